@@ -1,0 +1,58 @@
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._hankel.hankel import Hankel
+from .._hankel.iteration import Estimate
+from .._hankel.moments import Moments
+from .._hankel.subspace import Subspace, singular_subspace
+from .._hankel.windows import Windows
+from .._linalg import phase, round_off
+from .._solvers.automatic import AutoSolver
+from .._solvers.solver import Solver
+from .._tracing import frozen
+from .basis import Basis, Projection
+from .continuous import Frame
+from .filters import Filters
+from .sampled import SampledFilters
+
+
+class HankelSVD(Basis):
+    """The leading left singular vectors of the record's Hankel matrix: the default basis.
+
+    They reconstruct windows best, and recover a finite spectrum exactly. Each is signed so that it ends
+    positive, as Legendre polynomials do.
+
+    Attributes:
+        solver: How to find them. Sweeps have a solver of their own.
+    """
+
+    solver: Solver = AutoSolver()
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.solver, Solver):
+            raise TypeError(f"solver must be an object such as jkoop.Randomized(), not {self.solver!r}.")
+
+    def subspace(self, windows: Windows, rank: int, estimate: Estimate | None = None) -> Subspace:
+        if estimate is None:
+            assert isinstance(windows, Hankel)
+            estimate = self.solver.solve(frozen(windows), rank)
+        return singular_subspace(windows, estimate, rank=rank)
+
+    def project(self, windows: Windows, frame: Frame, rank: int, estimate: Estimate | None = None) -> Projection:
+        subspace = self.subspace(windows, rank, estimate)
+        samples = subspace.vectors.reshape(frame.span, frame.channels, rank)
+        # Unequal weights, so that channels of opposite sign do not cancel.
+        generic = (1 / jnp.arange(1, frame.channels + 1) ** 0.7).astype(samples.dtype)
+        signs = phase(generic @ samples[frame.delays - 1])
+        above = subspace.singular_values > round_off(samples) * subspace.singular_values[0]
+        return Projection(
+            SampledFilters.unextended(frame.dt, frame.delays, samples * signs.conj()),
+            subspace.moments.transformed(jnp.diag(signs)),
+            above[:rank],
+            subspace.settled,
+            ~above[rank:].any(),
+        )
+
+    def complete(self, filters: Filters, moments: Moments, active: Bool[Array, " rank"]) -> Filters:
+        assert isinstance(filters, SampledFilters)
+        return filters.extended(moments, active)

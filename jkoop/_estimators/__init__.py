@@ -1,0 +1,1 @@
+"""Ways to get the dynamics of the coordinates."""

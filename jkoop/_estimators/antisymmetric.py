@@ -1,0 +1,37 @@
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._bases.filters import Filters
+from .._hankel.moments import Moments
+from .._linalg import adjoint, as_dtype, epsilon
+from .automatic import AutoEstimator
+from .dynamics import Dynamics
+from .estimator import Estimator
+
+
+class Antisymmetric(Estimator):
+    """Theorem 5 imposed: another estimator's T with its symmetric part removed.
+
+    The spectrum is then imaginary, and forecasts neither grow nor decay. Do not use it on a record
+    that does either.
+
+    Attributes:
+        inner: The estimator to constrain.
+    """
+
+    inner: Estimator = AutoEstimator()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"Antisymmetric({name})" for name in self.inner.names)
+
+    def estimate(self, filters: Filters, moments: Moments, active: Bool[Array, " rank"]) -> Dynamics:
+        dynamics, scales = self.inner.estimate(filters, moments, active), moments.scales
+        generator = as_dtype(dynamics.diagonalised(scales, active)[1], dynamics.matrix.dtype)
+        # The coordinates are whitened, which for the SVD basis is just division by σ.
+        ridge = jnp.where(active, 10 * len(scales) * epsilon(scales), 1).astype(scales.dtype)
+        root = scales[:, None] * jnp.linalg.cholesky(moments.gram / jnp.outer(scales, scales) + jnp.diag(ridge))
+        inverse = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+        normalised = inverse @ generator @ root
+        return Dynamics(root @ (normalised - adjoint(normalised)) / 2 @ inverse, False, dynamics.method)

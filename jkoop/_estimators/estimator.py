@@ -1,0 +1,21 @@
+import abc
+
+import equinox as eqx
+from jaxtyping import Array, Bool
+
+from .._bases.filters import Filters
+from .._hankel.moments import Moments
+from .dynamics import Dynamics
+
+
+class Estimator(eqx.Module):
+    """A way to get the dynamics of the coordinates from the filters and the record's moments."""
+
+    @abc.abstractmethod
+    def estimate(self, filters: Filters, moments: Moments, active: Bool[Array, " rank"]) -> Dynamics:
+        """Coordinates that are not `active` have zero moments, and their rows and columns are ignored."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The methods that this estimator may end up using."""
+        return (type(self).__name__,)

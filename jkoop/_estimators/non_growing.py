@@ -1,0 +1,33 @@
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._bases.filters import Filters
+from .._hankel.moments import Moments
+from .._linalg import as_dtype
+from .automatic import AutoEstimator
+from .dynamics import Dynamics
+from .estimator import Estimator
+
+
+class NonGrowing(Estimator):
+    """Another estimator with each positive growth rate set to zero. Frequencies, decay and modes stay.
+
+    Attributes:
+        inner: The estimator to constrain.
+    """
+
+    inner: Estimator = AutoEstimator()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"NonGrowing({name})" for name in self.inner.names)
+
+    def estimate(self, filters: Filters, moments: Moments, active: Bool[Array, " rank"]) -> Dynamics:
+        dynamics = self.inner.estimate(filters, moments, active)
+        system = dynamics.diagonalised(moments.scales, active)[0]
+        rates = system.values
+        clipped = jax.lax.complex(jnp.minimum(rates.real, 0), rates.imag)
+        change = jnp.where(dynamics.discrete, jnp.exp(clipped) - jnp.exp(rates), clipped - rates)
+        matrix = dynamics.matrix + as_dtype(system.apply(change), dynamics.matrix.dtype)
+        return Dynamics(matrix, dynamics.discrete, dynamics.method)

@@ -1,0 +1,223 @@
+"""Products with H as passes over the record."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Inexact, Int
+
+from .._interpolation import MARGIN
+from .._linalg import adjoint, noise, squared
+from .._record.source import Gaps, Piece, Source, add
+from .blocks import Blocks, block_length, contract, filter_spectra, invert, transform
+from .lag_products import Edges, LagProducts
+from .moments import Kinds, Moments, sum_moments
+from .windows import Columns, Windows
+
+T = TypeVar("T")
+
+MOST_STRETCHES = 64
+"""Past this many, the edge terms of lag products cost as much as passes do."""
+
+
+def run_lengths(values: Inexact[Array, "time channels"]) -> Int[Array, " time"]:
+    """How many samples in a row are present, from each one on."""
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    gaps = jnp.where(jnp.isnan(values).any(1), index, len(values))
+    return jax.lax.cummin(gaps, reverse=True) - index
+
+
+def zero_filled(values: Array) -> Array:
+    return jnp.where(jnp.isnan(values), 0, values)
+
+
+class _Chunk(NamedTuple):
+    """A batch of blocks. A window starts at each position of a block from MARGIN on, where `kinds` say so."""
+
+    samples: Inexact[Array, "batch channels length"]
+    spectra: Complex[Array, "batch channels frequencies"]
+    positions: Int[Array, "batch length"]
+    kinds: Kinds
+
+
+class Hankel(Windows):
+    """H for one record. Each product costs O(block · L log N) and holds one chunk at a time."""
+
+    source: Source
+    delays: int | Int[Array, ""]
+    span: int = eqx.field(static=True)
+    gaps: Gaps = eqx.field(static=True)
+    chunk: int = eqx.field(static=True)
+    dtype: Any = eqx.field(static=True)
+
+    @staticmethod
+    def of(source: Source, delays: int, gaps: Gaps, chunk: int) -> "Hankel":
+        return Hankel(source, delays, delays, gaps, chunk, source.dtype)
+
+    @property
+    def channels(self) -> int:  # type: ignore[override]
+        return self.source.channels
+
+    @property
+    def columns(self) -> int:
+        return self.source.length - self.span + 1
+
+    def normal(self, columns: Columns) -> Columns:
+        spectra = self._spectra(columns)
+        return self.times(lambda chunk: self._filter(spectra, chunk).conj())
+
+    def sketch(self, block: int) -> Columns:
+        return self.times(lambda chunk: noise(chunk.positions + 1, jnp.arange(block)[:, None, None], self.dtype))
+
+    def times(self, weights: Callable[[_Chunk], Inexact[Array, "block batch length"]]) -> Columns:
+        """H times the matrix whose rows `weights` gives, chunk by chunk."""
+
+        def on_chunk(chunk: _Chunk) -> Array:
+            masked = jnp.where(chunk.kinds.whole, weights(chunk), 0).astype(self.dtype)
+            return contract(transform(masked.conj(), self._length).conj(), chunk.spectra.swapaxes(0, 1))
+
+        product = invert(self._sum(on_chunk), self._length, self.dtype)[..., : self.span]
+        product = jnp.where(jnp.arange(self.span) < self.delays, product, 0)
+        return product.transpose(2, 1, 0).reshape(self.rows, -1)
+
+    def gram(self, columns: Columns) -> Inexact[Array, "block block"]:
+        """`moments(columns).gram` alone."""
+        spectra = self._spectra(columns)
+
+        def on_chunk(chunk: _Chunk) -> Array:
+            now = jnp.where(chunk.kinds.whole, self._filter(spectra, chunk), 0).reshape(len(spectra), -1)
+            return now @ adjoint(now)
+
+        return self._sum(on_chunk)
+
+    def moments(self, columns: Columns) -> Moments:
+        if jnp.result_type(columns, self.dtype) != self.dtype:  # complex filters on a real record
+            return dataclasses.replace(self, dtype=columns.dtype).moments(columns)
+        spectra, step = self._spectra(columns), self._length - self._overlap
+
+        def on_chunk(chunk: _Chunk) -> Moments:
+            def at(array: Array, offset: Any) -> Array:
+                return jax.lax.dynamic_slice_in_dim(array, MARGIN + offset, step, 2).reshape(len(array), -1)
+
+            outputs, samples = self._filter(spectra, chunk), chunk.samples.swapaxes(0, 1)
+            offsets = [*range(-MARGIN, 0), *(self.delays + i for i in range(MARGIN))]
+            margins = jnp.concatenate([at(samples, offset) for offset in offsets])
+            kinds = jax.tree.map(lambda mask: at(mask[None], 0)[0], chunk.kinds)
+            return sum_moments(at(outputs, 0), at(outputs, 1), margins, kinds)
+
+        return self._sum(on_chunk)
+
+    def energy(self) -> Array:
+        """The sum of the squares of all of H's singular values."""
+
+        def on_chunk(chunk: _Chunk) -> Array:
+            running = jnp.cumsum(jnp.pad(squared(chunk.samples).sum(1), ((0, 0), (1, 0))), 1)[:, :-1]
+            return jnp.where(chunk.kinds.whole, jnp.roll(running, -self.span, 1) - running, 0).sum()
+
+        return self._sum(on_chunk)
+
+    @property
+    def suits_lag_products(self) -> bool:
+        few_channels = self.channels <= 16 or self.rows <= 2048
+        return isinstance(self.delays, int) and few_channels and self.gaps.stretches <= MOST_STRETCHES
+
+    def lag_products(self) -> LagProducts:
+        """H H* from one pass that costs as much as one filter for each channel."""
+        first_column = self.times(lambda chunk: chunk.samples.swapaxes(0, 1).conj())
+        edges = self.source.fold(self._edges, Edges.merged)
+        return LagProducts(first_column.reshape(self.span, self.channels, self.channels), edges)
+
+    def quick_normal(self, allowed: Bool[Array, ""]) -> Callable[[Columns], Columns]:
+        if not self.suits_lag_products:
+            return self.normal
+        lags = self.lag_products()
+        operator = lags.operator()
+        return lambda columns: jax.lax.cond(allowed & lags.complete, operator, lambda x: self.normal(x), columns)
+
+    def factor(self) -> Inexact[Array, "rows width"]:
+        """F with F F* = H H*, no wider than it is tall, by a QR that streams: O(L · rows²)."""
+
+        def merge(top: Array, bottom: Array) -> Array:
+            stacked = jnp.concatenate([top, bottom])
+            return jnp.linalg.qr(stacked, mode="r") if len(stacked) > self.rows else stacked
+
+        def on_piece(piece: Piece) -> Array:
+            values, whole = zero_filled(piece.values), self._runs(piece) >= self.span
+            count = min(piece.count, self.columns)
+
+            def windows(starts: Array) -> Array:
+                rows = values[MARGIN + starts[:, None] + jnp.arange(self.span)].reshape(len(starts), -1)
+                return jnp.where((whole[MARGIN + starts] & (starts < count))[:, None], rows, 0)
+
+            if self.columns <= self.rows and piece.count == self.source.length:
+                return windows(jnp.arange(count))
+            size = min(count, max(4 * self.rows, 1024))
+            starts = jnp.arange(-(-count // size) * size).reshape(-1, size)
+            empty = jnp.zeros((self.rows, self.rows), values.dtype)
+            return jax.lax.scan(lambda top, at: (merge(top, windows(at)), None), empty, starts)[0]
+
+        return self.source.fold(on_piece, merge).T
+
+    @property
+    def _overlap(self) -> int:
+        return self.span + 2 * MARGIN
+
+    @property
+    def _starts(self) -> int:
+        """How many samples a window can start at."""
+        return self.columns if isinstance(self.delays, int) else self.source.length
+
+    @property
+    def _length(self) -> int:
+        return block_length(self._overlap, self._starts, self.channels)
+
+    def _spectra(self, columns: Columns) -> Array:
+        return filter_spectra(columns.astype(self.dtype).reshape(self.span, self.channels, -1), self._length)
+
+    def _filter(self, spectra: Array, chunk: _Chunk) -> Inexact[Array, "block batch length"]:
+        return invert(contract(spectra, chunk.spectra), self._length, self.dtype)
+
+    def _runs(self, piece: Piece) -> Int[Array, " padded"]:
+        if self.gaps.absent:
+            return jnp.where(piece.positions >= 0, self.source.length - piece.positions, 0)
+        return run_lengths(piece.values)
+
+    def _sum(self, function: Callable[[_Chunk], T]) -> T:
+        def on_piece(piece: Piece) -> T:
+            count = min(piece.count, self._starts)
+            blocks = Blocks.covering(count, self._overlap, self._length, self.channels, self.chunk)
+            offsets = jnp.arange(blocks.length, dtype=jnp.int32) - MARGIN
+
+            @jax.checkpoint  # a gradient filters each chunk again rather than keep every coordinate
+            def on_chunk(samples: Array, runs: Array, starts: Array) -> T:
+                positions = starts[:, None] + offsets
+                owned = (offsets >= 0) & (offsets < blocks.step) & (positions < count)
+                lengths = (jnp.where(owned, jnp.roll(runs[:, 0], back, 1), 0) for back in (0, 1, MARGIN))
+                kinds = Kinds.from_runs(*lengths, self.delays)  # type: ignore[call-arg]
+                return function(_Chunk(samples, transform(samples, blocks.length), piece.first + positions, kinds))
+
+            samples = blocks.cut(zero_filled(piece.values).astype(self.dtype))
+            chunks = (samples, blocks.cut(self._runs(piece)[:, None]), blocks.starts())
+            if blocks.chunks == 1:
+                return on_chunk(*(part[0] for part in chunks))
+            shapes = jax.eval_shape(on_chunk, *(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in chunks))
+            zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+            return jax.lax.scan(lambda total, part: (add(total, on_chunk(*part)), None), zeros, chunks)[0]
+
+        return self.source.fold(on_piece)
+
+    def _edges(self, piece: Piece) -> Edges:
+        runs, values = self._runs(piece), zero_filled(piece.values)
+        here, before = runs[MARGIN : MARGIN + piece.count], runs[MARGIN - 1 : MARGIN - 1 + piece.count]
+        marks = jnp.stack([(here >= self.span) & (before <= self.span), here == self.span])
+        slots, counts = jnp.arange(self.gaps.stretches), marks.sum(1, dtype=jnp.int32)
+        if len(slots) == 1:
+            starts = marks.argmax(1)[:, None]
+        else:
+            starts = jax.vmap(lambda mark: jnp.searchsorted(jnp.cumsum(mark), slots + 1))(marks)
+        # The first window of a stretch without its last sample, and the last without its first.
+        index = (MARGIN + starts + jnp.arange(2)[:, None])[..., None] + jnp.arange(self.span - 1)
+        return Edges(jnp.where((slots < counts[:, None])[..., None, None], values[index], 0), counts)

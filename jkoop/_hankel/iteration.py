@@ -1,0 +1,88 @@
+"""Iterations towards the leading eigenvectors of H H*, given only products with it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from .._linalg import adjoint, epsilon, graded_eigh, norm, orthonormal, round_off, safe_divide
+from .windows import Columns
+
+Operator = Callable[[Columns], Columns]
+
+
+class Estimate(NamedTuple):
+    """Orthonormal columns, strongest first, and roughly how far each lies from the exact subspace."""
+
+    columns: Columns
+    errors: Float[Array, " block"]
+
+
+def tolerances(singular_values: Float[Array, " block"]) -> Float[Array, " block"]:
+    """The error at which each singular vector is done. Round-off allows no less than eps·σ₁/σ."""
+    eps = epsilon(singular_values)
+    floor = 30 * eps * safe_divide(singular_values[0], singular_values)
+    absent = singular_values <= round_off(singular_values) * singular_values[0]
+    return jnp.where(absent, jnp.inf, jnp.maximum(floor, eps**0.55))
+
+
+def power_step(normal: Operator, columns: Columns, shift: Array | float = 0.0) -> tuple[Columns, Array, Array]:
+    """The next columns, estimates of the eigenvalues, and the relative residuals of the old columns."""
+    image = normal(columns)
+    outside = norm(image - columns @ (adjoint(columns) @ image), 0)
+    following, triangle = jnp.linalg.qr(image - shift * columns)
+    values = jnp.abs(jnp.diagonal(triangle)) + shift
+    return following, values, safe_divide(outside, values)
+
+
+class _Search(NamedTuple):
+    basis: Inexact[Array, "rows two_blocks"]
+    basis_image: Inexact[Array, "rows two_blocks"]
+    image: Columns
+    errors: Float[Array, " block"]
+    done: Bool[Array, ""]
+    step: Int[Array, ""]
+
+
+def converge(
+    normal: Operator, start: Estimate, rank: int, done: Array, max_steps: int, floor: float = 0.0
+) -> Estimate:
+    """Power steps, each orthonormalised and combined with the last two by Rayleigh–Ritz (LOBPCG).
+
+    One product a step, and none if already `done`. Errors of zero mean converged. `floor` is the
+    products' own error relative to the largest eigenvalue, where they are not graded.
+    """
+    rows, block = start.columns.shape
+    identity = jnp.eye(3 * block, dtype=start.columns.dtype)
+    oldest, newest = identity[:, :block], identity[:, 2 * block :]
+
+    def step(search: _Search) -> _Search:
+        # Twice, since a nearly converged direction is mostly cancelled by the first projection.
+        fresh = jax.lax.fori_loop(
+            0, 2, lambda _, x: orthonormal(x - search.basis @ (adjoint(search.basis) @ x)), search.image
+        )
+        basis = jnp.concatenate([search.basis, fresh], 1)
+        basis_image = jnp.concatenate([search.basis_image, normal(fresh)], 1)
+        gram = adjoint(basis) @ basis_image
+        # Of an entry's two values, the one from the weaker direction's image has the smaller error.
+        sizes = jnp.abs(jnp.diagonal(gram))
+        gram = jnp.where(sizes < sizes[:, None], gram, adjoint(gram))
+        rotation, sigma = graded_eigh(gram, max(round_off(gram), floor**0.5))
+        ritz, sigma = rotation[:, :block], sigma[:block]
+        image = basis_image @ ritz
+        residuals = norm(image - basis @ (adjoint(basis) @ image), 0)
+        # The columns returned are one more power step on, which shrinks their errors for free.
+        errors = safe_divide(residuals, sigma**2) * safe_divide(sigma[-1], sigma) ** 2
+        limits = tolerances(sigma) + safe_divide(floor * sigma[0] ** 2, sigma**2)
+        errors = jnp.where(errors <= limits, 0, errors)
+        filling = jnp.where(search.step == 0, jnp.hstack([newest, 0 * newest]), jnp.hstack([oldest, newest]))
+        keep = jnp.where(search.step < 2, filling, orthonormal(jnp.hstack([ritz, oldest])))
+        done = (errors[:rank] == 0).all()
+        return _Search(basis @ keep, basis_image @ keep, image, errors, done, search.step + 1)
+
+    empty = jnp.zeros((rows, 2 * block), start.columns.dtype)
+    first = _Search(empty, empty, start.columns, jnp.where(done, 0, start.errors), done, jnp.int32(0))
+    last = jax.lax.while_loop(lambda search: ~search.done & (search.step < max_steps), step, first)
+    return Estimate(orthonormal(last.image), last.errors)

@@ -1,0 +1,78 @@
+"""H H* exactly, from its first column and the samples at the ends of each unbroken stretch.
+
+Along a diagonal, (H H*)[i + 1, j + 1] = (H H*)[i, j] + Σ (tail[i] tail[j]* − head[i] head[j]*).
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Inexact, Int
+
+from .blocks import contract, fast_length, invert, transform
+from .windows import Columns
+
+LARGEST_EXPLICIT = 1024
+"""Up to this many rows, forming H H* and diagonalising it in full is cheap."""
+
+
+class Edges(eqx.Module):
+    """The heads and the tails of a record's stretches. Unused slots are zero."""
+
+    samples: Inexact[Array, "2 stretches lags channels"]
+    counts: Int[Array, " 2"]
+
+    def merged(self, other: "Edges") -> "Edges":
+        shifted = jax.vmap(lambda samples, by: jnp.roll(samples, by, 0))(other.samples, self.counts)
+        return Edges(self.samples + shifted, self.counts + other.counts)
+
+
+class LagProducts(eqx.Module):
+    first_column: Inexact[Array, "delays channels channels"]
+    edges: Edges
+
+    @property
+    def complete(self) -> Bool[Array, ""]:
+        """Whether there was room for every stretch. If not, the products are wrong."""
+        return self.edges.counts[0] <= self.edges.samples.shape[1]
+
+    def matrix(self) -> Inexact[Array, "rows rows"]:
+        delays, channels, _ = self.first_column.shape
+        ends = self.edges.samples.reshape(-1, delays - 1, channels)
+        signed = (self.edges.samples * self._signs[:, None, None, None]).reshape(len(ends), -1).conj()
+
+        def next_row(row: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
+            start, samples = known
+            row = jnp.concatenate([start, row[:, :-channels] + samples.T @ signed], 1)
+            return row, row
+
+        top = self.first_column.reshape(-1, channels).conj().T
+        rest = jax.lax.scan(next_row, top, (self.first_column[1:], ends.swapaxes(0, 1)))[1]
+        return jnp.concatenate([top, rest.reshape(-1, delays * channels)])
+
+    def operator(self) -> Callable[[Columns], Columns]:
+        """Multiplication by H H*: as a matrix if it is small, otherwise by FFTs of twice the window."""
+        delays, channels, _ = self.first_column.shape
+        if delays * channels <= LARGEST_EXPLICIT:
+            matrix = self.matrix()
+            return lambda columns: matrix @ columns
+        length, dtype = fast_length(2 * delays), self.first_column.dtype
+        lags = self.first_column.transpose(1, 2, 0)
+        gap = jnp.zeros((channels, channels, length - 2 * delays + 1), dtype)
+        toeplitz = transform(jnp.concatenate([lags, gap, lags.swapaxes(0, 1)[..., :0:-1].conj()], 2), length)
+        ends = jnp.pad(self.edges.samples.reshape(-1, delays - 1, channels), ((0, 0), (1, 0), (0, 0)))
+        triangles = transform(ends.swapaxes(1, 2), length)
+        signs = jnp.repeat(self._signs, len(ends) // 2)[:, None]
+
+        def multiply(columns: Columns) -> Columns:
+            spectra = transform(columns.reshape(delays, channels, -1).transpose(2, 1, 0), length)
+            overlaps = signs * invert(contract(spectra, triangles.conj()), length, dtype)[..., :delays]
+            total = contract(spectra, toeplitz) + contract(transform(overlaps, length), triangles.swapaxes(0, 1))
+            return invert(total, length, dtype)[..., :delays].transpose(2, 1, 0).reshape(columns.shape)
+
+        return multiply
+
+    @property
+    def _signs(self) -> Array:
+        return jnp.array([-1, 1], self.first_column.dtype)

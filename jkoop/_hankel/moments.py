@@ -1,0 +1,104 @@
+"""The sufficient statistics of a fit."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact
+
+from .._interpolation import MARGIN
+from .._linalg import adjoint, diagonal_scales, regress
+
+
+class Moments(eqx.Module):
+    """Sums of products of the coordinates w over a record's whole windows.
+
+    Attributes:
+        gram: Σ w w* over all of them.
+        current: Σ w w* over those that have a successor w₊, one sample later.
+        cross: Σ w₊ w* over the same.
+        following: Σ w₊ w₊* over the same.
+        inner: Σ w w* over those with eight more samples on each side.
+        margins: Σ y w* over the same, for each of those sixteen samples y and each channel.
+        counts: How many windows the three sets hold.
+    """
+
+    gram: Inexact[Array, "rank rank"]
+    current: Inexact[Array, "rank rank"]
+    cross: Inexact[Array, "rank rank"]
+    following: Inexact[Array, "rank rank"]
+    inner: Inexact[Array, "rank rank"]
+    margins: Inexact[Array, "margin_rows rank"]
+    counts: Float[Array, " 3"]
+
+    @property
+    def scales(self) -> Float[Array, " rank"]:
+        return diagonal_scales(self.gram)
+
+    def transformed(self, matrix: Inexact[Array, "new rank"]) -> "Moments":
+        """The moments of `matrix @ w`."""
+        squares = matrix @ jnp.stack(self._squares) @ adjoint(matrix)
+        return Moments(*squares, self.margins @ adjoint(matrix), self.counts)  # type: ignore[call-arg]
+
+    def masked(self, active: Bool[Array, " rank"]) -> "Moments":
+        squares = (jnp.where(jnp.outer(active, active), square, 0) for square in self._squares)
+        return Moments(*squares, jnp.where(active, self.margins, 0), self.counts)  # type: ignore[call-arg]
+
+    def regression(self) -> Inexact[Array, "rank rank"]:
+        """The least-squares map from w to w₊."""
+        return regress(self.cross, self.current)
+
+    def misfit(self, step: Inexact[Array, "rank rank"]) -> Float[Array, " rank"]:
+        """Σ |w₊ − step · w|² for each coordinate."""
+        mixed = ((step @ self.current - 2 * self.cross) * step.conj()).real.sum(1)
+        return jnp.diagonal(self.following).real + mixed
+
+    @property
+    def _squares(self) -> tuple[Array, ...]:
+        return self.gram, self.current, self.cross, self.following, self.inner
+
+
+class Kinds(eqx.Module):
+    """Masks that say which of the sets of `Moments` each window belongs to."""
+
+    whole: Bool[Array, " windows"]
+    has_next: Bool[Array, " windows"]
+    has_previous: Bool[Array, " windows"]
+    inner: Bool[Array, " windows"]
+
+    @staticmethod
+    def from_runs(here: Array, one_back: Array, margin_back: Array, delays: Array | int) -> "Kinds":
+        """From the lengths of the unbroken runs that begin at, and just before, each window."""
+        return Kinds(here >= delays, here > delays, one_back > delays, margin_back >= delays + 2 * MARGIN)
+
+
+def sum_moments(
+    now: Inexact[Array, "rank windows"],
+    later: Inexact[Array, "rank windows"],
+    margins: Inexact[Array, "margin_rows windows"],
+    kinds: Kinds,
+) -> Moments:
+    def product(left: Array, right: Array, mask: Array) -> Array:
+        return left @ adjoint(jnp.where(mask, right, 0))
+
+    def at_edges() -> tuple[Array, ...]:
+        edge = ~kinds.inner
+        return (
+            product(now, now, kinds.whole & edge),
+            product(now, now, kinds.has_next & edge),
+            product(later, now, kinds.has_next & edge),
+            product(now, now, kinds.has_previous & edge),
+        )
+
+    # Nearly all windows belong to every set, so their products are taken once.
+    inner, cross = product(now, now, kinds.inner), product(later, now, kinds.inner)
+    extra = jax.lax.cond((kinds.whole & ~kinds.inner).any(), at_edges, lambda: (jnp.zeros_like(inner),) * 4)
+    counts = jnp.stack([kinds.whole, kinds.has_next, kinds.inner]).sum(1, dtype=now.real.dtype)
+    return Moments(
+        inner + extra[0],
+        inner + extra[1],
+        cross + extra[2],
+        inner + extra[3],
+        inner,
+        product(margins, now, kinds.inner),
+        counts,
+    )

@@ -1,0 +1,148 @@
+"""`fit` with known inputs.
+
+A window of the output is the system's free response plus a filtered window of the input. With the
+second part regressed away, the SVD finds the first, so the rank is the system's order however many
+delays there are.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from ._bases.basis import Basis, Projection
+from ._bases.hankel_svd import HankelSVD
+from ._bases.sampled import SampledFilters
+from ._core import shortest_trajectory, valid_step
+from ._estimators.estimator import Estimator
+from ._estimators.regression import Regression
+from ._hankel.blocks import chunk_samples
+from ._hankel.hankel import Hankel, run_lengths
+from ._hankel.moments import Moments
+from ._interpolation import MARGIN
+from ._limits import require_memory
+from ._linalg import adjoint, regress, round_off, safe_divide, squared
+from ._model.assemble import assemble
+from ._model.diagnose import fitted
+from ._model.inputs import InputTerms
+from ._model.model import Model, Origin
+from ._rank import GavishDonoho, RankRule, apply_rule
+from ._record.record import Record
+from ._record.scaling import Preprocess, Scaling, scaled
+from ._record.source import Gaps, InMemory
+from ._settings import as_estimator
+from ._status import Status, flag
+from ._tracing import compiled, concrete, frozen
+
+
+class _Factored(NamedTuple):
+    """A factor of the joint Hankel matrix, whose windows are one sample longer than the model's."""
+
+    outputs: Inexact[Array, "output_rows width"]
+    free: Inexact[Array, "output_rows width"]
+    """What the inputs do not explain of `outputs`."""
+    to_taps: Inexact[Array, "width taps"]
+    """Regresses a row on the inputs, in their own units, and last on a constant."""
+    vectors: Inexact[Array, "rows leading"]
+    singular_values: Float[Array, " leading"]
+    windows: Float[Array, ""]
+    weak: Bool[Array, ""]
+    finite: Bool[Array, ""]
+    scaling: Scaling
+    shortest: Int[Array, ""]
+
+
+def fit_with_inputs(
+    record: Record,
+    inputs: Any,
+    dt: Any,
+    delays: int | None,
+    rank: int | RankRule | None,
+    basis: Basis,
+    estimator: Estimator | None,
+    preprocess: Preprocess,
+    origin: Origin,
+) -> Model:
+    if delays is None or not isinstance(basis, HankelSVD) or preprocess.detrend:
+        raise ValueError("With inputs, give delays or tau, keep the default basis, and centre rather than detrend.")
+    driving = Record.of(inputs)
+    if driving.lengths != record.lengths:
+        raise ValueError(f"The inputs have {driving.lengths} samples and the data {record.lengths}. Give one for each.")
+    _ = driving.runs  # refuses infinite samples
+    rows, taps = delays * record.channels, (delays + 1) * driving.channels + preprocess.center
+    require_memory(16 * (rows + taps) ** 2 * record.dtype.itemsize, f"A fit with inputs and {delays:,} delays", "Use fewer.")
+    factored = _factor(record.values, driving.values, record.starts, delays, preprocess, chunk_samples())
+    windows = concrete(factored.windows)
+    spare = (record.whole_windows(delays + 1) if windows is None else int(windows)) - taps
+    if spare < 2:
+        raise ValueError(
+            f"The response to {delays} delays of the inputs takes over {taps + 1} whole windows to fit, and there "
+            f"are {spare + taps}. Use fewer delays."
+        )
+    if not isinstance(rank, int):
+        sigma = factored.singular_values
+        rank = apply_rule(rank or GavishDonoho(), lambda _: (sigma, squared(sigma).sum()), (rows, spare))
+    rule = Regression() if estimator is None else as_estimator(estimator, basis)
+    return fitted(lambda r: _identify(factored, dt, delays, r, rule, origin), rank, rows, spare, from_data=True)
+
+
+@compiled
+def _factor(outputs: Array, inputs: Array, starts: Array, delays: int, preprocess: Preprocess, chunk: int) -> _Factored:
+    span, clock, channels = delays + 1, jnp.arange(len(outputs)), outputs.shape[1]
+    seen, finite = scaled(InMemory(outputs, span), starts, preprocess)
+    driving, finite_inputs = scaled(InMemory(inputs, span), starts, Preprocess(scale=True))
+    constant = jnp.full((len(outputs), 1), preprocess.center, outputs.dtype)
+    joint = jnp.hstack([seen.scaling.apply(outputs, clock), driving.scaling.apply(inputs, clock), constant])
+    factor = Hankel.of(InMemory(joint, span), span, Gaps(), chunk).factor().reshape(span, joint.shape[1], -1)
+    width = factor.shape[2]
+    response = factor[:, :channels].reshape(-1, width)
+    regressors = jnp.vstack([factor[:, channels:-1].reshape(-1, width), factor[0, -1:]])
+    left, sizes, right = jnp.linalg.svd(regressors, full_matrices=False)
+    excited = sizes > round_off(sizes) * 100 * sizes[0]
+    directions = jnp.where(excited[:, None], right, 0)
+    free = response - response @ adjoint(directions) @ directions
+    units = jnp.append(jnp.tile(driving.scaling.unit * driving.scaling.gain, span), 1)
+    to_taps = adjoint(directions) * safe_divide(1, sizes) @ adjoint(left) / units
+    vectors, sigma, _ = jnp.linalg.svd(free[:-channels], full_matrices=False)
+    # Round-off in what is left is set by the size of what was taken away.
+    sigma = jnp.where(sigma > round_off(sigma) * jnp.linalg.norm(frozen(response)), sigma, 0)
+    return _Factored(
+        response,
+        free,
+        to_taps,
+        vectors,
+        sigma,
+        (run_lengths(joint) >= span).sum().astype(sigma.dtype),
+        excited.sum() < len(regressors) - (not preprocess.center),
+        finite & finite_inputs,
+        seen.scaling,
+        shortest_trajectory(starts, len(outputs)),
+    )
+
+
+@compiled
+def _identify(factored: _Factored, dt: Array, delays: int, rank: int, estimator: Estimator, origin: Origin) -> Model:
+    vectors, channels = factored.vectors[:, :rank], len(factored.scaling.gain)
+
+    def coordinates(rows: Array) -> tuple[Array, Array]:
+        return adjoint(vectors) @ rows[:-channels], adjoint(vectors) @ rows[channels:]
+
+    now, later = coordinates(factored.free)
+    gram = now @ adjoint(now)
+    margins = jnp.zeros((2 * MARGIN * channels, rank), gram.dtype)
+    counts = factored.windows * jnp.array([1, 1, 0], dt.dtype)
+    moments = Moments(gram, gram, later @ adjoint(now), later @ adjoint(later), 0 * gram, margins, counts)
+    filters = SampledFilters.unextended(dt, delays, vectors.reshape(delays, channels, rank))
+    above = factored.singular_values > 0
+    projection = Projection(filters, moments, above[:rank], jnp.ones(rank, bool), ~above[rank:].any())
+    valid = factored.finite & valid_step(dt)
+    model = assemble(projection, HankelSVD(), estimator, rank, valid, factored.scaling, factored.shortest, origin)
+
+    later = jnp.where(model.active[:, None], later, 0)
+    readout = regress(factored.free[-channels:] @ adjoint(later), model.moments.following)
+    now, later = (jnp.where(model.active[:, None], part, 0) for part in coordinates(factored.outputs))
+    taps = (jnp.vstack([later - model.step @ now, factored.outputs[-channels:] - readout @ later]) @ factored.to_taps).T
+    terms = InputTerms(taps[:-1].reshape(delays + 1, -1, rank + channels), taps[-1], readout)
+    status = model.status | flag(factored.weak, Status.WEAK_INPUT)
+    return eqx.tree_at(lambda m: (m.input_terms, m.status), model, (terms, status), is_leaf=lambda x: x is None)

@@ -1,0 +1,93 @@
+"""What known inputs add to a model."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from .._hankel.blocks import chunk_samples, slide
+from .._record.record import Record
+from .._tracing import compiled, concrete
+from .apply import samples_of
+
+if TYPE_CHECKING:
+    from .model import Model
+
+
+class InputTerms(eqx.Module):
+    """w₊ = step · w + drive ⋆ u, and the newest sample is readout · w₊ + direct ⋆ u, in the core's units.
+
+    ⋆ sums over the inputs at the window's samples and the next, oldest first. Each also has a constant,
+    which is zero unless the data was centred.
+    """
+
+    taps: Inexact[Array, "taps inputs rank_and_channels"]
+    constant: Inexact[Array, " rank_and_channels"]
+    readout: Inexact[Array, "channels rank"]
+
+    def effects(self, inputs: Inexact[Array, "time inputs"]) -> tuple[Array, Array]:
+        """The drive and the direct term at each step."""
+        rank = self.readout.shape[1]
+        if len(inputs) < len(self.taps):
+            total = jnp.zeros((0, len(self.constant)), self.taps.dtype)
+        else:
+            total = slide(self.taps.conj(), inputs, chunk_samples()) + self.constant
+        return total[:, :rank], total[:, rank:]
+
+
+def checked_inputs(model: "Model", history: Record, inputs: Any, steps: int) -> list[Any]:
+    """For each trajectory, the inputs over its last window and the steps."""
+    if model.input_terms is None:
+        if inputs is not None:
+            raise ValueError("The model was fitted without inputs. Pass them to fit as well.")
+        return [None] * len(history.trajectories)
+    if inputs is None:
+        raise ValueError("The model was fitted with inputs. Pass inputs= over the history and the steps.")
+    record, wanted = Record.of(inputs), [length + steps for length in history.lengths]
+    count = model.input_terms.taps.shape[1]
+    if record.lengths != wanted or record.channels != count:
+        raise ValueError(
+            f"The inputs must cover the history and then the steps: {wanted} samples of {count} inputs, "
+            f"not {record.lengths} of {record.channels}."
+        )
+    parts = [samples_of(part)[-(model.delays + steps) :] for part in record.trajectories]
+    if any(seen is not None and not jnp.isfinite(seen).all() for seen in map(concrete, parts)):
+        raise ValueError("The inputs are missing or infinite in the last window or the steps. Fill them in.")
+    return parts
+
+
+class StateSpace(NamedTuple):
+    """x[k + 1] = A x[k] + B u[k] and y[k] = C x[k] + D u[k], at the model's `dt`."""
+
+    A: Inexact[Array, "states states"]
+    B: Inexact[Array, "states inputs"]
+    C: Inexact[Array, "channels states"]
+    D: Inexact[Array, "channels inputs"]
+
+
+@compiled
+def state_space(model: "Model", minimal: bool) -> StateSpace:
+    terms, rank = model.input_terms, model.rank
+    if terms is None:
+        raise ValueError("Only a model fitted with inputs= has a state-space form. Without inputs, use model.step.")
+    count, dtype = terms.taps.shape[1], terms.taps.dtype
+    taps = terms.taps.reshape(-1, terms.taps.shape[2]).T
+    past = taps.shape[1] - count
+    # Columns: the last coordinates, the past inputs, the present input.
+    coordinates = jnp.hstack([model.step, taps[:rank]])
+    update = jnp.vstack([coordinates, jnp.eye(past, rank + past + count, rank + count, dtype=dtype)])
+    size = model.scaling.unit * model.scaling.gain[:, None]
+    output = size * (terms.readout @ coordinates + jnp.pad(taps[rank:], ((0, 0), (rank, 0))))
+    full = StateSpace(update[:, :-count], update[:, -count:], output[:, :-count], output[:, -count:])
+    if not minimal:
+        return full
+
+    def respond(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        return (full.A @ state[0], state[1] @ model.step), (full.C @ state[0], state[1])
+
+    readout = size * model.basis.samples[0]
+    impulse, observed = jax.lax.scan(respond, (full.B, readout), length=4 * model.delays)[1]
+    drive = jnp.linalg.lstsq(observed.reshape(-1, rank), impulse.reshape(-1, count))[0]
+    return StateSpace(model.step, drive, readout, full.D)

@@ -1,0 +1,81 @@
+"""Eigenvalues, modes, amplitudes and residuals, from dynamics and moments alone."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Inexact
+
+from .._bases.filters import Filters
+from .._estimators.dynamics import Dynamics
+from .._hankel.moments import Moments
+from .._linalg import adjoint, epsilon, norm, phase, rescaled, safe_divide, safe_sqrt, squared
+
+
+class Spectrum(eqx.Module):
+    """K · dt = right · diag(rates) · left, strongest mode first, in the core's units.
+
+    `left @ w` has unit RMS over the record. Entries that are not `genuine` are padding.
+    """
+
+    generator: Complex[Array, "rank rank"]
+    rates: Complex[Array, " rank"]
+    right: Complex[Array, "rank rank"]
+    left: Complex[Array, "rank rank"]
+    modes: Complex[Array, "rank channels"]
+    amplitudes: Float[Array, " rank"]
+    residuals: Float[Array, " rank"]
+    genuine: Bool[Array, " rank"]
+    defective: Bool[Array, ""]
+
+
+def spectrum_of(
+    dynamics: Dynamics,
+    filters: Filters,
+    moments: Moments,
+    active: Bool[Array, " rank"],
+    gain: Float[Array, " channels"],
+) -> Spectrum:
+    system, generator, genuine = dynamics.diagonalised(moments.scales, active)
+    rates, right, left = system.values, system.right, system.left
+
+    def quadratic(matrix: Array) -> Array:
+        return ((left @ matrix) * left.conj()).sum(1)
+
+    size = safe_sqrt(safe_divide(quadratic(moments.gram).real, moments.counts[0]))
+    factors, power = jnp.exp(rates), quadratic(moments.current).real
+    misfit = (
+        quadratic(moments.following).real - 2 * (factors.conj() * quadratic(moments.cross)).real + squared(factors) * power
+    )
+    residuals = safe_sqrt(safe_divide(misfit, power))
+
+    # An even window has no sample at its centre, so the mode is carried there from half a step later.
+    width = jnp.round(2 * filters.half_width).astype(jnp.int32)
+    late = (width % 2 / 2).astype(size.dtype)
+    shapes = (filters.samples[(width + 1) // 2] @ right * jnp.exp(-rates * late)).T
+    channel_gain = jnp.where(norm(shapes, 1) > 0, safe_divide(norm(shapes * gain, 1), norm(shapes, 1)), gain.mean())
+    amplitudes = size * norm(right, 0) / jnp.sqrt(filters.measure) * channel_gain
+    generic = (1 / jnp.arange(1, len(gain) + 1) ** 0.7).astype(shapes.dtype)
+    scale = jnp.where(size > 0, size, 1) * phase(shapes @ generic).conj()
+
+    # A conjugate pair's amplitudes differ by round-off alone. The positive frequency goes first.
+    strength = amplitudes * (1 + epsilon(size) ** 0.6 * jnp.sign(rates.imag))
+    order = jnp.argsort(jnp.where(genuine, -strength, 1))
+    return Spectrum(
+        generator,
+        rates[order],
+        (right * scale)[:, order],
+        (left / scale[:, None])[order],
+        (shapes * scale[:, None] * gain)[order],
+        amplitudes[order],
+        residuals[order],
+        genuine[order],
+        system.defective,
+    )
+
+
+def closure_error(step: Inexact[Array, "rank rank"], moments: Moments) -> Float[Array, ""]:
+    return safe_sqrt(safe_divide(moments.misfit(step).sum(), jnp.trace(moments.current).real))
+
+
+def antisymmetry_defect(generator: Inexact[Array, "rank rank"], moments: Moments) -> Float[Array, ""]:
+    normalised = rescaled(generator, moments.scales)
+    return safe_divide(norm(normalised + adjoint(normalised)), norm(normalised))

@@ -1,0 +1,80 @@
+"""A model in words."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._status import Status
+from .._text import cell, html_table, text_table
+from .._tracing import concrete
+
+if TYPE_CHECKING:
+    from .model import Model
+
+_SHOWN = 12
+
+
+def estimator_name(model: "Model") -> Any:
+    method = concrete(model.method)
+    if method is None:
+        return " or ".join(model.rule.names)
+    return model.rule.names[method] if method.ndim == 0 else np.array(model.rule.names)[method]
+
+
+def mode_rows(model: "Model") -> list[dict[str, Any]]:
+    """One entry for each mode, or on real data for each conjugate pair. Plain Python values."""
+    spectrum, dt = model.spectrum, float(model.dt)
+    genuine = np.asarray(spectrum.genuine)
+    rates, residuals = np.asarray(spectrum.rates)[genuine], np.asarray(spectrum.residuals)[genuine]
+    amplitudes = np.asarray(spectrum.amplitudes, float)[genuine] * float(model.scaling.unit)
+    rows, spare = [], list(range(len(rates)))
+    while spare:
+        index = spare.pop(0)
+        rate, amplitude = rates[index], amplitudes[index]
+        twins = [i for i in spare if abs(rates[i].conjugate() - rate) < 1e-3 * abs(rate.imag)]
+        if model.origin.real and twins:
+            twin = min(twins, key=lambda i: abs(rates[i].conjugate() - rate))
+            spare.remove(twin)
+            amplitude += amplitudes[twin]
+        angle = 0.0 if abs(rate.imag) < 100 * np.finfo(rates.dtype).eps else float(rate.imag)
+        frequency = (abs(angle) if model.origin.real else angle) / (2 * np.pi * dt)
+        rows.append(
+            {
+                "period": 1 / abs(frequency) if frequency else None,
+                "frequency": frequency,
+                "growth_rate": float(rate.real) / dt,
+                "amplitude": float(amplitude),
+                "residual": float(residuals[index]),
+            }
+        )
+    return sorted(rows, key=lambda row: -row["amplitude"])  # type: ignore[operator]
+
+
+def describe(model: "Model", shown: int | None = _SHOWN) -> tuple[list[str], list[list[str]]]:
+    """A heading and the rows of a table."""
+    shape = f"rank {model.rank}, {model.delays} delays, {model.channels} channel{'s' * (model.channels > 1)}"
+    status = concrete(model.status)
+    if status is None or concrete(model.spectrum.rates) is None or status.ndim:
+        return [f"Model: {shape} ({'traced' if status is None or not status.ndim else f'a batch of {status.shape}'})"], []
+    unit = model.time_unit
+    heading = [
+        f"Model: {shape}, dt {float(model.dt):.6g}{f' {unit}' if unit else ''}",
+        f"  estimator {model.estimator}, closure error {float(model.closure_error):.2g}",
+        *([f"  status {Status(int(status)).name}"] if status else []),
+        *(f"  {note}" for note in model.notes),
+    ]
+    if Status.DEFECTIVE in Status(int(status)):
+        return heading, []
+    modes = mode_rows(model)
+    names = [f"period ({unit})" if unit else "period", "frequency", "growth rate", "amplitude", "residual"]
+    rows = [[cell(v, digits) for v, digits in zip(mode.values(), (7, 6, 3, 4, 2), strict=True)] for mode in modes[:shown]]
+    more = [[f"{len(modes) - len(rows)} more", "", "", "", ""]] * (len(modes) > len(rows))
+    return heading, [names, *rows, *more]
+
+
+def as_text(model: "Model") -> str:
+    return text_table(*describe(model))
+
+
+def as_html(model: "Model") -> str:
+    return html_table(*describe(model))

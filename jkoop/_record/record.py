@@ -1,0 +1,204 @@
+"""A checked record: trajectories joined end to end, with one missing sample between each two."""
+
+import dataclasses
+import datetime
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from .._status import warn
+from .._tracing import concrete, known
+from .source import Gaps
+from .streamed import PIECE_VALUES, release_pages, spool
+from .time_axis import in_natural_unit
+from .trajectory import Trajectory, Values, as_array, as_columns, is_pandas
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    trajectories: tuple[Trajectory, ...]
+    several: bool
+
+    @staticmethod
+    def of(y: Any) -> "Record":
+        if isinstance(y, Record):
+            return y
+        if isinstance(y, Iterator):
+            y = spool(_chunk(part) for part in y)
+        several = _is_several(y)
+        parts = tuple(Trajectory.of(part) for part in (y if several else [y]))
+        counts = [part.values.shape[1] for part in parts]
+        if len(set(counts)) > 1:
+            raise ValueError(
+                f"The trajectories have {counts} channels. Give each the same, with time along the first axis."
+            )
+        names = [list(part.template.columns) for part in parts if part.axis and not part.vector]
+        if any(columns != names[0] for columns in names):
+            raise ValueError(f"The trajectories' columns differ: {names}. Give each the same, in one order.")
+        return Record(parts, several)
+
+    @property
+    def channels(self) -> int:
+        return self.trajectories[0].values.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*(part.dtype for part in self.trajectories))
+
+    @property
+    def lengths(self) -> list[int]:
+        return [len(part.values) for part in self.trajectories]
+
+    @property
+    def length(self) -> int:
+        return sum(self.lengths) + len(self.lengths) - 1
+
+    @property
+    def starts(self) -> Int[np.ndarray, " trajectories"]:
+        return np.cumsum([0, *(length + 1 for length in self.lengths[:-1])], dtype=np.int32)
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        first = self.trajectories[0]
+        return tuple(map(str, first.template.columns)) if first.axis and not first.vector else None
+
+    @property
+    def on_disk(self) -> bool:
+        values = self.trajectories[0].values
+        return not self.several and isinstance(values, np.memmap) and values.size > PIECE_VALUES
+
+    @functools.cached_property
+    def values(self) -> Values:
+        arrays = [part.values for part in self.trajectories]
+        if self.on_disk:
+            return arrays[0]
+        module: Any = jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
+        if len(arrays) == 1 and isinstance(arrays[0], jax.Array):
+            return arrays[0] if arrays[0].dtype == self.dtype else arrays[0].astype(self.dtype)
+        join = np.full((1, self.channels), np.nan, self.dtype)
+        with np.errstate(over="ignore"):  # reported as infinite samples
+            pieces = [piece for array in arrays for piece in (join, module.asarray(array, self.dtype))]
+        return pieces[1] if len(arrays) == 1 else module.concatenate(pieces[1:])
+
+    def with_values(self, values: Values) -> "Record":
+        parts = zip(self.trajectories, self.split(values), strict=True)
+        return Record(tuple(dataclasses.replace(part, values=new) for part, new in parts), self.several)
+
+    def split(self, values: Values) -> list[Values]:
+        return [values[start : start + length] for start, length in zip(self.starts, self.lengths, strict=True)]
+
+    def collect(self, results: list[Any]) -> Any:
+        return results if self.several else results[0]
+
+    @functools.cached_property
+    def runs(self) -> Int[np.ndarray, "runs 2"] | None:
+        """The start and length of each unbroken run of samples, if the values are known now."""
+        values = known(self.values)
+        if values is None:
+            return None
+        if isinstance(values, jax.Array):
+            with jax.ensure_compile_time_eval():
+                if _all_finite(values):
+                    return np.array([[0, len(values)]])
+            if not values.is_fully_addressable:
+                return None
+        changes, present = [], False
+        rows = max(1, PIECE_VALUES // self.channels)
+        values = values if self.on_disk else np.asarray(values)
+        for first in range(0, len(values), rows):
+            whole = self._present(values[first : first + rows], first)
+            changes.append(first + np.flatnonzero(np.diff(whole, prepend=present)))
+            present = whole[-1]
+            release_pages(values)
+        bounds = np.concatenate([*changes, np.full(int(present), len(values))]).reshape(-1, 2)
+        return np.stack([bounds[:, 0], bounds[:, 1] - bounds[:, 0]], 1)
+
+    def _present(self, values: np.ndarray, first: int) -> Bool[np.ndarray, " time"]:
+        finite = np.isfinite(values)
+        if not finite.all() and np.isinf(values).any():
+            position = first + int(np.isinf(values).any(1).argmax())
+            which = np.searchsorted(self.starts, position, side="right") - 1
+            raise ValueError(
+                f"Sample {position - self.starts[which]}{f' of trajectory {which}' if self.several else ''} is "
+                f"infinite, or too large for {self.dtype}. Replace it with NaN to treat it as missing."
+            )
+        return finite.all(1)
+
+    def whole_windows(self, delays: int) -> int:
+        """An upper bound, if the values are not known yet."""
+        lengths = np.array(self.lengths) if self.runs is None else self.runs[:, 1]
+        return int(np.maximum(lengths - delays + 1, 0).sum())
+
+    def gaps(self, delays: int) -> Gaps:
+        if self.runs is None:
+            return Gaps(len(self.trajectories))
+        stretches = max(1, int((self.runs[:, 1] >= delays).sum()))
+        # A power of two, so that records with a few more gaps reuse the compiled program.
+        return Gaps(1 << (stretches - 1).bit_length(), self.runs.tolist() == [[0, self.length]])
+
+    def check_fit(self, delays: int | None) -> None:
+        """Refuse what cannot be fitted with this window, or with any."""
+        longest = max(self.lengths)
+        if not self.several and self.channels > longest:
+            shape = f"The data has shape ({longest}, {self.channels}), which looks transposed: time is the first axis."
+            advice = "Pass y.T, or pass [y] if there really are more channels than samples."
+            if (delays or 2) >= longest or (longest < 32 and self.channels >= 4 * longest):
+                raise ValueError(f"{shape} {advice}")
+            if self.channels > 3 * longest:
+                warn(f"{shape} {advice}")
+        if longest < 3:
+            raise ValueError(f"The record has {longest} samples, and a fit needs at least 3. Use a longer one.")
+        if self.runs is not None and not len(self.runs):
+            raise ValueError("Every sample is missing (NaN) in some channel. Drop the channels that are empty.")
+        if delays is not None and delays >= longest:
+            raise ValueError(
+                f"A window of {delays} delays does not fit a record of {longest} samples. The largest that fits "
+                f"is {longest - 1}; about {max(2, longest // 3)} or fewer works better."
+            )
+        unused = [i for i, length in enumerate(self.lengths) if length < (delays or 0)]
+        if unused:
+            warn(f"Trajectories {unused} are shorter than {delays} delays and add nothing. Use fewer delays.")
+
+    def time_step(self, dt: Any) -> tuple[Any, str | None]:
+        """The checked step, as a scalar of the working precision, and its unit if it has one."""
+        axes = [part.axis for part in self.trajectories if part.axis is not None]
+        if any(axis.unit != axes[0].unit or abs(axis.dt / axes[0].dt - 1) > 1e-3 for axis in axes):
+            raise ValueError(f"The trajectories have different steps, {[a.dt for a in axes]}. Resample them to one.")
+        unit = None
+        if dt is None:
+            dt, unit = (axes[0].dt, axes[0].unit) if axes else (1.0, None)
+        elif isinstance(dt, datetime.timedelta | np.timedelta64):
+            dt, unit = in_natural_unit(dt.total_seconds() if hasattr(dt, "total_seconds") else dt / np.timedelta64(1, "s"))
+        if np.ndim(dt) != 0 or isinstance(dt, str) or np.iscomplexobj(dt):
+            raise ValueError("dt is the step between samples, one real number. From times t, pass t[1] - t[0].")
+        real = jnp.finfo(self.dtype).dtype
+        step = dt.astype(real) if isinstance(dt, jax.core.Tracer) else np.asarray(dt, real)
+        value = concrete(step)
+        if value is not None and not 0 < value < np.inf:
+            raise ValueError(f"dt must be positive and finite, not {value}. It is the time between samples.")
+        return step, unit
+
+
+def _is_several(y: Any) -> bool:
+    if not isinstance(y, list | tuple) or not y:
+        return False
+    if all(isinstance(item, list | tuple) for item in y):  # the rows of one table, unless they are ragged
+        return len({len(item) for item in y}) > 1
+    return any(getattr(item, "ndim", 0) > 0 for item in y)
+
+
+def _chunk(part: Any) -> np.ndarray:
+    array = np.asarray(as_array(part.to_numpy() if is_pandas(part) else part))
+    if array.size:
+        as_columns(array)
+    return array.astype(float) if array.dtype.kind in "biu" else array
+
+
+@jax.jit
+def _all_finite(values: Array) -> Bool[Array, ""]:
+    return jnp.isfinite(values).all()

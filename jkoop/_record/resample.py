@@ -1,0 +1,52 @@
+"""Irregular times to a regular grid, on request."""
+
+from typing import Any
+
+import numpy as np
+
+from .._limits import require_memory
+
+
+def resample(y: Any, dt: Any = None) -> Any:
+    """Put a pandas object with irregular or repeated times on a regular grid.
+
+    Repeated times are averaged. The rest is interpolated by a cubic spline, or by straight lines if some
+    times nearly coincide. A hole longer than five
+    typical steps stays a gap. Nothing is filtered, so a `dt` coarser than the data's can alias.
+
+    Args:
+        y: A Series or DataFrame whose index holds numbers or dates.
+        dt: The new step: a number, or for dates a duration such as "1h". The median step by default.
+    """
+    import pandas as pd
+    from scipy.interpolate import make_interp_spline
+
+    if not isinstance(y, pd.Series | pd.DataFrame) or y.index.nunique() < 2:
+        raise ValueError("resample needs a pandas Series or DataFrame with at least two times as its index.")
+    frame = pd.DataFrame(y).groupby(level=0).mean()
+    start, dated = frame.index[0], isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex)
+    if dated and isinstance(dt, int | float):
+        raise ValueError(f"A step between dates needs a unit, such as '{dt}h' or '{dt}s'.")
+    unit = pd.Timedelta(1, "s") if dated else 1.0
+    times = np.asarray((frame.index - start) / unit, float)
+    typical = float(np.median(np.diff(times)))
+    step = typical if dt is None else (pd.Timedelta(dt) if dated else float(dt)) / unit
+    if not step > 0:
+        raise ValueError(f"The step must be positive, not {dt}.")
+    require_memory(32 * frame.shape[1] * times[-1] / step, f"Resampling at {dt}", "Use a longer step.", host=True)
+    grid = np.arange(int(times[-1] / step + 1e-9) + 1) * step
+
+    def interpolate(column: np.ndarray) -> np.ndarray:
+        at, values = times[~np.isnan(column)], column[~np.isnan(column)]
+        if len(at) < 2:
+            return np.full(len(grid), np.nan)
+        after = np.clip(np.searchsorted(at, grid), 1, len(at) - 1)
+        inside = (at[after] - at[after - 1] <= 5 * max(typical, step)) & (grid >= at[0]) & (grid <= at[-1] + step / 1e6)
+        # Close pairs of noisy samples make a spline swing wildly; straight lines are safe there.
+        smooth = len(at) > 3 and np.diff(at).min() > 0.2 * typical
+        curve = make_interp_spline(at, values, k=3 if smooth else 1)(grid)
+        return np.where(inside | np.isclose(at[after], grid, 0, step / 1e6), curve, np.nan)
+
+    index = pd.Index(start + (pd.to_timedelta(grid, "s") if dated else grid), name=y.index.name)
+    result = pd.DataFrame(np.stack([interpolate(c) for c in frame.to_numpy().T], 1), index, frame.columns)
+    return result if y.ndim == 2 else result.iloc[:, 0].rename(y.name)

@@ -1,0 +1,124 @@
+"""Centring, detrending and scaling, and the way back to the data's units."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from .._interpolation import MARGIN
+from .._linalg import epsilon, safe_divide, safe_sqrt, squared
+from .source import Piece, Source, add
+
+T = TypeVar("T")
+
+
+class Preprocess(eqx.Module):
+    """What to take out of the data before a fit. The model puts it back in all that it returns.
+
+    Attributes:
+        center: Remove each channel's mean.
+        detrend: Remove each channel's least-squares line, and so its mean too. Several trajectories
+            share one line, on which each starts at time zero.
+        scale: Divide each channel by its RMS after that, so that channels in unlike units count alike.
+    """
+
+    center: bool = eqx.field(static=True, default=False)
+    detrend: bool = eqx.field(static=True, default=False)
+    scale: bool = eqx.field(static=True, default=False)
+
+
+class Scaling(eqx.Module):
+    """The map y = unit · (offset + slope · sample number + gain · z) from the core's z to the data's y.
+
+    `unit` is a power of two near the largest sample, so that no square overflows or vanishes.
+    """
+
+    unit: Float[Array, ""]
+    offset: Inexact[Array, " channels"]
+    slope: Inexact[Array, " channels"]
+    gain: Float[Array, " channels"]
+    choice: Preprocess
+
+    def baseline(self, clock: Array) -> Inexact[Array, "time channels"]:
+        return self.offset + self.slope * clock[:, None].astype(self.unit.dtype)
+
+    def apply(self, values: Inexact[Array, "time channels"], clock: Array) -> Inexact[Array, "time channels"]:
+        """Missing and infinite samples come out as NaN, with no effect on any gradient."""
+        present = jnp.isfinite(values)
+        scaled = jnp.where(present, values, 0) / self.unit
+        if self.choice != Preprocess():
+            scaled = (scaled - self.baseline(clock)) / self.gain
+        return jnp.where(present, scaled, jnp.nan)
+
+    def undo(self, values: Inexact[Array, "time channels"], clock: Array) -> Inexact[Array, "time channels"]:
+        return self.unit * (self.gain * values + self.baseline(clock))
+
+    @property
+    def size(self) -> Float[Array, "..."]:
+        """The unit of coordinates and singular values. Scaled channels have none."""
+        return jnp.ones_like(self.unit) if self.choice.scale else self.unit
+
+
+def _clock(piece: Piece, starts: Int[Array, " trajectories"]) -> Int[Array, " padded"]:
+    """Sample numbers that restart with each trajectory."""
+    if len(starts) == 1:
+        return piece.positions
+    return piece.positions - starts[jnp.searchsorted(starts, piece.positions, side="right") - 1]
+
+
+class Scaled(Source):
+    """Another source, seen through a scaling."""
+
+    raw: Source
+    scaling: Scaling
+    starts: Int[Array, " trajectories"]
+    length: int = eqx.field(static=True)
+    channels: int = eqx.field(static=True)
+    dtype: Any = eqx.field(static=True)
+
+    def fold(self, function: Callable[[Piece], T], merge: Callable[[T, T], T] = add) -> T:
+        def on_piece(piece: Piece) -> T:
+            values = self.scaling.apply(piece.values, _clock(piece, self.starts))
+            return function(Piece(values, piece.first, piece.count))
+
+        return self.raw.fold(on_piece, merge)
+
+
+def scaled(source: Source, starts: Int[Array, " trajectories"], choice: Preprocess) -> tuple[Scaled, Bool[Array, ""]]:
+    """Measure a record's scaling. Also say whether it is free of infinities."""
+
+    def peak(piece: Piece) -> Array:
+        sizes = jnp.abs(jax.lax.stop_gradient(piece.own))
+        return jnp.where(jnp.isnan(sizes), 0, sizes).max()
+
+    largest = source.fold(peak, jnp.maximum)
+    finite = jnp.isfinite(largest)
+    unit = jnp.where(finite & (largest > 0), jnp.ldexp(jnp.ones_like(largest), jnp.frexp(largest)[1] - 1), 1)
+
+    def mean(function: Callable[[Array, Array], Array]) -> Array:
+        def on_piece(piece: Piece) -> tuple[Array, Array]:
+            present = jnp.isfinite(piece.own)
+            clock = _clock(piece, starts)[MARGIN : MARGIN + piece.count, None].astype(unit.dtype)
+            terms = function(jnp.where(present, piece.own, 0) / unit, clock)
+            return jnp.where(present, terms, 0).sum(0), present.sum(0).astype(unit.dtype)
+
+        return safe_divide(*source.fold(on_piece))
+
+    offset = slope = jnp.zeros(source.channels, source.dtype)
+    gain = jnp.ones(source.channels, unit.dtype)
+    if choice.center or choice.detrend:
+        offset = mean(lambda y, t: y)
+    if choice.detrend:
+        level, middle = offset, mean(lambda y, t: t)
+        slope = safe_divide(mean(lambda y, t: (y - level) * (t - middle)), mean(lambda y, t: (t - middle) ** 2))
+        offset = level - slope * middle
+    if choice.scale:
+        size = mean(lambda y, t: jnp.abs(y))
+        spread = size * safe_sqrt(mean(lambda y, t: squared(safe_divide(y - offset - slope * t, size))))
+        # A constant channel leaves only round-off, which must not be blown up into a signal.
+        gain = jnp.where(spread > 100 * epsilon(unit) * size, spread, jnp.where(size > 0, size, 1))
+    scaling = Scaling(unit, offset, slope, gain, choice)
+    return Scaled(source, scaling, starts, source.length, source.channels, source.dtype), finite

@@ -1,0 +1,1 @@
+"""Partial SVDs of the Hankel operator."""

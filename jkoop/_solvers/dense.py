@@ -1,0 +1,19 @@
+import jax.numpy as jnp
+
+from .._hankel.hankel import Hankel
+from .._hankel.iteration import Estimate
+from .._limits import require_memory
+from .solver import SPARE, Solver, exact
+
+
+class Dense(Solver):
+    """A full SVD, after a QR of the windows. Exact on any data.
+
+    It costs O(L · (delays · channels)²), so use it for small records and as a reference.
+    """
+
+    def solve(self, hankel: Hankel, rank: int) -> Estimate:
+        size = hankel.rows * min(hankel.rows, hankel.columns) * 12 * hankel.dtype.itemsize
+        require_memory(size, f"A dense SVD with {hankel.rows:,} rows", "Use the default solver.")
+        vectors = jnp.linalg.svd(hankel.factor(), full_matrices=False)[0]
+        return exact(vectors[:, : rank + SPARE])

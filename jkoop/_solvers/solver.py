@@ -1,0 +1,42 @@
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._hankel.hankel import Hankel
+from .._hankel.iteration import Estimate, converge
+from .._hankel.windows import Columns
+
+SPARE = 8
+MAX_STEPS = 150
+
+
+class Solver(eqx.Module):
+    """A way to find the leading left singular vectors of H.
+
+    A solver need not be differentiable, nor return the vectors themselves: one more pass rotates its
+    columns into them, and derivatives are defined on that result.
+    """
+
+    @abc.abstractmethod
+    def solve(self, hankel: Hankel, rank: int) -> Estimate:
+        """At least `rank` orthonormal columns that span the leading vectors, roughly strongest first."""
+
+    def check(self, hankel: Hankel) -> None:
+        """Refuse a record that this solver cannot serve. Called outside `jit` only."""
+
+
+def block_size(rows: int, rank: int) -> int:
+    """Spare columns speed convergence. Where a search would fill the whole space, take all of it."""
+    return rank + SPARE if 3 * (rank + SPARE) < rows else rows
+
+
+def exact(columns: Columns) -> Estimate:
+    return Estimate(columns, jnp.zeros(columns.shape[1], columns.real.dtype))
+
+
+def polish(hankel: Hankel, start: Estimate, rank: int, max_steps: int = MAX_STEPS) -> Estimate:
+    """Power steps on the record itself, until the first `rank` columns have converged."""
+    if start.columns.shape[1] == hankel.rows:
+        return exact(start.columns)
+    return converge(hankel.normal, start, rank, (start.errors[:rank] == 0).all(), max_steps)

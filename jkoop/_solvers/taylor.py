@@ -1,0 +1,73 @@
+import dataclasses
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from .._hankel.hankel import Hankel
+from .._hankel.iteration import Estimate
+from .._interpolation import MARGIN, derivative_stencils
+from .._limits import require_memory
+from .._linalg import safe_divide
+from .._tracing import compiled, concrete
+from .solver import Solver, block_size, polish
+
+
+class Taylor(Solver):
+    """Appendix B's route: the autocovariance as a Taylor series in the lag, up to order 16.
+
+    The series assumes an endless stationary record, so its eigenvectors are only a start, which power
+    steps finish. It converges only for short windows on clean, finely sampled data, and is refused
+    elsewhere. It is here for the paper's sake: `Autocorrelation` is exact and no slower.
+
+    Attributes:
+        tolerance: The largest truncation error to accept, relative to the mean square.
+    """
+
+    tolerance: float = eqx.field(static=True, default=1e-3)
+
+    def solve(self, hankel: Hankel, rank: int) -> Estimate:
+        require_memory(4 * hankel.rows**2 * hankel.dtype.itemsize, "Taylor()", "Use the default solver.")
+        block = block_size(hankel.rows, rank)
+        columns = jnp.linalg.eigh(taylor_covariance(hankel)[0])[1][:, ::-1][:, :block]
+        if block == hankel.rows:  # no search is left to do, but the columns must be in order of strength
+            columns = jnp.linalg.svd(hankel.sketch(block))[0]
+        return polish(hankel, Estimate(columns, jnp.ones(block, columns.real.dtype)), rank)
+
+    def check(self, hankel: Hankel) -> None:
+        error = concrete(_truncation_error(hankel))
+        if error is not None and not error <= self.tolerance:
+            raise ValueError(
+                f"The Taylor series of the autocovariance does not converge over {hankel.span} delays: its "
+                f"smallest term is {error:.1e} of the mean square. It needs a short window on clean, finely "
+                "sampled data. Use fewer delays, or Autocorrelation(), which is exact."
+            )
+
+
+def taylor_covariance(hankel: Hankel) -> tuple[Inexact[Array, "rows rows"], Float[Array, ""]]:
+    """The series for H H* / M, stopped at its smallest term, and that term's relative size."""
+    channels, delays, width = hankel.channels, hankel.span, 2 * MARGIN + 1
+    filters = jnp.kron(jnp.asarray(derivative_stencils(MARGIN).T, hankel.dtype), jnp.eye(channels, dtype=hankel.dtype))
+    moments = dataclasses.replace(hankel, delays=width, span=width).moments(filters)
+    products = safe_divide(moments.gram, moments.counts[0]).reshape(MARGIN + 1, channels, MARGIN + 1, channels)
+    # Integration by parts shares each derivative between the two factors, which halves its order.
+    orders = np.arange(width)
+    signed = np.array([(-1) ** (n // 2) / math.factorial(n) for n in range(width)], moments.counts.dtype)
+    terms = products[orders - orders // 2, :, orders // 2] * signed[:, None, None]
+    sizes = jnp.abs(terms).max((1, 2)) * jnp.asarray(delays - 1, signed.dtype) ** orders.astype(signed.dtype)
+    last = jnp.argmin(sizes[2::2]) + 1
+    error = jnp.where(moments.counts[0] > 0, safe_divide(sizes[2 * last], sizes[0]), jnp.inf)
+    lags = jnp.arange(1 - delays, delays, dtype=signed.dtype)[:, None, None]
+    series = jnp.zeros((len(lags), channels, channels), hankel.dtype)
+    for order in reversed(range(width)):
+        series = series * lags + jnp.where(order <= 2 * last, terms[order], 0)
+    index = jnp.arange(delays)
+    covariance = series[index[:, None] - index + delays - 1].swapaxes(1, 2).reshape(hankel.rows, -1)
+    return (covariance + covariance.conj().T) / 2, error
+
+
+@compiled
+def _truncation_error(hankel: Hankel) -> Float[Array, ""]:
+    return taylor_covariance(hankel)[1]
