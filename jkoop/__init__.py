@@ -1,7 +1,7 @@
 """Koopman analysis with time-delay observables, in JAX."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ._bases.analytic import AnalyticBasis
 from ._bases.basis import Basis
@@ -33,3 +33,105 @@ from ._solvers.randomized import Randomized
 from ._solvers.solver import Solver
 from ._solvers.taylor import Taylor
 from ._status import JkoopWarning, Status
+from ._bases.learnable import Network, Polynomials
+from ._bootstrap import bootstrap
+from ._compare import Comparison, compare, principal_angles
+from ._hankel.moments import Moments
+from ._model.inputs import StateSpace
+from ._model.model import Intervals
+from ._sweep.grid import Grid
+from ._sweep.sweep import sweep
+
+if TYPE_CHECKING:
+    from . import baselines, losses, plot, systems, theory
+    from ._files.archive import load, save
+    from ._files.read import read
+    from ._learn.learn import learn
+    from ._learn.run import Run
+    from ._refine import refine
+    from ._simulate import simulate
+
+__version__ = "0.1.0"
+
+# These are loaded on first use, because Diffrax, Optax, pandas and Matplotlib are slow to import.
+_MODULES = ("baselines", "losses", "plot", "systems", "theory")
+_LAZY = {
+    "Run": "._learn.run",
+    "learn": "._learn.learn",
+    "load": "._files.archive",
+    "read": "._files.read",
+    "refine": "._refine",
+    "save": "._files.archive",
+    "simulate": "._simulate",
+}
+
+__all__ = [
+    "AnalyticBasis",
+    "Antisymmetric",
+    "AutoEstimator",
+    "AutoSolver",
+    "Autocorrelation",
+    "Basis",
+    "Chebyshev",
+    "Comparison",
+    "Dense",
+    "Derivative",
+    "Dynamics",
+    "Energy",
+    "Estimator",
+    "Filters",
+    "Fourier",
+    "GavishDonoho",
+    "Grid",
+    "HankelSVD",
+    "Intervals",
+    "JkoopWarning",
+    "Legendre",
+    "Model",
+    "Moments",
+    "Network",
+    "NonGrowing",
+    "Polynomials",
+    "Preprocess",
+    "Randomized",
+    "RankRule",
+    "Regression",
+    "Run",
+    "Shift",
+    "Solver",
+    "StateSpace",
+    "Status",
+    "Taylor",
+    "TooLargeError",
+    "baselines",
+    "block_plan",
+    "bootstrap",
+    "compare",
+    "fill_gaps",
+    "fit",
+    "learn",
+    "load",
+    "losses",
+    "plot",
+    "principal_angles",
+    "read",
+    "refine",
+    "resample",
+    "save",
+    "simulate",
+    "sweep",
+    "systems",
+    "theory",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f".{name}", __name__)
+    if name in _LAZY:
+        return getattr(importlib.import_module(_LAZY[name], __name__), name)
+    raise AttributeError(f"module 'jkoop' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

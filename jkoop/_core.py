@@ -65,7 +65,9 @@ def _run(
     def on_source(source: Source, starts: Array, *arguments: Any) -> T:
         view, finite = scaled(source, starts, preprocess)
         shortest = shortest_trajectory(starts, source.length)
-        return function(Scene(Hankel.of(view, delays, gaps, chunk), view.scaling, finite, shortest), *arguments)
+        return function(
+            Scene(Hankel.of(view, delays, gaps, chunk), view.scaling, finite, shortest), *arguments
+        )
 
     if split is not None:
         return over_shards(on_source, data, split, delays, starts, *arguments)
@@ -76,7 +78,9 @@ def shortest_trajectory(starts: Int[Array, " trajectories"], length: int) -> Int
     return (jnp.diff(starts, append=length + 1) - 1).min().astype(jnp.int32)
 
 
-def frame_of(dt: Float[Array, ""], tau: Float[Array, ""] | None, delays: Any, span: int, channels: int) -> Frame:
+def frame_of(
+    dt: Float[Array, ""], tau: Float[Array, ""] | None, delays: Any, span: int, channels: int
+) -> Frame:
     half_width = jnp.asarray((delays - 1) / 2, dt.dtype) if tau is None else tau / dt
     return Frame(dt, half_width, delays, span, channels)
 

@@ -87,15 +87,21 @@ def fit(
         chosen.solver.check(on_record(_hankel, record, delays, preprocess))
 
     def run(rank: int) -> Model:
-        return on_record(fit_scene, record, delays, preprocess, dt, tau, rank, chosen, estimator, origin, progress=progress)
+        return on_record(
+            fit_scene, record, delays, preprocess, dt, tau, rank, chosen, estimator, origin, progress=progress
+        )
 
-    model = fitted(run, rank, delays * record.channels, record.whole_windows(delays + 1), isinstance(chosen, HankelSVD))
+    model = fitted(
+        run, rank, delays * record.channels, record.whole_windows(delays + 1), isinstance(chosen, HankelSVD)
+    )
     return annotated(model, Status.GAPS_FILLED * was_filled, notes)
 
 
 def _as_rank(rank: Any) -> int | RankRule:
     if isinstance(rank, float) and 0 < rank < 1:
-        raise ValueError(f"rank counts coordinates. To keep a share of the energy, pass rank=jkoop.Energy({rank}).")
+        raise ValueError(
+            f"rank counts coordinates. To keep a share of the energy, pass rank=jkoop.Energy({rank})."
+        )
     return rank if isinstance(rank, RankRule) else whole_number(rank, "rank")
 
 

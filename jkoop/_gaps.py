@@ -40,7 +40,10 @@ def needs_filling(record: Record, delays: int, rank: int) -> bool:
     """Whether scattered gaps spoil most windows, or leave too few for the rank."""
     if record.runs is None or record.on_disk:
         return False
-    whole, possible = record.whole_windows(delays + 1), sum(end - start - delays for start, end in _bridged(record, delays))
+    whole, possible = (
+        record.whole_windows(delays + 1),
+        sum(end - start - delays for start, end in _bridged(record, delays)),
+    )
     return possible > whole and (whole < possible / 4 or whole < 4 * rank)
 
 
@@ -59,7 +62,9 @@ def filled_if_needed(record: Record, delays: int, rank: int | None) -> tuple[Rec
 def filled(record: Record, delays: int, rank: int | None) -> Record:
     """Alternate between fitting the filled record and refilling it from the fit's reconstruction."""
     if isinstance(record.values, jax.core.Tracer):
-        raise ValueError("Gaps cannot be filled under jit, vmap or grad. Call jkoop.fill_gaps on the data first.")
+        raise ValueError(
+            "Gaps cannot be filled under jit, vmap or grad. Call jkoop.fill_gaps on the data first."
+        )
     values = np.array(record.values)
     missing = np.isnan(values)
     for start, end in _bridged(record, delays):
@@ -82,15 +87,22 @@ def filled(record: Record, delays: int, rank: int | None) -> Record:
     return record.with_values(values)
 
 
-def _fixed_point(record: Record, values: np.ndarray, unknown: Bool[np.ndarray, "time channels"], delays: int, rank: int) -> np.ndarray:
+def _fixed_point(
+    record: Record, values: np.ndarray, unknown: Bool[np.ndarray, "time channels"], delays: int, rank: int
+) -> np.ndarray:
     """Anderson acceleration: each guess is the mix of the last few results whose changes cancel best."""
     spread = np.broadcast_to(np.nanmax(np.abs(values), 0), values.shape)[unknown]
     spread = np.where(spread > 0, spread, 1)
     results, changes = [], []
     for _ in range(_MAX_ROUNDS):
         current = record.with_values(values)
-        smooth = np.asarray(on_record(_smoothed, current, delays, Preprocess(scale=True), values, rank, chunk_samples()))
-        results, changes = [*results[-_HISTORY:], smooth[unknown] / spread], [*changes[-_HISTORY:], (smooth - values)[unknown] / spread]
+        smooth = np.asarray(
+            on_record(_smoothed, current, delays, Preprocess(scale=True), values, rank, chunk_samples())
+        )
+        results, changes = (
+            [*results[-_HISTORY:], smooth[unknown] / spread],
+            [*changes[-_HISTORY:], (smooth - values)[unknown] / spread],
+        )
         # On noisy data there is no point in settling the fill far below the noise.
         misfit = np.sqrt(np.nanmean(np.abs((smooth - values) / np.nanmax(np.abs(values))) ** 2))
         if np.abs(changes[-1]).max() <= max(1e3 * epsilon(values), 1e-3 * misfit * np.sqrt(unknown.mean())):
@@ -125,5 +137,7 @@ def fill_gaps(y: Any, *, delays: int, rank: int | None = None) -> Any:
     result = filled(record, delays, None if rank is None else whole_number(rank, "rank"))
     left = sum(int(np.isnan(part.values).sum()) for part in result.trajectories)
     if left:
-        warn(f"{left} values stay missing: they lie at an end, or in a gap of over half a window. Use more delays.")
+        warn(
+            f"{left} values stay missing: they lie at an end, or in a gap of over half a window. Use more delays."
+        )
     return record.collect([part.at(jnp.asarray(part.values, part.dtype), 0) for part in result.trajectories])

@@ -65,13 +65,21 @@ def fit_with_inputs(
     origin: Origin,
 ) -> Model:
     if delays is None or not isinstance(basis, HankelSVD) or preprocess.detrend:
-        raise ValueError("With inputs, give delays or tau, keep the default basis, and centre rather than detrend.")
+        raise ValueError(
+            "With inputs, give delays or tau, keep the default basis, and centre rather than detrend."
+        )
     driving = Record.of(inputs)
     if driving.lengths != record.lengths:
-        raise ValueError(f"The inputs have {driving.lengths} samples and the data {record.lengths}. Give one for each.")
+        raise ValueError(
+            f"The inputs have {driving.lengths} samples and the data {record.lengths}. Give one for each."
+        )
     _ = driving.runs  # refuses infinite samples
     rows, taps = delays * record.channels, (delays + 1) * driving.channels + preprocess.center
-    require_memory(16 * (rows + taps) ** 2 * record.dtype.itemsize, f"A fit with inputs and {delays:,} delays", "Use fewer.")
+    require_memory(
+        16 * (rows + taps) ** 2 * record.dtype.itemsize,
+        f"A fit with inputs and {delays:,} delays",
+        "Use fewer.",
+    )
     factored = _factor(record.values, driving.values, record.starts, delays, preprocess, chunk_samples())
     windows = concrete(factored.windows)
     spare = (record.whole_windows(delays + 1) if windows is None else int(windows)) - taps
@@ -84,11 +92,15 @@ def fit_with_inputs(
         sigma = factored.singular_values
         rank = apply_rule(rank or GavishDonoho(), lambda _: (sigma, squared(sigma).sum()), (rows, spare))
     rule = Regression() if estimator is None else as_estimator(estimator, basis)
-    return fitted(lambda r: _identify(factored, dt, delays, r, rule, origin), rank, rows, spare, from_data=True)
+    return fitted(
+        lambda r: _identify(factored, dt, delays, r, rule, origin), rank, rows, spare, from_data=True
+    )
 
 
 @compiled
-def _factor(outputs: Array, inputs: Array, starts: Array, delays: int, preprocess: Preprocess, chunk: int) -> _Factored:
+def _factor(
+    outputs: Array, inputs: Array, starts: Array, delays: int, preprocess: Preprocess, chunk: int
+) -> _Factored:
     span, clock, channels = delays + 1, jnp.arange(len(outputs)), outputs.shape[1]
     seen, finite = scaled(InMemory(outputs, span), starts, preprocess)
     driving, finite_inputs = scaled(InMemory(inputs, span), starts, Preprocess(scale=True))
@@ -122,7 +134,9 @@ def _factor(outputs: Array, inputs: Array, starts: Array, delays: int, preproces
 
 
 @compiled
-def _identify(factored: _Factored, dt: Array, delays: int, rank: int, estimator: Estimator, origin: Origin) -> Model:
+def _identify(
+    factored: _Factored, dt: Array, delays: int, rank: int, estimator: Estimator, origin: Origin
+) -> Model:
     vectors, channels = factored.vectors[:, :rank], len(factored.scaling.gain)
 
     def coordinates(rows: Array) -> tuple[Array, Array]:
@@ -137,12 +151,19 @@ def _identify(factored: _Factored, dt: Array, delays: int, rank: int, estimator:
     above = factored.singular_values > 0
     projection = Projection(filters, moments, above[:rank], jnp.ones(rank, bool), ~above[rank:].any())
     valid = factored.finite & valid_step(dt)
-    model = assemble(projection, HankelSVD(), estimator, rank, valid, factored.scaling, factored.shortest, origin)
+    model = assemble(
+        projection, HankelSVD(), estimator, rank, valid, factored.scaling, factored.shortest, origin
+    )
 
     later = jnp.where(model.active[:, None], later, 0)
     readout = regress(factored.free[-channels:] @ adjoint(later), model.moments.following)
     now, later = (jnp.where(model.active[:, None], part, 0) for part in coordinates(factored.outputs))
-    taps = (jnp.vstack([later - model.step @ now, factored.outputs[-channels:] - readout @ later]) @ factored.to_taps).T
+    taps = (
+        jnp.vstack([later - model.step @ now, factored.outputs[-channels:] - readout @ later])
+        @ factored.to_taps
+    ).T
     terms = InputTerms(taps[:-1].reshape(delays + 1, -1, rank + channels), taps[-1], readout)
     status = model.status | flag(factored.weak, Status.WEAK_INPUT)
-    return eqx.tree_at(lambda m: (m.input_terms, m.status), model, (terms, status), is_leaf=lambda x: x is None)
+    return eqx.tree_at(
+        lambda m: (m.input_terms, m.status), model, (terms, status), is_leaf=lambda x: x is None
+    )

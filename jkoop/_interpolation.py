@@ -20,7 +20,9 @@ def lagrange_weights(
 
     def multiply(weights: Array, node: Array) -> tuple[Array, None]:
         skip = (index == node) | (node >= limit)
-        return weights * jnp.where(skip, 1, (position[..., None] - node) / jnp.where(skip, 1, index - node)), None
+        return weights * jnp.where(
+            skip, 1, (position[..., None] - node) / jnp.where(skip, 1, index - node)
+        ), None
 
     start = jnp.broadcast_to(index < limit, (*position.shape, nodes)).astype(position.dtype)
     return jax.lax.scan(multiply, start, index)[0]

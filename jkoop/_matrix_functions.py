@@ -62,5 +62,8 @@ def _eigensystem_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eig
     rotation = change * safe_divide(1, system.values - system.values[:, None])
     unchanged = np.zeros((), jax.dtypes.float0)
     return system, Eigensystem(
-        jnp.diagonal(change), system.right @ rotation, -rotation @ system.left, unchanged  # type: ignore[arg-type]
+        jnp.diagonal(change),
+        system.right @ rotation,
+        -rotation @ system.left,
+        unchanged,  # type: ignore[arg-type]
     )

@@ -8,5 +8,10 @@ def progress_bar(total: int, description: str, show: bool | None, unit: str) -> 
     from tqdm import tqdm
 
     return tqdm(
-        total=total, desc=description, unit=f" {unit}", disable=show is False, delay=0 if show else 2, leave=False
+        total=total,
+        desc=description,
+        unit=f" {unit}",
+        disable=show is False,
+        delay=0 if show else 2,
+        leave=False,
     )

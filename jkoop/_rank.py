@@ -21,7 +21,9 @@ class RankRule(eqx.Module):
     """A way to choose the rank. It needs concrete values, so it does not run under `jit`."""
 
     @abc.abstractmethod
-    def choose(self, singular_values: Float[np.ndarray, " leading"], energy: float, shape: tuple[int, int]) -> int:
+    def choose(
+        self, singular_values: Float[np.ndarray, " leading"], energy: float, shape: tuple[int, int]
+    ) -> int:
         """The rank, from H's leading singular values, the sum of the squares of all, and its shape.
 
         It is asked again with more singular values if the answer is close to how many it was given.
@@ -36,7 +38,9 @@ class GavishDonoho(RankRule):
     round-off, marks the rank of clean data even where the median is signal.
     """
 
-    def choose(self, singular_values: Float[np.ndarray, " leading"], energy: float, shape: tuple[int, int]) -> int:
+    def choose(
+        self, singular_values: Float[np.ndarray, " leading"], energy: float, shape: tuple[int, int]
+    ) -> int:
         sigma, total = singular_values, min(shape)
         held = int((sigma > round_off(sigma) * sigma[0]).sum())
         if held < len(sigma) or total <= 3:  # nothing here can be told apart as noise
@@ -72,7 +76,9 @@ class Energy(RankRule):
         if not 0 < self.fraction <= 1:
             raise ValueError(f"The energy fraction must be above 0 and at most 1, not {self.fraction}.")
 
-    def choose(self, singular_values: Float[np.ndarray, " leading"], energy: float, shape: tuple[int, int]) -> int:
+    def choose(
+        self, singular_values: Float[np.ndarray, " leading"], energy: float, shape: tuple[int, int]
+    ) -> int:
         wanted = (self.fraction - round_off(singular_values)) * energy
         return int(min(np.searchsorted(np.cumsum(singular_values**2), wanted) + 1, len(singular_values)))
 
@@ -91,10 +97,21 @@ def apply_rule(rule: RankRule, leading: Callable[[int], tuple[Array, Array]], sh
         count *= 2
 
 
-def choose_rank(rule: RankRule, record: Record, delays: int, preprocess: Preprocess, progress: bool | None = None) -> int:
+def choose_rank(
+    rule: RankRule, record: Record, delays: int, preprocess: Preprocess, progress: bool | None = None
+) -> int:
     shape = (delays * record.channels, record.whole_windows(delays))
-    rank = apply_rule(rule, lambda count: on_record(_leading, record, delays, preprocess, count, progress=progress), shape)
+    rank = apply_rule(
+        rule, lambda count: leading_singular_values(record, delays, preprocess, count, progress), shape
+    )
     return max(1, min(rank, record.whole_windows(delays + 1)))
+
+
+def leading_singular_values(
+    record: Record, delays: int, preprocess: Preprocess, count: int, progress: bool | None = None
+) -> tuple[Array, Array]:
+    """At least `count` of them, and the sum of the squares of all, in the core's units."""
+    return on_record(_leading, record, delays, preprocess, count, progress=progress)
 
 
 def _leading(scene: Scene, count: int) -> tuple[Array, Array]:

@@ -35,7 +35,9 @@ def as_basis(basis: Any, solver: Solver | None = None) -> Basis:
         return Borrowed(basis)
     if callable(basis) and not isinstance(basis, type):
         return Function.of(basis)
-    raise TypeError(f"basis must be an object such as jkoop.Legendre(), a function of s or a model's basis, not {basis!r}.")
+    raise TypeError(
+        f"basis must be an object such as jkoop.Legendre(), a function of s or a model's basis, not {basis!r}."
+    )
 
 
 def as_estimator(estimator: Any, basis: Basis) -> Estimator:
@@ -92,5 +94,7 @@ def window(delays: Any, tau: Any, dt: Any, basis: Basis) -> tuple[int | None, An
     if isinstance(basis, AnalyticBasis):
         return count, tau.astype(dt.dtype) if isinstance(tau, jax.core.Tracer) else np.asarray(tau, dt.dtype)
     if isinstance(tau, jax.core.Tracer):
-        raise ValueError("This basis lives on whole samples, so tau cannot be traced. Give delays, or an analytic basis.")
+        raise ValueError(
+            "This basis lives on whole samples, so tau cannot be traced. Give delays, or an analytic basis."
+        )
     return count, None

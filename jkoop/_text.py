@@ -14,7 +14,9 @@ def cell(value: Any, digits: int = 4) -> str:
 def text_table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """The first row names the columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  " + "  ".join(text.rjust(width) for text, width in zip(row, widths, strict=True)) for row in rows]
+    lines = [
+        "  " + "  ".join(text.rjust(width) for text, width in zip(row, widths, strict=True)) for row in rows
+    ]
     return "\n".join([*heading, *lines])
 
 

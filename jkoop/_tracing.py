@@ -1,15 +1,20 @@
 """The border between compiled code and the shell that needs concrete values."""
 
+import contextlib
 import functools
+import os
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_UNTRACED = get_opaque_trace_state()
 
 
 def precise(function: Callable[P, T]) -> Callable[P, T]:
@@ -25,7 +30,30 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """Jit at full precision. Arrays are traced and everything else is static."""
-    return cast(Callable[P, T], eqx.filter_jit(precise(function)))
+    nested = eqx.filter_jit(precise(function))
+    outermost = functools.cache(lambda: eqx.filter_jit(precise(function), compiler_options=_quick_compile()))
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        # Only the outermost jit may carry compiler options.
+        return (outermost() if get_opaque_trace_state() == _UNTRACED else nested)(*args, **kwargs)
+
+    return wrapped
+
+
+@functools.cache
+def _quick_compile() -> dict[str, Any]:
+    """The options that halve XLA's compile time for a CPU, among those that this version has."""
+    wanted = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
+    }
+    options = {}
+    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: ()).lower().compile({name: value})
+            options[name] = value
+    return options
 
 
 def known(value: Any) -> Any:

@@ -18,7 +18,9 @@ class AnalyticBasis(Basis):
     """
 
     @abc.abstractmethod
-    def functions(self, s: Float[Array, ""], tau: Float[Array, ""], count: int) -> Inexact[Array, "count ..."]:
+    def functions(
+        self, s: Float[Array, ""], tau: Float[Array, ""], count: int
+    ) -> Inexact[Array, "count ..."]:
         """At least `count` functions at one `s` in [−tau, tau], with shape (count,) or (count, channels).
 
         Scalar functions are applied to each channel in turn.
@@ -27,7 +29,9 @@ class AnalyticBasis(Basis):
     def on_channels(self, s: Array, tau: Array, rank: int, channels: int) -> Inexact[Array, "rank channels"]:
         values = jnp.atleast_1d(jnp.asarray(self.functions(s, tau, rank)))
         if values.ndim == 1:
-            values = jnp.kron(values[: -(-rank // channels), None], jnp.eye(channels, dtype=values.dtype)[:rank])
+            values = jnp.kron(
+                values[: -(-rank // channels), None], jnp.eye(channels, dtype=values.dtype)[:rank]
+            )
         if values.ndim != 2 or values.shape[1] != channels or len(values) < rank:
             raise ValueError(
                 f"The basis gives filters of shape {values.shape}, but rank {rank} on {channels} channels needs "
@@ -52,7 +56,9 @@ class OnSamples(Basis):
         return Projection.onto(under_sum(self.family, frame, rank), windows)
 
 
-def three_term(x: Float[Array, ""], count: int, rule: Callable[[Array, Array, Array], Array]) -> Float[Array, " count"]:
+def three_term(
+    x: Float[Array, ""], count: int, rule: Callable[[Array, Array, Array], Array]
+) -> Float[Array, " count"]:
     """Polynomials from p₀ = 1, p₁ = x and pₙ₊₁ = rule(n, pₙ, pₙ₋₁)."""
 
     def advance(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:

@@ -14,7 +14,9 @@ class Stretched(AnalyticBasis):
 
     filters: Filters
 
-    def functions(self, s: Float[Array, ""], tau: Float[Array, ""], count: int) -> Inexact[Array, "count channels"]:
+    def functions(
+        self, s: Float[Array, ""], tau: Float[Array, ""], count: int
+    ) -> Inexact[Array, "count channels"]:
         return self.filters.at((s / tau * self.filters.half_width).astype(self.filters.dt.dtype))
 
 

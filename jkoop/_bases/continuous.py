@@ -41,9 +41,9 @@ class ContinuousFilters(Filters):
 
     def at(self, offset: Float[Array, ""]) -> Inexact[Array, "rank channels"]:
         s = offset / self.half_width * self.tau
-        return self.mixing.T @ self.family.on_channels(s, self.tau, len(self.mixing), self.samples.shape[1]).astype(
-            self.mixing.dtype
-        )
+        return self.mixing.T @ self.family.on_channels(
+            s, self.tau, len(self.mixing), self.samples.shape[1]
+        ).astype(self.mixing.dtype)
 
     def slope_matrix(self) -> Inexact[Array, "rank rank"]:
         matrix = self._project(jax.jvp(jax.vmap(self.at), (self.nodes,), (jnp.ones_like(self.nodes),))[1])
@@ -81,7 +81,9 @@ class Frame:
     @property
     def offsets(self) -> Float[Array, " span"]:
         """Each sample's distance from the centre. Padding repeats the last."""
-        return (jnp.minimum(jnp.arange(self.span), self.delays - 1) - (self.delays - 1) / 2).astype(self.dt.dtype)
+        return (jnp.minimum(jnp.arange(self.span), self.delays - 1) - (self.delays - 1) / 2).astype(
+            self.dt.dtype
+        )
 
 
 def under_sum(family: "AnalyticBasis", frame: Frame, rank: int) -> ContinuousFilters:

@@ -24,10 +24,14 @@ class Function(AnalyticBasis):
 
     @property
     def function(self) -> Callable[[Array], Any]:
-        leaves = (other if array is None else array for array, other in zip(self.arrays, self.rest, strict=True))
+        leaves = (
+            other if array is None else array for array, other in zip(self.arrays, self.rest, strict=True)
+        )
         return jax.tree.unflatten(self.structure, leaves)
 
-    def functions(self, s: Float[Array, ""], tau: Float[Array, ""], count: int) -> Inexact[Array, "count ..."]:
+    def functions(
+        self, s: Float[Array, ""], tau: Float[Array, ""], count: int
+    ) -> Inexact[Array, "count ..."]:
         return jnp.atleast_1d(jnp.asarray(self.function(s))) * 1.0
 
     def nodes(self, rank: int, delays: int) -> int:
@@ -37,5 +41,7 @@ class Function(AnalyticBasis):
         try:
             shape = jax.eval_shape(lambda s: self.functions(s, s, 1), jnp.zeros(())).shape
         except jax.errors.JAXTypeError as error:
-            raise TypeError("A basis function is differentiated, so write it with jax.numpy, not NumPy.") from error
+            raise TypeError(
+                "A basis function is differentiated, so write it with jax.numpy, not NumPy."
+            ) from error
         return shape[0] * (channels if len(shape) == 1 else 1)

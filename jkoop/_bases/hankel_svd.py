@@ -6,7 +6,7 @@ from .._hankel.iteration import Estimate
 from .._hankel.moments import Moments
 from .._hankel.subspace import Subspace, singular_subspace
 from .._hankel.windows import Windows
-from .._linalg import phase, round_off
+from .._linalg import phase
 from .._solvers.automatic import AutoSolver
 from .._solvers.solver import Solver
 from .._tracing import frozen
@@ -38,13 +38,15 @@ class HankelSVD(Basis):
             estimate = self.solver.solve(frozen(windows), rank)
         return singular_subspace(windows, estimate, rank=rank)
 
-    def project(self, windows: Windows, frame: Frame, rank: int, estimate: Estimate | None = None) -> Projection:
+    def project(
+        self, windows: Windows, frame: Frame, rank: int, estimate: Estimate | None = None
+    ) -> Projection:
         subspace = self.subspace(windows, rank, estimate)
         samples = subspace.vectors.reshape(frame.span, frame.channels, rank)
         # Unequal weights, so that channels of opposite sign do not cancel.
         generic = (1 / jnp.arange(1, frame.channels + 1) ** 0.7).astype(samples.dtype)
         signs = phase(generic @ samples[frame.delays - 1])
-        above = subspace.singular_values > round_off(samples) * subspace.singular_values[0]
+        above = subspace.singular_values > windows.floor * subspace.singular_values[0]
         return Projection(
             SampledFilters.unextended(frame.dt, frame.delays, samples * signs.conj()),
             subspace.moments.transformed(jnp.diag(signs)),

@@ -79,7 +79,9 @@ class SampledFilters(Filters):
             total, power = state
             remaining = strides.astype(jnp.int32) >> i
             identity = jnp.eye(len(power), dtype=power.dtype)
-            return total @ jnp.where(remaining & 1, power, identity), power @ jnp.where(remaining > 1, power, identity)
+            return total @ jnp.where(remaining & 1, power, identity), power @ jnp.where(
+                remaining > 1, power, identity
+            )
 
         # The fraction goes separately: an interpolant is accurate only near its stencil's centre.
         fraction = self._project(lagrange_weights(MARGIN + steps - whole, _WIDTH))
@@ -104,7 +106,11 @@ class SampledFilters(Filters):
         """
         span, _, rank = self.samples.shape
         padded = jnp.pad(self.samples.conj(), ((2 * MARGIN, 2 * MARGIN), (0, 0), (0, 0)))
-        moved = jnp.asarray(sum(stencil[i] * padded[2 * MARGIN - i :][: span + 2 * MARGIN] for i in range(_WIDTH)))
-        edges = jnp.concatenate([moved[:MARGIN], jax.lax.dynamic_slice_in_dim(moved, MARGIN + self.delays, MARGIN)])
+        moved = jnp.asarray(
+            sum(stencil[i] * padded[2 * MARGIN - i :][: span + 2 * MARGIN] for i in range(_WIDTH))
+        )
+        edges = jnp.concatenate(
+            [moved[:MARGIN], jax.lax.dynamic_slice_in_dim(moved, MARGIN + self.delays, MARGIN)]
+        )
         within = moved[MARGIN:-MARGIN].reshape(-1, rank).T @ self.samples.reshape(-1, rank)
         return within + edges.reshape(-1, rank).T @ self.margins.reshape(-1, rank)

@@ -31,7 +31,9 @@ class Antisymmetric(Estimator):
         generator = as_dtype(dynamics.diagonalised(scales, active)[1], dynamics.matrix.dtype)
         # The coordinates are whitened, which for the SVD basis is just division by σ.
         ridge = jnp.where(active, 10 * len(scales) * epsilon(scales), 1).astype(scales.dtype)
-        root = scales[:, None] * jnp.linalg.cholesky(moments.gram / jnp.outer(scales, scales) + jnp.diag(ridge))
+        root = scales[:, None] * jnp.linalg.cholesky(
+            moments.gram / jnp.outer(scales, scales) + jnp.diag(ridge)
+        )
         inverse = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
         normalised = inverse @ generator @ root
         return Dynamics(root @ (normalised - adjoint(normalised)) / 2 @ inverse, False, dynamics.method)

@@ -20,12 +20,16 @@ class Dynamics(eqx.Module):
     discrete: Bool[Array, ""]
     method: Int[Array, ""]
 
-    def __init__(self, matrix: Inexact[Array, "rank rank"], discrete: ArrayLike, method: ArrayLike = 0) -> None:
+    def __init__(
+        self, matrix: Inexact[Array, "rank rank"], discrete: ArrayLike, method: ArrayLike = 0
+    ) -> None:
         self.matrix = matrix
         self.discrete = jnp.asarray(discrete, bool)
         self.method = jnp.asarray(method, jnp.int32)
 
-    def step(self, scales: Float[Array, " rank"], active: Bool[Array, " rank"]) -> Inexact[Array, "rank rank"]:
+    def step(
+        self, scales: Float[Array, " rank"], active: Bool[Array, " rank"]
+    ) -> Inexact[Array, "rank rank"]:
         """The one-sample map. It needs no eigenvectors."""
         exponential = expm(jnp.where(self.discrete, 0, self._balanced(scales, active)))
         step = jnp.where(self.discrete, self.matrix, rescaled(exponential, 1 / scales))

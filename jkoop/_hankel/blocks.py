@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -74,14 +75,18 @@ def transform(signal: Inexact[Array, "... time"], length: int) -> Complex[Array,
     return (jnp.fft.fft if jnp.iscomplexobj(signal) else jnp.fft.rfft)(signal, length)
 
 
-def invert(spectrum: Complex[Array, "... frequencies"], length: int, dtype: Any) -> Inexact[Array, "... time"]:
+def invert(
+    spectrum: Complex[Array, "... frequencies"], length: int, dtype: Any
+) -> Inexact[Array, "... time"]:
     return (jnp.fft.ifft if jnp.issubdtype(dtype, jnp.complexfloating) else jnp.fft.irfft)(spectrum, length)
 
 
-def contract(left: Complex[Array, "a shared f"], right: Complex[Array, "b shared f"]) -> Complex[Array, "a b f"]:
+def contract(
+    left: Complex[Array, "a shared f"], right: Complex[Array, "b shared f"]
+) -> Complex[Array, "a b f"]:
     """A matrix product at each frequency. Thin ones are far faster as elementwise loops."""
     if left.shape[1] <= 8:
-        return sum(left[:, None, i] * right[None, :, i] for i in range(left.shape[1]))  # type: ignore[return-value]
+        return functools.reduce(jnp.add, (left[:, None, i] * right[None, :, i] for i in range(left.shape[1])))
     return jnp.einsum("asf,bsf->abf", left, right)
 
 

@@ -70,16 +70,37 @@ class Hankel(Windows):
         return self.times(lambda chunk: self._filter(spectra, chunk).conj())
 
     def sketch(self, block: int) -> Columns:
-        return self.times(lambda chunk: noise(chunk.positions + 1, jnp.arange(block)[:, None, None], self.dtype))
+        """Each random vector is one pattern, repeated with a random weight in every block of the record.
+
+        Whole blocks are then summed before they meet the pattern, and cost almost nothing.
+        """
+        place, which = jnp.arange(self._length), jnp.arange(block)[:, None]
+        owned = (place >= MARGIN) & (place < MARGIN + self._length - self._overlap)
+        pattern = jnp.where(owned, noise(place, which + block, self.dtype), 0).astype(self.dtype)
+        pattern_spectra = transform(pattern, self._length).conj()[:, None]
+
+        def on_chunk(chunk: _Chunk) -> Array:
+            weights = noise(chunk.positions[:, MARGIN] + 1, which, self.dtype)
+            return jax.lax.cond(
+                (chunk.kinds.whole == owned).all(),
+                lambda: (
+                    jnp.tensordot(weights.astype(chunk.spectra.dtype), chunk.spectra, 1) * pattern_spectra
+                ),
+                lambda: self._correlate(weights[..., None] * pattern[:, None], chunk),
+            )
+
+        return self._columns(self._sum(on_chunk))
 
     def times(self, weights: Callable[[_Chunk], Inexact[Array, "block batch length"]]) -> Columns:
         """H times the matrix whose rows `weights` gives, chunk by chunk."""
+        return self._columns(self._sum(lambda chunk: self._correlate(weights(chunk), chunk)))
 
-        def on_chunk(chunk: _Chunk) -> Array:
-            masked = jnp.where(chunk.kinds.whole, weights(chunk), 0).astype(self.dtype)
-            return contract(transform(masked.conj(), self._length).conj(), chunk.spectra.swapaxes(0, 1))
+    def _correlate(self, weights: Array, chunk: _Chunk) -> Complex[Array, "block channels frequencies"]:
+        masked = jnp.where(chunk.kinds.whole, weights, 0).astype(self.dtype)
+        return contract(transform(masked.conj(), self._length).conj(), chunk.spectra.swapaxes(0, 1))
 
-        product = invert(self._sum(on_chunk), self._length, self.dtype)[..., : self.span]
+    def _columns(self, spectra: Complex[Array, "block channels frequencies"]) -> Columns:
+        product = invert(spectra, self._length, self.dtype)[..., : self.span]
         product = jnp.where(jnp.arange(self.span) < self.delays, product, 0)
         return product.transpose(2, 1, 0).reshape(self.rows, -1)
 
@@ -103,8 +124,9 @@ class Hankel(Windows):
                 return jax.lax.dynamic_slice_in_dim(array, MARGIN + offset, step, 2).reshape(len(array), -1)
 
             outputs, samples = self._filter(spectra, chunk), chunk.samples.swapaxes(0, 1)
-            offsets = [*range(-MARGIN, 0), *(self.delays + i for i in range(MARGIN))]
-            margins = jnp.concatenate([at(samples, offset) for offset in offsets])
+            index = jnp.arange(-MARGIN, MARGIN)
+            margins = jax.vmap(lambda i: at(samples, jnp.where(i < 0, i, i + self.delays)))(index)
+            margins = margins.reshape(-1, margins.shape[-1])
             kinds = jax.tree.map(lambda mask: at(mask[None], 0)[0], chunk.kinds)
             return sum_moments(at(outputs, 0), at(outputs, 1), margins, kinds)
 
@@ -135,7 +157,9 @@ class Hankel(Windows):
             return self.normal
         lags = self.lag_products()
         operator = lags.operator()
-        return lambda columns: jax.lax.cond(allowed & lags.complete, operator, lambda x: self.normal(x), columns)
+        return lambda columns: jax.lax.cond(
+            allowed & lags.complete, lambda: operator(columns), lambda: self.normal(columns)
+        )
 
     def factor(self) -> Inexact[Array, "rows width"]:
         """F with F F* = H H*, no wider than it is tall, by a QR that streams: O(L · rows²)."""
@@ -197,7 +221,9 @@ class Hankel(Windows):
                 owned = (offsets >= 0) & (offsets < blocks.step) & (positions < count)
                 lengths = (jnp.where(owned, jnp.roll(runs[:, 0], back, 1), 0) for back in (0, 1, MARGIN))
                 kinds = Kinds.from_runs(*lengths, self.delays)  # type: ignore[call-arg]
-                return function(_Chunk(samples, transform(samples, blocks.length), piece.first + positions, kinds))
+                return function(
+                    _Chunk(samples, transform(samples, blocks.length), piece.first + positions, kinds)
+                )
 
             samples = blocks.cut(zero_filled(piece.values).astype(self.dtype))
             chunks = (samples, blocks.cut(self._runs(piece)[:, None]), blocks.starts())

@@ -12,9 +12,12 @@ from .windows import Columns
 
 Operator = Callable[[Columns], Columns]
 
+CLEAR = 1.5
+"""How far above the weakest direction found a singular value must stand for a sweep to converge it."""
+
 
 class Estimate(NamedTuple):
-    """Orthonormal columns, strongest first, and roughly how far each lies from the exact subspace."""
+    """Columns, strongest first, and roughly how far each lies from the exact subspace: zero once converged."""
 
     columns: Columns
     errors: Float[Array, " block"]
@@ -28,13 +31,30 @@ def tolerances(singular_values: Float[Array, " block"]) -> Float[Array, " block"
     return jnp.where(absent, jnp.inf, jnp.maximum(floor, eps**0.55))
 
 
-def power_step(normal: Operator, columns: Columns, shift: Array | float = 0.0) -> tuple[Columns, Array, Array]:
-    """The next columns, estimates of the eigenvalues, and the relative residuals of the old columns."""
-    image = normal(columns)
-    outside = norm(image - columns @ (adjoint(columns) @ image), 0)
-    following, triangle = jnp.linalg.qr(image - shift * columns)
-    values = jnp.abs(jnp.diagonal(triangle)) + shift
-    return following, values, safe_divide(outside, values)
+def survey(normal: Operator, sketch: Columns, rank: int, floor: Array | float, max_steps: Array) -> Estimate:
+    """Shifted power steps: cheap enough for every window of a sweep.
+
+    It stops once the vectors that stand clear of the rest have converged. Those in a flat noise floor
+    would take hundreds of steps, and are returned with their errors.
+    """
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        columns, shift, _, _, count = state
+        image = normal(columns)
+        outside = norm(image - columns @ (adjoint(columns) @ image), 0)
+        # Half the weakest eigenvalue centres the unwanted ones on zero.
+        following, triangle = jnp.linalg.qr(image - shift * columns)
+        values = jnp.abs(jnp.diagonal(triangle)) + shift
+        weakest, sigma = values.min(), jnp.sqrt(values)
+        errors = safe_divide(outside, values) * safe_divide(weakest, 2 * values - weakest)
+        errors = jnp.where((errors <= 10 * tolerances(sigma)) | (sigma <= floor * sigma[0]), 0, errors)
+        pending = ((errors > 0) & (values > CLEAR**2 * weakest))[:rank].any()
+        return following, weakest / 2, errors, pending | ((count < 2) & errors[:rank].any()), count + 1
+
+    columns, sigma, _ = jnp.linalg.svd(sketch, full_matrices=False)
+    first = (columns, 0 * sigma[0], jnp.ones_like(sigma), jnp.array(True), jnp.int32(0))
+    last = jax.lax.while_loop(lambda state: state[3] & (state[4] < max_steps), step, first)
+    return Estimate(last[0], last[2])
 
 
 class _Search(NamedTuple):
@@ -59,9 +79,9 @@ def converge(
     oldest, newest = identity[:, :block], identity[:, 2 * block :]
 
     def step(search: _Search) -> _Search:
-        # Twice, since a nearly converged direction is mostly cancelled by the first projection.
+        # A converged direction is all round-off after one projection, and two more make that orthogonal.
         fresh = jax.lax.fori_loop(
-            0, 2, lambda _, x: orthonormal(x - search.basis @ (adjoint(search.basis) @ x)), search.image
+            0, 3, lambda _, x: orthonormal(x - search.basis @ (adjoint(search.basis) @ x)), search.image
         )
         basis = jnp.concatenate([search.basis, fresh], 1)
         basis_image = jnp.concatenate([search.basis_image, normal(fresh)], 1)

@@ -4,6 +4,7 @@ Along a diagonal, (H H*)[i + 1, j + 1] = (H H*)[i, j] + Σ (tail[i] tail[j]* −
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +16,13 @@ from .windows import Columns
 
 LARGEST_EXPLICIT = 1024
 """Up to this many rows, forming H H* and diagonalising it in full is cheap."""
+
+
+class Explicit(NamedTuple):
+    matrix: Inexact[Array, "rows rows"]
+
+    def __call__(self, columns: Columns) -> Columns:
+        return self.matrix @ columns
 
 
 class Edges(eqx.Module):
@@ -51,12 +59,11 @@ class LagProducts(eqx.Module):
         rest = jax.lax.scan(next_row, top, (self.first_column[1:], ends.swapaxes(0, 1)))[1]
         return jnp.concatenate([top, rest.reshape(-1, delays * channels)])
 
-    def operator(self) -> Callable[[Columns], Columns]:
+    def operator(self, explicit: bool = False) -> Callable[[Columns], Columns]:
         """Multiplication by H H*: as a matrix if it is small, otherwise by FFTs of twice the window."""
         delays, channels, _ = self.first_column.shape
-        if delays * channels <= LARGEST_EXPLICIT:
-            matrix = self.matrix()
-            return lambda columns: matrix @ columns
+        if explicit or delays * channels <= LARGEST_EXPLICIT:
+            return Explicit(self.matrix())
         length, dtype = fast_length(2 * delays), self.first_column.dtype
         lags = self.first_column.transpose(1, 2, 0)
         gap = jnp.zeros((channels, channels, length - 2 * delays + 1), dtype)
@@ -68,7 +75,9 @@ class LagProducts(eqx.Module):
         def multiply(columns: Columns) -> Columns:
             spectra = transform(columns.reshape(delays, channels, -1).transpose(2, 1, 0), length)
             overlaps = signs * invert(contract(spectra, triangles.conj()), length, dtype)[..., :delays]
-            total = contract(spectra, toeplitz) + contract(transform(overlaps, length), triangles.swapaxes(0, 1))
+            total = contract(spectra, toeplitz) + contract(
+                transform(overlaps, length), triangles.swapaxes(0, 1)
+            )
             return invert(total, length, dtype)[..., :delays].transpose(2, 1, 0).reshape(columns.shape)
 
         return multiply

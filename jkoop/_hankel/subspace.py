@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._linalg import adjoint, epsilon, graded_eigh, round_off, safe_divide, safe_sqrt, squared
+from .._linalg import adjoint, epsilon, graded_eigh, safe_divide, safe_sqrt, squared
 from .._tracing import frozen, precise
 from .iteration import Estimate, tolerances
 from .moments import Moments
@@ -47,7 +47,7 @@ def _singular_subspace_jvp(primals: Any, tangents: Any, *, rank: int) -> tuple[S
     (windows, estimate), windows_change = primals, tangents[0]
     subspace = singular_subspace(windows, estimate, rank=rank)
     vectors, sigma = subspace.vectors, subspace.singular_values
-    held = sigma[:rank] > round_off(sigma) * sigma[0]
+    held = sigma[:rank] > windows.floor * sigma[0]
     locked = held & subspace.settled
     force = eqx.filter_jvp(lambda w: w.normal(vectors), (windows,), (windows_change,))[1]
     if force is None:
@@ -62,7 +62,9 @@ def _singular_subspace_jvp(primals: Any, tangents: Any, *, rank: int) -> tuple[S
     rotation = (adjoint(vectors) @ force) * safe_divide(1, jnp.where(apart & locked[:, None], gaps, 0))
     change = vectors @ rotation + _leave_subspace(windows, subspace, locked, force)
 
-    moments_change = eqx.filter_jvp(lambda w, x: w.moments(x), (windows, vectors), (windows_change, change))[1]
+    moments_change = eqx.filter_jvp(lambda w, x: w.moments(x), (windows, vectors), (windows_change, change))[
+        1
+    ]
     return subspace, Subspace(change, moments_change, None, None, None)  # type: ignore[arg-type]
 
 
@@ -108,7 +110,9 @@ def _conjugate_gradients(
     values, limits = sigma[:rank] ** 2, tolerances(sigma)[:rank]
     spare = ~jnp.pad(locked, (0, len(sigma) - rank))[:, None]
     gaps = values - sigma[:, None] ** 2
-    extra = safe_divide(sigma[:, None] ** 2, jnp.where(spare & (gaps > epsilon(gaps) ** 0.5 * values), gaps, 0))
+    extra = safe_divide(
+        sigma[:, None] ** 2, jnp.where(spare & (gaps > epsilon(gaps) ** 0.5 * values), gaps, 0)
+    )
 
     def precondition(residual: Columns) -> Columns:
         return outside(safe_divide(residual + block @ (extra * (adjoint(block) @ residual)), values))

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Bool, Inexact, Int
 
+from .._linalg import round_off
 from .moments import Moments
 
 Columns = Inexact[Array, "rows block"]
@@ -27,6 +28,11 @@ class Windows(eqx.Module):
     @property
     def rows(self) -> int:
         return self.span * self.channels
+
+    @property
+    def floor(self) -> Array | float:
+        """The singular value, relative to the first, below which a direction is round-off."""
+        return round_off(self)
 
     @abc.abstractmethod
     def normal(self, columns: Columns) -> Columns:

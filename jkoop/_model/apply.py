@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 def checked(model: "Model", y: Any) -> Record:
     """A record that the model's filters can be applied to."""
     if model.step.ndim > 2:
-        raise ValueError("This is a batch of models. Call the method under jax.vmap, or pick one with jax.tree.map.")
+        raise ValueError(
+            "This is a batch of models. Call the method under jax.vmap, or pick one with jax.tree.map."
+        )
     record = Record.of(y)
     if record.channels != model.channels:
         raise ValueError(
@@ -31,13 +33,23 @@ def checked(model: "Model", y: Any) -> Record:
         )
     fitted, given = model.origin.columns, record.columns
     if fitted and given and fitted != given and set(fitted) & set(given):
-        raise ValueError(f"The model was fitted to columns {list(fitted)}, not {list(given)}. Pass those, in order.")
+        raise ValueError(
+            f"The model was fitted to columns {list(fitted)}, not {list(given)}. Pass those, in order."
+        )
     if model.origin.real and record.dtype.kind == "c":
         raise ValueError("The model was fitted to real data, and this is complex. Pass each part by itself.")
     if min(record.lengths) < model.delays:
-        raise ValueError(f"The model needs at least {model.delays} samples, one window, and got {min(record.lengths)}.")
+        raise ValueError(
+            f"The model needs at least {model.delays} samples, one window, and got {min(record.lengths)}."
+        )
     axis, dt = record.trajectories[0].axis, concrete(model.dt)
-    if axis and axis.unit and model.time_unit and dt and (axis.unit != model.time_unit or abs(axis.dt / dt - 1) > 0.01):
+    if (
+        axis
+        and axis.unit
+        and model.time_unit
+        and dt
+        and (axis.unit != model.time_unit or abs(axis.dt / dt - 1) > 0.01)
+    ):
         raise ValueError(
             f"The model's step is {dt:g} {model.time_unit} and the data's {axis.dt:g} {axis.unit}. Resample the data."
         )
@@ -48,7 +60,12 @@ def checked(model: "Model", y: Any) -> Record:
 def first_sample(model: "Model", part: Trajectory, start: Any) -> Any:
     """Where on a detrended model's line a trajectory begins."""
     shortest = concrete(model.shortest)
-    if start is None and model.scaling.choice.detrend and shortest is not None and len(part.values) < shortest:
+    if (
+        start is None
+        and model.scaling.choice.detrend
+        and shortest is not None
+        and len(part.values) < shortest
+    ):
         raise ValueError(
             f"The model removed a trend, so it must know where these {len(part.values)} samples lie in the "
             "fitted record. Pass start=, the position of the first one, or pass the whole record."
@@ -66,7 +83,9 @@ def to_data(model: "Model", values: Array, clock: Array) -> Inexact[Array, "time
     return or_nan(model.active.any(), values)
 
 
-def _scaled_coordinates(model: "Model", values: Array, start: Array, chunk: int) -> tuple[Array, Bool[Array, " windows"]]:
+def _scaled_coordinates(
+    model: "Model", values: Array, start: Array, chunk: int
+) -> tuple[Array, Bool[Array, " windows"]]:
     scaled = model.scaling.apply(values, start + jnp.arange(len(values)))
     outputs = slide(jnp.where(model.active, model.basis.weights, 0), zero_filled(scaled), chunk)
     return outputs, run_lengths(scaled)[: len(outputs)] >= model.delays
@@ -111,7 +130,9 @@ def project(model: "Model", values: Array, start: Array, mixing: Array | None, c
     outputs, whole = _scaled_coordinates(model, values, start, chunk)
     outputs = jnp.where(whole[:, None], outputs if mixing is None else outputs @ mixing.T, 0)
     pad = model.delays - 1
-    total = slide(model.basis.samples[::-1].swapaxes(1, 2).conj(), jnp.pad(outputs, ((pad, pad), (0, 0))), chunk)
+    total = slide(
+        model.basis.samples[::-1].swapaxes(1, 2).conj(), jnp.pad(outputs, ((pad, pad), (0, 0))), chunk
+    )
     running = jnp.cumsum(jnp.pad(whole, (pad + 1, pad)))
     cover = running[model.delays :] - running[: -model.delays]
     average = safe_divide(total, cover[:, None].astype(total.real.dtype))
@@ -128,7 +149,9 @@ def reconstruct(model: "Model", y: Any, start: int | None) -> Any:
     record = checked(model, y)
     return record.collect(
         [
-            part.like(reconstruction(model, samples_of(part), first_sample(model, part, start), chunk_samples()))
+            part.like(
+                reconstruction(model, samples_of(part), first_sample(model, part, start), chunk_samples())
+            )
             for part in record.trajectories
         ]
     )

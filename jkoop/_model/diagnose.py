@@ -31,7 +31,11 @@ def annotated(model: Model, status: int, notes: Sequence[str] = ()) -> Model:
 def capped_rank(rank: int, rows: int, pairs: int) -> int:
     """The rank, or the most that the shape of H allows."""
     if rank > min(rows, pairs):
-        cause = f"a window has only {rows} values. Use more" if rows <= pairs else f"only {pairs} windows have a successor. Use fewer"
+        cause = (
+            f"a window has only {rows} values. Use more"
+            if rows <= pairs
+            else f"only {pairs} windows have a successor. Use fewer"
+        )
         warn(f"Rank {rank} was cut to {min(rows, pairs)}, because {cause} delays, or a lower rank.")
     return min(rank, rows, pairs)
 
@@ -43,13 +47,17 @@ def usable_rank(model: Model, from_data: bool) -> int:
         return model.rank
     count = int(active.sum())
     if Status.BAD_INPUT in Status(int(status)):
-        raise ValueError("The data or the basis is not finite everywhere in the window. Check both for inf and NaN.")
+        raise ValueError(
+            "The data or the basis is not finite everywhere in the window. Check both for inf and NaN."
+        )
     if not from_data:
         raise ValueError(
             f"Basis function {count + 1} is not finite, or depends on those before it. Remove it, or use rank {count}."
         )
     if count == 0:
-        raise ValueError("The record is zero throughout, or is once its mean or trend is removed. There is nothing to fit.")
+        raise ValueError(
+            "The record is zero throughout, or is once its mean or trend is removed. There is nothing to fit."
+        )
     single = model.dt.dtype == np.float32
     warn(
         f"The data holds only {count} coordinates above {model.dt.dtype} round-off, so the rank was cut from "
@@ -63,7 +71,9 @@ def report(model: Model) -> Model:
     if value is None:
         return model
     if Status.NOT_CONVERGED in Status(int(value)):
-        warn("The weakest filters did not converge, so they are approximate. Use a lower rank or solver=jkoop.Dense().")
+        warn(
+            "The weakest filters did not converge, so they are approximate. Use a lower rank or solver=jkoop.Dense()."
+        )
     if Status.TOO_FEW_DELAYS in Status(int(value)):
         warn(
             f"The model keeps all that {model.delays} delays hold, and still cannot predict the next sample, so its "
@@ -80,7 +90,9 @@ def report(model: Model) -> Model:
 
 def warn_of_crowding(model: Model, threshold: float, lines_only: bool) -> bool:
     """With `lines_only`, count only distinct spectral lines: those of a broad spectrum always overlap."""
-    rates, residuals, half = (concrete(x) for x in (model.spectrum.rates, model.spectrum.residuals, model.basis.half_width))
+    rates, residuals, half = (
+        concrete(x) for x in (model.spectrum.rates, model.spectrum.residuals, model.basis.half_width)
+    )
     if rates is None or residuals is None or half is None or model.input_terms is not None:
         return False
     apart = np.abs(rates[:, None] - rates)

@@ -82,7 +82,9 @@ def advance(model: "Model", window: Array, end: Array, inputs: Array | None, ste
     if model.input_terms is not None and inputs is not None:
         drive, direct = model.input_terms.effects(inputs)
         readout = model.input_terms.readout
-    states = jax.lax.scan(lambda w, push: (model.step @ w + push,) * 2, state.astype(jnp.result_type(state, drive)), drive)[1]
+    states = jax.lax.scan(
+        lambda w, push: (model.step @ w + push,) * 2, state.astype(jnp.result_type(state, drive)), drive
+    )[1]
     return to_data(model, states @ readout.T + direct, end + jnp.arange(steps))
 
 
@@ -116,4 +118,6 @@ def _warn_of_overflow(model: "Model", values: Array) -> None:
     seen = concrete(values)
     if seen is not None and not np.isfinite(seen).all():
         cause = "Ask for fewer steps, or fit with estimator=jkoop.NonGrowing()."
-        warn(f"The forecast is not finite. {cause if np.any(model.active) else 'The fit failed: see model.status.'}")
+        warn(
+            f"The forecast is not finite. {cause if np.any(model.active) else 'The fit failed: see model.status.'}"
+        )

@@ -71,7 +71,9 @@ class StateSpace(NamedTuple):
 def state_space(model: "Model", minimal: bool) -> StateSpace:
     terms, rank = model.input_terms, model.rank
     if terms is None:
-        raise ValueError("Only a model fitted with inputs= has a state-space form. Without inputs, use model.step.")
+        raise ValueError(
+            "Only a model fitted with inputs= has a state-space form. Without inputs, use model.step."
+        )
     count, dtype = terms.taps.shape[1], terms.taps.dtype
     taps = terms.taps.reshape(-1, terms.taps.shape[2]).T
     past = taps.shape[1] - count

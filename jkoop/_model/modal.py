@@ -39,4 +39,6 @@ def along(batched: Array, other: Array) -> Array:
 
 
 def or_nan(keep: Array, values: Array) -> Array:
-    return jnp.where(along(keep, values), values, complex("nan+nanj") if jnp.iscomplexobj(values) else jnp.nan)
+    return jnp.where(
+        along(keep, values), values, complex("nan+nanj") if jnp.iscomplexobj(values) else jnp.nan
+    )

@@ -210,7 +210,9 @@ class Model(Modal):
 
         return select(self, keep, max_residual, min_amplitude, band, invert)
 
-    def decompose(self, y: Any, groups: Mapping[str, Any] | None = None, *, start: int | None = None) -> dict[str, Any]:
+    def decompose(
+        self, y: Any, groups: Mapping[str, Any] | None = None, *, start: int | None = None
+    ) -> dict[str, Any]:
         """Split a record into the parts that groups of modes explain. With "remainder" they add up to y.
 
         Args:

@@ -33,9 +33,13 @@ def _mask(model: Model, keep: ArrayLike | None, band: tuple[float, float] | None
     if keep is not None:
         keep = jnp.atleast_1d(jnp.asarray(keep))
         seen = concrete(keep)
-        outside = keep.dtype != bool and seen is not None and ((seen < -model.rank) | (seen >= model.rank)).any()
+        outside = (
+            keep.dtype != bool and seen is not None and ((seen < -model.rank) | (seen >= model.rank)).any()
+        )
         if keep.dtype.kind not in "biu" or (keep.dtype == bool and keep.shape != mask.shape) or outside:
-            raise ValueError(f"keep must be {model.rank} booleans, one for each mode, or indices below {model.rank}.")
+            raise ValueError(
+                f"keep must be {model.rank} booleans, one for each mode, or indices below {model.rank}."
+            )
         mask = keep if keep.dtype == bool else (~mask).at[keep].set(True)
     if band is not None:
         mask &= (jnp.abs(model.frequencies) >= band[0]) & (jnp.abs(model.frequencies) <= band[1])
@@ -51,9 +55,11 @@ def _projector(model: Model, mask: Bool[Array, " rank"]) -> Inexact[Array, "rank
     return as_dtype(jnp.where(mask, model.spectrum.right, 0) @ model.spectrum.left, model.step.dtype)
 
 
-def _check(model: Model) -> None:
+def require_modes(model: Model) -> None:
     if concrete(model.spectrum.defective):
-        raise ValueError("K has no full set of eigenvectors to choose from. Fit with estimator=jkoop.Regression().")
+        raise ValueError(
+            "K has no full set of eigenvectors to choose from. Fit with estimator=jkoop.Regression()."
+        )
     if model.input_terms is not None:
         raise ValueError("Inputs drive all the modes at once, so none can be dropped. Fit with a lower rank.")
 
@@ -66,7 +72,7 @@ def select(
     band: tuple[float, float] | None,
     invert: bool,
 ) -> Model:
-    _check(model)
+    require_modes(model)
     mask = _mask(model, keep, band)
     if max_residual is not None:
         mask &= model.residuals <= max_residual
@@ -76,7 +82,9 @@ def select(
     mask = ~mask & model.spectrum.genuine if invert else mask
     count = concrete(mask.sum())
     if count == 0:
-        raise ValueError("No mode meets the conditions. See model.table() for the values that the modes have.")
+        raise ValueError(
+            "No mode meets the conditions. See model.table() for the values that the modes have."
+        )
     return _restricted(model, mask, model.rank if count is None else int(count))
 
 
@@ -103,13 +111,15 @@ def _restricted(model: Model, mask: Bool[Array, " rank"], rank: int) -> Model:
 
 
 def decompose(model: Model, y: Any, groups: Mapping[str, Any] | None, start: int | None) -> dict[str, Any]:
-    _check(model)
+    require_modes(model)
     record = checked(model, y)
     if groups is None:
         slow = jnp.abs(model.frequencies) * 2 * model.tau < 1
         groups = {"trend": slow, "cycles": ~slow}
     masks = {
-        name: _with_partners(model, _mask(model, None, group) if isinstance(group, tuple) else _mask(model, group, None))
+        name: _with_partners(
+            model, _mask(model, None, group) if isinstance(group, tuple) else _mask(model, group, None)
+        )
         for name, group in groups.items()
     }
     uses = concrete(sum((mask.astype(int) for mask in masks.values()), jnp.zeros(model.rank, int)))

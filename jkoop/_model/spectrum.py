@@ -43,7 +43,9 @@ def spectrum_of(
     size = safe_sqrt(safe_divide(quadratic(moments.gram).real, moments.counts[0]))
     factors, power = jnp.exp(rates), quadratic(moments.current).real
     misfit = (
-        quadratic(moments.following).real - 2 * (factors.conj() * quadratic(moments.cross)).real + squared(factors) * power
+        quadratic(moments.following).real
+        - 2 * (factors.conj() * quadratic(moments.cross)).real
+        + squared(factors) * power
     )
     residuals = safe_sqrt(safe_divide(misfit, power))
 
@@ -51,7 +53,9 @@ def spectrum_of(
     width = jnp.round(2 * filters.half_width).astype(jnp.int32)
     late = (width % 2 / 2).astype(size.dtype)
     shapes = (filters.samples[(width + 1) // 2] @ right * jnp.exp(-rates * late)).T
-    channel_gain = jnp.where(norm(shapes, 1) > 0, safe_divide(norm(shapes * gain, 1), norm(shapes, 1)), gain.mean())
+    channel_gain = jnp.where(
+        norm(shapes, 1) > 0, safe_divide(norm(shapes * gain, 1), norm(shapes, 1)), gain.mean()
+    )
     amplitudes = size * norm(right, 0) / jnp.sqrt(filters.measure) * channel_gain
     generic = (1 / jnp.arange(1, len(gain) + 1) ** 0.7).astype(shapes.dtype)
     scale = jnp.where(size > 0, size, 1) * phase(shapes @ generic).conj()

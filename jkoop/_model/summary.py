@@ -55,7 +55,9 @@ def describe(model: "Model", shown: int | None = _SHOWN) -> tuple[list[str], lis
     shape = f"rank {model.rank}, {model.delays} delays, {model.channels} channel{'s' * (model.channels > 1)}"
     status = concrete(model.status)
     if status is None or concrete(model.spectrum.rates) is None or status.ndim:
-        return [f"Model: {shape} ({'traced' if status is None or not status.ndim else f'a batch of {status.shape}'})"], []
+        return [
+            f"Model: {shape} ({'traced' if status is None or not status.ndim else f'a batch of {status.shape}'})"
+        ], []
     unit = model.time_unit
     heading = [
         f"Model: {shape}, dt {float(model.dt):.6g}{f' {unit}' if unit else ''}",
@@ -67,7 +69,10 @@ def describe(model: "Model", shown: int | None = _SHOWN) -> tuple[list[str], lis
         return heading, []
     modes = mode_rows(model)
     names = [f"period ({unit})" if unit else "period", "frequency", "growth rate", "amplitude", "residual"]
-    rows = [[cell(v, digits) for v, digits in zip(mode.values(), (7, 6, 3, 4, 2), strict=True)] for mode in modes[:shown]]
+    rows = [
+        [cell(v, digits) for v, digits in zip(mode.values(), (7, 6, 3, 4, 2), strict=True)]
+        for mode in modes[:shown]
+    ]
     more = [[f"{len(modes) - len(rows)} more", "", "", "", ""]] * (len(modes) > len(rows))
     return heading, [names, *rows, *more]
 

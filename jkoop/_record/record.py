@@ -90,7 +90,9 @@ class Record:
         return Record(tuple(dataclasses.replace(part, values=new) for part, new in parts), self.several)
 
     def split(self, values: Values) -> list[Values]:
-        return [values[start : start + length] for start, length in zip(self.starts, self.lengths, strict=True)]
+        return [
+            values[start : start + length] for start, length in zip(self.starts, self.lengths, strict=True)
+        ]
 
     def collect(self, results: list[Any]) -> Any:
         return results if self.several else results[0]
@@ -152,9 +154,13 @@ class Record:
             if self.channels > 3 * longest:
                 warn(f"{shape} {advice}")
         if longest < 3:
-            raise ValueError(f"The record has {longest} samples, and a fit needs at least 3. Use a longer one.")
+            raise ValueError(
+                f"The record has {longest} samples, and a fit needs at least 3. Use a longer one."
+            )
         if self.runs is not None and not len(self.runs):
-            raise ValueError("Every sample is missing (NaN) in some channel. Drop the channels that are empty.")
+            raise ValueError(
+                "Every sample is missing (NaN) in some channel. Drop the channels that are empty."
+            )
         if delays is not None and delays >= longest:
             raise ValueError(
                 f"A window of {delays} delays does not fit a record of {longest} samples. The largest that fits "
@@ -168,14 +174,20 @@ class Record:
         """The checked step, as a scalar of the working precision, and its unit if it has one."""
         axes = [part.axis for part in self.trajectories if part.axis is not None]
         if any(axis.unit != axes[0].unit or abs(axis.dt / axes[0].dt - 1) > 1e-3 for axis in axes):
-            raise ValueError(f"The trajectories have different steps, {[a.dt for a in axes]}. Resample them to one.")
+            raise ValueError(
+                f"The trajectories have different steps, {[a.dt for a in axes]}. Resample them to one."
+            )
         unit = None
         if dt is None:
             dt, unit = (axes[0].dt, axes[0].unit) if axes else (1.0, None)
         elif isinstance(dt, datetime.timedelta | np.timedelta64):
-            dt, unit = in_natural_unit(dt.total_seconds() if hasattr(dt, "total_seconds") else dt / np.timedelta64(1, "s"))
+            dt, unit = in_natural_unit(
+                dt.total_seconds() if hasattr(dt, "total_seconds") else dt / np.timedelta64(1, "s")
+            )
         if np.ndim(dt) != 0 or isinstance(dt, str) or np.iscomplexobj(dt):
-            raise ValueError("dt is the step between samples, one real number. From times t, pass t[1] - t[0].")
+            raise ValueError(
+                "dt is the step between samples, one real number. From times t, pass t[1] - t[0]."
+            )
         real = jnp.finfo(self.dtype).dtype
         step = dt.astype(real) if isinstance(dt, jax.core.Tracer) else np.asarray(dt, real)
         value = concrete(step)

@@ -33,7 +33,9 @@ def resample(y: Any, dt: Any = None) -> Any:
     step = typical if dt is None else (pd.Timedelta(dt) if dated else float(dt)) / unit
     if not step > 0:
         raise ValueError(f"The step must be positive, not {dt}.")
-    require_memory(32 * frame.shape[1] * times[-1] / step, f"Resampling at {dt}", "Use a longer step.", host=True)
+    require_memory(
+        32 * frame.shape[1] * times[-1] / step, f"Resampling at {dt}", "Use a longer step.", host=True
+    )
     grid = np.arange(int(times[-1] / step + 1e-9) + 1) * step
 
     def interpolate(column: np.ndarray) -> np.ndarray:
@@ -41,7 +43,11 @@ def resample(y: Any, dt: Any = None) -> Any:
         if len(at) < 2:
             return np.full(len(grid), np.nan)
         after = np.clip(np.searchsorted(at, grid), 1, len(at) - 1)
-        inside = (at[after] - at[after - 1] <= 5 * max(typical, step)) & (grid >= at[0]) & (grid <= at[-1] + step / 1e6)
+        inside = (
+            (at[after] - at[after - 1] <= 5 * max(typical, step))
+            & (grid >= at[0])
+            & (grid <= at[-1] + step / 1e6)
+        )
         # Close pairs of noisy samples make a spline swing wildly; straight lines are safe there.
         smooth = len(at) > 3 and np.diff(at).min() > 0.2 * typical
         curve = make_interp_spline(at, values, k=3 if smooth else 1)(grid)

@@ -62,11 +62,11 @@ class Scaling(eqx.Module):
         return jnp.ones_like(self.unit) if self.choice.scale else self.unit
 
 
-def _clock(piece: Piece, starts: Int[Array, " trajectories"]) -> Int[Array, " padded"]:
+def clock_of(positions: Int[Array, " time"], starts: Int[Array, " trajectories"]) -> Int[Array, " time"]:
     """Sample numbers that restart with each trajectory."""
     if len(starts) == 1:
-        return piece.positions
-    return piece.positions - starts[jnp.searchsorted(starts, piece.positions, side="right") - 1]
+        return positions
+    return positions - starts[jnp.searchsorted(starts, positions, side="right") - 1]
 
 
 class Scaled(Source):
@@ -81,13 +81,15 @@ class Scaled(Source):
 
     def fold(self, function: Callable[[Piece], T], merge: Callable[[T, T], T] = add) -> T:
         def on_piece(piece: Piece) -> T:
-            values = self.scaling.apply(piece.values, _clock(piece, self.starts))
+            values = self.scaling.apply(piece.values, clock_of(piece.positions, self.starts))
             return function(Piece(values, piece.first, piece.count))
 
         return self.raw.fold(on_piece, merge)
 
 
-def scaled(source: Source, starts: Int[Array, " trajectories"], choice: Preprocess) -> tuple[Scaled, Bool[Array, ""]]:
+def scaled(
+    source: Source, starts: Int[Array, " trajectories"], choice: Preprocess
+) -> tuple[Scaled, Bool[Array, ""]]:
     """Measure a record's scaling. Also say whether it is free of infinities."""
 
     def peak(piece: Piece) -> Array:
@@ -101,7 +103,7 @@ def scaled(source: Source, starts: Int[Array, " trajectories"], choice: Preproce
     def mean(function: Callable[[Array, Array], Array]) -> Array:
         def on_piece(piece: Piece) -> tuple[Array, Array]:
             present = jnp.isfinite(piece.own)
-            clock = _clock(piece, starts)[MARGIN : MARGIN + piece.count, None].astype(unit.dtype)
+            clock = clock_of(piece.positions, starts)[MARGIN : MARGIN + piece.count, None].astype(unit.dtype)
             terms = function(jnp.where(present, piece.own, 0) / unit, clock)
             return jnp.where(present, terms, 0).sum(0), present.sum(0).astype(unit.dtype)
 
@@ -113,7 +115,9 @@ def scaled(source: Source, starts: Int[Array, " trajectories"], choice: Preproce
         offset = mean(lambda y, t: y)
     if choice.detrend:
         level, middle = offset, mean(lambda y, t: t)
-        slope = safe_divide(mean(lambda y, t: (y - level) * (t - middle)), mean(lambda y, t: (t - middle) ** 2))
+        slope = safe_divide(
+            mean(lambda y, t: (y - level) * (t - middle)), mean(lambda y, t: (t - middle) ** 2)
+        )
         offset = level - slope * middle
     if choice.scale:
         size = mean(lambda y, t: jnp.abs(y))

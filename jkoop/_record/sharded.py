@@ -34,7 +34,9 @@ def time_split(values: Any, delays: int) -> Split | None:
     mesh, axes = sharding.mesh, (*sharding.spec, None)[0]
     if axes is None and traced and not hasattr(values, "batch_dim"):
         # Tracing hides how automatic axes are used. Outside `vmap`, time is the only axis worth splitting.
-        axes = tuple(a for a, kind in zip(mesh.axis_names, mesh.axis_types, strict=True) if kind == AxisType.Auto)
+        axes = tuple(
+            a for a, kind in zip(mesh.axis_names, mesh.axis_types, strict=True) if kind == AxisType.Auto
+        )
     axes = (axes,) if isinstance(axes, str) else tuple(axes or ())
     shares = math.prod(mesh.shape[axis] for axis in axes)
     if shares == 1 or len(values) % shares or len(values) // shares < halo(delays):

@@ -11,7 +11,9 @@ from .._limits import require_memory
 
 _JITTER = 0.2
 _SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
-_REMEDY = "Resample with jkoop.resample(y) or --resample, or drop the times to take the rows as evenly spaced."
+_REMEDY = (
+    "Resample with jkoop.resample(y) or --resample, or drop the times to take the rows as evenly spaced."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,13 +80,18 @@ def _dated_axis(index: Any) -> TimeAxis:
     if calendar and (not exact or index.day.nunique() == 1 or index.is_month_end.all()):
         return _monthly_axis(index)
     positions, step = _grid(seconds, index)
-    if getattr(index, "tz", None) is not None and abs(step / _SECONDS["day"] - round(step / _SECONDS["day"])) < 0.05:
+    if (
+        getattr(index, "tz", None) is not None
+        and abs(step / _SECONDS["day"] - round(step / _SECONDS["day"])) < 0.05
+    ):
         if step > 3600 * 22:  # whole days follow the local clock through daylight saving
             local = _dated_axis(index.tz_localize(None))
             return dataclasses.replace(local, labels=lambda at: local.labels(at).tz_localize(index.tz))
 
     def labels(at: np.ndarray) -> Any:
-        times = (start + pd.to_timedelta(np.round(at * (step * 1e9)).astype(np.int64), "ns")).rename(index.name)
+        times = (start + pd.to_timedelta(np.round(at * (step * 1e9)).astype(np.int64), "ns")).rename(
+            index.name
+        )
         coarse = times.as_unit(index.unit)
         return coarse if (coarse == times).all() else times
 
@@ -99,7 +106,9 @@ def _monthly_axis(index: Any) -> TimeAxis:
     offset = pd.offsets.MonthEnd if index.is_month_end.all() else lambda n: pd.DateOffset(months=n)
 
     def labels(at: np.ndarray) -> Any:
-        return pd.DatetimeIndex([start + offset(round(k * step)) for k in at], name=index.name).as_unit(index.unit)
+        return pd.DatetimeIndex([start + offset(round(k * step)) for k in at], name=index.name).as_unit(
+            index.unit
+        )
 
     return TimeAxis(positions, step / 12, "year", labels)
 
@@ -119,7 +128,9 @@ def _grid(times: Float[np.ndarray, " rows"], index: Any) -> tuple[Int[np.ndarray
     if counts.min() < 1 or drift.max() > _JITTER:
         misfit = np.where(counts < 1, 1, np.abs(steps / step - counts))
         row = order[(misfit > _JITTER).argmax() + 1 if misfit.max() > _JITTER else drift.argmax()]
-        raise ValueError(f"The times are irregular: row {row + 1}, at {index[row]}, is off the grid. {_REMEDY}")
+        raise ValueError(
+            f"The times are irregular: row {row + 1}, at {index[row]}, is off the grid. {_REMEDY}"
+        )
     require_memory(
         32 * places[-1],
         f"A grid of {places[-1]:,.0f} steps, up to {index[order[-1]]},",

@@ -26,7 +26,9 @@ def working_dtype(dtype: Any) -> np.dtype:
     if dtype.kind in "biu":
         return jax.dtypes.canonicalize_dtype(float)
     if not jnp.issubdtype(dtype, jnp.inexact):
-        raise ValueError(f"The samples must be numbers, not {dtype}. Convert them, with NaN for missing ones.")
+        raise ValueError(
+            f"The samples must be numbers, not {dtype}. Convert them, with NaN for missing ones."
+        )
     widths = (np.complex64, np.complex128) if dtype.kind == "c" else (np.float32, np.float64)
     wanted = np.dtype(widths[dtype.itemsize > np.dtype(widths[0]).itemsize])
     allowed = jax.dtypes.canonicalize_dtype(wanted)
@@ -89,6 +91,8 @@ class Trajectory:
         dtype = working_dtype(native)
         rows = as_columns(frame.to_numpy(dtype, na_value=np.nan))
         axis = time_axis(y.index)
+        if axis.unit is None:  # `read` knows the unit of some numeric times
+            axis = dataclasses.replace(axis, unit=y.attrs.get("time_unit"))
         values = np.full((axis.length, rows.shape[1]), np.nan, dtype)
         values[axis.positions] = rows
         return Trajectory(values, dtype, y.ndim == 1, y, axis)

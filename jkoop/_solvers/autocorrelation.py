@@ -1,4 +1,3 @@
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -6,11 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .._hankel.hankel import Hankel, run_lengths, zero_filled
-from .._hankel.iteration import Estimate, Operator, converge, power_step
-from .._hankel.lag_products import LARGEST_EXPLICIT
-from .._linalg import adjoint, epsilon, noise_matrix, safe_divide
+from .._hankel.iteration import Estimate, Operator, converge, tolerances
+from .._hankel.lag_products import LARGEST_EXPLICIT, Explicit
+from .._linalg import adjoint, epsilon, noise_matrix, orthonormal, safe_divide
 from .._record.source import Piece
-from .randomized import from_sketch
+from .randomized import sketched
 from .solver import MAX_STEPS, Solver, block_size, polish
 
 
@@ -33,16 +32,16 @@ def from_products(hankel: Hankel, rank: int) -> Estimate:
     if _is_short(hankel):
         return _from_short_side(hankel, rank, block)
     if not hankel.suits_lag_products:
-        return from_sketch(hankel.sketch(block))
+        return sketched(hankel, rank)
     lags = hankel.lag_products()
-    operator = lags.operator()
+    operator = lags.operator(explicit=block == hankel.rows)
     probe = _probe(operator, hankel.rows, block, hankel.dtype)
     weakest = probe.values[rank - 1] / probe.values[0]
     resolved = lags.complete & (weakest > 1e3 * epsilon(probe.values))
     return jax.lax.cond(
         resolved,
-        lambda: _leading(operator, lags.matrix, probe, rank),
-        lambda: from_sketch(hankel.sketch(block)),
+        lambda: _leading(operator, probe, rank),
+        lambda: sketched(hankel, rank),
     )
 
 
@@ -54,21 +53,32 @@ class _Probe(NamedTuple):
 
 def _probe(operator: Operator, rows: int, block: int, dtype: Any) -> _Probe:
     """A few power steps, which show how fast the spectrum falls and finish the job if it falls fast."""
+
+    def step(_: Array, probe: _Probe) -> _Probe:
+        columns = orthonormal(probe.columns)
+        image = operator(columns)
+        values, rotation = jnp.linalg.eigh(-adjoint(columns) @ image)
+        image = image @ rotation
+        residuals = jnp.linalg.norm(image + columns @ rotation * values, axis=0)
+        return _Probe(image, jnp.abs(values), safe_divide(residuals, jnp.abs(values)))
+
     zeros = jnp.zeros(block, jnp.finfo(dtype).dtype)
-    start = _Probe(noise_matrix(rows, block, dtype), zeros, zeros)
-    return jax.lax.fori_loop(0, 4, lambda _, probe: _Probe(*power_step(operator, probe.columns)), start)
+    return jax.lax.fori_loop(0, 4, step, _Probe(noise_matrix(rows, block, dtype), zeros, zeros))
 
 
-def _leading(operator: Operator, matrix: Callable[[], Array], probe: _Probe, rank: int) -> Estimate:
+def _leading(operator: Operator, probe: _Probe, rank: int) -> Estimate:
     (rows, block), eps = probe.columns.shape, epsilon(probe.values)
     lost = safe_divide(eps * probe.values[0], probe.values)
     gain = safe_divide(probe.values[-1], probe.values)
     errors = jnp.where(probe.residuals * gain <= jnp.maximum(lost, eps**0.7), 0, probe.residuals)
     done = (errors[:rank] == 0).all()
     # A complex eigensolve costs four real ones.
-    if block == rows or rows <= LARGEST_EXPLICIT * (0.6 if jnp.iscomplexobj(probe.columns) else 1):
+    affordable = block == rows or rows <= LARGEST_EXPLICIT * (0.6 if jnp.iscomplexobj(probe.columns) else 1)
+    if isinstance(operator, Explicit) and affordable:
         columns = jax.lax.cond(
-            done & (block < rows), lambda: probe.columns, lambda: jnp.linalg.eigh(matrix())[1][:, ::-1][:, :block]
+            done & (block < rows),
+            lambda: probe.columns,
+            lambda: jnp.linalg.eigh(operator.matrix)[1][:, ::-1][:, :block],
         )
         errors = jnp.zeros_like(errors)
     else:
@@ -80,7 +90,9 @@ def _leading(operator: Operator, matrix: Callable[[], Array], probe: _Probe, ran
 
 
 def _is_short(hankel: Hankel) -> bool:
-    return hankel.source.length <= min(2 * LARGEST_EXPLICIT, hankel.rows) and hankel.rows > LARGEST_EXPLICIT // 2
+    return (
+        hankel.source.length <= min(2 * LARGEST_EXPLICIT, hankel.rows) and hankel.rows > LARGEST_EXPLICIT // 2
+    )
 
 
 def _from_short_side(hankel: Hankel, rank: int, block: int) -> Estimate:
@@ -102,8 +114,13 @@ def _from_short_side(hankel: Hankel, rank: int, block: int) -> Estimate:
     )
     gram = jnp.where(jnp.outer(whole, whole), (gram + adjoint(gram)) / 2, 0)
     width = block if 3 * block < count else count
-    right = _leading(lambda x: gram @ x, lambda: gram, _probe(lambda x: gram @ x, count, width, gram.dtype), rank)
+    right = _leading(Explicit(gram), _probe(Explicit(gram), count, width, gram.dtype), rank)
     weights = jnp.pad(right.columns[:, :block], ((0, 0), (0, max(0, block - width)))).T
-    left = from_sketch(hankel.times(lambda chunk: weights[:, chunk.positions]))
-    errors = jnp.pad(right.errors[:block], (0, max(0, block - width)))
-    return Estimate(left.columns, jnp.where(errors == 0, 0, left.errors))
+    left, sigma, _ = jnp.linalg.svd(
+        hankel.times(lambda chunk: weights[:, chunk.positions]), full_matrices=False
+    )
+    # The product with H is half a power step.
+    errors = jnp.minimum(jnp.pad(right.errors[:block], (0, max(0, block - width))), 1) * safe_divide(
+        sigma[-1], sigma
+    )
+    return Estimate(left, jnp.where(errors <= tolerances(sigma), 0, errors))

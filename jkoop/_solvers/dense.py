@@ -3,7 +3,7 @@ import jax.numpy as jnp
 from .._hankel.hankel import Hankel
 from .._hankel.iteration import Estimate
 from .._limits import require_memory
-from .solver import SPARE, Solver, exact
+from .solver import KEPT_SPARE, Solver, exact
 
 
 class Dense(Solver):
@@ -16,4 +16,4 @@ class Dense(Solver):
         size = hankel.rows * min(hankel.rows, hankel.columns) * 12 * hankel.dtype.itemsize
         require_memory(size, f"A dense SVD with {hankel.rows:,} rows", "Use the default solver.")
         vectors = jnp.linalg.svd(hankel.factor(), full_matrices=False)[0]
-        return exact(vectors[:, : rank + SPARE])
+        return exact(vectors[:, : rank + KEPT_SPARE])

@@ -3,9 +3,8 @@ import jax.numpy as jnp
 
 from .._hankel.hankel import Hankel
 from .._hankel.iteration import Estimate, tolerances
-from .._hankel.windows import Columns
 from .._linalg import safe_divide
-from .solver import MAX_STEPS, Solver, block_size, polish
+from .solver import KEPT_SPARE, MAX_STEPS, Solver, block_size, polish
 
 
 class Randomized(Solver):
@@ -21,11 +20,14 @@ class Randomized(Solver):
     max_steps: int = eqx.field(static=True, default=MAX_STEPS)
 
     def solve(self, hankel: Hankel, rank: int) -> Estimate:
-        return polish(hankel, from_sketch(hankel.sketch(block_size(hankel.rows, rank))), rank, self.max_steps)
+        return polish(hankel, sketched(hankel, rank), rank, self.max_steps)
 
 
-def from_sketch(sketch: Columns) -> Estimate:
-    columns, sigma, _ = jnp.linalg.svd(sketch, full_matrices=False)
-    # A sketch's last few singular values fall short of the true ones, so look a little earlier.
-    errors = 3 * safe_divide(sigma[-min(3, len(sigma))], sigma)
-    return Estimate(columns, jnp.where(errors <= 3 * tolerances(sigma), 0, errors))
+def sketched(hankel: Hankel, rank: int) -> Estimate:
+    """A wide sketch costs little more than a narrow one, and spares smooth records any power step."""
+    block = block_size(hankel.rows, rank)
+    width = 3 * block if block < hankel.rows and hankel.channels <= 8 else block
+    columns, sigma, _ = jnp.linalg.svd(hankel.sketch(width), full_matrices=False)
+    dropped = jnp.linalg.norm(sigma[rank + KEPT_SPARE :])
+    errors = safe_divide(dropped / max(width - rank - KEPT_SPARE, 1) ** 0.5, sigma)
+    return Estimate(columns[:, :block], jnp.where(errors <= 2 * tolerances(sigma), 0, errors)[:block])

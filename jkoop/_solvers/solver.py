@@ -8,6 +8,7 @@ from .._hankel.iteration import Estimate, converge
 from .._hankel.windows import Columns
 
 SPARE = 8
+KEPT_SPARE = 2
 MAX_STEPS = 150
 
 
@@ -39,4 +40,5 @@ def polish(hankel: Hankel, start: Estimate, rank: int, max_steps: int = MAX_STEP
     """Power steps on the record itself, until the first `rank` columns have converged."""
     if start.columns.shape[1] == hankel.rows:
         return exact(start.columns)
-    return converge(hankel.normal, start, rank, (start.errors[:rank] == 0).all(), max_steps)
+    columns, errors = converge(hankel.normal, start, rank, (start.errors[:rank] == 0).all(), max_steps)
+    return Estimate(columns[:, : rank + KEPT_SPARE], errors[: rank + KEPT_SPARE])

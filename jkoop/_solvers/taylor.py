@@ -12,6 +12,7 @@ from .._interpolation import MARGIN, derivative_stencils
 from .._limits import require_memory
 from .._linalg import safe_divide
 from .._tracing import compiled, concrete
+from .randomized import sketched
 from .solver import Solver, block_size, polish
 
 
@@ -33,7 +34,7 @@ class Taylor(Solver):
         block = block_size(hankel.rows, rank)
         columns = jnp.linalg.eigh(taylor_covariance(hankel)[0])[1][:, ::-1][:, :block]
         if block == hankel.rows:  # no search is left to do, but the columns must be in order of strength
-            columns = jnp.linalg.svd(hankel.sketch(block))[0]
+            columns = sketched(hankel, rank).columns
         return polish(hankel, Estimate(columns, jnp.ones(block, columns.real.dtype)), rank)
 
     def check(self, hankel: Hankel) -> None:
@@ -49,9 +50,13 @@ class Taylor(Solver):
 def taylor_covariance(hankel: Hankel) -> tuple[Inexact[Array, "rows rows"], Float[Array, ""]]:
     """The series for H H* / M, stopped at its smallest term, and that term's relative size."""
     channels, delays, width = hankel.channels, hankel.span, 2 * MARGIN + 1
-    filters = jnp.kron(jnp.asarray(derivative_stencils(MARGIN).T, hankel.dtype), jnp.eye(channels, dtype=hankel.dtype))
+    filters = jnp.kron(
+        jnp.asarray(derivative_stencils(MARGIN).T, hankel.dtype), jnp.eye(channels, dtype=hankel.dtype)
+    )
     moments = dataclasses.replace(hankel, delays=width, span=width).moments(filters)
-    products = safe_divide(moments.gram, moments.counts[0]).reshape(MARGIN + 1, channels, MARGIN + 1, channels)
+    products = safe_divide(moments.gram, moments.counts[0]).reshape(
+        MARGIN + 1, channels, MARGIN + 1, channels
+    )
     # Integration by parts shares each derivative between the two factors, which halves its order.
     orders = np.arange(width)
     signed = np.array([(-1) ** (n // 2) / math.factorial(n) for n in range(width)], moments.counts.dtype)

@@ -1,0 +1,101 @@
+"""Smooth families of filters with parameters to train."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+
+from .._linalg import epsilon
+from .analytic import AnalyticBasis
+from .legendre import Legendre
+
+
+class Learnable(AnalyticBasis):
+    """Filters that are linear combinations of smooth features of s / τ."""
+
+    coefficients: eqx.AbstractVar[Inexact[Array, "features channels rank"] | None]
+
+    @abc.abstractmethod
+    def features(self, x: Float[Array, ""]) -> Float[Array, " features"]:
+        """At one x in [−1, 1]."""
+
+    @abc.abstractmethod
+    def sized(self, delays: int, functions: int, key: PRNGKeyArray, dtype: Any) -> "Learnable":
+        """With all but the coefficients set, and enough features for so many functions on a channel."""
+
+    def functions(
+        self, s: Float[Array, ""], tau: Float[Array, ""], count: int
+    ) -> Inexact[Array, "rank channels"]:
+        if self.coefficients is None:
+            raise ValueError(
+                f"{type(self).__name__}() has no coefficients yet. Pass it to jkoop.learn as basis=."
+            )
+        return jnp.einsum(
+            "f,fcr->rc", self.features(s / tau).astype(self.coefficients.dtype), self.coefficients
+        )
+
+    def matching(
+        self, samples: Inexact[Array, "delays channels rank"], key: PRNGKeyArray | None = None
+    ) -> "Learnable":
+        """With the coefficients that best give these filters, or with random ones if there is a key."""
+        design = jax.vmap(self.features)(jnp.linspace(-1, 1, len(samples), dtype=samples.real.dtype))
+        target = samples.reshape(len(samples), -1) * len(samples) ** 0.5
+        if key is not None:
+            target = design @ jax.random.normal(key, (design.shape[1], target.shape[1]), samples.dtype)
+        # The cut-off keeps out large coefficients that cancel, which would be hard to train from.
+        solution = jnp.linalg.lstsq(design.astype(samples.dtype), target, rcond=epsilon(samples) ** 0.35)[0]
+        return dataclasses.replace(self, coefficients=solution.reshape(-1, *samples.shape[1:]))  # type: ignore[call-arg]
+
+
+class Polynomials(Learnable):
+    """Filters as Legendre series: what `learn` trains by default.
+
+    Attributes:
+        terms: The length of each series. By default 16, or twice the rank for each channel if that is more.
+    """
+
+    terms: int | None = eqx.field(static=True, default=None)
+    coefficients: Inexact[Array, "features channels rank"] | None = None
+
+    def features(self, x: Float[Array, ""]) -> Float[Array, " features"]:
+        assert self.terms is not None
+        return Legendre().functions(x, jnp.ones_like(x), self.terms) * jnp.sqrt(
+            2 * jnp.arange(self.terms, dtype=x.dtype) + 1
+        )
+
+    def sized(self, delays: int, functions: int, key: PRNGKeyArray, dtype: Any) -> "Polynomials":
+        terms = self.terms or min(delays, max(16, 2 * functions))
+        if not functions <= terms <= delays:
+            raise ValueError(
+                f"Polynomials needs from {functions} to {delays} terms for this rank and window, not {terms}."
+            )
+        return Polynomials(terms)
+
+
+class Network(Learnable):
+    """Filters as the outputs of a small network with one hidden layer of tanh units.
+
+    Attributes:
+        width: How many hidden units there are.
+    """
+
+    width: int = eqx.field(static=True, default=24)
+    slopes: Float[Array, " width"] | None = None
+    centres: Float[Array, " width"] | None = None
+    coefficients: Inexact[Array, "features channels rank"] | None = None
+
+    def features(self, x: Float[Array, ""]) -> Float[Array, " features"]:
+        assert self.slopes is not None and self.centres is not None
+        return jnp.append(jnp.tanh(self.slopes * (x - self.centres)), 1)
+
+    def sized(self, delays: int, functions: int, key: PRNGKeyArray, dtype: Any) -> "Network":
+        if self.width < functions:
+            raise ValueError(
+                f"Network needs a width of at least {functions} for this rank, not {self.width}."
+            )
+        slopes = self.width / 6 * jax.random.uniform(key, (self.width,), dtype, 0.8, 1.2)
+        return Network(self.width, slopes, jnp.linspace(-1.1, 1.1, self.width, dtype=dtype))

@@ -1,0 +1,49 @@
+"""The process: its settings, and errors and warnings as single messages."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from .._status import JkoopWarning
+from . import actions
+from .arguments import parser
+
+
+def _keep_compiled_programs() -> None:
+    """Compiled programs are code, so they are kept only in a folder that nobody else can write to."""
+    if jax.config.jax_compilation_cache_dir is None:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jkoop"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            status = folder.stat()
+        except (OSError, RuntimeError):  # no home to write to: compile each time
+            return
+        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+    _keep_compiled_programs()
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", JkoopWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"jkoop: warning: {message}", file=sys.stderr)
+        try:
+            getattr(actions, arguments.command)(arguments)
+        except BrokenPipeError:  # as under `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (ValueError, OSError, MemoryError, OverflowError) as error:
+            print(f"jkoop: error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            return 130
+    return 0

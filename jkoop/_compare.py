@@ -1,0 +1,140 @@
+"""Models side by side on held-out data."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._hankel.blocks import chunk_samples
+from ._hankel.hankel import zero_filled
+from ._limits import whole_number
+from ._linalg import squared
+from ._model.apply import checked, coordinates, first_sample, reconstruction, samples_of
+from ._model.forecast import advance
+from ._model.model import Model
+from ._tracing import compiled
+
+_ORIGINS = 1000
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Comparison:
+    """The result of `compare`. `jkoop.plot.comparison` draws it.
+
+    Attributes:
+        models: The models, by name.
+        errors: Each one's RMS forecast error from 1 to `horizon` samples ahead.
+        scores: Each one's row of `table`.
+    """
+
+    models: dict[str, Model]
+    errors: dict[str, Float[np.ndarray, " horizon"]]
+    scores: dict[str, dict[str, Any]]
+
+    def table(self) -> Any:
+        """A pandas table with one row for each model."""
+        import pandas as pd
+
+        return pd.DataFrame.from_dict(self.scores, orient="index")
+
+    def __repr__(self) -> str:
+        return self.table().to_string(float_format="{:.4g}".format)
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html(float_format="{:.4g}".format)
+
+
+def principal_angles(first: Model, second: Model) -> Float[np.ndarray, " rank"]:
+    """The angles in radians between two models' spans of filters, largest first."""
+    from scipy.linalg import subspace_angles
+
+    if (first.delays, first.channels) != (second.delays, second.channels):
+        raise ValueError("Principal angles need two models with the same delays and channels.")
+    return subspace_angles(
+        *(np.reshape(m.basis.samples, (-1, m.rank))[:, np.asarray(m.active)] for m in (first, second))
+    )
+
+
+def compare(models: Mapping[str, Model], y: Any, *, horizon: int, start: int | None = None) -> Comparison:
+    """Score models on a record that none of them was fitted to.
+
+    The table has RMS forecast and reconstruction errors in the data's units, the relative closure error,
+    the largest principal angle to the first model, and the main frequency and fastest growth of each.
+
+    Args:
+        models: The models, by name. Their windows and ranks may differ.
+        y: The held-out record.
+        horizon: How many samples ahead to forecast, from up to 1000 origins that all the models share.
+        start: As for `Model.forecast`.
+    """
+    if (
+        not isinstance(models, Mapping)
+        or not models
+        or not all(isinstance(m, Model) and m.input_terms is None for m in models.values())
+    ):
+        raise TypeError(
+            'compare takes models without inputs, by name: {"learned": run.model, "svd": run.svd_model}.'
+        )
+    horizon, reach = whole_number(horizon, "horizon"), max(model.delays for model in models.values())
+    first, errors, scores = next(iter(models.values())), {}, {}
+    for name, model in models.items():
+        record = checked(model, y)
+        runs = zip(*record.runs.T, strict=True)  # type: ignore[union-attr]
+        ends = np.concatenate(
+            [np.arange(at + reach, at + length - horizon + 1) for at, length in runs] or [[]]
+        ).astype(int)
+        if not len(ends):
+            raise ValueError(
+                f"The held-out record needs {reach + horizon} samples in a row: the longest window and the horizon."
+            )
+        ends = ends[np.unique(np.linspace(0, len(ends) - 1, _ORIGINS).round().astype(int))]
+        offset = first_sample(model, record.trajectories[0], start)
+        clock = offset + ends - record.starts[np.searchsorted(record.starts, ends - 1, side="right") - 1]
+        errors[name] = np.asarray(_forecast_errors(model, record.values, ends, clock, horizon))
+        parts = [samples_of(part) for part in record.trajectories]
+        missed = np.concatenate(
+            [part - reconstruction(model, part, offset, chunk_samples()) for part in parts]
+        )
+        paths = coordinates(model, parts, offset)
+        now, later = (
+            np.concatenate([np.asarray(w / model.scaling.size)[cut] for w in paths])
+            for cut in (slice(-1), slice(1, None))
+        )
+        unit, same = (
+            float(model.scaling.unit),
+            (model.delays, model.channels) == (first.delays, first.channels),
+        )
+        scores[name] = {
+            "delays": model.delays,
+            "rank": model.rank,
+            "forecast_error": unit * _rms(errors[name] / unit),
+            "closure_error": _rms(later - now @ np.asarray(model.step).T) / _rms(now),
+            "reconstruction_error": unit * _rms(missed / unit),
+            "largest_angle": principal_angles(first, model)[0] if same else np.nan,
+            "main_frequency": abs(float(model.frequencies[0])),
+            "fastest_growth": float(np.nanmax(model.growth_rates)),
+        }
+    return Comparison(dict(models), errors, scores)
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean(np.abs(values) ** 2)))
+
+
+@compiled
+def _forecast_errors(
+    model: Model, values: Array, ends: Array, clock: Array, horizon: int
+) -> Float[Array, " horizon"]:
+    def error(origin: tuple[Array, Array]) -> Array:
+        stretch = jax.lax.dynamic_slice_in_dim(
+            zero_filled(values), origin[0] - model.delays, model.delays + horizon
+        )
+        miss = advance(model, stretch[: model.delays], origin[1], None, horizon) - stretch[model.delays :]
+        return squared(miss / model.scaling.unit).mean(1)
+
+    errors = model.scaling.unit * jnp.sqrt(jax.lax.map(error, (ends, clock), batch_size=100).mean(0))
+    return jnp.where(jnp.isnan(errors), jnp.inf, errors)

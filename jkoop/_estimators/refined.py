@@ -1,0 +1,14 @@
+from .shift import Shift
+from .estimator import Estimator
+from jaxtyping import Array, Bool
+
+from .._bases.filters import Filters
+from .._hankel.moments import Moments
+from .dynamics import Dynamics
+
+
+class Refined(Estimator):
+    """Marks a model from `refine`. Its filters are exponentials, whose shift is their dynamics."""
+
+    def estimate(self, filters: Filters, moments: Moments, active: Bool[Array, " rank"]) -> Dynamics:
+        return Shift().estimate(filters, moments, active)

@@ -1,0 +1,1 @@
+"""Reading records from files, and saving models to them."""

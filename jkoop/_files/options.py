@@ -1,0 +1,15 @@
+import dataclasses
+from collections.abc import Sequence
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """What settles the ambiguities of a file. `read` documents them."""
+
+    columns: Sequence[str | int]
+    time: Sequence[str | int]
+    dayfirst: bool | None
+    decimal: str | None
+    encoding: str | None
+    missing: Sequence[str | float]
+    sheet: str | int | None

@@ -1,0 +1,1 @@
+"""Filter bases trained with Optax."""

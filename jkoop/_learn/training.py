@@ -1,0 +1,112 @@
+"""The compiled training loop."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float
+
+from .._bases.analytic import AnalyticBasis
+from .._bases.continuous import Frame, under_sum
+from .._core import frame_of
+from .._linalg import epsilon
+from .._tracing import compiled
+from ..losses import Examples, Loss
+
+# One object, so that a second run finds the first's compiled loop.
+DEFAULT_OPTIMIZER = optax.lbfgs(
+    memory_size=20,
+    linesearch=optax.scale_by_backtracking_linesearch(25, decrease_factor=0.5, increase_factor=4.0),
+)
+
+
+class State(NamedTuple):
+    family: AnalyticBasis
+    optimizer: Any
+    best: AnalyticBasis
+    best_loss: Float[Array, ""]
+    diverged: Bool[Array, ""]
+
+
+class Problem(NamedTuple):
+    training: Examples
+    validation: Examples
+    dt: Float[Array, ""]
+    rank: int
+    loss: Loss
+
+    @property
+    def frame(self) -> Frame:
+        delays, channels, _ = self.training.windows.shape
+        return frame_of(self.dt, None, delays, delays, channels)
+
+    def losses(self, family: AnalyticBasis) -> tuple[Array, Array]:
+        filters = under_sum(family, self.frame, self.rank)
+        independent = (jnp.diagonal(filters.mixing) != 0).all()
+        first, second = (jnp.where(independent, self.loss(filters, part), jnp.nan) for part in self[:2])  # type: ignore[arg-type]
+        return first.astype(self.dt.dtype), second.astype(self.dt.dtype)
+
+
+def _as_reals(family: AnalyticBasis) -> tuple[Any, Any]:
+    """The trainable leaves, complex ones as two real parts, and the function that puts them back."""
+    leaves, structure = jax.tree.flatten(family)
+    trained = [i for i, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf)]
+
+    def rebuild(reals: list[Array]) -> AnalyticBasis:
+        new = {
+            i: jax.lax.complex(x[0], x[1]) if jnp.iscomplexobj(leaves[i]) else x
+            for i, x in zip(trained, reals, strict=True)
+        }
+        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return [
+        jnp.stack([leaves[i].real, leaves[i].imag]) if jnp.iscomplexobj(leaves[i]) else leaves[i]
+        for i in trained
+    ], rebuild
+
+
+def first_state(family: AnalyticBasis, optimizer: Any, dtype: Any) -> State:
+    reals = _as_reals(family)[0]
+    if not reals:
+        raise ValueError(
+            "The basis has no parameters to train. Give it floating-point arrays, as an Equinox module has."
+        )
+    strong = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(reals))
+    return State(family, strong, family, jnp.asarray(jnp.inf, dtype), jnp.array(False))
+
+
+@compiled
+def train(state: State, problem: Problem, optimizer: Any, steps: int) -> tuple[State, tuple[Array, Array]]:
+    """Each step scores the present parameters and then moves them. A diverged run stands still."""
+    update = optax.with_extra_args_support(optimizer).update
+
+    def choose(condition: Array, first: Any, second: Any) -> Any:
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), first, second)
+
+    def step(state: State, _: None) -> tuple[State, tuple[Array, Array]]:
+        reals, rebuild = _as_reals(state.family)
+
+        def objective(reals: list[Array]) -> tuple[Array, tuple[Array, Array]]:
+            losses = problem.losses(rebuild(reals))
+            # Losses span decades. Their logarithm lets one step size suit them all.
+            logarithm = jnp.sign(losses[0]) * jnp.log1p(jnp.abs(losses[0]) / epsilon(losses[0]) ** 1.5)
+            return logarithm, losses
+
+        def searched(reals: list[Array]) -> Array:
+            value = objective(reals)[0]
+            return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+        (value, losses), gradient = jax.value_and_grad(objective, has_aux=True)(reals)
+        changes, memory = update(
+            gradient, state.optimizer, reals, value=value, grad=gradient, value_fn=searched
+        )
+        diverged = state.diverged | ~jnp.isfinite(value + optax.tree.norm(gradient))
+        moved = choose(
+            ~diverged, (rebuild(optax.apply_updates(reals, changes)), memory), (state.family, state.optimizer)
+        )
+        best = choose(losses[1] < state.best_loss, (state.family, losses[1]), (state.best, state.best_loss))
+        return State(*moved, *best, diverged), losses
+
+    return jax.lax.scan(step, state, length=steps)

@@ -1,0 +1,1 @@
+"""Every window and rank in one compiled program."""

@@ -1,0 +1,234 @@
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from .._bases.basis import Basis, Projection
+from .._estimators.estimator import Estimator
+from .._linalg import epsilon
+from .._model.assemble import assemble
+from .._model.diagnose import annotated
+from .._model.modal import Modal, or_nan
+from .._model.model import Model, Origin
+from .._record.scaling import Scaling
+from .._status import Status, flag
+from .._text import cell, html_table, text_table
+from .._tracing import compiled, concrete
+from .program import Cells, Prepared
+
+_FAILED = Status.BAD_INPUT | Status.TOO_FEW_WINDOWS | Status.UNSCORED
+
+
+class Grid(Modal):
+    """The result of `sweep`. Axes are (windows, ranks), then modes, with NaN past each cell's rank.
+
+    Attributes:
+        eigenvalues: Continuous-time, strongest first. `frequencies`, `periods` and `growth_rates` follow.
+        singular_values: Of each window's Hankel matrix.
+        amplitudes: As in `Model`.
+        residuals: As in `Model`.
+        closure_error: As in `Model`.
+        antisymmetry_defect: As in `Model`.
+        forecast_error: RMS over held-out forecasts up to `horizon` samples ahead, in the data's units.
+        status: Bits of `Status` for each cell.
+        mean_error: The same error, for forecasting the mean of the training part.
+        delays: The windows.
+        ranks: The ranks.
+        horizon: How far ahead forecasts were scored.
+        cut: The first sample that was held out.
+    """
+
+    eigenvalues: Complex[Array, "windows ranks rank"]
+    singular_values: Float[Array, "windows ranks rank"]
+    amplitudes: Float[Array, "windows ranks rank"]
+    residuals: Float[Array, "windows ranks rank"]
+    closure_error: Float[Array, "windows ranks"]
+    antisymmetry_defect: Float[Array, "windows ranks"]
+    forecast_error: Float[Array, "windows ranks"]
+    status: Int[Array, "windows ranks"]
+    mean_error: Float[Array, ""]
+    dt: Float[Array, ""]
+    projections: Projection
+    scaling: Scaling
+    shortest: Int[Array, ""]
+    basis: Basis
+    rule: Estimator
+    origin: Origin
+    delays: tuple[int, ...] = eqx.field(static=True)
+    ranks: tuple[int, ...] = eqx.field(static=True)
+    horizon: int = eqx.field(static=True)
+    cut: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        results: list[tuple[Cells, Projection]],
+        prepared: Prepared,
+        *,
+        delays: np.ndarray,
+        ranks: np.ndarray,
+        estimator: Estimator,
+        status: int,
+        **settings: Any,
+    ) -> "Grid":
+        cells, projections, scaling = _gather(
+            results, prepared.scalings, ranks, len(delays), int(ranks.max()), int(status)
+        )
+        return Grid(
+            **cells._asdict(),
+            mean_error=prepared.mean_error,
+            projections=projections,
+            scaling=scaling,
+            shortest=prepared.shortest,
+            rule=estimator,
+            delays=tuple(delays.tolist()),
+            ranks=tuple(ranks.tolist()),
+            **settings,
+        )
+
+    @property
+    def taus(self) -> Float[Array, " windows"]:
+        """Half of each window's duration."""
+        return self.projections.filters.half_width * self.dt[..., None]
+
+    def model(self, *, delays: int, rank: int) -> Model:
+        """One cell as a `Model`, with no further pass over the record. Any rank up to the highest will do."""
+        self._require_single()
+        if delays not in self.delays or not 1 <= rank <= max(self.ranks):
+            raise ValueError(
+                f"The sweep has delays {list(self.delays)} and ranks up to {max(self.ranks)}. Pick among them."
+            )
+        window = self.delays.index(delays)
+        held = concrete(jnp.isfinite(self.singular_values[window]).sum(-1).max())
+        status = concrete(self.status[window, int(np.argmax(self.ranks))])
+        if held == 0:
+            raise ValueError(
+                f"The cells with {delays} delays failed: {Status(int(status)).name}. Pick another window."
+            )  # type: ignore[arg-type]
+        kept = min(int(rank), self.projections.held.shape[1] if held is None else int(held))
+        parts = (self.projections, self.basis, self.rule, self.scaling, self.shortest, self.origin)
+        model = _cell_model(*parts, self.status[window, 0], np.int32(window), int(delays), kept)
+        return annotated(model, Status.RANK_REDUCED * (kept < rank))
+
+    def __getitem__(self, cell: tuple[int, int]) -> Model:
+        """The model at a window's index and a rank's index."""
+        return self.model(delays=self.delays[cell[0]], rank=self.ranks[cell[1]])
+
+    def best_cell(self, tolerance: float = 0.02) -> tuple[int, int]:
+        """The indices that `best` takes."""
+        self._require_single()
+        errors, status = concrete(self.forecast_error), concrete(self.status)
+        if errors is None or status is None:
+            raise ValueError("The best cell sets array shapes, so choose it outside jit and vmap.")
+        usable = np.isfinite(errors) & (status & _FAILED.value == 0)
+        if not usable.any():
+            raise ValueError(
+                "No cell has a held-out error: a window and the horizon must fit on each side of the cut. "
+                "Use fewer delays or a shorter horizon."
+            )
+        limit = (1 + tolerance) * errors[usable].min() + epsilon(errors) ** 0.6 * float(self.mean_error)
+        equals = [(int(i), int(j)) for i, j in np.argwhere(usable & (errors <= limit))]
+        return min(equals, key=lambda at: (self.ranks[at[1]], self.delays[at[0]]))
+
+    def reason(self, tolerance: float = 0.02) -> str:
+        """Why `best` chooses as it does, in a sentence."""
+        i, j = self.best_cell(tolerance)
+        return (
+            f"{self.delays[i]} delays and rank {self.ranks[j]} chosen among {self.status.size} cells: the smallest "
+            f"within {tolerance:.0%} of the best held-out forecast error ({self.forecast_error[i, j]:.3g} over "
+            f"{self.horizon} steps; the mean scores {self.mean_error:.3g})"
+        )
+
+    def best(self, tolerance: float = 0.02) -> Model:
+        """The lowest rank, then the shortest window, whose held-out error is within `tolerance` of the least."""
+        return annotated(self[self.best_cell(tolerance)], 0, [self.reason(tolerance)])
+
+    def table(self) -> Any:
+        """One row of a pandas table for each cell."""
+        import pandas as pd
+
+        self._require_single()
+        return pd.DataFrame(
+            {
+                "delays": np.repeat(self.delays, len(self.ranks)),
+                "tau": np.repeat(np.asarray(self.taus), len(self.ranks)),
+                "rank": np.tile(self.ranks, len(self.delays)),
+                **{
+                    name: np.ravel(getattr(self, name))
+                    for name in ("forecast_error", "closure_error", "antisymmetry_defect")
+                },
+                "largest_residual": np.fmax.reduce(np.asarray(self.residuals), axis=-1).ravel(),
+                "status": [Status(int(bits)).name for bits in np.ravel(self.status)],
+            }
+        )
+
+    def __repr__(self) -> str:
+        return text_table(*self._describe())
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._describe())
+
+    def _describe(self) -> tuple[list[str], list[list[str]]]:
+        heading = f"Grid: {len(self.delays)} windows × {len(self.ranks)} ranks"
+        errors = concrete(self.forecast_error)
+        if errors is None or errors.ndim > 2:
+            return [f"{heading} (traced, or a batch)"], []
+        rows, columns = (
+            np.unique(np.linspace(0, n - 1, min(n, 10)).round().astype(int)) for n in errors.shape
+        )
+        return [
+            heading,
+            f"  held-out RMS error over {self.horizon} steps; the mean scores {self.mean_error:.3g}",
+        ], [
+            ["delays \\ rank", *(str(self.ranks[j]) for j in columns)],
+            *([str(self.delays[i]), *(cell(float(errors[i, j]), 3) for j in columns)] for i in rows),
+        ]
+
+    def _require_single(self) -> None:
+        if self.status.ndim > 2:
+            raise ValueError("This is a batch of sweeps. Pick one with jax.tree.map(lambda x: x[i], grids).")
+
+
+@compiled
+def _gather(
+    results: list[Any], scalings: Scaling, ranks: Array, windows: int, rank: int, status: int
+) -> tuple[Cells, Projection, Scaling]:
+    cells, projections = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:windows], *results)
+    computed = cells.eigenvalues.shape[-1]
+
+    def widened(values: Array) -> Array:
+        padded = jnp.pad(values, ((0, 0), (0, 0), (0, rank - computed)))
+        return or_nan(jnp.broadcast_to(jnp.arange(rank) < computed, padded.shape), padded)
+
+    bits = cells.status | status | flag(ranks > computed, Status.RANK_REDUCED)
+    return (
+        Cells(*map(widened, cells[:4]), *cells[4:7], bits),
+        projections,
+        jax.tree.map(lambda x: x[0], scalings),
+    )  # type: ignore[call-arg]
+
+
+@compiled
+def _cell_model(
+    projections: Projection,
+    basis: Basis,
+    estimator: Estimator,
+    scaling: Scaling,
+    shortest: Array,
+    origin: Origin,
+    status: Array,
+    window: Array,
+    delays: int,
+    rank: int,
+) -> Model:
+    filters, moments, held, settled, exhaustive = jax.tree.map(lambda x: x[window], projections)
+    moments = moments.transformed(jnp.eye(rank, len(held), dtype=moments.gram.dtype))
+    projection = Projection(
+        filters.cropped(delays, rank), moments, held[:rank], settled[:rank], exhaustive & ~held[rank:].any()
+    )
+    model = assemble(
+        projection, basis, estimator, rank, status & Status.BAD_INPUT.value == 0, scaling, shortest, origin
+    )
+    return eqx.tree_at(lambda m: m.status, model, model.status | (status & Status.GAPS_FILLED.value))

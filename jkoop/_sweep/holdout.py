@@ -1,0 +1,80 @@
+"""Held-out forecasts: where the record is cut, and the error of a model on what follows."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from .._bases.filters import Filters
+from .._hankel.hankel import run_lengths, zero_filled
+from .._linalg import adjoint, safe_sqrt, squared
+
+ORIGINS = 128
+_LEADS = 64
+
+
+class Cut(NamedTuple):
+    """Training ends before `position`. Windows of up to `reach` delays can be scored after it."""
+
+    position: Int[Array, ""]
+    reach: Int[Array, ""]
+
+
+def place_cut(length: int, delays: np.ndarray, horizon: int, holdout: float) -> Cut:
+    """Hold out the share asked for, or up to half if the longest windows need that."""
+    fitting = delays[delays + horizon <= length // 2]
+    reach = int(fitting.max()) if len(fitting) else 0
+    held = min(max(round(holdout * length), reach + 2 * horizon), max(length // 2, round(holdout * length)))
+    return Cut(np.int32(length - held), np.int32(reach))  # type: ignore[arg-type]
+
+
+class Trials(NamedTuple):
+    """Histories, newest sample last, and the samples that follow them at evenly spread leads."""
+
+    histories: Inexact[Array, "origins span channels"]
+    targets: Inexact[Array, "leads origins channels"]
+    scored: Bool[Array, "leads origins channels"]
+    stride: int
+
+
+def trials(filled: Array, measured: Array, cut: Cut, span: int, horizon: int) -> Trials:
+    """The same origins serve every window, and no history reaches back before the cut."""
+    length, index = len(filled), jnp.arange(len(filled))
+    usable = (
+        (index >= cut.position) & (run_lengths(filled) > cut.reach) & (index + cut.reach + horizon <= length)
+    )
+    running = jnp.cumsum(usable)
+    count, slots = running[-1], jnp.arange(ORIGINS)
+    picks = jnp.where(count > ORIGINS, ((slots + 0.5) / ORIGINS * count).astype(slots.dtype), slots)
+    starts = jnp.minimum(jnp.searchsorted(running, picks + 1), length - 1)
+    ends, stride = starts + cut.reach, -(-horizon // _LEADS)
+    leads = stride * jnp.arange(1, horizon // stride + 1)
+    targets = measured[jnp.minimum(ends - 1 + leads[:, None], length - 1)]
+    # A forecast does not carry over a join between trajectories, nor over a long gap.
+    unbroken = run_lengths(filled)[starts] >= cut.reach + leads[:, None]
+    scored = ((slots < count) & unbroken)[..., None] & ~jnp.isnan(targets)
+    histories = zero_filled(filled)[jnp.maximum(ends[:, None] - span + jnp.arange(span), 0)]
+    return Trials(histories, zero_filled(targets), scored, stride)
+
+
+def start_states(filters: Filters, trial: Trials, delays: Array) -> Inexact[Array, "rank origins"]:
+    weights = jnp.roll(filters.weights, len(filters.weights) - delays, 0)
+    return adjoint(weights.reshape(-1, weights.shape[2])) @ trial.histories.reshape(ORIGINS, -1).T
+
+
+def mean_square(errors: Array, trial: Trials) -> Float[Array, ""]:
+    return jnp.where(trial.scored, squared(errors), 0).sum() / jnp.maximum(trial.scored.sum(), 1)
+
+
+def forecast_error(
+    step: Array, readout: Array, states: Array, trial: Trials, gain: Array
+) -> Float[Array, ""]:
+    """RMS over origins, leads and channels. A forecast that overflows scores infinity."""
+    jump = jnp.linalg.matrix_power(step, trial.stride)
+    readouts = jax.lax.scan(lambda row, _: (row @ jump,) * 2, readout, length=len(trial.targets))[1]
+    forecasts = (readouts @ states).swapaxes(1, 2)
+    forecasts = forecasts if jnp.iscomplexobj(trial.targets) else forecasts.real
+    error = safe_sqrt(mean_square(gain * (forecasts - trial.targets), trial))
+    return jnp.where(jnp.isnan(error), jnp.inf, error)

@@ -1,0 +1,178 @@
+"""The compiled sweep: two summaries of the record, a small problem for each window, a mask for each rank."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from .._bases.basis import Basis, Projection
+from .._bases.hankel_svd import HankelSVD
+from .._core import frame_of, shortest_trajectory, valid_step
+from .._estimators.estimator import Estimator
+from .._hankel.hankel import Hankel, zero_filled
+from .._hankel.iteration import survey
+from .._hankel.nested import compress
+from .._hankel.windows import Windows
+from .._linalg import safe_sqrt
+from .._model.assemble import assemble, truncate
+from .._model.modal import or_nan
+from .._model.model import Origin
+from .._record.scaling import Preprocess, Scaling, clock_of, scaled
+from .._record.source import Gaps, InMemory
+from .._solvers.solver import SPARE
+from .._status import Status, flag
+from .._tracing import compiled, frozen
+from .holdout import Cut, Trials, forecast_error, mean_square, start_states, trials
+
+# The fit before the cut only has to forecast, so it is not converged as far as the cells are.
+_MAX_STEPS = (24, 5)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """All that sets the program's shapes."""
+
+    span: int
+    rank: int
+    horizon: int
+    stretches: int
+    edges: int | None
+    """Room for the windows near the ends of stretches, or None to pass over the record for each window."""
+    batch: int
+    chunk: int
+
+
+class Prepared(NamedTuple):
+    """`windows` and `scalings` have a leading axis: the whole record, then the part before the cut."""
+
+    windows: Any
+    scalings: Scaling
+    trials: Trials
+    reach: Int[Array, ""]
+    valid: Bool[Array, ""]
+    shortest: Int[Array, ""]
+    mean_error: Float[Array, ""]
+
+
+class Cells(NamedTuple):
+    eigenvalues: Complex[Array, "windows ranks rank"]
+    singular_values: Float[Array, "windows ranks rank"]
+    amplitudes: Float[Array, "windows ranks rank"]
+    residuals: Float[Array, "windows ranks rank"]
+    closure_error: Float[Array, "windows ranks"]
+    antisymmetry_defect: Float[Array, "windows ranks"]
+    forecast_error: Float[Array, "windows ranks"]
+    status: Int[Array, "windows ranks"]
+
+
+@compiled
+def prepare(
+    whole: Array,
+    training: Array,
+    measured: Array,
+    starts: Array,
+    cut: Cut,
+    dt: Array,
+    preprocess: Preprocess,
+    layout: Layout,
+) -> Prepared:
+    index = jnp.arange(len(whole))
+    clock = clock_of(index, starts)
+
+    def summarise(values: Array) -> tuple[Any, Scaling, Array]:
+        view, finite = scaled(InMemory(values, layout.span), starts, preprocess)
+        values = view.scaling.apply(values, clock)
+        if layout.edges is None:
+            source = InMemory(values, layout.span)
+            return (
+                Hankel(source, jnp.int32(0), layout.span, Gaps(), layout.chunk, values.dtype),
+                view.scaling,
+                finite,
+            )
+        nested = compress(values, layout.span, layout.rank, layout.stretches, layout.edges, layout.chunk)
+        return nested, view.scaling, finite & nested.complete
+
+    before = jnp.where((index < cut.position)[:, None], training, jnp.nan)
+    windows, scalings, sound = jax.lax.map(summarise, jnp.stack([whole, before]))
+    learnt = jax.tree.map(lambda x: x[1], scalings)
+    trial = trials(
+        learnt.apply(whole, clock), learnt.apply(measured, clock), cut, layout.span, layout.horizon
+    )
+    seen = learnt.apply(before, clock)
+    mean = zero_filled(seen).sum(0) / jnp.maximum((~jnp.isnan(seen)).sum(0), 1)
+    mean_error = learnt.unit * safe_sqrt(mean_square(learnt.gain * (trial.targets - mean), trial))
+    shortest = shortest_trajectory(starts, len(whole))
+    return Prepared(windows, scalings, trial, cut.reach, sound.all() & valid_step(dt), shortest, mean_error)
+
+
+def _project(
+    windows: Windows, basis: Basis, dt: Array, tau: Array | None, delays: Array, rank: int, steps: Array
+) -> Projection:
+    windows = eqx.tree_at(lambda w: w.delays, windows, delays)
+    frame = frame_of(dt, tau, delays, windows.span, windows.channels)
+    if not isinstance(basis, HankelSVD):
+        return basis.project(windows, frame, rank)
+    still = frozen(windows)
+    # A block that fills the space is exact at once, and in a small space that costs little.
+    block = rank + SPARE if 2 * (rank + SPARE) < windows.rows else windows.rows
+    return basis.project(
+        windows, frame, rank, survey(still.normal, still.sketch(block), rank, still.floor, steps)
+    )
+
+
+@compiled
+def run_windows(
+    prepared: Prepared,
+    dt: Array,
+    delays: Int[Array, " windows"],
+    taus: Float[Array, " windows"] | None,
+    ranks: Int[Array, " ranks"],
+    basis: Basis,
+    estimator: Estimator,
+    layout: Layout,
+) -> tuple[Cells, Projection]:
+    """Every cell of these windows, and each window's projection at the highest rank."""
+    scaling, learnt = (jax.tree.map(lambda x, i=i: x[i], prepared.scalings) for i in range(2))
+    trial = prepared.trials
+
+    def on_window(window: tuple[Array, Array | None]) -> tuple[Cells, Projection]:
+        length, tau = window
+        both = jax.lax.map(
+            lambda part: _project(part[0], basis, dt, tau, length, layout.rank, part[1]),
+            (prepared.windows, jnp.array(_MAX_STEPS)),
+        )
+        whole, training = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
+        states = start_states(training.filters, trial, length)
+
+        def on_rank(rank: Array) -> Cells:
+            model = assemble(
+                whole, basis, estimator, rank, prepared.valid, scaling, prepared.shortest, Origin(False)
+            )
+            filters, moments, active, _ = truncate(training, basis, rank, prepared.valid)
+            step = estimator.estimate(filters, moments, active).step(moments.scales, active)
+            error = forecast_error(step, training.filters.samples[length - 1], states, trial, learnt.gain)
+            scored, fitted = (
+                (length <= prepared.reach) & trial.scored.any() & active.any(),
+                model.active.any(),
+            )
+            return Cells(
+                model.eigenvalues,
+                or_nan(model.active, model.singular_values),
+                or_nan(model.spectrum.genuine, model.spectrum.amplitudes * scaling.unit),
+                model.residuals,
+                or_nan(fitted, model.closure_error),
+                or_nan(fitted, model.antisymmetry_defect),
+                or_nan(scored, error * learnt.unit),
+                model.status | flag(~scored, Status.UNSCORED),
+            )
+
+        return jax.vmap(on_rank)(ranks), whole
+
+    if layout.batch >= len(delays):
+        return jax.vmap(on_window)((delays, taus))
+    batches = jax.tree.map(lambda x: x.reshape(-1, layout.batch), (delays, taus))
+    results = jax.lax.map(jax.vmap(on_window), batches)
+    return jax.tree.map(lambda x: x.reshape(len(delays), *x.shape[2:]), results)

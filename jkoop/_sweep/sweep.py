@@ -1,0 +1,180 @@
+"""`sweep`: checks, the plan for memory, and the loop over chunks of windows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._bases.analytic import AnalyticBasis
+from .._bases.basis import Basis
+from .._estimators.estimator import Estimator
+from .._gaps import filled, filled_if_needed
+from .._hankel.blocks import chunk_samples
+from .._hankel.hankel import MOST_STRETCHES
+from .._hankel.nested import factor_width
+from .._interpolation import MARGIN
+from .._limits import require_memory, whole_number
+from .._progress import progress_bar
+from .._record.record import Record
+from .._record.scaling import Preprocess
+from .._settings import as_basis, as_delays, as_estimator, as_preprocess, delays_for, origin_of
+from .._status import Status, warn
+from .._tracing import concrete
+from .grid import Grid
+from .holdout import ORIGINS, place_cut
+from .program import Layout, prepare, run_windows
+from .sharding import over_windows
+
+_LARGEST_COMPRESSED = 4096
+
+
+def sweep(
+    y: Any,
+    dt: Any = None,
+    *,
+    delays: Sequence[int] | Any = None,
+    taus: Sequence[float] | Any = None,
+    ranks: Sequence[int] | Any,
+    basis: Any = None,
+    estimator: Estimator | None = None,
+    preprocess: Preprocess | None = None,
+    horizon: int | None = None,
+    holdout: float = 0.25,
+    memory: float = 5e8,
+    mesh: jax.sharding.Mesh | None = None,
+    progress: bool | None = None,
+) -> Grid:
+    """Fit every window and rank at once, and score each on held-out forecasts.
+
+    Each cell is a fit to the whole record. Its forecast error comes from a second fit that sees only
+    what lies before a cut in time. Other values with the same counts and maxima compile nothing.
+
+    Args:
+        y: The record, as for `fit`, but in memory.
+        dt: The step between samples.
+        delays: The windows, in samples.
+        taus: The windows as half-durations, instead.
+        ranks: The ranks.
+        basis: As for `fit`.
+        estimator: As for `fit`.
+        preprocess: As for `fit`.
+        horizon: How many samples ahead to score. By default half the longest window, or 1/16 of the record.
+        holdout: The share of the record after the cut. It grows, up to a half, if long windows need that.
+        memory: Roughly how many bytes of work space to use. Windows run in chunks that fit.
+        mesh: Devices to share the windows among.
+        progress: Whether to show a progress bar. By default, after two seconds.
+    """
+    record = Record.of(y)
+    dt, time_unit = record.time_step(dt)
+    chosen, preprocess = as_basis(basis), as_preprocess(preprocess)
+    estimator = as_estimator(estimator, chosen)
+    lengths, halves = _windows(delays, taus, dt, chosen)
+    counts = np.array([whole_number(rank, "Each of ranks") for rank in _values(ranks, "ranks")], np.int32)
+    record.check_fit(int(lengths.min()))
+    if not 0 < holdout < 1:
+        raise ValueError(
+            f"holdout is the share of the record that is held out, between 0 and 1, not {holdout}."
+        )
+    if record.on_disk:
+        raise ValueError(
+            "A sweep needs the record in memory. Sweep a part, np.array(y[:n]), then fit the whole."
+        )
+
+    # A window too long for the record becomes one with no pairs, so that its cells fail and no others.
+    span = min(int(lengths.max()), max(record.lengths))
+    if span < lengths.max() or span == max(record.lengths):
+        warn(
+            f"Windows of {span} delays or more do not fit the record, so their cells are NaN. Leave them out."
+        )
+    default_horizon = max(1, min(span // 2, record.length // 16))
+    horizon = default_horizon if horizon is None else whole_number(horizon, "horizon")
+    cut = place_cut(record.length, lengths, horizon, holdout)
+    whole, was_filled = filled_if_needed(record, int(lengths[lengths < max(record.lengths)].max()), None)
+    training = whole.values
+    if was_filled:  # filled again, from nothing after the cut
+        hidden = np.where(np.arange(record.length)[:, None] < cut.position, record.values, np.nan)
+        training = filled(record.with_values(hidden), max(2, int(cut.reach)), None).values
+    layout = _layout(whole, span, int(counts.max()), horizon, len(lengths), len(counts), memory, mesh)
+    prepared = prepare(whole.values, training, record.values, record.starts, cut, dt, preprocess, layout)
+
+    def run(index: np.ndarray) -> Any:
+        windows = (np.minimum(lengths, span)[index], None if halves is None else halves[index])
+        return over_windows(run_windows, mesh, prepared, dt, *windows, counts, chosen, estimator, layout)
+
+    size = layout.batch * (1 if mesh is None else mesh.size)
+    chunks = np.minimum(np.arange(-(-len(lengths) // size) * size), len(lengths) - 1).reshape(-1, size)
+    if isinstance(prepared.valid, jax.core.Tracer) or isinstance(halves, jax.core.Tracer):
+        results = [run(chunks.ravel())]
+    else:
+        with progress_bar(len(lengths), "sweep", progress, "windows") as bar:
+            results = []
+            for index in chunks:
+                results.append(jax.block_until_ready(run(index)))
+                bar.update(len(set(index)))
+    return Grid.of(
+        results,
+        prepared,
+        dt=jnp.asarray(dt),
+        delays=lengths,
+        ranks=counts,
+        horizon=horizon,
+        cut=int(cut.position),
+        basis=chosen,
+        estimator=estimator,
+        origin=origin_of(record, time_unit),
+        status=Status.GAPS_FILLED * was_filled,
+    )
+
+
+def _values(values: Any, name: str) -> list[Any]:
+    known = concrete(values)
+    if known is None or known.ndim > 1 or not known.size:
+        raise ValueError(f"{name} must be a list of at least one number, known before tracing.")
+    return np.atleast_1d(known).tolist()
+
+
+def _windows(delays: Any, taus: Any, dt: Any, basis: Basis) -> tuple[np.ndarray, Any]:
+    analytic = isinstance(basis, AnalyticBasis)
+    if (delays is None) == (taus is None) and not (analytic and isinstance(taus, jax.core.Tracer)):
+        raise ValueError("Give the windows as either delays=[...] or taus=[...].")
+    if delays is None:
+        delays = [delays_for(tau, dt) for tau in _values(taus, "taus")]
+    lengths = np.array([min(as_delays(count), 2**30) for count in _values(delays, "delays")], np.int32)
+    if taus is None or not analytic:
+        return lengths, None
+    return lengths, (
+        taus.astype(dt.dtype) if isinstance(taus, jax.core.Tracer) else np.asarray(taus, dt.dtype)
+    ).ravel()
+
+
+def _layout(
+    record: Record, span: int, rank: int, horizon: int, windows: int, ranks: int, memory: float, mesh: Any
+) -> Layout:
+    extended, size = span + 2 * MARGIN, record.dtype.itemsize
+    rows, stretches = extended * record.channels, record.gaps(extended).stretches
+    runs = np.array(record.lengths) if record.runs is None else record.runs[:, 1]
+    edges = int(np.minimum(runs, extended).sum())
+    # Compression pays only while the summary is smaller than the record's own windows.
+    compressed = rows <= _LARGEST_COMPRESSED and stretches <= MOST_STRETCHES and edges <= 4 * extended
+    compressed &= record.length > max(extended, rows // 2)
+    rank, block = min(rank, span * record.channels), min(rank, span * record.channels) + 8
+    shared = 8 * record.length * record.channels + ORIGINS * rows + compressed * rows * (5 * rows + 4 * edges)
+    width = (
+        edges + factor_width(rows, rank) if compressed else min(chunk_samples(), 4 * record.length) + 4 * rows
+    )
+    each = 12 * block * (rows + width) + ranks * (
+        64 * ORIGINS * record.channels * 3 + 100 * rank**2 + 64 * record.channels * rank
+    )
+    kept = windows * (rows * rank + ranks * rank * 8)
+    require_memory(
+        (shared + each + 2 * kept) * size,
+        f"A sweep of {windows:,} windows up to {span:,} delays and {ranks:,} ranks up to {rank:,}",
+        "Use fewer or shorter windows, or lower ranks.",
+    )
+    share = -(-windows // (1 if mesh is None else mesh.size))
+    # On a CPU a batch waits for its slowest window and falls out of the cache, so it is kept small.
+    most = max(1, min(int(memory / (each * size)), 8 if chunk_samples() < 2**16 else share))
+    batch = -(-share // -(-share // most))
+    return Layout(span, rank, horizon, stretches, edges if compressed else None, batch, chunk_samples())

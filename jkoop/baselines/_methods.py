@@ -1,0 +1,146 @@
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._estimators.dynamics import Dynamics
+from .._hankel.hankel import run_lengths, zero_filled
+from .._limits import require_memory, whole_number
+from .._linalg import adjoint, norm, round_off, safe_divide
+from .._model.modal import or_nan
+from .._record.record import Record
+from .._status import warn
+from .._tracing import compiled, concrete
+from ._baseline import Baseline, lifted
+from ._monomials import Monomials
+
+
+def dmd(y: Any, dt: Any = None, *, rank: int | None = None) -> Baseline:
+    """Exact DMD. Without a rank, every direction above round-off is kept, here and in the other baselines."""
+    return _baseline(y, dt, 1, rank, None, balanced=False)
+
+
+def edmd(
+    y: Any, dt: Any = None, *, observables: Callable[[Array], Array] | None = None, rank: int | None = None
+) -> Baseline:
+    """Extended DMD on a function of each sample: `Monomials(2)` by default.
+
+    Forecasts advance the observables linearly and read the samples off them by least squares, so the
+    observables should include the channels themselves.
+    """
+    return _baseline(y, dt, 1, rank, Monomials() if observables is None else observables, balanced=False)
+
+
+def hodmd(y: Any, dt: Any = None, *, delays: int, rank: int | None = None) -> Baseline:
+    """Higher-order DMD: exact DMD on `delays` stacked samples."""
+    return _baseline(y, dt, delays, rank, None, balanced=False)
+
+
+def era(y: Any, dt: Any = None, *, delays: int, rank: int | None = None) -> Baseline:
+    """The eigensystem realisation algorithm on a free or impulse response. Its `step` is the balanced A."""
+    return _baseline(y, dt, delays, rank, None, balanced=True)
+
+
+def _baseline(y: Any, dt: Any, delays: int, rank: int | None, observables: Any, balanced: bool) -> Baseline:
+    record, delays = Record.of(y), whole_number(delays, "delays")
+    dt = record.time_step(dt)[0]
+    record.check_fit(delays)
+    rows = delays * jax.eval_shape(lambda x: lifted(observables, x), record.values[:1]).shape[1]
+    require_memory(
+        6 * rows * record.length * record.dtype.itemsize,
+        f"A data matrix with {rows:,} rows",
+        "Use jkoop.fit, which forms none.",
+    )
+    most = min(rows, record.whole_windows(delays + 1))
+    if most == 0:
+        raise ValueError(
+            f"No {delays + 1} samples in a row are present. Use fewer delays, or jkoop.fill_gaps."
+        )
+    wanted = most if rank is None else whole_number(rank, "rank")
+    factors = _factorise(record.values, delays, observables, min(wanted, most))
+    sigma = concrete(factors[1])
+    held = min(wanted, most) if sigma is None else int((sigma > round_off(sigma) * sigma[0]).sum())
+    if held == 0:
+        raise ValueError(
+            "The record is zero throughout, or its observables are not finite. There is nothing to fit."
+        )
+    if rank is not None and held < wanted:
+        warn(
+            f"The data holds only {held} directions above round-off, so the rank was cut from {wanted}. Ask for rank {held}."
+        )
+    return dataclasses.replace(_reduce(*factors, dt, held, balanced), delays=delays, observables=observables)
+
+
+@compiled
+def _factorise(values: Array, delays: int, observables: Any, rank: int) -> tuple[Array, ...]:
+    """The SVD of the windows, and the later windows and next samples in its right vectors."""
+    count = len(values) - delays
+    whole, index = run_lengths(values)[:count] > delays, jnp.arange(count) + jnp.arange(delays)[:, None]
+    features = lifted(observables, zero_filled(values))
+    now, later = (
+        jnp.where(whole, features[index + i].swapaxes(1, 2).reshape(-1, count), 0) for i in range(2)
+    )
+    left, sigma, right = jnp.linalg.svd(now, full_matrices=False)
+    right, following = adjoint(right[:rank]), jnp.where(whole, zero_filled(values)[delays:].T, 0)
+    return (
+        left[:, :rank],
+        sigma[:rank],
+        later @ right,
+        following @ right,
+        adjoint(left[:, :rank]) @ later,
+        right,
+        whole.sum(),
+    )
+
+
+@compiled
+def _reduce(
+    left: Array,
+    sigma: Array,
+    later: Array,
+    following: Array,
+    projected: Array,
+    right: Array,
+    pairs: Array,
+    dt: Array,
+    rank: int,
+    balanced: bool,
+) -> Baseline:
+    left, sigma, right = left[:, :rank], sigma[:rank], right[:, :rank]
+    active = sigma > round_off(sigma) * sigma[0]
+    scales = jnp.where(active, sigma, sigma[0])
+    inverse = jnp.where(active, 1 / scales, 0)
+    step, decoder = (
+        active[:, None] * (adjoint(left) @ later[:, :rank]) * inverse,
+        following[:, :rank] * inverse,
+    )
+    if balanced:  # ERA reads the sample off its observability matrix instead
+        decoder = left[-len(following) :] @ step
+    system, _, genuine = Dynamics(step, discrete=True).diagonalised(scales / sigma[0], active)
+    paths, factors = system.left @ (sigma[:, None] * adjoint(right)) / sigma[0], jnp.exp(system.values)
+    residuals = safe_divide(
+        norm(system.left @ projected[:rank] / sigma[0] - factors[:, None] * paths, 1), norm(paths, 1)
+    )
+    modes = (decoder @ system.right * (norm(paths, 1) / factors / jnp.sqrt(pairs.astype(dt.dtype)))).T
+    amplitudes = norm(modes, 1)
+    order = jnp.argsort(
+        jnp.where(genuine, -amplitudes * (1 + round_off(sigma) ** 0.6 * jnp.sign(system.values.imag)), 1)
+    )
+    spectrum = (
+        or_nan(genuine, part)[order]
+        for part in (system.values / dt, modes * sigma[0], amplitudes * sigma[0], residuals)
+    )
+    root = jnp.sqrt(scales) if balanced else jnp.ones_like(scales)
+    return Baseline(
+        dt,
+        *spectrum,
+        sigma,
+        step * root / root[:, None],
+        adjoint(left) / root[:, None],
+        decoder * root,
+        1,
+        None,
+    )  # type: ignore[call-arg]

@@ -1,0 +1,55 @@
+"""What training minimises. Each loss is quadratic in the data, so its cost does not depend on the record's length."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from ._bases.filters import Filters
+from ._linalg import adjoint, regress, squared
+from ._matrix_functions import expm
+
+
+class Examples(eqx.Module):
+    """Stand-ins for a record's windows and what follows each: the columns of a triangular factor.
+
+    The sum over them of anything quadratic equals its mean over the real windows, in units where the
+    samples' mean square is 1.
+    """
+
+    windows: Inexact[Array, "delays channels examples"]
+    future: Inexact[Array, "horizon channels examples"]
+
+
+__all__ = ["Examples", "closure", "forecast", "reconstruction"]
+
+Loss = Callable[[Filters, Examples], Float[Array, ""]]
+
+
+def _coordinates(filters: Filters, windows: Array) -> Inexact[Array, "rank examples"]:
+    return jnp.tensordot(filters.weights.conj(), windows, ((0, 1), (0, 1)))
+
+
+def forecast(filters: Filters, examples: Examples) -> Float[Array, ""]:
+    """The mean square error of the model's own forecasts, from 1 to `horizon` samples ahead."""
+    step, horizon = expm(filters.slope_matrix()), len(examples.future)
+    readouts = jax.lax.scan(lambda row, _: (row @ step,) * 2, filters.samples[-1], length=horizon)[1]
+    return squared(readouts @ _coordinates(filters, examples.windows) - examples.future).sum(2).mean()
+
+
+def closure(filters: Filters, examples: Examples) -> Float[Array, ""]:
+    """The one-step misfit of w′ = K w, with the coordinates whitened.
+
+    Without that, filters that see nothing of the signal would score best.
+    """
+    now = _coordinates(filters, examples.windows)
+    later = _coordinates(filters, jnp.concatenate([examples.windows[1:], examples.future[:1]]))
+    misfit = later - expm(filters.slope_matrix()) @ now
+    return jnp.trace(regress(misfit @ adjoint(misfit), now @ adjoint(now))).real / len(now)
+
+
+def reconstruction(filters: Filters, examples: Examples) -> Float[Array, ""]:
+    """The mean square of what the filters miss of each window. The SVD basis is its minimum."""
+    return squared(filters.samples @ _coordinates(filters, examples.windows) - examples.windows).sum(2).mean()

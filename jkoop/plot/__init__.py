@@ -1,0 +1,24 @@
+"""Figures. Each takes an optional `ax` and returns it, and none calls `show`. Overviews return a figure."""
+
+from ._model import eigenvalues, filters, generator, modes, singular_values, spectrum
+from ._overviews import comparison, overview, sweep_overview
+from ._records import attractor, forcing, forecast
+from ._studies import error_map, losses, stabilisation
+
+__all__ = [
+    "attractor",
+    "comparison",
+    "eigenvalues",
+    "error_map",
+    "filters",
+    "forcing",
+    "forecast",
+    "generator",
+    "losses",
+    "modes",
+    "overview",
+    "singular_values",
+    "spectrum",
+    "stabilisation",
+    "sweep_overview",
+]

@@ -1,0 +1,77 @@
+"""Figures of several panels."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+
+from .._compare import Comparison
+from .._model.model import Model
+from .._sweep.grid import Grid
+from ._model import eigenvalues, filters, generator, singular_values, spectrum
+from ._records import attractor
+from ._studies import error_map, stabilisation
+from ._style import axes, frequency_label, line_style, literal, time_unit
+
+
+def _panels(ax: Any, rows: int, columns: int) -> Any:
+    if ax is None:
+        return plt.subplots(rows, columns, figsize=(4.4 * columns, 3.6 * rows), layout="constrained")[
+            1
+        ].ravel()
+    if np.size(ax) == rows * columns:
+        return np.ravel(ax)
+    if np.size(ax) != 1:
+        raise ValueError(f"This figure has {rows * columns} panels. Pass as many axes, or one to divide.")
+    ax.set_axis_off()
+    return [
+        ax.inset_axes((j / columns, 1 - (i + 1) / rows, 0.75 / columns, 0.75 / rows))
+        for i in range(rows)
+        for j in range(columns)
+    ]
+
+
+def overview(model: Model, y: Any, *, ax: Any = None) -> Figure:
+    """Singular values, filters, T, eigenvalues, spectrum and attractor. `ax` may be six axes."""
+    panels = _panels(ax, 2, 3)
+    singular_values(model, y, ax=panels[0])
+    filters(model, ax=panels[1])
+    generator(model, normalised=True, ax=panels[2])
+    eigenvalues(model, ax=panels[3])
+    spectrum(model, y, ax=panels[4])
+    return attractor(model, y, ax=panels[5]).figure  # type: ignore[return-value]
+
+
+def sweep_overview(grid: Grid, *, ax: Any = None) -> Figure:
+    """The error map, and the stabilisation diagram of the best window. `ax` may be two axes."""
+    panels = _panels(ax, 1, 2)
+    error_map(grid, ax=panels[0])
+    index = grid.best_cell()[0] if np.isfinite(grid.forecast_error).any() else -1
+    return stabilisation(grid, index=index, ax=panels[1]).figure  # type: ignore[return-value]
+
+
+def comparison(result: Comparison, *, ax: Any = None) -> Figure:
+    """What `compare` found: forecast errors, spectra, and the other errors. `ax` may be three axes."""
+    first, panels = next(iter(result.models.values())), _panels(ax, 1, 3)
+    errors = axes(panels[0], f"lead ({time_unit(first)})", "RMS error (data units)", "Held-out forecasts")
+    spectra = axes(panels[1], frequency_label(first), f"growth rate (per {time_unit(first)})", "Eigenvalues")
+    others = axes(panels[2], "", "ratio to the largest", "Other measures")
+    table = result.table()[["closure_error", "reconstruction_error", "largest_angle"]].astype(float)
+    for i, (name, model) in enumerate(result.models.items()):
+        style, width = line_style(i), 0.8 / len(table)
+        errors.semilogy(
+            np.arange(1, len(result.errors[name]) + 1) * float(model.dt),
+            result.errors[name],
+            label=literal(name),
+            **style,
+        )
+        spectra.plot(
+            model.frequencies, model.growth_rates, "osD^v<>"[i % 7], color=style["color"], fillstyle="none"
+        )
+        others.bar(
+            np.arange(3) + (i + 0.5) * width - 0.4, table.loc[name] / table.max(), width, color=style["color"]
+        )
+    others.set_xticks(range(3), ["closure", "reconstruction", "angle to first"])
+    errors.legend()
+    return errors.figure  # type: ignore[return-value]

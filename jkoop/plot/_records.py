@@ -1,0 +1,84 @@
+"""A model along a record."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._model.model import Model
+from ..theory import forced_model
+from ._style import BLUE, GREY, RED, axes, literal, longest, time_unit
+
+
+def _coordinate_label(index: int, model: Model) -> str:
+    return f"w{index + 1} (data units · √{time_unit(model)})"
+
+
+def attractor(model: Model, y: Any, pair: tuple[int, int] = (0, 1), *, ax: Axes | None = None) -> Axes:
+    """One coordinate against another, or against time at rank 1."""
+    paths = np.asarray(model.coordinates(longest(y).values, start=0)).real
+    if model.rank == 1:
+        ax = axes(ax, f"time ({time_unit(model)})", _coordinate_label(0, model), "Coordinates")
+        ax.plot(np.arange(len(paths)) * float(model.dt) + float(model.tau), paths[:, 0], color=BLUE)
+        return ax
+    ax = axes(ax, _coordinate_label(pair[0], model), _coordinate_label(pair[1], model), "Coordinates")
+    ax.plot(paths[:, pair[0]], paths[:, pair[1]], color=BLUE, linewidth=0.4)
+    return ax
+
+
+def forcing(model: Model, y: Any, *, threshold: float = 1.0, ax: Axes | None = None) -> Axes:
+    """The last coordinate, which forces the others in HAVOK, with its bursts shaded."""
+    ax = axes(ax, f"time ({time_unit(model)})", f"v{model.rank} (normalised)", "Forcing")
+    values = longest(y).values
+    last = np.asarray(
+        model.coordinates(values, start=0)[:, -1] / (model.singular_values[-1] * np.sqrt(model.dt))
+    ).real
+    ax.plot(np.arange(len(last)) * float(model.dt) + float(model.tau), last, color=BLUE, linewidth=0.6)
+    for first, end in forced_model(model).active_intervals(values, threshold) if model.rank > 1 else ():
+        ax.axvspan(first, end, color=RED, alpha=0.25, linewidth=0)
+    return ax
+
+
+def forecast(
+    model: Model,
+    history: Any,
+    steps: int,
+    *,
+    truth: Any = None,
+    channel: int = 0,
+    inputs: Any = None,
+    start: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A forecast after the end of its history, and what happened if `truth` is given.
+
+    Intervals from `bootstrap` belong to the record that it was given, and are drawn if this is that record.
+    """
+    part, dt = longest(history), float(model.dt)
+    names = [] if part.axis is None else [part.template.name] if part.vector else part.template.columns
+    name = literal(names[channel]) if len(names) and names[channel] is not None else "signal (data units)"
+    ax = axes(ax, f"time ({time_unit(model)})", name, "Forecast")
+    ahead = np.asarray(model.forecast(part.values, steps, inputs=inputs, start=start))[:, channel].real
+    past = np.asarray(part.values[-2 * max(steps, model.delays) :, channel]).real
+    times = (len(part.values) + np.arange(steps)) * dt
+    ax.plot(
+        (len(part.values) + np.arange(-len(past), 0)) * dt, past, color=BLUE, linewidth=1, label="history"
+    )
+    if truth is not None:
+        actual = np.asarray(longest(truth).values[:steps, channel]).real
+        ax.plot(times[: len(actual)], actual, color=GREY, linewidth=1, label="truth")
+    ax.plot(times, ahead, color=RED, linestyle="--", linewidth=1, label="forecast")
+    intervals = model.intervals
+    if intervals is not None and intervals.forecast is not None and len(part.values) == model.shortest:
+        band = np.asarray(intervals.forecast).reshape(len(intervals.forecast), -1, 2)[:steps, channel].real
+        ax.fill_between(
+            times[: len(band)],
+            band[:, 0],
+            band[:, 1],
+            color=RED,
+            alpha=0.2,
+            linewidth=0,
+            label=f"{intervals.level:.0%} interval",
+        )
+    ax.legend()
+    return ax

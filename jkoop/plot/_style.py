@@ -1,0 +1,47 @@
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._record.record import Record
+from .._record.trajectory import Trajectory
+
+# Okabe and Ito's colours, which stay distinct under each kind of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
+BLUE, RED, GREY = COLOURS[0], COLOURS[1], "#8C8C8C"
+DASHES = ("-", "--", "-.", ":")
+
+
+def axes(ax: Axes | None, xlabel: str, ylabel: str, title: str) -> Axes:
+    ax = plt.subplots(layout="constrained")[1] if ax is None else ax
+    ax.set(xlabel=xlabel, ylabel=ylabel, title=title)
+    return ax
+
+
+def line_style(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)]}
+
+
+def time_unit(fitted: Any) -> str:
+    return fitted.origin.time_unit or "time unit"
+
+
+def frequency_label(fitted: Any) -> str:
+    return f"frequency (cycles per {time_unit(fitted)})"
+
+
+def literal(name: Any) -> str:
+    """Matplotlib would read a name with dollar signs as a formula."""
+    return str(name).replace("$", r"\$")
+
+
+def longest(y: Any) -> Trajectory:
+    return max(Record.of(y).trajectories, key=lambda part: len(part.values))
+
+
+def positive(values: Any) -> np.ndarray:
+    """Fit for a logarithmic scale, with exact zeros at the bottom."""
+    values = np.asarray(values, float)
+    shown = values[np.isfinite(values) & (values > 0)]
+    return np.maximum(values, shown.min() if len(shown) else 1e-16)

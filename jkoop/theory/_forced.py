@@ -1,0 +1,78 @@
+"""HAVOK: a linear model of the first coordinates, driven by the next one."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from .._limits import whole_number
+from .._matrix_functions import expm
+from .._model.model import Model
+from .._tracing import compiled
+
+
+class ForcedModel(eqx.Module):
+    """v′ = A v + B f, where v holds the first normalised coordinates and f is the next.
+
+    Attributes:
+        A: The leading block of T.
+        B: The column of T beside it.
+        model: The model that it was cut from.
+    """
+
+    A: Inexact[Array, "rank rank"]
+    B: Inexact[Array, " rank"]
+    model: Model
+
+    def coordinates(self, y: Any) -> Inexact[Array, "windows rank"]:
+        """v along a record. On the fitted one these are H's right singular vectors."""
+        return self._normalised(y)[:, : len(self.B)]
+
+    def forcing(self, y: Any) -> Inexact[Array, " windows"]:
+        """f along a record."""
+        return self._normalised(y)[:, len(self.B)]
+
+    @compiled
+    def simulate(self, start: ArrayLike, forcing: ArrayLike) -> Inexact[Array, "windows rank"]:
+        """v at each sample of the forcing, from `start`. Exact if the forcing is straight between samples."""
+        rank, forcing = len(self.B), jnp.asarray(forcing)
+        joint = jnp.zeros((rank + 2, rank + 2), self.A.dtype).at[rank, rank + 1].set(1)
+        step = expm(joint.at[:rank, : rank + 1].set(jnp.column_stack([self.A, self.B]) * self.model.dt))[
+            :rank
+        ]
+        pushes = jnp.outer(forcing[:-1], step[:, rank]) + jnp.outer(jnp.diff(forcing), step[:, rank + 1])
+        first = jnp.asarray(start, pushes.dtype)
+        return jnp.vstack(
+            [first, jax.lax.scan(lambda v, push: (step[:, :rank] @ v + push,) * 2, first, pushes)[1]]
+        )
+
+    def active_intervals(
+        self, y: Any, threshold: float = 1.0, bridge: float | None = None
+    ) -> Float[np.ndarray, "intervals 2"]:
+        """The start and end of each burst of forcing, as times of window centres from the record's start.
+
+        Args:
+            y: The record.
+            threshold: How many times its RMS the forcing must exceed.
+            bridge: Quiet spells shorter than this duration do not end a burst. One window by default.
+        """
+        size, dt = np.abs(self.forcing(y)), float(self.model.dt)
+        times = np.flatnonzero(size > threshold * np.sqrt(np.nanmean(size**2))) * dt + float(self.model.tau)
+        breaks = np.diff(times, prepend=-np.inf, append=np.inf) > max(
+            1.5 * dt, 2 * float(self.model.tau) if bridge is None else bridge
+        )
+        return np.column_stack([times[breaks[:-1]], times[breaks[1:]]]) if len(times) else np.zeros((0, 2))
+
+    def _normalised(self, y: Any) -> Array:
+        return self.model.coordinates(y) / (self.model.singular_values * jnp.sqrt(self.model.dt))
+
+
+def forced_model(model: Model, rank: int | None = None) -> ForcedModel:
+    """The first `rank` coordinates, with the next as forcing. By default the forcing is the model's last."""
+    rank = whole_number(model.rank - 1 if rank is None else rank, "rank")
+    if rank >= model.rank:
+        raise ValueError(f"Coordinate {rank + 1} is the forcing, so fit a model of at least that rank.")
+    return ForcedModel(model.T[:rank, :rank], model.T[:rank, rank], model)

@@ -1,0 +1,70 @@
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from .._core import Scene, on_record
+from .._limits import require_memory, whole_number
+from .._linalg import adjoint, norm, safe_divide
+from .._model.diagnose import warn_of_crowding
+from .._model.model import Model
+from .._record.record import Record
+from .._record.scaling import Preprocess
+from .._settings import as_delays
+from .._solvers.taylor import taylor_covariance
+
+
+def closure_error(model: Model, rank: int) -> Float[Array, ""]:
+    """The RMS of w′ − K w over the first `rank` SVD coordinates, by the paper's formula, corrected.
+
+    E² = (1/M) Σ_{j≤r} Σ_{k>r} σ_k² |K_jk|², for coordinates u*·window with unit-norm u. The sum stops at
+    the model's own rank, so fit that well above `rank`.
+    """
+    if whole_number(rank, "rank") >= model.rank:
+        raise ValueError(
+            f"The formula needs the coordinates beyond rank {rank}. Fit a model of a higher rank."
+        )
+    size = model.scaling.size
+    return (
+        size
+        * norm(model.K[:rank, rank:] * (model.singular_values[rank:] / size))
+        / jnp.sqrt(model.moments.counts[0])
+    )
+
+
+def antisymmetry_defect(matrix: Inexact[Array, "rank rank"]) -> Float[Array, ""]:
+    """‖T + T*‖ / ‖T‖ in the Frobenius norm, for any matrix such as a leading block of `model.T`."""
+    matrix = jnp.asarray(matrix)
+    return safe_divide(norm(matrix + adjoint(matrix)), norm(matrix))
+
+
+def overlap(angular_frequencies: ArrayLike, tau: ArrayLike) -> Float[Array, "rank rank"]:
+    """sinc((ω_j − ω_k) τ): the inner products of unit tones over a window. Pass `model.eigenvalues.imag`."""
+    omega = jnp.asarray(angular_frequencies)
+    return jnp.sinc((omega[:, None] - omega) * tau / jnp.pi)
+
+
+def check_crowding(model: Model, threshold: float = 0.9) -> bool:
+    """Warn, with the window that would part them, if any two modes overlap by more than `threshold`.
+
+    `fit` itself warns only of distinct spectral lines that overlap by more than 0.99.
+    """
+    return warn_of_crowding(model, threshold, lines_only=False)
+
+
+def taylor_autocovariance(y: Any, delays: int) -> tuple[Inexact[Array, "rows rows"], Float[Array, ""]]:
+    """Appendix B's series for H H* / M, and its smallest term relative to the mean square.
+
+    Row `delay * channels + channel`. Where that term is not small the series has not converged.
+    """
+    record, delays = Record.of(y), as_delays(delays)
+    record.check_fit(max(delays, 17))
+    require_memory(
+        4 * (delays * record.channels) ** 2 * record.dtype.itemsize, "The autocovariance", "Use fewer delays."
+    )
+    return on_record(_taylor, record, delays, Preprocess())
+
+
+def _taylor(scene: Scene) -> tuple[Array, Array]:
+    covariance, error = taylor_covariance(scene.hankel)
+    return covariance * scene.scaling.unit**2, error

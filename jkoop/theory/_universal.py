@@ -1,0 +1,52 @@
+"""Derivative and shift coordinates, whose dynamics are the same for every system."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from .._interpolation import MARGIN, derivative_stencils
+from .._limits import require_memory, whole_number
+from .._record.trajectory import Trajectory
+from .._tracing import precise
+
+
+def shift_coordinates(y: Any, count: int) -> Inexact[Array, "windows count ..."]:
+    """y_n(t) = y(t + n·dt) for n < `count`: the Hankel matrix, transposed and formed."""
+    part, count = Trajectory.of(y), whole_number(count, "count")
+    if count > len(part.values):
+        raise ValueError(
+            f"{count} samples at a time do not fit a record of {len(part.values)}. Use a longer record."
+        )
+    require_memory(
+        2 * count * part.values.size * part.dtype.itemsize,
+        "The Hankel matrix",
+        "Use jkoop.fit, which forms none.",
+    )
+    windows = jnp.asarray(part.values, part.dtype)[
+        jnp.arange(len(part.values) - count + 1)[:, None] + jnp.arange(count)
+    ]
+    return windows[..., 0] if part.vector else windows
+
+
+@precise
+def derivative_coordinates(y: Any, dt: float, count: int) -> Inexact[Array, "windows count ..."]:
+    """y_n(t) = dⁿy/dtⁿ for n < `count`, at all but the first and last eight samples.
+
+    They come from the 17-point central interpolant. Each order magnifies noise by about 2 / dt.
+    """
+    if whole_number(count, "count") > 2 * MARGIN + 1 or not dt > 0:
+        raise ValueError(
+            f"Derivative coordinates need a positive dt and a count of at most {2 * MARGIN + 1}."
+        )
+    windows = shift_coordinates(y, 2 * MARGIN + 1)
+    stencils = derivative_stencils(count - 1) / dt ** jnp.arange(count)[:, None]
+    return jnp.einsum("ns,ws...->wn...", stencils.astype(windows.dtype), windows)
+
+
+def universal_operator(count: int) -> Float[Array, "count count"]:
+    """y_n → y_(n+1): the generator on derivative coordinates, and the one-step map on shift coordinates.
+
+    Its last row is zero, since that coordinate's successor is cut off.
+    """
+    return jnp.eye(whole_number(count, "count"), k=1)
