@@ -9,7 +9,10 @@ from ._bases.chebyshev import Chebyshev
 from ._bases.filters import Filters
 from ._bases.fourier import Fourier
 from ._bases.hankel_svd import HankelSVD
+from ._bases.learnable import Network, Polynomials
 from ._bases.legendre import Legendre
+from ._bootstrap import bootstrap
+from ._compare import Comparison, compare, principal_angles
 from ._estimators.antisymmetric import Antisymmetric
 from ._estimators.automatic import AutoEstimator
 from ._estimators.derivative import Derivative
@@ -21,8 +24,10 @@ from ._estimators.shift import Shift
 from ._fit import fit
 from ._gaps import fill_gaps
 from ._hankel.blocks import block_plan
+from ._hankel.moments import Moments
 from ._limits import TooLargeError
-from ._model.model import Model
+from ._model.inputs import StateSpace
+from ._model.model import Intervals, Model
 from ._rank import Energy, GavishDonoho, RankRule
 from ._record.resample import resample
 from ._record.scaling import Preprocess
@@ -33,12 +38,6 @@ from ._solvers.randomized import Randomized
 from ._solvers.solver import Solver
 from ._solvers.taylor import Taylor
 from ._status import JkoopWarning, Status
-from ._bases.learnable import Network, Polynomials
-from ._bootstrap import bootstrap
-from ._compare import Comparison, compare, principal_angles
-from ._hankel.moments import Moments
-from ._model.inputs import StateSpace
-from ._model.model import Intervals
 from ._sweep.grid import Grid
 from ._sweep.sweep import sweep
 

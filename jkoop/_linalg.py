@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
+from ._factorisations import eigh, left_svd, solve
+
 
 def epsilon(array: Any) -> float:
     return float(jnp.finfo(array.dtype).eps)
@@ -52,10 +54,6 @@ def as_dtype(array: Inexact[Array, "..."], dtype: Any) -> Inexact[Array, "..."]:
     return (array if jnp.issubdtype(dtype, jnp.complexfloating) else array.real).astype(dtype)
 
 
-def orthonormal(columns: Inexact[Array, "rows block"]) -> Inexact[Array, "rows block"]:
-    return jnp.linalg.qr(columns)[0]
-
-
 def noise(rows: Int[Array, "..."], columns: Int[Array, "..."], dtype: Any) -> Float[Array, "..."]:
     """Uniform numbers in [−1, 1) hashed from positions, so every block plan and sharding sees the same."""
     bits = rows.astype(jnp.uint32) * np.uint32(0x9E3779B1) + columns.astype(jnp.uint32) * np.uint32(
@@ -82,7 +80,7 @@ def gram_factor(gram: Inexact[Array, "rank rank"], floor: float = 0.0) -> Inexac
     """F with F F* = gram, each row accurate relative to its own size."""
     scales = diagonal_scales(gram)
     scales = scales + floor * scales.max()
-    values, vectors = jnp.linalg.eigh(gram / jnp.outer(scales, scales))
+    values, vectors = eigh(gram / jnp.outer(scales, scales))
     return scales[:, None] * vectors * safe_sqrt(values)
 
 
@@ -93,8 +91,7 @@ def graded_eigh(
 
     That holds where the Gram matrix is ill-conditioned only through the scales of its rows.
     """
-    vectors, roots, _ = jnp.linalg.svd(gram_factor(gram, floor))
-    return vectors, roots
+    return left_svd(gram_factor(gram, floor))
 
 
 def regress(
@@ -104,7 +101,7 @@ def regress(
     scales = diagonal_scales(gram)
     ridge = jnp.where(jnp.diagonal(gram) == 0, 1, 2 * epsilon(gram)).astype(gram.dtype)
     balanced = gram / jnp.outer(scales, scales) + jnp.diag(ridge)
-    return jnp.linalg.solve(balanced.T, (cross / scales).T).T / scales
+    return solve(balanced.T, (cross / scales).T).T / scales
 
 
 def rescaled(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Inexact
 
+from ._factorisations import eig, inverse, solve
 from ._linalg import epsilon, safe_divide
 from ._tracing import precise
 
@@ -27,7 +28,7 @@ def logm_by_quadrature(matrix: Inexact[Array, "rank rank"]) -> Inexact[Array, "r
     nodes, weights = (part.astype(real)[:, None, None] for part in np.polynomial.legendre.leggauss(12))
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     change = matrix - identity
-    return (weights / 2 * jnp.linalg.solve(identity + (nodes + 1) / 2 * change, change[None])).sum(0)
+    return (weights / 2 * jax.lax.map(lambda t: solve(identity + t * change, change), (nodes + 1) / 2)).sum(0)
 
 
 class Eigensystem(NamedTuple):
@@ -44,8 +45,8 @@ class Eigensystem(NamedTuple):
 @jax.custom_jvp
 def eigensystem(matrix: Inexact[Array, "rank rank"]) -> Eigensystem:
     """Eigenvalues, eigenvectors and their inverse. A defective matrix gets the identity for both."""
-    values, right = jax.lax.linalg.eig(matrix, compute_left_eigenvectors=False)
-    left = jnp.linalg.inv(right)
+    values, right = eig(matrix)
+    left = inverse(right)
     defective = ~(jnp.abs(left).sum(1).max() < 0.01 / epsilon(matrix))
     identity = jnp.eye(len(matrix), dtype=right.dtype)
     return Eigensystem(

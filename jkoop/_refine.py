@@ -13,6 +13,7 @@ from ._bases.sampled import SampledFilters
 from ._core import Scene, on_record
 from ._estimators.dynamics import Dynamics
 from ._estimators.refined import Refined
+from ._factorisations import solve
 from ._hankel.hankel import zero_filled
 from ._interpolation import MARGIN
 from ._limits import require_memory
@@ -82,7 +83,7 @@ def _optimise(model: Model, parts: list[Array], max_steps: int) -> tuple[Array, 
             leaders
         ]
 
-    def solve(moves: Array, part: Array) -> tuple[Array, Array]:
+    def project(moves: Array, part: Array) -> tuple[Array, Array]:
         present = ~jnp.isnan(part).any(1, keepdims=True)
         times = jnp.arange(len(part), dtype=model.dt.dtype)
         columns = jnp.where(present, _exponentials(model, rates_of(moves), times, len(part) - 1), 0)
@@ -91,7 +92,7 @@ def _optimise(model: Model, parts: list[Array], max_steps: int) -> tuple[Array, 
         return weights, values - columns @ weights
 
     def misfit(moves: Array, _: None) -> list[Array]:
-        errors = [solve(moves, part)[1] for part in parts]
+        errors = [project(moves, part)[1] for part in parts]
         return (
             errors if model.origin.real else [half for error in errors for half in (error.real, error.imag)]
         )
@@ -101,7 +102,7 @@ def _optimise(model: Model, parts: list[Array], max_steps: int) -> tuple[Array, 
         misfit, solver, jnp.zeros((2, model.rank), model.dt.dtype), max_steps=max_steps, throw=False
     )
     moves = jnp.where(jnp.isfinite(solution.value).all(), solution.value, 0)
-    weights = jnp.stack([solve(moves, part)[0] for part in parts])
+    weights = jnp.stack([project(moves, part)[0] for part in parts])
     if model.origin.real:  # a cos + b sin is the real part of (a − ib) exp
         weights = jnp.where(
             free[:, None],
@@ -129,7 +130,7 @@ def _rebuilt(
         turn = jnp.where(partners(model) == own, 0, jnp.where(leads, -factors.imag, factors.imag))
         step = jnp.diag(factors.real).at[partners(model), own].add(turn)
     triangle = jnp.linalg.qr(waves[MARGIN:-MARGIN].reshape(-1, rank), mode="r") + jnp.diag(~genuine)
-    inverse = jax.scipy.linalg.solve_triangular(triangle, jnp.eye(rank, dtype=triangle.dtype))
+    inverse = solve(triangle, jnp.eye(rank, dtype=triangle.dtype))
     rows = waves @ inverse
     filters = SampledFilters(
         model.dt, jnp.int32(delays), rows[MARGIN:-MARGIN], jnp.concatenate([rows[:MARGIN], rows[-MARGIN:]])

@@ -108,7 +108,10 @@ def _joined(parts: Array) -> Inexact[Array, " state"]:
 
 
 def _march(
-    problem: tuple[Any, ...], method: tuple[Any, float, int], adjoint: diffrax.AbstractAdjoint
+    problem: tuple[Any, ...],
+    method: tuple[Any, float, int],
+    adjoint: diffrax.AbstractAdjoint,
+    first_step: float | None,
 ) -> Array:
     (system, start, times, durations), (solver, tolerance, max_steps) = problem, method
 
@@ -129,7 +132,7 @@ def _march(
             solver,
             t0=jnp.zeros((), parts.dtype),
             t1=sound.astype(parts.dtype),
-            dt0=None,
+            dt0=first_step,
             y0=parts,
             args=interval,
             stepsize_controller=diffrax.PIDController(tolerance, tolerance),
@@ -147,10 +150,13 @@ def _march(
 @eqx.filter_custom_jvp
 def _march_any_mode(problem: tuple[Any, ...], *, method: tuple[Any, float, int]) -> Array:
     """Diffrax's plain loop is its fastest, but only its direct adjoint has both modes of derivative."""
-    return _march(problem, method, diffrax.ForwardMode())
+    return _march(problem, method, diffrax.ForwardMode(), 1.0)
 
 
 @_march_any_mode.def_jvp
 @precise
 def _march_jvp(primals: Any, tangents: Any, *, method: tuple[Any, float, int]) -> tuple[Array, Array]:
-    return eqx.filter_jvp(lambda problem: _march(problem, method, diffrax.DirectAdjoint()), primals, tangents)
+    # Diffrax picks the first step here: one that overflowed would spoil the gradient even though rejected.
+    return eqx.filter_jvp(
+        lambda problem: _march(problem, method, diffrax.DirectAdjoint(), None), primals, tangents
+    )

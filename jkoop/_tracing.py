@@ -8,8 +8,10 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array, Bool
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -70,3 +72,24 @@ def concrete(value: Any) -> np.ndarray | None:
 def frozen(tree: T) -> T:
     """`stop_gradient` on the arrays of any pytree."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
+    return condition.any()
+
+
+@_anywhere.def_vmap
+def _anywhere_in_batch(
+    size: int, batched: Any, condition: Bool[Array, "..."]
+) -> tuple[Bool[Array, ""], bool]:
+    return _anywhere(condition), False
+
+
+def when(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if the condition holds. Unlike `lax.cond`, it is skipped under `vmap` too if no member needs it."""
+
+    def chosen() -> T:
+        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), compute(), otherwise)
+
+    return jax.lax.cond(_anywhere(condition), chosen, lambda: otherwise)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._factorisations import inverse, triangle_of, whitener
 from .._interpolation import lagrange_weights
 from .._linalg import adjoint, epsilon
 from .filters import Filters
@@ -121,15 +122,14 @@ def _orthonormalised(
     columns = (raw.astype(dtype) * jnp.sqrt(weights)[:, None, None]).swapaxes(1, 2).reshape(-1, rank)
     identity = jnp.eye(rank, dtype=dtype)
     # A frozen QR removes the ill-conditioning, and a Cholesky factor of what is left carries the derivative.
-    triangle = jnp.linalg.qr(jnp.pad(jax.lax.stop_gradient(columns), ((0, rank), (0, 0))), mode="r")
+    triangle = triangle_of(jnp.pad(jax.lax.stop_gradient(columns), ((0, rank), (0, 0))))
     pivots = jnp.diagonal(triangle)
     independent = jnp.abs(pivots) > 1e3 * epsilon(columns) * jnp.linalg.norm(triangle, axis=0)
     held = jnp.cumsum(~independent) == 0
     triangle = jnp.where(jnp.outer(held, held), triangle * jnp.sign(pivots).conj()[:, None], identity)
-    rough = jnp.where(held, jax.scipy.linalg.solve_triangular(triangle, identity), 0)
+    rough = jnp.where(held, inverse(triangle), 0)
     nearly = columns @ rough
-    lower = jnp.linalg.cholesky(adjoint(nearly) @ nearly + jnp.where(held, 0, identity))
-    mixing = rough @ jax.scipy.linalg.solve_triangular(adjoint(lower), identity)
+    mixing = rough @ adjoint(whitener(adjoint(nearly) @ nearly + jnp.where(held, 0, identity)))
     empty = jnp.zeros((frame.span, frame.channels, rank), dtype)
     filters = ContinuousFilters(family, tau, mixing, nodes, weights, frame.dt, frame.half_width, empty, empty)
     samples = jnp.where(frame.used[:, None, None], jax.vmap(filters.at)(frame.offsets).swapaxes(1, 2), 0)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._hankel.moments import Moments
 from .._interpolation import MARGIN, lagrange_weights, slope_stencil
 from .._linalg import adjoint, regress
+from .._tracing import when
 from .filters import Filters
 
 _WIDTH = 2 * MARGIN + 1
@@ -48,16 +49,20 @@ class SampledFilters(Filters):
         """
 
         def by_steps() -> Array:
-            maps = jnp.stack([regress(adjoint(moments.cross), moments.following), moments.regression()])
+            maps = jax.lax.map(
+                lambda pair: regress(*pair),
+                (
+                    jnp.stack([adjoint(moments.cross), moments.cross]),
+                    jnp.stack([moments.following, moments.current]),
+                ),
+            )
             ends = jnp.stack([self.samples[0], self.samples[self.delays - 1]])
             rows = jax.lax.scan(lambda row, _: (row @ maps,) * 2, ends, length=MARGIN)[1]
             return jnp.concatenate([rows[::-1, 0], rows[:, 1]])
 
-        def by_neighbours() -> Array:
-            return regress(moments.margins, moments.inner).reshape(self.margins.shape)
-
-        enough = moments.counts[2] >= jnp.maximum(2 * active.sum(), moments.counts[0] / 4)
-        return eqx.tree_at(lambda f: f.margins, self, jax.lax.cond(enough, by_neighbours, by_steps))
+        margins = regress(moments.margins, moments.inner).reshape(self.margins.shape)
+        too_few = moments.counts[2] < jnp.maximum(2 * active.sum(), moments.counts[0] / 4)
+        return eqx.tree_at(lambda f: f.margins, self, when(too_few, by_steps, margins))
 
     def at(self, offset: Float[Array, ""]) -> Inexact[Array, "rank channels"]:
         return self._interpolate(offset + self.half_width).T

@@ -1,8 +1,8 @@
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._bases.filters import Filters
+from .._factorisations import whitener
 from .._hankel.moments import Moments
 from .._linalg import adjoint, as_dtype, epsilon
 from .automatic import AutoEstimator
@@ -31,9 +31,8 @@ class Antisymmetric(Estimator):
         generator = as_dtype(dynamics.diagonalised(scales, active)[1], dynamics.matrix.dtype)
         # The coordinates are whitened, which for the SVD basis is just division by σ.
         ridge = jnp.where(active, 10 * len(scales) * epsilon(scales), 1).astype(scales.dtype)
-        root = scales[:, None] * jnp.linalg.cholesky(
-            moments.gram / jnp.outer(scales, scales) + jnp.diag(ridge)
-        )
-        inverse = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+        balanced = moments.gram / jnp.outer(scales, scales) + jnp.diag(ridge)
+        whitening = whitener(balanced)
+        root, inverse = scales[:, None] * (balanced @ adjoint(whitening)), whitening / scales
         normalised = inverse @ generator @ root
         return Dynamics(root @ (normalised - adjoint(normalised)) / 2 @ inverse, False, dynamics.method)

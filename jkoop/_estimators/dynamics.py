@@ -1,10 +1,10 @@
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from .._linalg import epsilon, rescaled, squared
 from .._matrix_functions import Eigensystem, eigensystem, expm, logm_by_quadrature
+from .._tracing import when
 
 
 class Dynamics(eqx.Module):
@@ -50,10 +50,10 @@ class Dynamics(eqx.Module):
         # Nearly parallel eigenvectors, as of a polynomial trend, cannot carry a logarithm.
         skewed = system.defective | (jnp.abs(system.left).max() > epsilon(balanced) ** -0.4)
         near_one = jnp.where(genuine, jnp.abs(logs), 0).max() < 2.1
-        logarithm = jax.lax.cond(
+        logarithm = when(
             self.discrete & skewed & near_one,
             lambda: logm_by_quadrature(balanced + jnp.diag(~active)).astype(rates.dtype),
-            lambda: system.apply(rates),
+            system.apply(rates),
         )
         generator = rescaled(jnp.where(self.discrete, logarithm, balanced), 1 / scales)
         right, left = scales[:, None] * system.right, system.left / scales

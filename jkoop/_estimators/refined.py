@@ -1,10 +1,10 @@
-from .shift import Shift
-from .estimator import Estimator
 from jaxtyping import Array, Bool
 
 from .._bases.filters import Filters
 from .._hankel.moments import Moments
 from .dynamics import Dynamics
+from .estimator import Estimator
+from .shift import Shift
 
 
 class Refined(Estimator):

@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Inexact, Int
 
+from .._factorisations import triangle_of
 from .._interpolation import MARGIN
 from .._linalg import adjoint, noise, squared
 from .._record.source import Gaps, Piece, Source, add
+from .._tracing import when
 from .blocks import Blocks, block_length, contract, filter_spectra, invert, transform
 from .lag_products import Edges, LagProducts
 from .moments import Kinds, Moments, sum_moments
@@ -49,17 +51,14 @@ class Hankel(Windows):
     source: Source
     delays: int | Int[Array, ""]
     span: int = eqx.field(static=True)
+    channels: int = eqx.field(static=True)
     gaps: Gaps = eqx.field(static=True)
     chunk: int = eqx.field(static=True)
     dtype: Any = eqx.field(static=True)
 
     @staticmethod
     def of(source: Source, delays: int, gaps: Gaps, chunk: int) -> "Hankel":
-        return Hankel(source, delays, delays, gaps, chunk, source.dtype)
-
-    @property
-    def channels(self) -> int:  # type: ignore[override]
-        return self.source.channels
+        return Hankel(source, delays, delays, source.channels, gaps, chunk, source.dtype)
 
     @property
     def columns(self) -> int:
@@ -81,13 +80,9 @@ class Hankel(Windows):
 
         def on_chunk(chunk: _Chunk) -> Array:
             weights = noise(chunk.positions[:, MARGIN] + 1, which, self.dtype)
-            return jax.lax.cond(
-                (chunk.kinds.whole == owned).all(),
-                lambda: (
-                    jnp.tensordot(weights.astype(chunk.spectra.dtype), chunk.spectra, 1) * pattern_spectra
-                ),
-                lambda: self._correlate(weights[..., None] * pattern[:, None], chunk),
-            )
+            folded = jnp.tensordot(weights.astype(chunk.spectra.dtype), chunk.spectra, 1) * pattern_spectra
+            broken = (chunk.kinds.whole != owned).any()
+            return when(broken, lambda: self._correlate(weights[..., None] * pattern[:, None], chunk), folded)
 
         return self._columns(self._sum(on_chunk))
 
@@ -157,16 +152,15 @@ class Hankel(Windows):
             return self.normal
         lags = self.lag_products()
         operator = lags.operator()
-        return lambda columns: jax.lax.cond(
-            allowed & lags.complete, lambda: operator(columns), lambda: self.normal(columns)
-        )
+        exact = ~(allowed & lags.complete)
+        return lambda columns: when(exact, lambda: self.normal(columns), operator(columns))
 
     def factor(self) -> Inexact[Array, "rows width"]:
         """F with F F* = H H*, no wider than it is tall, by a QR that streams: O(L · rows²)."""
 
         def merge(top: Array, bottom: Array) -> Array:
             stacked = jnp.concatenate([top, bottom])
-            return jnp.linalg.qr(stacked, mode="r") if len(stacked) > self.rows else stacked
+            return triangle_of(stacked) if len(stacked) > self.rows else stacked
 
         def on_piece(piece: Piece) -> Array:
             values, whole = zero_filled(piece.values), self._runs(piece) >= self.span

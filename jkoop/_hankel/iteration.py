@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._linalg import adjoint, epsilon, graded_eigh, norm, orthonormal, round_off, safe_divide
+from .._factorisations import orthonormal, qr
+from .._linalg import adjoint, epsilon, graded_eigh, norm, round_off, safe_divide
 from .windows import Columns
 
 Operator = Callable[[Columns], Columns]
@@ -31,7 +32,7 @@ def tolerances(singular_values: Float[Array, " block"]) -> Float[Array, " block"
     return jnp.where(absent, jnp.inf, jnp.maximum(floor, eps**0.55))
 
 
-def survey(normal: Operator, sketch: Columns, rank: int, floor: Array | float, max_steps: Array) -> Estimate:
+def survey(normal: Operator, start: Columns, rank: int, floor: Array | float, max_steps: Array) -> Estimate:
     """Shifted power steps: cheap enough for every window of a sweep.
 
     It stops once the vectors that stand clear of the rest have converged. Those in a flat noise floor
@@ -43,16 +44,18 @@ def survey(normal: Operator, sketch: Columns, rank: int, floor: Array | float, m
         image = normal(columns)
         outside = norm(image - columns @ (adjoint(columns) @ image), 0)
         # Half the weakest eigenvalue centres the unwanted ones on zero.
-        following, triangle = jnp.linalg.qr(image - shift * columns)
+        following, triangle = qr(image - shift * columns)
         values = jnp.abs(jnp.diagonal(triangle)) + shift
         weakest, sigma = values.min(), jnp.sqrt(values)
         errors = safe_divide(outside, values) * safe_divide(weakest, 2 * values - weakest)
-        errors = jnp.where((errors <= 10 * tolerances(sigma)) | (sigma <= floor * sigma[0]), 0, errors)
+        errors = jnp.where(
+            (errors <= tolerances(sigma) + epsilon(sigma) ** 0.4) | (sigma <= floor * sigma[0]), 0, errors
+        )
         pending = ((errors > 0) & (values > CLEAR**2 * weakest))[:rank].any()
         return following, weakest / 2, errors, pending | ((count < 2) & errors[:rank].any()), count + 1
 
-    columns, sigma, _ = jnp.linalg.svd(sketch, full_matrices=False)
-    first = (columns, 0 * sigma[0], jnp.ones_like(sigma), jnp.array(True), jnp.int32(0))
+    errors = jnp.ones(start.shape[1], start.real.dtype)
+    first = (start, 0 * errors[0], errors, jnp.array(True), jnp.int32(0))
     last = jax.lax.while_loop(lambda state: state[3] & (state[4] < max_steps), step, first)
     return Estimate(last[0], last[2])
 

@@ -1,12 +1,12 @@
 """The sufficient statistics of a fit."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._interpolation import MARGIN
 from .._linalg import adjoint, diagonal_scales, regress
+from .._tracing import when
 
 
 class Moments(eqx.Module):
@@ -91,7 +91,7 @@ def sum_moments(
 
     # Nearly all windows belong to every set, so their products are taken once.
     inner, cross = product(now, now, kinds.inner), product(later, now, kinds.inner)
-    extra = jax.lax.cond((kinds.whole & ~kinds.inner).any(), at_edges, lambda: (jnp.zeros_like(inner),) * 4)
+    extra = when((kinds.whole & ~kinds.inner).any(), at_edges, (jnp.zeros_like(inner),) * 4)
     counts = jnp.stack([kinds.whole, kinds.has_next, kinds.inner]).sum(1, dtype=now.real.dtype)
     return Moments(
         inner + extra[0],

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._factorisations import left_svd, triangle_of
 from .._interpolation import MARGIN
 from .._linalg import adjoint, epsilon, gram_factor, noise_matrix, round_off, safe_divide
 from .._record.source import Gaps, InMemory, add
-from .._tracing import frozen
+from .._tracing import frozen, when
 from .hankel import Hankel, run_lengths, zero_filled
 from .moments import Kinds, Moments, sum_moments
 from .windows import Columns, Windows
@@ -102,20 +103,20 @@ def compress(
     gram, eps = lags.matrix(), epsilon(values)
     still = frozen(hankel)
     sketch = frozen(gram) @ noise_matrix(hankel.rows, width, values.dtype)
-    pivots = jnp.abs(jnp.diagonal(jnp.linalg.qr(sketch, mode="r")))
+    pivots = jnp.abs(jnp.diagonal(triangle_of(sketch)))
 
     def thin_factor() -> tuple[Array, Array]:
-        directions, sigma, _ = jnp.linalg.svd(still.sketch(min(2 * width, hankel.rows)), full_matrices=False)
+        directions, sigma = left_svd(still.sketch(min(2 * width, hankel.rows)))
         directions = directions[:, :width]
         lost = sigma[width] / sigma[0] if width < len(sigma) else jnp.zeros((), sigma.dtype)
         return directions @ gram_factor(still.gram(directions)), lost
 
     # Squaring hides all that lies below √eps. A smooth record has such parts, and so a thin factor too.
     squared_floor = jnp.asarray((1e3 * eps) ** 0.5, pivots.dtype)
-    factor, lost = jax.lax.cond(
+    factor, lost = when(
         pivots.min() < eps ** (0.5 if width == hankel.rows else 0.8) * pivots.max(),
         thin_factor,
-        lambda: (jnp.zeros_like(sketch), squared_floor),
+        (jnp.zeros_like(sketch), squared_floor),
     )
     thin = lost < squared_floor / 100
     # The factor gives the value, and the lag products still give the derivative.

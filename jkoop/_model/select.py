@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
 
 from .._bases.mixed import MixedFilters
 from .._estimators.dynamics import Dynamics
+from .._factorisations import left_svd, whitener
 from .._hankel.blocks import chunk_samples
 from .._linalg import adjoint, as_dtype
 from .._tracing import compiled, concrete
@@ -92,10 +93,9 @@ def select(
 def _restricted(model: Model, mask: Bool[Array, " rank"], rank: int) -> Model:
     projector, active = _projector(model, mask), jnp.arange(rank) < mask.sum()
     # Any orthonormal basis of the projector's range serves, so only the range needs a derivative.
-    directions = jnp.linalg.svd(jax.lax.stop_gradient(projector))[0][:, :rank]
+    directions = left_svd(jax.lax.stop_gradient(projector))[0][:, :rank]
     spanning = jnp.where(active, projector @ directions, 0)
-    lower = jnp.linalg.cholesky(adjoint(spanning) @ spanning + jnp.diag(~active))
-    synthesis = adjoint(jax.scipy.linalg.solve_triangular(lower, adjoint(spanning), lower=True))
+    synthesis = spanning @ adjoint(whitener(adjoint(spanning) @ spanning + jnp.diag(~active)))
     analysis = adjoint(synthesis) @ projector
     return with_dynamics(
         Dynamics(analysis @ model.step @ synthesis, True, model.method),

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from .._factorisations import eigh, left_svd, orthonormal
 from .._hankel.hankel import Hankel, run_lengths, zero_filled
 from .._hankel.iteration import Estimate, Operator, converge, tolerances
 from .._hankel.lag_products import LARGEST_EXPLICIT, Explicit
-from .._linalg import adjoint, epsilon, noise_matrix, orthonormal, safe_divide
+from .._linalg import adjoint, epsilon, noise_matrix, safe_divide
 from .._record.source import Piece
+from .._tracing import when
 from .randomized import sketched
 from .solver import MAX_STEPS, Solver, block_size, polish
 
@@ -38,11 +40,10 @@ def from_products(hankel: Hankel, rank: int) -> Estimate:
     probe = _probe(operator, hankel.rows, block, hankel.dtype)
     weakest = probe.values[rank - 1] / probe.values[0]
     resolved = lags.complete & (weakest > 1e3 * epsilon(probe.values))
-    return jax.lax.cond(
-        resolved,
-        lambda: _leading(operator, probe, rank),
-        lambda: sketched(hankel, rank),
+    estimate = when(
+        resolved, lambda: _leading(operator, probe, rank), Estimate(probe.columns, probe.residuals)
     )
+    return when(~resolved, lambda: sketched(hankel, rank), estimate)
 
 
 class _Probe(NamedTuple):
@@ -57,7 +58,7 @@ def _probe(operator: Operator, rows: int, block: int, dtype: Any) -> _Probe:
     def step(_: Array, probe: _Probe) -> _Probe:
         columns = orthonormal(probe.columns)
         image = operator(columns)
-        values, rotation = jnp.linalg.eigh(-adjoint(columns) @ image)
+        values, rotation = eigh(-adjoint(columns) @ image)
         image = image @ rotation
         residuals = jnp.linalg.norm(image + columns @ rotation * values, axis=0)
         return _Probe(image, jnp.abs(values), safe_divide(residuals, jnp.abs(values)))
@@ -75,10 +76,8 @@ def _leading(operator: Operator, probe: _Probe, rank: int) -> Estimate:
     # A complex eigensolve costs four real ones.
     affordable = block == rows or rows <= LARGEST_EXPLICIT * (0.6 if jnp.iscomplexobj(probe.columns) else 1)
     if isinstance(operator, Explicit) and affordable:
-        columns = jax.lax.cond(
-            done & (block < rows),
-            lambda: probe.columns,
-            lambda: jnp.linalg.eigh(operator.matrix)[1][:, ::-1][:, :block],
+        columns = when(
+            ~done | (block == rows), lambda: eigh(operator.matrix)[1][:, ::-1][:, :block], probe.columns
         )
         errors = jnp.zeros_like(errors)
     else:
@@ -116,9 +115,7 @@ def _from_short_side(hankel: Hankel, rank: int, block: int) -> Estimate:
     width = block if 3 * block < count else count
     right = _leading(Explicit(gram), _probe(Explicit(gram), count, width, gram.dtype), rank)
     weights = jnp.pad(right.columns[:, :block], ((0, 0), (0, max(0, block - width)))).T
-    left, sigma, _ = jnp.linalg.svd(
-        hankel.times(lambda chunk: weights[:, chunk.positions]), full_matrices=False
-    )
+    left, sigma = left_svd(hankel.times(lambda chunk: weights[:, chunk.positions]))
     # The product with H is half a power step.
     errors = jnp.minimum(jnp.pad(right.errors[:block], (0, max(0, block - width))), 1) * safe_divide(
         sigma[-1], sigma

@@ -1,5 +1,4 @@
-import jax.numpy as jnp
-
+from .._factorisations import left_svd
 from .._hankel.hankel import Hankel
 from .._hankel.iteration import Estimate
 from .._limits import require_memory
@@ -15,5 +14,5 @@ class Dense(Solver):
     def solve(self, hankel: Hankel, rank: int) -> Estimate:
         size = hankel.rows * min(hankel.rows, hankel.columns) * 12 * hankel.dtype.itemsize
         require_memory(size, f"A dense SVD with {hankel.rows:,} rows", "Use the default solver.")
-        vectors = jnp.linalg.svd(hankel.factor(), full_matrices=False)[0]
+        vectors = left_svd(hankel.factor())[0]
         return exact(vectors[:, : rank + KEPT_SPARE])

@@ -1,6 +1,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 
+from .._factorisations import left_svd
 from .._hankel.hankel import Hankel
 from .._hankel.iteration import Estimate, tolerances
 from .._linalg import safe_divide
@@ -27,7 +28,7 @@ def sketched(hankel: Hankel, rank: int) -> Estimate:
     """A wide sketch costs little more than a narrow one, and spares smooth records any power step."""
     block = block_size(hankel.rows, rank)
     width = 3 * block if block < hankel.rows and hankel.channels <= 8 else block
-    columns, sigma, _ = jnp.linalg.svd(hankel.sketch(width), full_matrices=False)
+    columns, sigma = left_svd(hankel.sketch(width))
     dropped = jnp.linalg.norm(sigma[rank + KEPT_SPARE :])
     errors = safe_divide(dropped / max(width - rank - KEPT_SPARE, 1) ** 0.5, sigma)
     return Estimate(columns[:, :block], jnp.where(errors <= 2 * tolerances(sigma), 0, errors)[:block])

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._factorisations import eigh
 from .._hankel.hankel import Hankel
 from .._hankel.iteration import Estimate
 from .._interpolation import MARGIN, derivative_stencils
@@ -32,7 +33,7 @@ class Taylor(Solver):
     def solve(self, hankel: Hankel, rank: int) -> Estimate:
         require_memory(4 * hankel.rows**2 * hankel.dtype.itemsize, "Taylor()", "Use the default solver.")
         block = block_size(hankel.rows, rank)
-        columns = jnp.linalg.eigh(taylor_covariance(hankel)[0])[1][:, ::-1][:, :block]
+        columns = eigh(taylor_covariance(hankel)[0])[1][:, ::-1][:, :block]
         if block == hankel.rows:  # no search is left to do, but the columns must be in order of strength
             columns = sketched(hankel, rank).columns
         return polish(hankel, Estimate(columns, jnp.ones(block, columns.real.dtype)), rank)

@@ -206,7 +206,7 @@ def _gather(
     return (
         Cells(*map(widened, cells[:4]), *cells[4:7], bits),
         projections,
-        jax.tree.map(lambda x: x[0], scalings),
+        jax.tree.map(lambda x: x[1], scalings),
     )  # type: ignore[call-arg]
 
 

@@ -12,11 +12,12 @@ from .._bases.basis import Basis, Projection
 from .._bases.hankel_svd import HankelSVD
 from .._core import frame_of, shortest_trajectory, valid_step
 from .._estimators.estimator import Estimator
+from .._factorisations import left_svd
 from .._hankel.hankel import Hankel, zero_filled
 from .._hankel.iteration import survey
 from .._hankel.nested import compress
 from .._hankel.windows import Windows
-from .._linalg import safe_sqrt
+from .._linalg import epsilon, safe_sqrt
 from .._model.assemble import assemble, truncate
 from .._model.modal import or_nan
 from .._model.model import Origin
@@ -24,11 +25,12 @@ from .._record.scaling import Preprocess, Scaling, clock_of, scaled
 from .._record.source import Gaps, InMemory
 from .._solvers.solver import SPARE
 from .._status import Status, flag
-from .._tracing import compiled, frozen
+from .._tracing import compiled, frozen, when
 from .holdout import Cut, Trials, forecast_error, mean_square, start_states, trials
 
 # The fit before the cut only has to forecast, so it is not converged as far as the cells are.
-_MAX_STEPS = (24, 5)
+_MAX_STEPS = (3, 24)
+_EXACT_ROWS = 128
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Layout:
 
 
 class Prepared(NamedTuple):
-    """`windows` and `scalings` have a leading axis: the whole record, then the part before the cut."""
+    """`windows` and `scalings` have a leading axis: the part before the cut, then the whole record."""
 
     windows: Any
     scalings: Scaling
@@ -86,18 +88,14 @@ def prepare(
         view, finite = scaled(InMemory(values, layout.span), starts, preprocess)
         values = view.scaling.apply(values, clock)
         if layout.edges is None:
-            source = InMemory(values, layout.span)
-            return (
-                Hankel(source, jnp.int32(0), layout.span, Gaps(), layout.chunk, values.dtype),
-                view.scaling,
-                finite,
-            )
+            hankel = Hankel.of(InMemory(values, layout.span), layout.span, Gaps(), layout.chunk)
+            return dataclasses.replace(hankel, delays=jnp.int32(layout.span)), view.scaling, finite
         nested = compress(values, layout.span, layout.rank, layout.stretches, layout.edges, layout.chunk)
         return nested, view.scaling, finite & nested.complete
 
     before = jnp.where((index < cut.position)[:, None], training, jnp.nan)
-    windows, scalings, sound = jax.lax.map(summarise, jnp.stack([whole, before]))
-    learnt = jax.tree.map(lambda x: x[1], scalings)
+    windows, scalings, sound = jax.lax.map(summarise, jnp.stack([before, whole]))
+    learnt = _part(scalings, 0)
     trial = trials(
         learnt.apply(whole, clock), learnt.apply(measured, clock), cut, layout.span, layout.horizon
     )
@@ -109,18 +107,36 @@ def prepare(
 
 
 def _project(
-    windows: Windows, basis: Basis, dt: Array, tau: Array | None, delays: Array, rank: int, steps: Array
-) -> Projection:
-    windows = eqx.tree_at(lambda w: w.delays, windows, delays)
-    frame = frame_of(dt, tau, delays, windows.span, windows.channels)
-    if not isinstance(basis, HankelSVD):
-        return basis.project(windows, frame, rank)
-    still = frozen(windows)
+    both: Windows, basis: Basis, dt: Array, tau: Array | None, delays: Array, rank: int
+) -> tuple[Projection, Projection]:
+    """One window's projections: of the part before the cut, and of the whole record."""
+    frame = frame_of(dt, tau, delays, both.span, both.channels)
     # A block that fills the space is exact at once, and in a small space that costs little.
-    block = rank + SPARE if 2 * (rank + SPARE) < windows.rows else windows.rows
-    return basis.project(
-        windows, frame, rank, survey(still.normal, still.sketch(block), rank, still.floor, steps)
-    )
+    block = rank + SPARE if both.rows > max(_EXACT_ROWS, 2 * (rank + SPARE)) else both.rows
+
+    def project(start: Array, part: tuple[Windows, Array, Array]) -> tuple[Array, Projection]:
+        windows, (steps, warm) = eqx.tree_at(lambda w: w.delays, part[0], delays), part[1:]
+        if not isinstance(basis, HankelSVD):
+            return start, basis.project(windows, frame, rank)
+        still = frozen(windows)
+        # The training part's vectors are a head start on noisy data. On smooth data a sketch is better.
+        cold = ~warm | (still.floor < epsilon(dt) ** 0.6)
+        estimate = survey(
+            still.normal,
+            when(cold, lambda: left_svd(still.sketch(block))[0], start),
+            rank,
+            still.floor,
+            steps,
+        )
+        return estimate.columns, basis.project(windows, frame, rank, estimate)
+
+    parts = (both, jnp.array(_MAX_STEPS), jnp.array([False, True]))
+    projections = jax.lax.scan(project, jnp.zeros((both.rows, block), both.dtype), parts)[1]
+    return _part(projections, 0), _part(projections, 1)
+
+
+def _part(both: Any, index: int) -> Any:
+    return jax.tree.map(lambda x: x[index], both)
 
 
 @compiled
@@ -135,16 +151,12 @@ def run_windows(
     layout: Layout,
 ) -> tuple[Cells, Projection]:
     """Every cell of these windows, and each window's projection at the highest rank."""
-    scaling, learnt = (jax.tree.map(lambda x, i=i: x[i], prepared.scalings) for i in range(2))
+    learnt, scaling = _part(prepared.scalings, 0), _part(prepared.scalings, 1)
     trial = prepared.trials
 
     def on_window(window: tuple[Array, Array | None]) -> tuple[Cells, Projection]:
         length, tau = window
-        both = jax.lax.map(
-            lambda part: _project(part[0], basis, dt, tau, length, layout.rank, part[1]),
-            (prepared.windows, jnp.array(_MAX_STEPS)),
-        )
-        whole, training = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
+        training, whole = _project(prepared.windows, basis, dt, tau, length, layout.rank)
         states = start_states(training.filters, trial, length)
 
         def on_rank(rank: Array) -> Cells:
