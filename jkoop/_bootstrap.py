@@ -6,21 +6,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from ._bases.mixed import MixedFilters
 from ._bases.sampled import SampledFilters
 from ._estimators.refined import Refined
+from ._factorisations import eigh
 from ._fit import fit
-from ._hankel.blocks import chunk_samples
+from ._hankel.blocks import chunk_samples, slide
 from ._hankel.hankel import zero_filled
 from ._limits import require_memory, whole_number
+from ._linalg import adjoint
 from ._model.apply import checked, reconstruction
 from ._model.forecast import advance
 from ._model.modal import or_nan
 from ._model.model import Intervals, Model
 from ._status import Status
-from ._tracing import compiled, concrete
+from ._tracing import compiled, concrete, frozen
 
 
 def bootstrap(
@@ -81,8 +83,8 @@ def bootstrap(
     ]
     key = jax.random.key(0) if key is None else key
     intervals = _intervals(model, parts, key, draws, batch, level, steps, block, chunk_samples())
-    if steps and record.trajectories[0].vector:
-        intervals = dataclasses.replace(intervals, forecast=intervals.forecast[:, 0])  # type: ignore[index]
+    if intervals.forecast is not None and record.trajectories[0].vector:
+        intervals = dataclasses.replace(intervals, forecast=intervals.forecast[:, 0])
     return dataclasses.replace(model, intervals=intervals)
 
 
@@ -92,10 +94,31 @@ def _refit(model: Model, parts: list[Array]) -> Model:
 
         return refine(model, parts)
     basis = None if isinstance(model.basis, SampledFilters) else model.basis
-    settings = dict(
+    settings: dict[str, Any] = dict(
         delays=model.delays, rank=model.rank, estimator=model.rule, preprocess=model.scaling.choice
     )
-    return fit(parts, model.dt, basis=basis, **settings)  # type: ignore[arg-type]
+    return fit(parts, model.dt, basis=basis, **settings)
+
+
+def _restoring_filter(model: Model, block: int) -> Inexact[Array, "taps channels channels"]:
+    """What makes resampled residuals as strong as the noise at every frequency.
+
+    The reconstruction absorbs the noise near the modes' frequencies, which is the very noise that moves
+    them. Resampling in blocks blurs that notch, by a triangular lag window, so that it can be divided out.
+    """
+    filters, size = frozen(model.basis), 2 * (model.delays + block)
+    synthesis, analysis = (
+        jnp.fft.fft(jnp.where(model.active, part, 0), size, 0) for part in (filters.samples, filters.weights)
+    )
+    left = jnp.eye(model.channels, dtype=synthesis.dtype) - synthesis @ adjoint(analysis) / model.delays
+    lags = np.arange(1 - block, block)
+    taper = (1 - np.abs(lags) / block).astype(model.dt.dtype)[:, None, None]
+    covariance = jnp.fft.ifft(left @ adjoint(left), axis=0)[lags] * taper
+    wrapped = jnp.zeros((4 * block, *covariance.shape[1:]), covariance.dtype).at[lags].set(covariance)
+    power, directions = jax.vmap(eigh)(jnp.fft.fft(wrapped, axis=0))
+    gain = directions / jnp.sqrt(jnp.maximum(power, 0.05))[:, None] @ adjoint(directions)
+    response = jnp.fft.fftshift(jnp.fft.ifft(gain, axis=0), 0)
+    return adjoint(response.real if model.origin.real else response)[::-1]
 
 
 @compiled
@@ -113,21 +136,18 @@ def _intervals(
     signal = jnp.concatenate([reconstruction(model, part, jnp.int32(0), chunk) for part in parts])
     residual = jnp.concatenate(parts) - signal
     present = ~jnp.isnan(residual).any(1)
-    # The reconstruction absorbs part of the noise: on average 4/3 of the share that a window's projection does.
-    absorbed = jnp.minimum(4 / 3 * model.active.sum() / (model.delays * model.channels), 0.5).astype(
-        model.dt.dtype
-    )
-    pool, length = (
-        zero_filled(residual)[jnp.argsort(~present, stable=True)] / jnp.sqrt(1 - absorbed),
-        len(signal),
-    )
+    pool = zero_filled(residual / model.scaling.gain)[jnp.argsort(~present, stable=True)]
+    restoring, length = _restoring_filter(model, block), len(signal)
 
     def forecast(model: Model, values: Array) -> Array:
         return advance(model, values[-model.delays :], jnp.int32(length), None, steps)
 
     def draw(key: Array) -> tuple[Array, Array]:
-        starts = jax.random.randint(key, (-(-(length + steps) // block), 1), 0, present.sum())
+        starts = jax.random.randint(
+            key, ((length + steps + len(restoring)) // block + 1, 1), 0, present.sum()
+        )
         noise = pool[(starts + jnp.arange(block)).ravel() % present.sum()]
+        noise = model.scaling.gain * slide(restoring, noise, chunk)
         values = signal + noise[:length]
         other = _refit(model, jnp.split(values, np.cumsum([len(part) for part in parts[:-1]], dtype=int)))
         distance = jnp.where(

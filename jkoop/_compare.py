@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ._hankel.blocks import chunk_samples
 from ._hankel.hankel import zero_filled
@@ -16,6 +16,7 @@ from ._linalg import squared
 from ._model.apply import checked, coordinates, first_sample, reconstruction, samples_of
 from ._model.forecast import advance
 from ._model.model import Model
+from ._record.record import Record
 from ._tracing import compiled
 
 _ORIGINS = 1000
@@ -83,42 +84,44 @@ def compare(models: Mapping[str, Model], y: Any, *, horizon: int, start: int | N
     first, errors, scores = next(iter(models.values())), {}, {}
     for name, model in models.items():
         record = checked(model, y)
-        runs = zip(*record.runs.T, strict=True)  # type: ignore[union-attr]
-        ends = np.concatenate(
-            [np.arange(at + reach, at + length - horizon + 1) for at, length in runs] or [[]]
-        ).astype(int)
-        if not len(ends):
-            raise ValueError(
-                f"The held-out record needs {reach + horizon} samples in a row: the longest window and the horizon."
-            )
-        ends = ends[np.unique(np.linspace(0, len(ends) - 1, _ORIGINS).round().astype(int))]
-        offset = first_sample(model, record.trajectories[0], start)
+        ends, offset = _origins(record, reach, horizon), first_sample(model, record.trajectories[0], start)
         clock = offset + ends - record.starts[np.searchsorted(record.starts, ends - 1, side="right") - 1]
         errors[name] = np.asarray(_forecast_errors(model, record.values, ends, clock, horizon))
-        parts = [samples_of(part) for part in record.trajectories]
-        missed = np.concatenate(
-            [part - reconstruction(model, part, offset, chunk_samples()) for part in parts]
-        )
-        paths = coordinates(model, parts, offset)
-        now, later = (
-            np.concatenate([np.asarray(w / model.scaling.size)[cut] for w in paths])
-            for cut in (slice(-1), slice(1, None))
-        )
-        unit, same = (
-            float(model.scaling.unit),
-            (model.delays, model.channels) == (first.delays, first.channels),
-        )
+        unit, same_window = float(model.scaling.unit), model.delays == first.delays
         scores[name] = {
             "delays": model.delays,
             "rank": model.rank,
             "forecast_error": unit * _rms(errors[name] / unit),
-            "closure_error": _rms(later - now @ np.asarray(model.step).T) / _rms(now),
-            "reconstruction_error": unit * _rms(missed / unit),
-            "largest_angle": principal_angles(first, model)[0] if same else np.nan,
+            **_fit_errors(model, record, offset),
+            "largest_angle": principal_angles(first, model)[0] if same_window else np.nan,
             "main_frequency": abs(float(model.frequencies[0])),
             "fastest_growth": float(np.nanmax(model.growth_rates)),
         }
     return Comparison(dict(models), errors, scores)
+
+
+def _origins(record: Record, reach: int, horizon: int) -> Int[np.ndarray, " origins"]:
+    """The first sample of each forecast, spread evenly over those with a whole window and horizon."""
+    if record.runs is None:
+        raise ValueError("compare makes a table, so call it outside jit and vmap.")
+    ends = np.array([end for at, size in record.runs for end in range(at + reach, at + size - horizon + 1)])
+    if not len(ends):
+        raise ValueError(
+            f"The held-out record needs {reach + horizon} samples in a row: the longest window and the "
+            "horizon."
+        )
+    return ends[np.unique(np.linspace(0, len(ends) - 1, _ORIGINS).round().astype(int))]
+
+
+def _fit_errors(model: Model, record: Record, start: Any) -> dict[str, float]:
+    parts, unit = [samples_of(part) for part in record.trajectories], float(model.scaling.unit)
+    missed = np.concatenate([part - reconstruction(model, part, start, chunk_samples()) for part in parts])
+    paths = [np.asarray(path) / float(model.scaling.size) for path in coordinates(model, parts, start)]
+    misfit = np.concatenate([path[1:] - path[:-1] @ np.asarray(model.step).T for path in paths])
+    return {
+        "closure_error": _rms(misfit) / _rms(np.concatenate(paths)),
+        "reconstruction_error": unit * _rms(missed / unit),
+    }
 
 
 def _rms(values: np.ndarray) -> float:

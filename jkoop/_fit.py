@@ -76,8 +76,8 @@ def fit(
     if record.whole_windows(delays + 1) == 0:
         assert record.runs is not None
         raise ValueError(
-            f"No window of {delays} delays is whole: the longest run without a gap has {record.runs[:, 1].max()} "
-            "samples. Use fewer delays than that."
+            f"No window of {delays} delays is whole: the longest run without a gap has "
+            f"{record.runs[:, 1].max()} samples. Use fewer delays than that."
         )
     if not isinstance(rank, int):
         rule = rank or GavishDonoho()

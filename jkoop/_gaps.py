@@ -53,8 +53,9 @@ def filled_if_needed(record: Record, delays: int, rank: int | None) -> tuple[Rec
     result = filled(record, delays, rank)
     count = int(np.isnan(record.values).sum() - np.isnan(result.values).sum())
     warn(
-        f"Gaps leave only {record.whole_windows(delays)} whole windows of {delays} delays, so {count} missing "
-        "values were filled by iterating the model. To use measured samples only, take fewer delays."
+        f"Gaps leave only {record.whole_windows(delays)} whole windows of {delays} delays, so {count} "
+        "missing values were filled by iterating the model. To use measured samples only, take fewer "
+        "delays."
     )
     return result, True
 
@@ -93,7 +94,8 @@ def _fixed_point(
     """Anderson acceleration: each guess is the mix of the last few results whose changes cancel best."""
     spread = np.broadcast_to(np.nanmax(np.abs(values), 0), values.shape)[unknown]
     spread = np.where(spread > 0, spread, 1)
-    results, changes = [], []
+    results: list[np.ndarray] = []
+    changes: list[np.ndarray] = []
     for _ in range(_MAX_ROUNDS):
         current = record.with_values(values)
         smooth = np.asarray(
@@ -138,6 +140,7 @@ def fill_gaps(y: Any, *, delays: int, rank: int | None = None) -> Any:
     left = sum(int(np.isnan(part.values).sum()) for part in result.trajectories)
     if left:
         warn(
-            f"{left} values stay missing: they lie at an end, or in a gap of over half a window. Use more delays."
+            f"{left} values stay missing: they lie at an end, or in a gap of over half a window. Use more "
+            "delays."
         )
     return record.collect([part.at(jnp.asarray(part.values, part.dtype), 0) for part in result.trajectories])

@@ -85,8 +85,8 @@ def fit_with_inputs(
     spare = (record.whole_windows(delays + 1) if windows is None else int(windows)) - taps
     if spare < 2:
         raise ValueError(
-            f"The response to {delays} delays of the inputs takes over {taps + 1} whole windows to fit, and there "
-            f"are {spare + taps}. Use fewer delays."
+            f"The response to {delays} delays of the inputs takes over {taps + 1} whole windows to fit, and "
+            f"there are {spare + taps}. Use fewer delays."
         )
     if not isinstance(rank, int):
         sigma = factored.singular_values

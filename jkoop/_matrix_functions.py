@@ -1,6 +1,6 @@
 """The exponential, logarithm and eigenvectors of small matrices, differentiable and fit for a GPU."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,10 +61,10 @@ def _eigensystem_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eig
     system = eigensystem(primals[0])
     change = system.left @ tangents[0].astype(system.right.dtype) @ system.right
     rotation = change * safe_divide(1, system.values - system.values[:, None])
-    unchanged = np.zeros((), jax.dtypes.float0)
+    unchanged: Any = np.zeros((), jax.dtypes.float0)
     return system, Eigensystem(
         jnp.diagonal(change),
         system.right @ rotation,
         -rotation @ system.left,
-        unchanged,  # type: ignore[arg-type]
+        unchanged,
     )

@@ -34,7 +34,7 @@ class GavishDonoho(RankRule):
     """The optimal hard threshold for white noise of unknown size: the default.
 
     To be kept, a singular value must pass that threshold over the median of all of them and also over
-    the median of the next sixteen, which keeps out coloured noise. A hundredfold drop, or a drop to
+    the median of the next eight, which keeps out most coloured noise. A hundredfold drop, or a drop to
     round-off, marks the rank of clean data even where the median is signal.
     """
 
@@ -54,13 +54,13 @@ class GavishDonoho(RankRule):
             floor = sigma[total // 2]
         else:
             floor = min(sigma[-1], np.sqrt(max(energy - (sigma**2).sum(), 0) / (total - len(sigma))))
-        local = np.array([np.median(sigma[i + 1 : i + 1 + _NEIGHBOURS]) for i in range(len(sigma) - 1)])
+        local = np.array([np.median(sigma[i + 1 :][: _NEIGHBOURS // 2]) for i in range(len(sigma) - 1)])
         clear = (sigma[:-1] > factor * np.maximum(floor, local)) | (sigma[:-1] > 100 * sigma[1:])
         rank = int(np.flatnonzero(clear)[-1]) + 1 if clear.any() else 1
         # A tone's two singular values are nearly equal, and one without the other is useless.
         drops = sigma[:-1] / sigma[1:]
         splits_pair = clear.any() and rank < len(drops) and drops[rank - 1] < min(1.05, drops[rank])
-        return rank + splits_pair
+        return rank + int(splits_pair)
 
 
 class Energy(RankRule):
@@ -80,7 +80,7 @@ class Energy(RankRule):
         self, singular_values: Float[np.ndarray, " leading"], energy: float, shape: tuple[int, int]
     ) -> int:
         wanted = (self.fraction - round_off(singular_values)) * energy
-        return int(min(np.searchsorted(np.cumsum(singular_values**2), wanted) + 1, len(singular_values)))
+        return min(int(np.searchsorted(np.cumsum(singular_values**2), wanted)) + 1, len(singular_values))
 
 
 def apply_rule(rule: RankRule, leading: Callable[[int], tuple[Array, Array]], shape: tuple[int, int]) -> int:
@@ -91,7 +91,7 @@ def apply_rule(rule: RankRule, leading: Callable[[int], tuple[Array, Array]], sh
         sigma, energy = (concrete(part) for part in leading(count))
         if sigma is None or energy is None:
             raise ValueError("The rank sets array shapes, so under jit or vmap give it as a number: rank=10.")
-        rank = max(1, rule.choose(sigma[:count], float(energy), shape))
+        rank = max(1, int(rule.choose(sigma[:count], float(energy), shape)))
         if rank + _NEIGHBOURS <= count or count == min(shape):
             return rank
         count *= 2

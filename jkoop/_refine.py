@@ -51,7 +51,8 @@ def refine(model: Model, y: Any, *, max_steps: int = 100) -> Model:
     rates, shapes, converged = _optimise(model, parts, max_steps)
     if concrete(converged) is not None and not converged:
         warn(
-            f"Refinement was still improving after {max_steps} steps. Raise max_steps, or drop weak modes with select."
+            f"Refinement was still improving after {max_steps} steps. Raise max_steps, or drop weak modes "
+            "with select."
         )
     return on_record(_rebuilt, record, model.delays, model.scaling.choice, model, rates, shapes, converged)
 

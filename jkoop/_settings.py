@@ -36,7 +36,8 @@ def as_basis(basis: Any, solver: Solver | None = None) -> Basis:
     if callable(basis) and not isinstance(basis, type):
         return Function.of(basis)
     raise TypeError(
-        f"basis must be an object such as jkoop.Legendre(), a function of s or a model's basis, not {basis!r}."
+        "basis must be an object such as jkoop.Legendre(), a function of s or a model's basis, not "
+        f"{basis!r}."
     )
 
 

@@ -55,8 +55,8 @@ def simulate(
     state = state + 0j if system.is_complex else state
     if state.ndim != 1 or system.dimension not in (None, len(state)):
         raise ValueError(
-            f"The start must be a vector of {system.dimension or 'any number of'} values, not shape {state.shape}. "
-            "For several starts, use jax.vmap."
+            f"The start must be a vector of {system.dimension or 'any number of'} values, not shape "
+            f"{state.shape}. For several starts, use jax.vmap."
         )
     step, skipped = concrete(dt), concrete(transient)
     if step is not None and (step.ndim or not 0 < step < np.inf):
@@ -73,8 +73,9 @@ def simulate(
     finite = concrete(jnp.isfinite(states).all(1))
     if finite is not None and not finite.all():
         raise RuntimeError(
-            f"The solve failed before sample {finite.argmin()}: the state blew up, or needed over {max_steps} steps "
-            "between samples. Check the system and the start, or use a smaller dt, a larger max_steps or a stiff solver."
+            f"The solve failed before sample {finite.argmin()}: the state blew up, or needed over "
+            f"{max_steps} steps between samples. Check the system and the start, or use a smaller dt, a "
+            "larger max_steps or a stiff solver."
         )
     return states
 

@@ -30,13 +30,13 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Jit at full precision. Arrays are traced and everything else is static."""
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """Jit at full precision. JAX and NumPy arrays are traced and everything else is static."""
     nested = eqx.filter_jit(precise(function))
     outermost = functools.cache(lambda: eqx.filter_jit(precise(function), compiler_options=_quick_compile()))
 
     @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+    def wrapped(*args: Any, **kwargs: Any) -> T:
         # Only the outermost jit may carry compiler options.
         return (outermost() if get_opaque_trace_state() == _UNTRACED else nested)(*args, **kwargs)
 
@@ -46,7 +46,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 @functools.cache
 def _quick_compile() -> dict[str, Any]:
     """The options that halve XLA's compile time for a CPU, among those that this version has."""
-    wanted = {
+    wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
     }
@@ -87,7 +87,7 @@ def _anywhere_in_batch(
 
 
 def when(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if the condition holds. Unlike `lax.cond`, it is skipped under `vmap` too if no member needs it."""
+    """`compute()` if the condition holds. Unlike `lax.cond`, `vmap` skips it too if no member needs it."""
 
     def chosen() -> T:
         return jax.tree.map(lambda new, old: jnp.where(condition, new, old), compute(), otherwise)

@@ -1,4 +1,4 @@
-"""What training minimises. Each loss is quadratic in the data, so its cost does not depend on the record's length."""
+"""What training minimises. Each loss is quadratic in the data, so it costs the same for any length."""
 
 from collections.abc import Callable
 

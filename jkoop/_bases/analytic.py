@@ -34,8 +34,8 @@ class AnalyticBasis(Basis):
             )
         if values.ndim != 2 or values.shape[1] != channels or len(values) < rank:
             raise ValueError(
-                f"The basis gives filters of shape {values.shape}, but rank {rank} on {channels} channels needs "
-                f"({rank}, {channels}). Return more functions, or lower the rank."
+                f"The basis gives filters of shape {values.shape}, but rank {rank} on {channels} channels "
+                f"needs ({rank}, {channels}). Return more functions, or lower the rank."
             )
         return values[:rank]
 

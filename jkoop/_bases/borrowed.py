@@ -29,7 +29,7 @@ class Borrowed(Basis):
         same_window = isinstance(frame.delays, int) and frame.delays == len(self.filters.samples)
         if not same_window or self.filters.dt.dtype != frame.dt.dtype:
             return OnSamples(Stretched(self.filters)).project(windows, frame, rank)
-        filters = dataclasses.replace(self.filters.cropped(frame.delays, rank), dt=frame.dt)  # type: ignore[call-arg]
+        filters = dataclasses.replace(self.filters.cropped(frame.delays, rank), dt=frame.dt)
         return Projection.onto(filters, windows)
 
     def size(self, channels: int) -> int:

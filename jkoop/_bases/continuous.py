@@ -37,7 +37,7 @@ class ContinuousFilters(Filters):
     weights: Inexact[Array, "span channels rank"]
 
     @property
-    def measure(self) -> Array:  # type: ignore[override]
+    def measure(self) -> Array:
         return self.node_weights.sum(-1)
 
     def at(self, offset: Float[Array, ""]) -> Inexact[Array, "rank channels"]:
@@ -115,7 +115,7 @@ def under_integral(family: "AnalyticBasis", frame: Frame, rank: int) -> Continuo
 def _orthonormalised(
     family: "AnalyticBasis", frame: Frame, rank: int, nodes: Array, weights: Array
 ) -> ContinuousFilters:
-    """Gram–Schmidt in the given order, so that lower ranks nest. Filters are zero from the first dependent one."""
+    """Gram–Schmidt in order, so that lower ranks nest. Filters are zero from the first dependent one."""
     tau = frame.half_width * frame.dt
     raw = jax.vmap(lambda x: family.on_channels(x * frame.dt, tau, rank, frame.channels))(nodes)
     dtype = jnp.result_type(frame.dt, 1j) if jnp.iscomplexobj(raw) else frame.dt.dtype

@@ -10,7 +10,7 @@ from .analytic import AnalyticBasis
 
 
 class Function(AnalyticBasis):
-    """A user's function or Equinox module of s. Only its arrays are leaves, so a model passes through `jax.jit`."""
+    """A user's function or Equinox module of s. Only its arrays are leaves, as `jax.jit` needs."""
 
     arrays: list[Any]
     rest: tuple[Any, ...] = eqx.field(static=True)

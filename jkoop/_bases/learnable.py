@@ -48,7 +48,7 @@ class Learnable(AnalyticBasis):
             target = design @ jax.random.normal(key, (design.shape[1], target.shape[1]), samples.dtype)
         # The cut-off keeps out large coefficients that cancel, which would be hard to train from.
         solution = jnp.linalg.lstsq(design.astype(samples.dtype), target, rcond=epsilon(samples) ** 0.35)[0]
-        return dataclasses.replace(self, coefficients=solution.reshape(-1, *samples.shape[1:]))  # type: ignore[call-arg]
+        return dataclasses.replace(self, coefficients=solution.reshape(-1, *samples.shape[1:]))
 
 
 class Polynomials(Learnable):

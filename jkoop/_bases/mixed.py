@@ -19,19 +19,19 @@ class MixedFilters(Filters):
     dt: Float[Array, ""]
 
     @property
-    def half_width(self) -> Array:  # type: ignore[override]
+    def half_width(self) -> Array:
         return self.whole.half_width
 
     @property
-    def measure(self) -> Array:  # type: ignore[override]
+    def measure(self) -> Array:
         return self.whole.measure
 
     @property
-    def samples(self) -> Array:  # type: ignore[override]
+    def samples(self) -> Array:
         return self.whole.samples @ self.synthesis[..., None, :, :]
 
     @property
-    def weights(self) -> Array:  # type: ignore[override]
+    def weights(self) -> Array:
         return self.whole.weights @ adjoint(self.analysis)[..., None, :, :]
 
     def dual(self) -> "MixedFilters":

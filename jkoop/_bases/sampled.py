@@ -30,15 +30,15 @@ class SampledFilters(Filters):
         return SampledFilters(dt, jnp.asarray(delays, jnp.int32), samples, margins)
 
     @property
-    def weights(self) -> Array:  # type: ignore[override]
+    def weights(self) -> Array:
         return self.samples
 
     @property
-    def measure(self) -> Array:  # type: ignore[override]
+    def measure(self) -> Array:
         return self.delays.astype(self.dt.dtype)
 
     @property
-    def half_width(self) -> Array:  # type: ignore[override]
+    def half_width(self) -> Array:
         return (self.measure - 1) / 2
 
     def extended(self, moments: Moments, active: Bool[Array, " rank"]) -> "SampledFilters":

@@ -98,8 +98,8 @@ def _read(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     }
     timed = "" if arguments.dt is not None or y.index.name else " (no time column: set it with --dt)"
     print(
-        f"Read {Path(arguments.file).name}: {', '.join(columns[:8])}{', …' * (len(columns) > 8)}; {len(y)} rows; "
-        f"step {dt:.6g}{f' {unit}' if unit else ''}{timed}; {facts['missing']} missing",
+        f"Read {Path(arguments.file).name}: {', '.join(columns[:8])}{', …' * (len(columns) > 8)}; {len(y)} "
+        f"rows; step {dt:.6g}{f' {unit}' if unit else ''}{timed}; {facts['missing']} missing",
         file=sys.stderr if arguments.json else sys.stdout,
     )
     return y, facts

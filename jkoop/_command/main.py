@@ -15,7 +15,7 @@ from .arguments import parser
 
 def _keep_compiled_programs() -> None:
     """Compiled programs are code, so they are kept only in a folder that nobody else can write to."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jkoop"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -1,24 +1,27 @@
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Inexact
 
 from .._bases.filters import Filters
 from .._hankel.moments import Moments
-from .._linalg import epsilon, rescaled, safe_sqrt
+from .._linalg import adjoint, epsilon, rescaled
 from .._tracing import frozen
 from .derivative import Derivative
 from .dynamics import Dynamics
 from .estimator import Estimator
 from .regression import Regression
 
+# The 17-point derivative of a tone that turns by x in a sample is off by this times x¹⁶, relatively.
+_STENCIL_ERROR = 4.6e-6
+
 
 class AutoEstimator(Estimator):
     """The default: `Derivative()` where it is accurate, and otherwise a one-step estimator.
 
-    The derivative counts as accurate when its one-step map differs from the fallback's by no more than
-    truncation, sampling error and round-off explain.
+    The derivative is used if nothing that the coordinates hold turns faster than once in about 14
+    samples, or 6 in float32. Its error is then near round-off.
 
     Attributes:
-        fallback: What to use on coarse data.
+        fallback: What to use on coarser data.
     """
 
     fallback: Estimator = Regression()
@@ -30,7 +33,9 @@ class AutoEstimator(Estimator):
     def estimate(self, filters: Filters, moments: Moments, active: Bool[Array, " rank"]) -> Dynamics:
         smooth = Derivative().estimate(filters, moments, active)
         coarse = self.fallback.estimate(filters, moments, active)
-        accurate = _agree(*frozen((smooth, coarse, moments)), active)
+        change = coarse.matrix - jnp.diag(active & coarse.discrete)
+        change = jnp.where(jnp.outer(active, active), rescaled(change, moments.scales), 0)
+        accurate = _is_within(frozen(change), (epsilon(change) ** 0.7 / _STENCIL_ERROR) ** (1 / 16))
         return Dynamics(
             jnp.where(accurate, smooth.matrix, coarse.matrix),
             ~accurate & coarse.discrete,
@@ -38,11 +43,6 @@ class AutoEstimator(Estimator):
         )
 
 
-def _agree(smooth: Dynamics, coarse: Dynamics, moments: Moments, active: Array) -> Bool[Array, ""]:
-    scales, eps = moments.scales, epsilon(moments.gram)
-    reference = jnp.where(jnp.outer(active, active), coarse.matrix, 0)
-    excess = jnp.linalg.norm(rescaled(smooth.step(scales, active) - reference, scales), axis=1)
-    # What the one-step map leaves unexplained in each coordinate, less what round-off alone would.
-    unexplained = safe_sqrt(moments.misfit(reference) / scales**2 - 100 * eps)
-    statistical = unexplained**2 + unexplained / jnp.sqrt(jnp.maximum(moments.counts[1], 1))
-    return jnp.where(active, excess <= statistical + 300 * eps * scales.max() / scales, True).all()
+def _is_within(matrix: Inexact[Array, "rank rank"], limit: float) -> Bool[Array, ""]:
+    """Whether the 2-norm is below the limit, to a few percent and with no factorisation."""
+    return jnp.trace(jnp.linalg.matrix_power(adjoint(matrix) @ matrix / limit**2, 32)).real < 1

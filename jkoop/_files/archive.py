@@ -46,7 +46,7 @@ from .binary import read_array
 
 FORMAT = 1
 _MAGIC = "jkoop model"
-_CLASSES: dict[str, type] = {
+_CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Model, Origin, Spectrum, Moments, Scaling, Preprocess, InputTerms, Intervals, Baseline, Monomials),
@@ -91,10 +91,11 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     name = type(value).__name__
-    if _CLASSES.get(name) is not type(value):
+    if not dataclasses.is_dataclass(value) or _CLASSES.get(name) is not type(value):
         raise TypeError(
-            f"The model holds your own code ({name}), and a model file holds none. Use built-in choices, such as "
-            "learn's Polynomials() or Network(), or keep the arrays with equinox.tree_serialise_leaves."
+            f"The model holds your own code ({name}), and a model file holds none. Use built-in choices, "
+            "such as learn's Polynomials() or Network(), or keep the arrays with "
+            "equinox.tree_serialise_leaves."
         )
     return {
         "class": name,
@@ -132,8 +133,8 @@ def load(path: str | os.PathLike[str]) -> Any:
             ValueError,
         ) as error:
             raise ValueError(
-                f"{path.name} is not a jkoop model, or is truncated or damaged ({error}). Copy it again, or for a data "
-                "file use jkoop.read."
+                f"{path.name} is not a jkoop model, or is truncated or damaged ({error}). Copy it again, or "
+                "for a data file use jkoop.read."
             ) from error
     if model is None:
         raise ValueError(
@@ -151,7 +152,8 @@ def _decode(node: Any, archive: zipfile.ZipFile, path: Path, name: str = "") -> 
         array = read_array(io.BytesIO(archive.read(f"{node['array']}.npy")), path)
         if name == "step" and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
             warn(
-                'The model is float64, and loses precision unless jax.config.update("jax_enable_x64", True) comes first.'
+                "The model is float64, and loses precision unless "
+                'jax.config.update("jax_enable_x64", True) comes first.'
             )
         return jnp.asarray(array)
     kind = _CLASSES[node["class"]]

@@ -1,4 +1,4 @@
-"""Spreadsheets, Parquet, NumPy, MATLAB and WAV files. Declared sizes are checked before anything is loaded."""
+"""Spreadsheets, Parquet, NumPy, MATLAB and WAV files. Declared sizes are checked before loading."""
 
 import math
 import zipfile
@@ -56,7 +56,8 @@ def _from_arrays(arrays: dict[str, np.ndarray], options: Options) -> Table:
     for name, array in arrays.items():
         if array.ndim == 2 and array.shape[1] > max(len(array), 32) and len(array) < 32 and name in data:
             raise ValueError(
-                f"The array has shape {array.shape}, which looks transposed. Save it with time along the first axis."
+                f"The array has shape {array.shape}, which looks transposed. Save it with time along the "
+                "first axis."
             )
         if len(array) == length and array.ndim <= 2:
             parts = array.reshape(length, -1).T
@@ -131,8 +132,7 @@ def read_excel(path: Path, options: Options) -> Table:
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             _require(10 * sum(member.file_size for member in archive.infolist()), path)
-    with pd.ExcelFile(path) as book:
-        sheets = {str(name): book.parse(name, header=None, dtype=object) for name in book.sheet_names}
+    sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object)
     wanted = plain(str(options.sheet))
     chosen = [name for i, name in enumerate(sheets) if wanted in (plain(name), str(i + 1))]
     if options.sheet is None:

@@ -7,31 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-MISSING = frozenset(
-    [
-        "",
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-        "?",
-        ".",
-        "*",
-        "na",
-        "n/a",
-        "n.a.",
-        "nan",
-        "-nan",
-        "nat",
-        "null",
-        "none",
-        "missing",
-        "#n/a",
-        "#na",
-        "<na>",
-    ]
-)
+_BLANKS = "|-|--|---|–|—|?|.|*|na|n/a|n.a.|nan|-nan|nat|null|none|missing|#n/a|#na|<na>"
+MISSING = frozenset(_BLANKS.split("|"))
 _GROUPING = r"[\s'’_]"
 _NUMBER = re.compile(
     rf"[-+−]?(inf(inity)?|(\d+((?:{_GROUPING}|[.,])\d{{3}})*([.,]\d*)?|[.,]\d+)([ed][-+−]?\d+)?)", re.I
@@ -40,7 +17,9 @@ _COMPLEX = re.compile(r"\(?([-+]?[\d.]+(e[-+]?\d+)?)?[-+]?[\d.]+(e[-+]?\d+)?[ij]
 CLOCK = re.compile(r"\d+:\d\d(:\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?\s*(z|utc|gmt|[-+]\d\d:?\d\d)?", re.I)
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE = re.compile(
-    rf"\d{{1,4}}([-/.])\s?\d\d?\1\s?\d{{1,4}}(\b|T)|\d{{4}}[-/]\d\d?$|\d\d?/\d{{4}}$|\d{{8}}[T ]\d\d|\d{{4}}-?Q\d|(\w+,? )?(\d+\w*[-/. ]+)?({_MONTHS})[a-z]*[-/., ]+\d",
+    rf"\d{{1,4}}([-/.])\s?\d\d?\1\s?\d{{1,4}}(\b|T)"
+    r"|\d{4}[-/]\d\d?$|\d\d?/\d{4}$|\d{8}[T ]\d\d|\d{4}-?Q\d"
+    rf"|(\w+,? )?(\d+\w*[-/. ]+)?({_MONTHS})[a-z]*[-/., ]+\d",
     re.I,
 )
 _YEAR_LAST = re.compile(r"\d\d?([-/.])\s?\d\d?\1\s?\d{2,4}\b")
@@ -71,7 +50,8 @@ def decimal_mark(cells: Sequence[str], delimiter: str | None) -> str:
     if delimiter == ";":
         return ","
     raise ValueError(
-        f"{with_commas[0]!r} could have a decimal comma or a thousands comma. Say which mark is decimal: --decimal ',' or --decimal '.'."
+        f"{with_commas[0]!r} could have a decimal comma or a thousands comma. Say which mark is decimal: "
+        "--decimal ',' or --decimal '.'."
     )
 
 
@@ -96,7 +76,8 @@ def numbers(cells: pd.Series, decimal: str, name: str) -> np.ndarray:
         if _COMPLEX.fullmatch(text):
             return complex(text.lower().replace("i", "j"))
         raise ValueError(
-            f"Line {line}: {text!r} in column {name} is not a number with the decimal mark {decimal!r}. Correct it, or if it marks a missing value, pass --missing={text!r}."
+            f"Line {line}: {text!r} in column {name} is not a number with the decimal mark {decimal!r}. "
+            f"Correct it, or if it marks a missing value, pass --missing={text!r}."
         )
 
     return np.array([convert(line, text) for line, text in cells.items()])
@@ -115,12 +96,14 @@ def dates(cells: pd.Series, dayfirst: bool | None) -> pd.Index:
     if day_leads and month_leads:
         line = max((fields[0] > 12).idxmax(), (fields[1] > 12).idxmax())
         raise ValueError(
-            f"Line {line}: {cells[line]!r} has day and month in another order than earlier dates. Use one order."
+            f"Line {line}: {cells[line]!r} has day and month in another order than earlier dates. Use one "
+            "order."
         )
     if not day_leads and not month_leads and (fields[0] != fields[1]).any():
         example = cells[(fields[0] != fields[1]).idxmax()]
         raise ValueError(
-            f"Dates such as {example!r} are ambiguous: the day or the month could be first. Pass --dayfirst or --monthfirst."
+            f"Dates such as {example!r} are ambiguous: the day or the month could be first. Pass --dayfirst "
+            "or --monthfirst."
         )
     return _all_read(_parse(cells, bool(day_leads)), cells)
 

@@ -117,11 +117,13 @@ def _default_columns(table: Table, options: Options, time_columns: list[int]) ->
         candidates.pop(0)  # row labels
     if not candidates:
         raise ValueError(
-            "The file has no column of numbers besides the time. Check the file, or pass --column or --time none."
+            "The file has no column of numbers besides the time. Check the file, or pass --column or "
+            "--time none."
         )
     if len(candidates) > 1 and not table.together and not options.columns:
         raise ValueError(
-            f"Several columns could be the data: {table.listing(candidates)}. Pick with --column, or take them all with --column all."
+            f"Several columns could be the data: {table.listing(candidates)}. Pick with --column, or take "
+            "them all with --column all."
         )
     return candidates
 
@@ -140,11 +142,13 @@ def _column(table: Table, index: int, options: Options, detect_fill: bool) -> np
     )
     if np.isinf(values).any():
         raise ValueError(
-            f"Line {cells.index[np.isinf(values).argmax()]}: column {name} is infinite. Correct it, or pass --missing=inf."
+            f"Line {cells.index[np.isinf(values).argmax()]}: column {name} is infinite. Correct it, or pass "
+            "--missing=inf."
         )
     while detect_fill and (fill := _fill_value(values)) is not None:
         warn(
-            f"{(values == fill).sum()} samples of {fill:g} in column {name} look like a fill value and are taken as missing. Pass --keep-fill (missing=[]) if they are data."
+            f"{(values == fill).sum()} samples of {fill:g} in column {name} look like a fill value and are "
+            "taken as missing. Pass --keep-fill (missing=[]) if they are data."
         )
         values = np.where(values == fill, np.nan, values)
     return values

@@ -4,10 +4,13 @@ import collections
 import dataclasses
 import unicodedata
 from collections.abc import Sequence
+from typing import TypeVar
 
 import pandas as pd
 
 from .cells import CLOCK, decimal_mark, is_missing, is_number, is_time
+
+T = TypeVar("T")
 
 Row = tuple[int, list[str]]
 """A line number and the line's cells."""
@@ -45,7 +48,8 @@ class Table:
         matches = matches or [i for i, name in enumerate(self.names) if plain(name) == plain(text)]
         if len(matches) > 1:
             raise ValueError(
-                f"{wanted!r} names columns {self.listing(matches)}. Pick one by number, as in {flag} {matches[0] + 1}."
+                f"{wanted!r} names columns {self.listing(matches)}. Pick one by number, as in {flag} "
+                f"{matches[0] + 1}."
             )
         if not matches:
             raise ValueError(
@@ -72,7 +76,7 @@ def _cell_kind(text: str) -> str:
     return "number" if is_number(text) else "time" if is_time(text) else "text"
 
 
-def sample(rows: Sequence[Row]) -> Sequence[Row]:
+def sample(rows: Sequence[T]) -> Sequence[T]:
     return rows[:: max(1, len(rows) // 150)]
 
 
@@ -82,7 +86,7 @@ def usual_width(rows: Sequence[Row]) -> int:
 
 
 def from_rows(rows: list[Row], comment: list[str], delimiter: str | None, decimal: str | None) -> Table:
-    """`comment` is the last comment before the data, which may be a header. No delimiter means white space."""
+    """`comment` is the last before the data, and may be a header. No delimiter means white space."""
     rows = [row for row in rows if any(row[1]) or len(row[1]) == 1]
     width = usual_width(rows)
     if not width:
@@ -133,6 +137,14 @@ def from_rows(rows: list[Row], comment: list[str], delimiter: str | None, decima
     return Table((names + [""] * width)[:width], columns, decimal)
 
 
+def _is_unit(text: str) -> bool:
+    return text[:1] in "([" or (len(text) <= 4 and plain(text) not in ("time", "date", "year", "zeit", "t"))
+
+
+def _are_names(cells: list[str]) -> bool:
+    return not any(is_number(text) or is_time(text) for text in cells)
+
+
 def _names(above: list[list[str]], comment: list[str], kinds: list[str], example: list[str]) -> list[str]:
     width = len(kinds)
 
@@ -145,7 +157,7 @@ def _names(above: list[list[str]], comment: list[str], kinds: list[str], example
         return cells if len(cells) >= width and 2 * sum(map(bool, cells)) >= needed else None
 
     candidates = [names for names in map(fitted, above[-2:]) if names]
-    if len(candidates) == 2 and not all(len(text) <= 4 or text[0] in "([" for text in candidates[1]):
+    if len(candidates) == 2 and not (all(map(_is_unit, candidates[1])) and _are_names(candidates[0])):
         candidates.pop(0)  # otherwise the lower row holds units
     if len(candidates) == 2 and sum(map(bool, candidates[0])) < max(2, sum(map(bool, candidates[1]))):
         candidates.pop(0)  # the upper row is a title

@@ -48,7 +48,7 @@ def _delimiter(lines: list[tuple[int, str]]) -> str | None:
     """The one that leaves the largest share of cells meaningful. Earlier ones win ties."""
 
     def score(delimiter: str | None) -> tuple[float, bool]:
-        rows = _split(sample(lines), delimiter)  # type: ignore[arg-type]
+        rows = _split(sample(lines), delimiter)
         width = usual_width(rows)
         cells = [text for _, row in rows if len(row) == width for text in row]
         if not cells or (width == 1 and delimiter != ";"):
@@ -72,7 +72,8 @@ def read_text(path: Path, options: Options) -> Table:
         raise ValueError(
             f"{path.name} is not text, nor a format that jkoop knows by its ending. See jkoop.read for those."
         )
-    lines, comments = [], []
+    lines: list[tuple[int, str]] = []
+    comments: list[str] = []
     for number, line in _logical_lines(text):
         if mark := _COMMENT.match(line):
             comments += [line[mark.end() :]] * (not lines)

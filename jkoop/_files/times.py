@@ -12,7 +12,8 @@ from .options import Options
 from .table import Table, plain
 
 TIME_NAME = re.compile(
-    r"(t|times?|timestamp|date|datetime|epoch|elapsed|zeit|seconds?|secs?|hours?|days?|years?|decimal.?(date|year))([ _]*[(\[].*|[ _](s|ms|sec|min|h))?"
+    r"(t|times?|timestamp|date|datetime|epoch|elapsed|zeit|seconds?|secs?|hours?|days?|years?"
+    r"|decimal.?(date|year))([ _]*[(\[].*|[ _](s|ms|sec|min|h))?"
 )
 _UNITS = {
     "s": "second",
@@ -43,7 +44,7 @@ class Times(NamedTuple):
 
 
 def find_times(table: Table, options: Options, taken: list[int]) -> Times | None:
-    """Dates first, then year and month columns, then a column named as time, then an evenly rising first one."""
+    """Dates, then year and month columns, then a column named as time, then an evenly rising first one."""
     if [plain(str(name)) for name in options.time] == ["none"]:
         return None
     named = [table.find(name, "--time") for name in options.time]
@@ -57,7 +58,8 @@ def find_times(table: Table, options: Options, taken: list[int]) -> Times | None
         return calendar
     if len(named) > 1 or named != numeric[: len(named)]:
         raise ValueError(
-            "--time takes one column of numbers or dates, a date and a time of day, or year, month, day and so on."
+            "--time takes one column of numbers or dates, a date and a time of day, or year, month, day "
+            "and so on."
         )
     if len(table.names) == 1:
         return None
@@ -73,12 +75,10 @@ def find_times(table: Table, options: Options, taken: list[int]) -> Times | None
     ]
     if by_name:
         return _from_numbers(table, by_name[0])
-    if 0 in numeric and table.step is None and not np.iscomplexobj(first := _values(table, 0)):
-        if _is_regular(first) or (
-            not table.names[0] and not table.together and len(first) > 20 and _mostly_rises(first)
-        ):
-            return _from_numbers(table, 0)
-    return None
+    if 0 not in numeric or table.step is not None or np.iscomplexobj(first := _values(table, 0)):
+        return None
+    nameless = not table.names[0] and not table.together and len(first) > 20
+    return _from_numbers(table, 0) if _is_regular(first) or (nameless and _mostly_rises(first)) else None
 
 
 def _values(table: Table, index: int) -> np.ndarray:
@@ -155,7 +155,8 @@ def _from_calendar(table: Table, numeric: list[int], named: bool) -> Times | Non
     times = pd.to_datetime(pd.DataFrame({"day": 1, **parts}), errors="coerce")
     if times.isna().any():
         raise ValueError(
-            f"Line {table.columns[0].index[times.isna().argmax()]} has no such date. Correct it, or pass --time."
+            f"Line {table.columns[0].index[times.isna().argmax()]} has no such date. Correct it, or pass "
+            "--time."
         )
     # A decimal date says the same again, and is no candidate for the data.
     decimal = [

@@ -213,8 +213,10 @@ class Hankel(Windows):
             def on_chunk(samples: Array, runs: Array, starts: Array) -> T:
                 positions = starts[:, None] + offsets
                 owned = (offsets >= 0) & (offsets < blocks.step) & (positions < count)
-                lengths = (jnp.where(owned, jnp.roll(runs[:, 0], back, 1), 0) for back in (0, 1, MARGIN))
-                kinds = Kinds.from_runs(*lengths, self.delays)  # type: ignore[call-arg]
+                here, last, before = (
+                    jnp.where(owned, jnp.roll(runs[:, 0], back, 1), 0) for back in (0, 1, MARGIN)
+                )
+                kinds = Kinds.from_runs(here, last, before, self.delays)
                 return function(
                     _Chunk(samples, transform(samples, blocks.length), piece.first + positions, kinds)
                 )

@@ -1,7 +1,7 @@
 """Iterations towards the leading eigenvectors of H H*, given only products with it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ CLEAR = 1.5
 
 
 class Estimate(NamedTuple):
-    """Columns, strongest first, and roughly how far each lies from the exact subspace: zero once converged."""
+    """Columns, strongest first, and roughly how far each lies from the subspace: zero once converged."""
 
     columns: Columns
     errors: Float[Array, " block"]
@@ -55,7 +55,7 @@ def survey(normal: Operator, start: Columns, rank: int, floor: Array | float, ma
         return following, weakest / 2, errors, pending | ((count < 2) & errors[:rank].any()), count + 1
 
     errors = jnp.ones(start.shape[1], start.real.dtype)
-    first = (start, 0 * errors[0], errors, jnp.array(True), jnp.int32(0))
+    first: tuple[Any, ...] = (start, 0 * errors[0], errors, jnp.array(True), jnp.int32(0))
     last = jax.lax.while_loop(lambda state: state[3] & (state[4] < max_steps), step, first)
     return Estimate(last[0], last[2])
 

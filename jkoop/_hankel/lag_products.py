@@ -4,7 +4,6 @@ Along a diagonal, (H H*)[i + 1, j + 1] = (H H*)[i, j] + Σ (tail[i] tail[j]* −
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +17,7 @@ LARGEST_EXPLICIT = 1024
 """Up to this many rows, forming H H* and diagonalising it in full is cheap."""
 
 
-class Explicit(NamedTuple):
+class Explicit(eqx.Module):
     matrix: Inexact[Array, "rows rows"]
 
     def __call__(self, columns: Columns) -> Columns:

@@ -37,11 +37,11 @@ class Moments(eqx.Module):
     def transformed(self, matrix: Inexact[Array, "new rank"]) -> "Moments":
         """The moments of `matrix @ w`."""
         squares = matrix @ jnp.stack(self._squares) @ adjoint(matrix)
-        return Moments(*squares, self.margins @ adjoint(matrix), self.counts)  # type: ignore[call-arg]
+        return Moments(*squares, self.margins @ adjoint(matrix), self.counts)
 
     def masked(self, active: Bool[Array, " rank"]) -> "Moments":
         squares = (jnp.where(jnp.outer(active, active), square, 0) for square in self._squares)
-        return Moments(*squares, jnp.where(active, self.margins, 0), self.counts)  # type: ignore[call-arg]
+        return Moments(*squares, jnp.where(active, self.margins, 0), self.counts)
 
     def regression(self) -> Inexact[Array, "rank rank"]:
         """The least-squares map from w to w₊."""
@@ -80,7 +80,7 @@ def sum_moments(
     def product(left: Array, right: Array, mask: Array) -> Array:
         return left @ adjoint(jnp.where(mask, right, 0))
 
-    def at_edges() -> tuple[Array, ...]:
+    def at_edges() -> tuple[Array, Array, Array, Array]:
         edge = ~kinds.inner
         return (
             product(now, now, kinds.whole & edge),

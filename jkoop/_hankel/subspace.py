@@ -62,10 +62,8 @@ def _singular_subspace_jvp(primals: Any, tangents: Any, *, rank: int) -> tuple[S
     rotation = (adjoint(vectors) @ force) * safe_divide(1, jnp.where(apart & locked[:, None], gaps, 0))
     change = vectors @ rotation + _leave_subspace(windows, subspace, locked, force)
 
-    moments_change = eqx.filter_jvp(lambda w, x: w.moments(x), (windows, vectors), (windows_change, change))[
-        1
-    ]
-    return subspace, Subspace(change, moments_change, None, None, None)  # type: ignore[arg-type]
+    _, moments_change = eqx.filter_jvp(type(windows).moments, (windows, vectors), (windows_change, change))
+    return subspace, Subspace._make([change, moments_change, None, None, None])
 
 
 def _leave_subspace(windows: Windows, subspace: Subspace, locked: Array, force: Columns) -> Columns:
@@ -140,6 +138,6 @@ def _conjugate_gradients(
         turn = jnp.where(unfinished(state), safe_divide(new_size, size), 0)
         return solution, residual, better + turn * direction, new_size, count + 1
 
-    first = (jnp.zeros_like(right), right, guess, dot(right, guess), jnp.int32(0))
+    first: tuple[Any, ...] = (jnp.zeros_like(right), right, guess, dot(right, guess), jnp.int32(0))
     last = jax.lax.while_loop(lambda s: unfinished(s).any() & (s[-1] < _MAX_SOLVE_STEPS), step, first)
     return jnp.where(needed, last[0], guess)

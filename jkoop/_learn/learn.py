@@ -45,7 +45,7 @@ def learn(
     loss: Loss = forecast,
     optimizer: Any = None,
     steps: int = 1000,
-    validation: float = 0.2,
+    validation: float | None = None,
     preprocess: Preprocess | None = None,
     key: PRNGKeyArray | None = None,
     resume: Run | None = None,
@@ -69,7 +69,9 @@ def learn(
         loss: One of `jkoop.losses`, or your own function of filters and `Examples`.
         optimizer: Any Optax optimiser, L-BFGS by default. It is given the logarithm of the loss.
         steps: How many steps to take.
-        validation: The share at the record's end that only picks the best step.
+        validation: The share at the record's end that only picks the best step: a fifth by default. With 0
+            all of the record trains and picks. That is the default for the reconstruction loss, whose
+            minimum is the record's own SVD basis.
         preprocess: As for `fit`.
         key: For the random parts of the start. The same key gives the same run.
         resume: An earlier run with the same settings, to go on from.
@@ -81,12 +83,14 @@ def learn(
     delays = window(delays, tau, dt, as_basis(None))[0]
     if delays is None or record.on_disk or not isinstance(family, AnalyticBasis) or not callable(loss):
         raise ValueError(
-            "learn needs delays or tau, a record in memory, a basis with parameters such as jkoop.Polynomials(), "
-            "and a loss that is a function such as jkoop.losses.forecast."
+            "learn needs delays or tau, a record in memory, a basis with parameters such as "
+            "jkoop.Polynomials(), and a loss that is a function such as jkoop.losses.forecast."
         )
     record.check_fit(delays)
     rank, steps = whole_number(rank, "rank"), whole_number(steps, "steps")
     horizon = max(1, delays // 5) if horizon is None else whole_number(horizon, "horizon")
+    if loss is reconstruction:
+        horizon, validation = 0, validation or 0
     span, optimizer = delays + horizon, DEFAULT_OPTIMIZER if optimizer is None else optimizer
     require_memory(
         16 * (span * record.channels) ** 2 * record.dtype.itemsize,
@@ -96,8 +100,9 @@ def learn(
     whole, was_filled = filled_if_needed(record, delays, rank)
     svd_model = fit(whole, dt, delays=delays, rank=rank, preprocess=preprocess)
     svd_model = dataclasses.replace(svd_model, origin=origin_of(record, time_unit))
-    parts = _split(whole, span, validation)
-    problem = Problem(*_examples_of(parts, svd_model.scaling, delays, span), dt, svd_model.rank, loss)  # type: ignore[call-arg]
+    parts = _split(whole, span, 0.2 if validation is None else validation)
+    examples = _examples_of(parts, svd_model.scaling, delays, span)
+    problem = Problem(examples[0], examples[1], dt, svd_model.rank, loss)
 
     if resume is None:
         family = _started(
@@ -107,7 +112,7 @@ def learn(
     else:
         state, history = resume.state, [(resume.losses, resume.validation_losses)]
         fresh = jax.eval_shape(lambda: first_state(state.family, optimizer, dt.dtype).optimizer)
-        same_optimizer = jax.tree.structure(fresh) == jax.tree.structure(state.optimizer)
+        same_optimizer = len({jax.tree.structure(fresh), jax.tree.structure(state.optimizer)}) == 1
         if (resume.model.delays, resume.model.rank) != (delays, problem.rank) or not same_optimizer:
             raise ValueError("To resume, pass the same delays, rank and optimizer as the first run had.")
     state, losses = _train_in_stages(state, problem, optimizer, steps, progress)
@@ -120,27 +125,31 @@ def learn(
     diverged = state.diverged | ~(training[-1] < 1e6 * jnp.abs(training[0]) + 1)
     if concrete(state.best_loss) == np.inf:
         raise ValueError(
-            "The loss is not finite at the start. Check the loss, and that the basis's functions are independent."
+            "The loss is not finite at the start. Check the loss, and that the basis's functions are "
+            "independent."
         )
     if concrete(diverged):
         warn(
-            "Training diverged, so the model is the best from before that. Use a smaller learning rate, or the default optimiser."
+            "Training diverged, so the model is the best from before that. Use a smaller learning rate, or "
+            "the default optimiser."
         )
     return Run(model, svd_model, training, validated, diverged, state)
 
 
 def _split(record: Record, span: int, validation: float) -> list[Record]:
     """The training and the validation stretch, each with the other blanked out."""
-    if not 0 < validation < 1:
-        raise ValueError(f"validation is a share of the record, between 0 and 1, not {validation}.")
+    if not 0 <= validation < 1:
+        raise ValueError(f"validation is a share of the record, from 0 to below 1, not {validation}.")
     last = record.length if record.runs is None else int(record.runs[-1].sum())
     early = (np.arange(record.length) < last - max(round(validation * last), span + 1))[:, None]
     module: Any = np if isinstance(record.values, np.ndarray) else jnp
     parts = [record.with_values(module.where(keep, record.values, np.nan)) for keep in (early, ~early)]
-    if record.length < 2 * span + 2 or not all(part.whole_windows(span) for part in parts):
+    parts, needed = (parts, 2 * span + 2) if validation else ([record, record], span)
+    if record.length < needed or not all(part.whole_windows(span) for part in parts):
         raise ValueError(
-            f"Training and validation each need a whole stretch of delays + horizon = {span} samples, and this record "
-            f"of {record.length} has too few. Use fewer delays, a shorter horizon, or jkoop.fill_gaps."
+            f"Training and validation each need a whole stretch of delays + horizon = {span} samples, and "
+            f"this record of {record.length} has too few. Use fewer delays, a shorter horizon, or "
+            "jkoop.fill_gaps."
         )
     return parts
 

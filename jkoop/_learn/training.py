@@ -16,10 +16,7 @@ from .._tracing import compiled
 from ..losses import Examples, Loss
 
 # One object, so that a second run finds the first's compiled loop.
-DEFAULT_OPTIMIZER = optax.lbfgs(
-    memory_size=20,
-    linesearch=optax.scale_by_backtracking_linesearch(25, decrease_factor=0.5, increase_factor=4.0),
-)
+DEFAULT_OPTIMIZER = optax.lbfgs(memory_size=20)
 
 
 class State(NamedTuple):
@@ -45,7 +42,8 @@ class Problem(NamedTuple):
     def losses(self, family: AnalyticBasis) -> tuple[Array, Array]:
         filters = under_sum(family, self.frame, self.rank)
         independent = (jnp.diagonal(filters.mixing) != 0).all()
-        first, second = (jnp.where(independent, self.loss(filters, part), jnp.nan) for part in self[:2])  # type: ignore[arg-type]
+        parts = (self.training, self.validation)
+        first, second = (jnp.where(independent, self.loss(filters, part), jnp.nan) for part in parts)
         return first.astype(self.dt.dtype), second.astype(self.dt.dtype)
 
 
@@ -107,6 +105,6 @@ def train(state: State, problem: Problem, optimizer: Any, steps: int) -> tuple[S
             ~diverged, (rebuild(optax.apply_updates(reals, changes)), memory), (state.family, state.optimizer)
         )
         best = choose(losses[1] < state.best_loss, (state.family, losses[1]), (state.best, state.best_loss))
-        return State(*moved, *best, diverged), losses
+        return State._make([*moved, *best, diverged]), losses
 
     return jax.lax.scan(step, state, length=steps)

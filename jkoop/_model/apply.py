@@ -51,7 +51,8 @@ def checked(model: "Model", y: Any) -> Record:
         and (axis.unit != model.time_unit or abs(axis.dt / dt - 1) > 0.01)
     ):
         raise ValueError(
-            f"The model's step is {dt:g} {model.time_unit} and the data's {axis.dt:g} {axis.unit}. Resample the data."
+            f"The model's step is {dt:g} {model.time_unit} and the data's {axis.dt:g} {axis.unit}. Resample "
+            "the data."
         )
     _ = record.runs  # refuses infinite samples
     return record

@@ -52,7 +52,8 @@ def usable_rank(model: Model, from_data: bool) -> int:
         )
     if not from_data:
         raise ValueError(
-            f"Basis function {count + 1} is not finite, or depends on those before it. Remove it, or use rank {count}."
+            f"Basis function {count + 1} is not finite, or depends on those before it. Remove it, or use "
+            f"rank {count}."
         )
     if count == 0:
         raise ValueError(
@@ -60,8 +61,9 @@ def usable_rank(model: Model, from_data: bool) -> int:
         )
     single = model.dt.dtype == np.float32
     warn(
-        f"The data holds only {count} coordinates above {model.dt.dtype} round-off, so the rank was cut from "
-        f"{model.rank} to {count}. Ask for rank {count}, or if you expect more, use more delays{' or float64' * single}."
+        f"The data holds only {count} coordinates above {model.dt.dtype} round-off, so the rank was cut "
+        f"from {model.rank} to {count}. Ask for rank {count}, or if you expect more, use more "
+        f"delays{' or float64' * single}."
     )
     return count
 
@@ -72,17 +74,18 @@ def report(model: Model) -> Model:
         return model
     if Status.NOT_CONVERGED in Status(int(value)):
         warn(
-            "The weakest filters did not converge, so they are approximate. Use a lower rank or solver=jkoop.Dense()."
+            "The weakest filters did not converge, so they are approximate. Use a lower rank or "
+            "solver=jkoop.Dense()."
         )
     if Status.TOO_FEW_DELAYS in Status(int(value)):
         warn(
-            f"The model keeps all that {model.delays} delays hold, and still cannot predict the next sample, so its "
-            "eigenvalues are not the signal's. More delays are needed."
+            f"The model keeps all that {model.delays} delays hold, and still cannot predict the next "
+            "sample, so its eigenvalues are not the signal's. More delays are needed."
         )
     if Status.WEAK_INPUT in Status(int(value)):
         warn(
-            "The input does not vary enough to show how the system responds at all frequencies, so forecasts hold "
-            "only for inputs like it. Use a richer input, or fewer delays."
+            "The input does not vary enough to show how the system responds at all frequencies, so "
+            "forecasts hold only for inputs like it. Use a richer input, or fewer delays."
         )
     warn_of_crowding(model, CROWDED, lines_only=True)
     return model
@@ -105,10 +108,11 @@ def warn_of_crowding(model: Model, threshold: float, lines_only: bool) -> bool:
     first, second = np.unravel_index(np.where(pairs, apart, np.inf).argmin(), apart.shape)
     overlap = np.sinc(apart[first, second] * half / np.pi)
     if overlap > threshold:
-        frequencies = rates.imag[[first, second]] / (2 * np.pi * concrete(model.dt))
+        frequencies = rates.imag[[first, second]] / (2 * np.pi * np.asarray(concrete(model.dt)))
         warn(
-            f"Spectral crowding: the modes at frequencies {frequencies[0]:.6g} and {frequencies[1]:.6g} overlap by "
-            f"{overlap:.4f} in this window, so noise will move them. Use a longer window (about "
-            f"{2 * np.pi / apart[first, second]:.0f} delays parts them fully), or estimator=jkoop.Regression()."
+            f"Spectral crowding: the modes at frequencies {frequencies[0]:.6g} and {frequencies[1]:.6g} "
+            f"overlap by {overlap:.4f} in this window, so noise will move them. Use a longer window (about "
+            f"{2 * np.pi / apart[first, second]:.0f} delays parts them fully), or "
+            "estimator=jkoop.Regression()."
         )
     return bool(overlap > threshold)

@@ -57,8 +57,8 @@ def _last_window(model: "Model", part: Trajectory, start: int | None) -> tuple[A
         present, needed = int((~np.isnan(seen)).sum()), max(model.rank, seen.size // 2)
         if model.input_terms is not None or present < needed:
             raise ValueError(
-                f"The last window of the history has only {present} of its {seen.size} values. Forecast from an "
-                "earlier point, or fill the gaps with jkoop.fill_gaps."
+                f"The last window of the history has only {present} of its {seen.size} values. Forecast "
+                "from an earlier point, or fill the gaps with jkoop.fill_gaps."
             )
     return window, first_sample(model, part, start) + len(part.values)
 
@@ -78,7 +78,7 @@ def _state(model: "Model", window: Array, end: Array) -> Inexact[Array, " rank"]
 def advance(model: "Model", window: Array, end: Array, inputs: Array | None, steps: int) -> Array:
     """The `steps` samples after a window that ends just before sample number `end`."""
     state, readout = _state(model, window, end), model.basis.samples[-1]
-    drive, direct = jnp.zeros((steps, model.rank), state.dtype), 0
+    drive, direct = jnp.zeros((steps, model.rank), state.dtype), jnp.zeros((), state.dtype)
     if model.input_terms is not None and inputs is not None:
         drive, direct = model.input_terms.effects(inputs)
         readout = model.input_terms.readout
@@ -119,5 +119,6 @@ def _warn_of_overflow(model: "Model", values: Array) -> None:
     if seen is not None and not np.isfinite(seen).all():
         cause = "Ask for fewer steps, or fit with estimator=jkoop.NonGrowing()."
         warn(
-            f"The forecast is not finite. {cause if np.any(model.active) else 'The fit failed: see model.status.'}"
+            "The forecast is not finite. "
+            f"{cause if np.any(model.active) else 'The fit failed: see model.status.'}"
         )

@@ -68,7 +68,7 @@ class Model(Modal):
     intervals: Intervals | None = None
 
     @property
-    def dt(self) -> Float[Array, ""]:  # type: ignore[override]
+    def dt(self) -> Float[Array, ""]:
         """The step between samples."""
         return self.basis.dt
 
@@ -124,14 +124,14 @@ class Model(Modal):
         return jnp.where(self.active, scales, 0) * along(self.scaling.size, scales)
 
     @property
-    def eigenvalues(self) -> Complex[Array, " rank"]:  # type: ignore[override]
+    def eigenvalues(self) -> Complex[Array, " rank"]:
         """Continuous-time, in the units of `dt`."""
         rates = self.spectrum.rates
         return or_nan(self.spectrum.genuine, rates / along(self.dt, rates))
 
     @property
     def amplitudes(self) -> Float[Array, " rank"]:
-        """Each mode's RMS over the record, in the data's units. A real sinusoid's is twice that of either half."""
+        """Each mode's RMS over the record, in the data's units. A real sinusoid's amplitude is twice it."""
         return self._in_data_units(self.spectrum.amplitudes)
 
     @property
@@ -149,7 +149,7 @@ class Model(Modal):
         return apply.coordinates(self, y, start)
 
     def eigenfunctions(self, y: Any, *, start: int | None = None) -> Any:
-        """The Koopman eigenfunctions along any record, (windows, rank). Each has unit RMS on the fitted one."""
+        """The Koopman eigenfunctions along any record, (windows, rank). Of unit RMS on the fitted one."""
         self._check_eigenvectors()
         return apply.coordinates(self, y, start, modal=True)
 
@@ -159,7 +159,7 @@ class Model(Modal):
         return apply.eigenfilters(self, s)
 
     def windows(self, coordinates: Inexact[Array, "... rank"]) -> Inexact[Array, "... delays channels"]:
-        """Σ w_j φ_j at a window's samples: the window that coordinates stand for, before `Preprocess` is undone."""
+        """Σ w_j φ_j: the window that coordinates stand for, before `Preprocess` is undone."""
         return apply.windows(self, coordinates)
 
     def reconstruct(self, y: Any, *, start: int | None = None) -> Any:
@@ -235,7 +235,7 @@ class Model(Modal):
         return state_space(self, minimal)
 
     def table(self) -> Any:
-        """The modes as a pandas table. On real data a conjugate pair is one row, with the sinusoid's amplitude."""
+        """The modes as a pandas table. On real data a conjugate pair is one row: the sinusoid."""
         import pandas as pd
 
         self._check_eigenvectors()
@@ -255,6 +255,7 @@ class Model(Modal):
         defective = concrete(self.spectrum.defective)
         if defective is not None and defective.any():
             warn(
-                "K has no full set of eigenvectors, as with any polynomial basis, so its modes and amplitudes "
-                "mean nothing. For the signal's own modes, fit with estimator=Regression() or the default basis."
+                "K has no full set of eigenvectors, as with any polynomial basis, so its modes and "
+                "amplitudes mean nothing. For the signal's own modes, fit with estimator=Regression() or "
+                "the default basis."
             )

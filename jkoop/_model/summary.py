@@ -47,7 +47,7 @@ def mode_rows(model: "Model") -> list[dict[str, Any]]:
                 "residual": float(residuals[index]),
             }
         )
-    return sorted(rows, key=lambda row: -row["amplitude"])  # type: ignore[operator]
+    return sorted(rows, key=lambda row: -row["amplitude"])
 
 
 def describe(model: "Model", shown: int | None = _SHOWN) -> tuple[list[str], list[list[str]]]:
@@ -56,7 +56,8 @@ def describe(model: "Model", shown: int | None = _SHOWN) -> tuple[list[str], lis
     status = concrete(model.status)
     if status is None or concrete(model.spectrum.rates) is None or status.ndim:
         return [
-            f"Model: {shape} ({'traced' if status is None or not status.ndim else f'a batch of {status.shape}'})"
+            f"Model: {shape} "
+            f"({'traced' if status is None or not status.ndim else f'a batch of {status.shape}'})"
         ], []
     unit = model.time_unit
     heading = [

@@ -35,7 +35,8 @@ class Record:
         counts = [part.values.shape[1] for part in parts]
         if len(set(counts)) > 1:
             raise ValueError(
-                f"The trajectories have {counts} channels. Give each the same, with time along the first axis."
+                f"The trajectories have {counts} channels. Give each the same, with time along the first "
+                "axis."
             )
         names = [list(part.template.columns) for part in parts if part.axis and not part.vector]
         if any(columns != names[0] for columns in names):
@@ -126,8 +127,8 @@ class Record:
             position = first + int(np.isinf(values).any(1).argmax())
             which = np.searchsorted(self.starts, position, side="right") - 1
             raise ValueError(
-                f"Sample {position - self.starts[which]}{f' of trajectory {which}' if self.several else ''} is "
-                f"infinite, or too large for {self.dtype}. Replace it with NaN to treat it as missing."
+                f"Sample {position - self.starts[which]}{f' of trajectory {which}' if self.several else ''} "
+                f"is infinite, or too large for {self.dtype}. Replace it with NaN to treat it as missing."
             )
         return finite.all(1)
 
@@ -147,8 +148,8 @@ class Record:
         """Refuse what cannot be fitted with this window, or with any."""
         longest = max(self.lengths)
         if not self.several and self.channels > longest:
-            shape = f"The data has shape ({longest}, {self.channels}), which looks transposed: time is the first axis."
-            advice = "Pass y.T, or pass [y] if there really are more channels than samples."
+            shape = f"The data has shape ({longest}, {self.channels}), which looks transposed."
+            advice = "Time is the first axis: pass y.T, or [y] if channels really outnumber samples."
             if (delays or 2) >= longest or (longest < 32 and self.channels >= 4 * longest):
                 raise ValueError(f"{shape} {advice}")
             if self.channels > 3 * longest:
@@ -163,8 +164,8 @@ class Record:
             )
         if delays is not None and delays >= longest:
             raise ValueError(
-                f"A window of {delays} delays does not fit a record of {longest} samples. The largest that fits "
-                f"is {longest - 1}; about {max(2, longest // 3)} or fewer works better."
+                f"A window of {delays} delays does not fit a record of {longest} samples. The largest that "
+                f"fits is {longest - 1}; about {max(2, longest // 3)} or fewer works better."
             )
         unused = [i for i, length in enumerate(self.lengths) if length < (delays or 0)]
         if unused:

@@ -11,8 +11,8 @@ def resample(y: Any, dt: Any = None) -> Any:
     """Put a pandas object with irregular or repeated times on a regular grid.
 
     Repeated times are averaged. The rest is interpolated by a cubic spline, or by straight lines if some
-    times nearly coincide. A hole longer than five
-    typical steps stays a gap. Nothing is filtered, so a `dt` coarser than the data's can alias.
+    times nearly coincide. A hole longer than five typical steps stays a gap. Nothing is filtered, so a
+    `dt` coarser than the data's can alias.
 
     Args:
         y: A Series or DataFrame whose index holds numbers or dates.
@@ -30,9 +30,12 @@ def resample(y: Any, dt: Any = None) -> Any:
     unit = pd.Timedelta(1, "s") if dated else 1.0
     times = np.asarray((frame.index - start) / unit, float)
     typical = float(np.median(np.diff(times)))
-    step = typical if dt is None else (pd.Timedelta(dt) if dated else float(dt)) / unit
+    try:
+        step = typical if dt is None else (pd.Timedelta(dt) if dated else float(dt)) / unit
+    except ValueError:
+        step = np.nan
     if not step > 0:
-        raise ValueError(f"The step must be positive, not {dt}.")
+        raise ValueError(f"The step must be positive, such as {'1h' if dated else 0.5}, not {dt!r}.")
     require_memory(
         32 * frame.shape[1] * times[-1] / step, f"Resampling at {dt}", "Use a longer step.", host=True
     )

@@ -60,15 +60,15 @@ class InMemory(Source):
     delays: int = eqx.field(static=True)
 
     @property
-    def length(self) -> int:  # type: ignore[override]
+    def length(self) -> int:
         return len(self.values)
 
     @property
-    def channels(self) -> int:  # type: ignore[override]
+    def channels(self) -> int:
         return self.values.shape[1]
 
     @property
-    def dtype(self) -> Any:  # type: ignore[override]
+    def dtype(self) -> Any:
         return self.values.dtype
 
     def fold(self, function: Callable[[Piece], T], merge: Callable[[T, T], T] = add) -> T:

@@ -76,17 +76,15 @@ def _dated_axis(index: Any) -> TimeAxis:
     days = np.diff(np.sort(seconds)) / _SECONDS["day"]
     months = days / 30.436875
     exact = days.min() < 28 or days.min() % 7 == 0 and not (days % days.min()).any() or np.ptp(days) == 0
-    calendar = isinstance(index, pd.DatetimeIndex) and np.abs(months - months.round()).max() < 0.12
+    whole_months = np.abs(months - np.maximum(months.round(), 1)).max() < 0.12
+    calendar = isinstance(index, pd.DatetimeIndex) and whole_months
     if calendar and (not exact or index.day.nunique() == 1 or index.is_month_end.all()):
         return _monthly_axis(index)
     positions, step = _grid(seconds, index)
-    if (
-        getattr(index, "tz", None) is not None
-        and abs(step / _SECONDS["day"] - round(step / _SECONDS["day"])) < 0.05
-    ):
-        if step > 3600 * 22:  # whole days follow the local clock through daylight saving
-            local = _dated_axis(index.tz_localize(None))
-            return dataclasses.replace(local, labels=lambda at: local.labels(at).tz_localize(index.tz))
+    span = step / _SECONDS["day"]
+    if getattr(index, "tz", None) is not None and span > 0.9 and abs(span - round(span)) < 0.05:
+        local = _dated_axis(index.tz_localize(None))  # whole days follow the clock through daylight saving
+        return dataclasses.replace(local, labels=lambda at: local.labels(at).tz_localize(index.tz))
 
     def labels(at: np.ndarray) -> Any:
         times = (start + pd.to_timedelta(np.round(at * (step * 1e9)).astype(np.int64), "ns")).rename(

@@ -44,7 +44,7 @@ def as_array(y: Any) -> Any:
     if isinstance(y, jax.Array | np.memmap):
         return y
     if isinstance(y, np.ma.MaskedArray):
-        return y.astype(np.result_type(y.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(y.astype(y.dtype if y.dtype.kind in "fc" else float), np.nan)
     if isinstance(y, list | tuple) and any(isinstance(item, jax.core.Tracer) for item in y):
         return jnp.asarray(y)
     array = np.asarray(y)

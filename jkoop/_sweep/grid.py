@@ -98,15 +98,16 @@ class Grid(Modal):
         self._require_single()
         if delays not in self.delays or not 1 <= rank <= max(self.ranks):
             raise ValueError(
-                f"The sweep has delays {list(self.delays)} and ranks up to {max(self.ranks)}. Pick among them."
+                f"The sweep has delays {list(self.delays)} and ranks up to {max(self.ranks)}. Pick among "
+                "them."
             )
         window = self.delays.index(delays)
         held = concrete(jnp.isfinite(self.singular_values[window]).sum(-1).max())
-        status = concrete(self.status[window, int(np.argmax(self.ranks))])
         if held == 0:
+            status = self.status[window, int(np.argmax(self.ranks))]
             raise ValueError(
                 f"The cells with {delays} delays failed: {Status(int(status)).name}. Pick another window."
-            )  # type: ignore[arg-type]
+            )
         kept = min(int(rank), self.projections.held.shape[1] if held is None else int(held))
         parts = (self.projections, self.basis, self.rule, self.scaling, self.shortest, self.origin)
         model = _cell_model(*parts, self.status[window, 0], np.int32(window), int(delays), kept)
@@ -136,13 +137,14 @@ class Grid(Modal):
         """Why `best` chooses as it does, in a sentence."""
         i, j = self.best_cell(tolerance)
         return (
-            f"{self.delays[i]} delays and rank {self.ranks[j]} chosen among {self.status.size} cells: the smallest "
-            f"within {tolerance:.0%} of the best held-out forecast error ({self.forecast_error[i, j]:.3g} over "
-            f"{self.horizon} steps; the mean scores {self.mean_error:.3g})"
+            f"{self.delays[i]} delays and rank {self.ranks[j]} chosen among {self.status.size} cells: the "
+            f"smallest within {tolerance:.0%} of the best held-out forecast error "
+            f"({self.forecast_error[i, j]:.3g} over {self.horizon} steps; the mean scores "
+            f"{self.mean_error:.3g})"
         )
 
     def best(self, tolerance: float = 0.02) -> Model:
-        """The lowest rank, then the shortest window, whose held-out error is within `tolerance` of the least."""
+        """The lowest rank, then shortest window, with a held-out error within `tolerance` of the least."""
         return annotated(self[self.best_cell(tolerance)], 0, [self.reason(tolerance)])
 
     def table(self) -> Any:
@@ -204,10 +206,10 @@ def _gather(
 
     bits = cells.status | status | flag(ranks > computed, Status.RANK_REDUCED)
     return (
-        Cells(*map(widened, cells[:4]), *cells[4:7], bits),
+        Cells._make([*map(widened, cells[:4]), *cells[4:7], bits]),
         projections,
         jax.tree.map(lambda x: x[1], scalings),
-    )  # type: ignore[call-arg]
+    )
 
 
 @compiled

@@ -18,8 +18,8 @@ _LEADS = 64
 class Cut(NamedTuple):
     """Training ends before `position`. Windows of up to `reach` delays can be scored after it."""
 
-    position: Int[Array, ""]
-    reach: Int[Array, ""]
+    position: Int[Array, ""] | np.int32
+    reach: Int[Array, ""] | np.int32
 
 
 def place_cut(length: int, delays: np.ndarray, horizon: int, holdout: float) -> Cut:
@@ -27,7 +27,7 @@ def place_cut(length: int, delays: np.ndarray, horizon: int, holdout: float) -> 
     fitting = delays[delays + horizon <= length // 2]
     reach = int(fitting.max()) if len(fitting) else 0
     held = min(max(round(holdout * length), reach + 2 * horizon), max(length // 2, round(holdout * length)))
-    return Cut(np.int32(length - held), np.int32(reach))  # type: ignore[arg-type]
+    return Cut(np.int32(length - held), np.int32(reach))
 
 
 class Trials(NamedTuple):

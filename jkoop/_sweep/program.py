@@ -103,7 +103,8 @@ def prepare(
     mean = zero_filled(seen).sum(0) / jnp.maximum((~jnp.isnan(seen)).sum(0), 1)
     mean_error = learnt.unit * safe_sqrt(mean_square(learnt.gain * (trial.targets - mean), trial))
     shortest = shortest_trajectory(starts, len(whole))
-    return Prepared(windows, scalings, trial, cut.reach, sound.all() & valid_step(dt), shortest, mean_error)
+    valid = sound.all() & valid_step(dt)
+    return Prepared(windows, scalings, trial, jnp.asarray(cut.reach), valid, shortest, mean_error)
 
 
 def _project(

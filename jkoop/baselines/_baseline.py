@@ -47,7 +47,8 @@ class Baseline(Modal):
         record, steps = Record.of(history), whole_number(steps, "steps", least=0)
         if record.channels != len(self.decoder) or min(record.lengths) < self.delays:
             raise ValueError(
-                f"The history must have at least {self.delays} samples of {len(self.decoder)} channels, time first."
+                f"The history must have at least {self.delays} samples of {len(self.decoder)} channels, "
+                "time first."
             )
         windows = [part.values[-self.delays :] for part in record.trajectories]
         if any(seen is not None and not np.isfinite(seen).all() for seen in map(concrete, windows)):

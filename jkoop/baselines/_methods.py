@@ -69,7 +69,8 @@ def _baseline(y: Any, dt: Any, delays: int, rank: int | None, observables: Any, 
         )
     if rank is not None and held < wanted:
         warn(
-            f"The data holds only {held} directions above round-off, so the rank was cut from {wanted}. Ask for rank {held}."
+            f"The data holds only {held} directions above round-off, so the rank was cut from {wanted}. Ask "
+            f"for rank {held}."
         )
     return dataclasses.replace(_reduce(*factors, dt, held, balanced), delays=delays, observables=observables)
 
@@ -143,4 +144,4 @@ def _reduce(
         decoder * root,
         1,
         None,
-    )  # type: ignore[call-arg]
+    )

@@ -40,7 +40,8 @@ def overview(model: Model, y: Any, *, ax: Any = None) -> Figure:
     generator(model, normalised=True, ax=panels[2])
     eigenvalues(model, ax=panels[3])
     spectrum(model, y, ax=panels[4])
-    return attractor(model, y, ax=panels[5]).figure  # type: ignore[return-value]
+    attractor(model, y, ax=panels[5])
+    return panels[0].figure
 
 
 def sweep_overview(grid: Grid, *, ax: Any = None) -> Figure:
@@ -48,7 +49,8 @@ def sweep_overview(grid: Grid, *, ax: Any = None) -> Figure:
     panels = _panels(ax, 1, 2)
     error_map(grid, ax=panels[0])
     index = grid.best_cell()[0] if np.isfinite(grid.forecast_error).any() else -1
-    return stabilisation(grid, index=index, ax=panels[1]).figure  # type: ignore[return-value]
+    stabilisation(grid, index=index, ax=panels[1])
+    return panels[0].figure
 
 
 def comparison(result: Comparison, *, ax: Any = None) -> Figure:
@@ -74,4 +76,4 @@ def comparison(result: Comparison, *, ax: Any = None) -> Figure:
         )
     others.set_xticks(range(3), ["closure", "reconstruction", "angle to first"])
     errors.legend()
-    return errors.figure  # type: ignore[return-value]
+    return panels[0].figure

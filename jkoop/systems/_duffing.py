@@ -5,7 +5,7 @@ from ._system import System, parameter
 
 
 class Duffing(System):
-    """x″ + δx′ + αx + βx³ = γ cos ωt, with state (x, x′). By default a forced double well, which is chaotic."""
+    """x″ + δx′ + αx + βx³ = γ cos ωt, with state (x, x′). By default a chaotic double well."""
 
     delta: Float[Array, ""] = parameter(0.3)
     alpha: Float[Array, ""] = parameter(-1.0)

@@ -15,7 +15,7 @@ class Linear(System):
 
     @staticmethod
     def with_spectrum(eigenvalues: ArrayLike | list[complex], key: PRNGKeyArray | None = None) -> "Linear":
-        """A real system with these eigenvalues and their conjugates, in orthogonal coordinates drawn from `key`.
+        """A real system with these eigenvalues and their conjugates, in coordinates rotated by `key`.
 
         Give one of each conjugate pair. Without a key, a fixed mixing lets every coordinate see every mode.
         """

@@ -1,4 +1,4 @@
-"""The paper's constructions that are not part of a fit. Theorems 1 and 2 are `basis.generator` and `basis.shift`."""
+"""The paper's other constructions. Theorems 1 and 2 are `basis.generator` and `basis.shift`."""
 
 from ._forced import ForcedModel, forced_model
 from ._measures import antisymmetry_defect, check_crowding, closure_error, overlap, taylor_autocovariance

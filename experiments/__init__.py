@@ -1,0 +1,8 @@
+"""Each module's `run(quick)` returns a figure and its numbers. Run one with `python -m experiments NAME`."""
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+PAPER = ("linear", "van_der_pol", "off_attractor", "schrodinger", "lorenz", "conjecture")
+STUDIES = ("smallest_window", "learned_bases", "forecasts", "coverage", "single_precision")

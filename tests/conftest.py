@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+# The suite's time goes on compiling small programs, which is three times faster unoptimised.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # several workers share a GPU
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("JKOOP_DATA") or Path(__file__).parents[2] / "shared" / "data")
+    if not folder.is_dir():
+        report = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        report(f"The measured records are not in {folder}. See docs/contributing.md.")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def lorenz():
+    import jkoop
+
+    return jkoop.simulate(jkoop.systems.Lorenz(), [-8.0, 8.0, 27.0], dt=1e-3, samples=100_001)[:, 0]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release_compiled_programs():
+    """Each holds memory maps, of which Linux allows a process only so many."""
+    yield
+    jax.clear_caches()

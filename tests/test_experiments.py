@@ -1,0 +1,28 @@
+"""The quick form of each experiment writes its files, and its numbers say what the manual does."""
+
+import pytest
+
+from experiments.__main__ import write
+
+CLAIMS = {
+    "linear": lambda n: n["eigenvalue error"]["worst"] < 1e-9 and n["forecast error"]["worst"] < 1e-7,
+    "van_der_pol": lambda n: n["frequency"]["1"]["fitted"] == pytest.approx(0.9429558475, 1e-6),
+    "off_attractor": lambda n: n["(3.0, 3.0)"]["delays"] < 0.01 * n["(3.0, 3.0)"]["EDMD"],
+    "schrodinger": lambda n: n["delays"]["test"][0] < n["DMD"]["test"][0],
+    "lorenz": lambda n: n["T against regression"] < 2e-2,
+    "conjecture": lambda n: n["Lorenz"]["fall of the closure error for each k"] > 1.5,
+    "smallest_window": lambda n: n["2tau for 0.001"] == pytest.approx([2.18, 2.18]),
+    "learned_bases": lambda n: n["Lorenz"]["floor"] < n["Lorenz"]["learned"][0] < 0.6 * n["Lorenz"]["SVD"][0],
+    "forecasts": lambda n: n["El Niño 1+2 (°C)"]["jkoop"][0] < 2.2,  # the record's own spread
+    "coverage": lambda n: n["planted tones"]["forecast"] > 0.7,
+    "single_precision": lambda n: n["Lorenz"]["worst singular value"] < 1e-2,
+}
+
+
+@pytest.mark.parametrize("name", CLAIMS)
+def test_quick_form(name, tmp_path, request):
+    if name == "forecasts":
+        request.getfixturevalue("data")
+    numbers = write(name, tmp_path, quick=True)
+    assert CLAIMS[name](numbers), numbers
+    assert (tmp_path / f"{name}.png").stat().st_size > 5000

@@ -1,0 +1,89 @@
+import jax
+import numpy as np
+import pytest
+
+import jkoop
+
+from .support import close, hankel, miss, noise, projector, tones
+
+SOLVERS = [jkoop.Dense(), jkoop.Randomized(), jkoop.Autocorrelation()]
+RATES = np.array([0.05j, 0.21j, -0.0005 + 0.4j])
+
+
+def check_against_dense(model, y, tolerance):
+    left, sigma, _ = np.linalg.svd(hankel(y, model.delays), full_matrices=False)
+    np.testing.assert_allclose(model.singular_values, sigma[: model.rank], rtol=tolerance)
+    kept = left[:, : model.rank]
+    close(projector(model), kept @ kept.conj().T, tolerance**0.5)
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=type)
+def test_solvers_match_a_dense_svd_on_clean_and_noisy_data(solver):
+    for level in (0, 1e-6, 1, 30):
+        y = tones(RATES, 3000) + level * noise(3000)
+        check_against_dense(jkoop.fit(y, delays=80, rank=6, solver=solver), y, 1e-9)
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=type)
+def test_solvers_match_a_dense_svd_on_complex_channels_with_gaps(solver):
+    y = tones(RATES, 1500, channels=2, real=False) + noise((1500, 2), complex_=True)
+    y[[100, 700, 701, 1450], [0, 1, 1, 0]] = np.nan
+    check_against_dense(jkoop.fit(y, delays=30, rank=5, solver=solver), y, 1e-9)
+
+
+def test_lorenz_at_rank_15_matches_a_dense_svd_and_a_high_order_regression(lorenz):
+    model = jkoop.fit(lorenz, 1e-3, delays=100, rank=15)
+    left, sigma, right = np.linalg.svd(hankel(lorenz, 100), full_matrices=False)
+    np.testing.assert_allclose(model.singular_values, sigma[:15], rtol=1e-3)
+    v = right[:15].T * np.sign(left[-1, :15])
+    weights = [1 / 280, -4 / 105, 1 / 5, -4 / 5, 0, 4 / 5, -1 / 5, 4 / 105, -1 / 280]
+    slope = sum(weight * v[i : len(v) - 8 + i] for i, weight in enumerate(weights)) / 1e-3
+    assert model.estimator == "Derivative"
+    close(model.T, np.linalg.lstsq(v[4:-4], slope)[0].T, 2e-2)
+
+    noisy = lorenz + noise(len(lorenz))
+    matrix = hankel(noisy, 100)
+    wanted = np.sqrt(np.linalg.eigvalsh(matrix @ matrix.T)[::-1][:15])
+    np.testing.assert_allclose(jkoop.fit(noisy, 1e-3, delays=100, rank=15).singular_values, wanted, rtol=1e-6)
+
+
+def test_a_window_too_long_for_a_full_eigensolve():
+    y = tones(RATES, 4000) + noise(4000)
+    matrix = hankel(y, 1100)
+    wanted = np.sqrt(np.linalg.eigvalsh(matrix @ matrix.T)[::-1][:10])
+    np.testing.assert_allclose(jkoop.fit(y, delays=1100, rank=10).singular_values, wanted, rtol=1e-6)
+
+
+def test_many_channels_with_few_snapshots():
+    y = tones(RATES, 150, channels=64, real=False)
+    noisy = y + noise(y.shape, complex_=True)
+    check_against_dense(jkoop.fit(noisy, delays=12, rank=3), noisy, 1e-9)
+    assert miss(jkoop.fit(y, delays=12, rank=3).eigenvalues, RATES) < 1e-10
+
+
+def test_both_block_plans_give_the_same_answer():
+    y = tones(RATES, 20_000) + noise(20_000)
+    results = []
+    for plan in ("cpu", "gpu"):
+        with jkoop.block_plan(plan):
+            model = jkoop.fit(y, delays=60, rank=6)
+            results.append((model.eigenvalues, model.singular_values, model.reconstruct(y)))
+    jax.tree.map(lambda a, b: close(a, b, 1e-10), *results)
+
+
+@pytest.mark.parametrize("channels", [None, 2])
+def test_the_taylor_route_holds_for_short_windows_and_is_refused_for_long_ones(channels):
+    y = tones(np.array([0.02j, 0.047j]), 60_000, channels)
+    series, error = jkoop.theory.taylor_autocovariance(y, 40)
+    matrix = hankel(y, 40)
+    assert error < 1e-6
+    close(series, matrix @ matrix.T / matrix.shape[1], 2e-3)
+    if channels is None:
+        check_against_dense(jkoop.fit(y, delays=40, rank=4, solver=jkoop.Taylor()), y, 1e-9)
+        with pytest.raises(ValueError, match="does not converge.*Autocorrelation"):
+            jkoop.fit(y + noise(y.shape), delays=40, rank=4, solver=jkoop.Taylor())
+
+
+def test_an_unconverged_solver_says_so():
+    with pytest.warns(jkoop.JkoopWarning, match="did not converge"):
+        jkoop.fit(noise(3000), delays=80, rank=6, solver=jkoop.Randomized(max_steps=1))
