@@ -77,7 +77,7 @@ def bootstrap(
         f"{draws:,} draws",
         "Ask for fewer draws or steps.",
     )
-    batch = max(size for size in range(1, int(np.clip(5e8 // each, 1, 50)) + 1) if draws % size == 0)
+    batch = -(-(draws + 1) // -(-(draws + 1) // int(np.clip(5e8 // each, 1, 50))))
     parts = [
         np.asarray(part) if isinstance(part, np.memmap) else part for part in record.split(record.values)
     ]
@@ -142,36 +142,33 @@ def _intervals(
     def forecast(model: Model, values: Array) -> Array:
         return advance(model, values[-model.delays :], jnp.int32(length), None, steps)
 
-    def draw(key: Array) -> tuple[Array, Array]:
+    def draw(task: tuple[Array, Array]) -> tuple[Array, Any]:
         starts = jax.random.randint(
-            key, ((length + steps + len(restoring)) // block + 1, 1), 0, present.sum()
+            task[0], ((length + steps + len(restoring)) // block + 1, 1), 0, present.sum()
         )
         noise = pool[(starts + jnp.arange(block)).ravel() % present.sum()]
-        noise = model.scaling.gain * slide(restoring, noise, chunk)
+        noise = task[1] * model.scaling.gain * slide(restoring, noise, chunk)
         values = signal + noise[:length]
         other = _refit(model, jnp.split(values, np.cumsum([len(part) for part in parts[:-1]], dtype=int)))
-        distance = jnp.where(
-            other.spectrum.genuine, jnp.abs(model.spectrum.rates[:, None] - other.spectrum.rates), jnp.inf
-        )
-        return other.spectrum.rates[distance.argmin(1)], forecast(other, values) - noise[
-            length : length + steps
-        ]
+        distance = jnp.abs(model.spectrum.rates[:, None] - other.spectrum.rates)
+        nearest = jnp.where(other.spectrum.genuine, distance, jnp.inf).argmin(1)
+        miss = forecast(other, values) - noise[length : length + steps] if steps else None
+        return other.spectrum.rates[nearest], miss
 
-    rates, forecasts = jax.lax.map(draw, jax.random.split(key, draws), batch_size=batch)
+    # The first draw has no noise. It is the truth that the others are measured from.
+    count = -(-(draws + 1) // batch) * batch
+    tasks = (jax.random.split(key, count), jnp.arange(count) > 0)
+    results = jax.lax.map(draw, tasks, batch_size=batch)
+    rate_errors, forecast_errors = jax.tree.map(lambda x: x[1 : draws + 1] - x[0], results)
 
     def around(estimate: Array, errors: Array) -> Float[Array, "... 2"]:
-        """The draws stand to the model as the model does to the truth, which corrects its bias too."""
+        """Turning the errors round corrects the bias that noise gives the estimate."""
         if jnp.iscomplexobj(estimate):
             return jax.lax.complex(around(estimate.real, errors.real), around(estimate.imag, errors.imag))
-        ends = jnp.array([1 + level, 1 - level], estimate.dtype) / 2
-        return jnp.moveaxis(estimate - jnp.quantile(errors, ends, axis=0), 0, -1)
+        # Of n draws, a new one falls below the k-th with probability k / (n + 1).
+        ends = ((np.array([1 + level, 1 - level]) / 2 * (draws + 1) - 1) / (draws - 1)).clip(0, 1)
+        return jnp.moveaxis(estimate - jnp.quantile(errors, ends.astype(estimate.dtype), axis=0), 0, -1)
 
-    bounds = (
-        or_nan(model.spectrum.genuine, around(model.spectrum.rates, rates - model.spectrum.rates)) / model.dt
-    )
-    ahead = (
-        around(forecast(model, jnp.concatenate(parts)), forecasts - forecast(model, signal))
-        if steps
-        else None
-    )
+    bounds = or_nan(model.spectrum.genuine, around(model.spectrum.rates, rate_errors)) / model.dt
+    ahead = around(forecast(model, jnp.concatenate(parts)), forecast_errors) if steps else None
     return Intervals(level, bounds.imag / (2 * jnp.pi), bounds.real, ahead)

@@ -17,8 +17,8 @@ _STENCIL_ERROR = 4.6e-6
 class AutoEstimator(Estimator):
     """The default: `Derivative()` where it is accurate, and otherwise a one-step estimator.
 
-    The derivative is used if nothing that the coordinates hold turns faster than once in about 14
-    samples, or 6 in float32. Its error is then near round-off.
+    The derivative is used if nothing that the coordinates hold turns faster than once in about 18
+    samples, or 7 in float32. Its error is then near round-off.
 
     Attributes:
         fallback: What to use on coarser data.
@@ -35,7 +35,7 @@ class AutoEstimator(Estimator):
         coarse = self.fallback.estimate(filters, moments, active)
         change = coarse.matrix - jnp.diag(active & coarse.discrete)
         change = jnp.where(jnp.outer(active, active), rescaled(change, moments.scales), 0)
-        accurate = _is_within(frozen(change), (epsilon(change) ** 0.7 / _STENCIL_ERROR) ** (1 / 16))
+        accurate = _is_within(frozen(change), (epsilon(change) ** 0.8 / _STENCIL_ERROR) ** (1 / 16))
         return Dynamics(
             jnp.where(accurate, smooth.matrix, coarse.matrix),
             ~accurate & coarse.discrete,

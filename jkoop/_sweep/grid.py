@@ -117,7 +117,7 @@ class Grid(Modal):
         """The model at a window's index and a rank's index."""
         return self.model(delays=self.delays[cell[0]], rank=self.ranks[cell[1]])
 
-    def best_cell(self, tolerance: float = 0.02) -> tuple[int, int]:
+    def best_cell(self, tolerance: float = 0.01) -> tuple[int, int]:
         """The indices that `best` takes."""
         self._require_single()
         errors, status = concrete(self.forecast_error), concrete(self.status)
@@ -133,7 +133,7 @@ class Grid(Modal):
         equals = [(int(i), int(j)) for i, j in np.argwhere(usable & (errors <= limit))]
         return min(equals, key=lambda at: (self.ranks[at[1]], self.delays[at[0]]))
 
-    def reason(self, tolerance: float = 0.02) -> str:
+    def reason(self, tolerance: float = 0.01) -> str:
         """Why `best` chooses as it does, in a sentence."""
         i, j = self.best_cell(tolerance)
         return (
@@ -143,7 +143,7 @@ class Grid(Modal):
             f"{self.mean_error:.3g})"
         )
 
-    def best(self, tolerance: float = 0.02) -> Model:
+    def best(self, tolerance: float = 0.01) -> Model:
         """The lowest rank, then shortest window, with a held-out error within `tolerance` of the least."""
         return annotated(self[self.best_cell(tolerance)], 0, [self.reason(tolerance)])
 

@@ -1,0 +1,138 @@
+import argparse
+import functools
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jkoop
+
+from .._common import lorenz, measured_path
+from . import ours, peers
+from .measure import apart, timed
+
+# The record, its length, the delays, the rank, and PyDMD's method if it has the memory to run.
+FITS = [
+    ("lorenz", 10**5, 100, 15, peers.havok),
+    ("lorenz", 10**5, 1000, 30, peers.havok),
+    ("noisy lorenz", 10**5, 500, 20, peers.havok),
+    ("breather", 1000, 40, 30, peers.hankel_dmd),
+    ("lorenz", 10**6, 2000, 30, None),
+    ("noisy lorenz", 10**6, 2000, 30, None),
+    ("tones", 10**6, 2000, 4, None),
+    ("tones", 10**7, 2000, 4, None),
+    ("tones", 10**6, 20_000, 4, None),
+]
+
+
+@functools.cache
+def record(folder, name, length):
+    """The path of the samples, and their step."""
+    path, dt, k = folder / f"{name} {length}.npy", 1e-3, np.arange(length)
+    if name == "lorenz":
+        values = lorenz(length)[:, 0]
+    elif name == "noisy lorenz":
+        values = np.load(record(folder, "lorenz", length)[0]) + np.random.default_rng(0).normal(size=length)
+    elif name == "breather":
+        dt = 16 * np.pi / 1999
+        values = jkoop.systems.NonlinearSchrodinger().breather(dt * k)
+    else:
+        values = np.sin(0.01 * k) + np.sin(0.023 * k)
+    np.save(path, values)
+    return path, dt
+
+
+def disagreement(first, second):
+    """Relative, among the six strongest: a peer's finite differences spoil the weak ones."""
+    found = {}
+    if "sigma" in second:
+        found["sigma differs by"] = np.abs(first["sigma"][:6] / second["sigma"][:6] - 1).max()
+    if "eigenvalues" in second:
+        apart = np.abs(np.subtract.outer(first["eigenvalues"][:6], second["eigenvalues"])).min(1)
+        found["eigenvalues differ by"] = apart.max() / np.abs(first["eigenvalues"]).max()
+    if not found or found.get("sigma differs by", 0) > 1e-6 or found.get("eigenvalues differ by", 0) > 0.1:
+        print("The answers disagree, or the peer failed:", found, file=sys.stderr)
+    return found
+
+
+def fits(folder, cases=FITS):
+    for name, length, delays, rank, pydmd in cases:
+        arguments = (*record(folder, name, length), delays, rank)
+        figures, answer = apart(ours.fit, *arguments)
+        figures["over the floor"] = figures["warm"] / apart(ours.floor, *arguments)
+        for peer in filter(None, (pydmd, peers.propack)):
+            theirs, their_answer = apart(peer, *arguments)
+            ratio = {"ratio": theirs["warm"] / figures["warm"]}
+            figures[peer.__name__] = theirs | ratio | disagreement(answer, their_answer)
+        yield f"{name}, {length} samples, {delays} delays, rank {rank}", figures
+
+
+def sweeps(folder):
+    delays, ranks = np.linspace(100, 1000, 32).round().astype(int).tolist(), list(range(2, 18))
+    for name in ("lorenz", "noisy lorenz"):
+        figures = apart(ours.sweep, *record(folder, name, 10**5), delays, ranks)
+        havok = apart(peers.havok, *record(folder, name, 10**5), 1000, 17)[0]["warm"]
+        yield name, figures | {"havok": havok, "ratio": havok / figures["warm"]}
+
+
+def gradients(folder):
+    for name, length, delays, rank, _ in FITS[:3]:
+        yield (
+            f"{name}, {delays} delays, rank {rank}",
+            apart(ours.gradient, *record(folder, name, length), delays, rank),
+        )
+
+
+def streams(folder):
+    for length in (10**7, 5 * 10**7):
+        yield f"{length} samples", apart(ours.from_disk, *record(folder, "tones", length), 2000, 4)
+
+
+def command(folder):
+    path = measured_path("tides_la_jolla_2018.csv")
+    flags = ["--column", "Verified (ft)", "--delays", "720", "--rank", "24"]
+    programs = {"jkoop": ["-m", "jkoop", "analyze", path, *flags], "pydmd": ["-c", peers.COMMAND, path]}
+    settings = {"env": os.environ | {"XDG_CACHE_HOME": str(folder)}, "capture_output": True, "check": True}
+    for name, words in programs.items():
+        figures = timed(functools.partial(subprocess.run, [sys.executable, *words], **settings))[0]
+        yield name, {"first": figures["first"], "warm": figures["warm"]}
+
+
+def main():
+    parts = {part.__name__: part for part in (fits, sweeps, gradients, streams, command)}
+    parser = argparse.ArgumentParser(
+        prog="python -m experiments.benchmark", description="Time jkoop and its peers."
+    )
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write to")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"there is no part {unknown.pop()!r}; see --help")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the measurements share a GPU with this
+    machine = {
+        "device": jax.devices()[0].device_kind,
+        "cores": os.cpu_count(),
+        "python": platform.python_version(),
+    }
+    results = {"machine": machine | {name: version(name) for name in ("jax", "pydmd", "scipy")}}
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as folder:
+        for part in arguments.parts or parts:
+            for name, figures in parts[part](Path(folder)):
+                rounded = json.loads(
+                    json.dumps(figures), parse_float=lambda text: float(f"{float(text):.3g}")
+                )
+                results.setdefault(part, {})[name] = rounded
+                print(f"{part}: {name}: {rounded}", flush=True)
+                (arguments.out / "benchmark.json").write_text(json.dumps(results, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,83 @@
+"""jkoop's side of each measurement."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jkoop
+
+from .measure import peak_gigabytes, seconds, timed
+
+
+def fit(path, dt, delays, rank):
+    y = np.load(path)
+
+    def call():
+        model = jkoop.fit(y, dt, delays=delays, rank=rank)
+        return model.eigenvalues, model
+
+    figures, (eigenvalues, model) = timed(call)
+    return figures, {"eigenvalues": np.asarray(eigenvalues), "sigma": np.asarray(model.singular_values)}
+
+
+def floor(path, dt, delays, rank):
+    """The least that one pass costs: the record's FFT, an inverse FFT for each filter, and two products."""
+    y = jnp.asarray(np.load(path))
+    y = y.reshape(len(y), -1).T
+    complex_ = jnp.iscomplexobj(y)
+    forward, backward = (jnp.fft.fft, jnp.fft.ifft) if complex_ else (jnp.fft.rfft, jnp.fft.irfft)
+    size = 1 << (2 * delays if len(y) > 8 else max(512, 4 * delays) - 1).bit_length()
+    batch = max(1, (2**12 if jax.default_backend() == "cpu" else 2**19) // size)
+    count = -(-y.shape[1] // ((size - delays) * batch))
+    blocks = jnp.resize(y, (count, len(y), batch, size))
+    filters = forward(jnp.resize(y, (rank, len(y), 1, delays)), size)
+
+    @jax.jit
+    def one_pass(blocks, filters):
+        def on_block(block):
+            w = backward((filters * forward(block)).sum(1), size).reshape(rank, -1)
+            return w @ w.conj().T + w[:, 1:] @ w[:, :-1].conj().T
+
+        return jax.lax.map(on_block, blocks).sum(0)
+
+    return timed(lambda: one_pass(blocks, filters))[0]["warm"]
+
+
+def gradient(path, dt, delays, rank):
+    def loss(y):
+        return jnp.abs(jkoop.fit(y, dt, delays=delays, rank=rank).eigenvalues[:2]).sum()
+
+    y, value, both = jnp.asarray(np.load(path)), jax.jit(loss), jax.jit(jax.value_and_grad(loss))
+    figures = timed(lambda: both(y))[0]
+    return figures | {"over the value": figures["warm"] / timed(lambda: value(y))[0]["warm"]}
+
+
+def sweep(path, dt, delays, ranks):
+    y = np.load(path)
+    figures, grid = timed(lambda: jkoop.sweep(y, dt, delays=delays, ranks=ranks, progress=False))
+    # A loop over every cell would compile for most of an hour, so four cells stand for all.
+    cells = [(len(delays) * i // 8, len(ranks) * j // 8) for i, j in ((1, 3), (3, 7), (5, 1), (7, 5))]
+    firsts, warms, misses = [], [], []
+    for i, j in cells:
+
+        def single(i=i, j=j):
+            return jkoop.fit(y, dt, delays=delays[i], rank=ranks[j]).eigenvalues
+
+        firsts.append(seconds(single)[0])
+        warm, eigenvalues = min((seconds(single) for _ in range(3)), key=lambda pair: pair[0])
+        warms.append(warm)
+        if grid.status[i, j] == 0:
+            apart = np.abs(np.subtract.outer(np.asarray(grid.eigenvalues[i, j]), np.asarray(eigenvalues)))
+            misses.append(np.nanmin(apart, 0).max() / np.abs(eigenvalues).max())
+    return figures | {
+        "loop warm": np.mean(warms) * grid.status.size,
+        "loop first": np.mean(firsts) * grid.status.size,
+        "converged cells": int((grid.status == 0).sum()),
+        "difference from fit": float(max(misses, default=np.nan)),
+    }
+
+
+def from_disk(path, dt, delays, rank):
+    y = np.load(path, mmap_mode="r")
+    first = seconds(lambda: jkoop.fit(y, dt, delays=delays, rank=rank, progress=False))[0]
+    return {"first": first, "gigabytes": peak_gigabytes()}

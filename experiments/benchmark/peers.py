@@ -1,0 +1,73 @@
+"""The other tools, each as its own users would call it. They return their figures and their answers."""
+
+import warnings
+
+import numpy as np
+import scipy.fft
+from scipy.sparse.linalg import LinearOperator, svds
+
+from .measure import timed
+
+COMMAND = """
+import sys
+import numpy as np, pandas as pd
+from pydmd import HAVOK
+
+table = pd.read_csv(sys.argv[1])
+times = pd.to_datetime(table.iloc[:, 0] + " " + table.iloc[:, 1])
+hours = ((times - times[0]) / pd.Timedelta(hours=1)).to_numpy()
+havok = HAVOK(svd_rank=24, delays=720).fit(table["Verified (ft)"].to_numpy(), hours)
+print(2 * np.pi / np.linalg.eigvals(havok.operator).imag)
+"""
+
+
+def havok(path, dt, delays, rank):
+    from pydmd import HAVOK
+
+    y = np.load(path)
+
+    def fit():
+        fitted = HAVOK(svd_rank=int(rank), delays=int(delays)).fit(y, dt * np.arange(len(y)))
+        return {"eigenvalues": np.linalg.eigvals(fitted.operator), "sigma": fitted.singular_vals}
+
+    warnings.simplefilter("ignore")
+    return timed(fit, compiles=False)
+
+
+def hankel_dmd(path, dt, delays, rank):
+    from pydmd import HankelDMD
+
+    y = np.load(path)
+    warnings.simplefilter("ignore")
+    return timed(
+        lambda: {"eigenvalues": np.log(HankelDMD(svd_rank=int(rank), d=int(delays)).fit(y.T).eigs) / dt},
+        compiles=False,
+    )
+
+
+def propack(path, dt, delays, rank):
+    """Lanczos on an FFT Hankel operator, as R's Rssa does. It gives the SVD alone, and no model."""
+    y = np.load(path)
+    y = y.reshape(len(y), -1).T
+    forward, backward = (
+        (scipy.fft.fft, scipy.fft.ifft) if np.iscomplexobj(y) else (scipy.fft.rfft, scipy.fft.irfft)
+    )
+    (channels, length), size = y.shape, scipy.fft.next_fast_len(y.shape[1], real=True)
+
+    def solve():
+        spectrum = forward(y, size)
+
+        def product(v):
+            return backward(spectrum * forward(v.ravel().conj(), size).conj(), size)[:, :delays].ravel()
+
+        def adjoint(u):
+            summed = (spectrum * forward(u.reshape(channels, delays), size).conj()).sum(0)
+            return backward(summed, size)[: length - delays + 1].conj()
+
+        operator = LinearOperator((channels * delays, length - delays + 1), product, adjoint, dtype=y.dtype)
+        try:
+            return {"sigma": np.sort(svds(operator, rank, solver="propack", maxiter=30 * rank)[1])[::-1]}
+        except np.linalg.LinAlgError:
+            return {}
+
+    return timed(solve, compiles=False)
