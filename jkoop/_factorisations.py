@@ -5,6 +5,8 @@ many of them at once as there are cores deadlock the process. So on a CPU these 
 at a time; other devices batch as usual. Only `solve` and `whitener` are differentiable.
 """
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +15,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from ._tracing import precise
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  JAX calls this LAPACK, which must be loaded to be found.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def serial_lapack(wanted: bool = True) -> contextlib.AbstractContextManager[Any]:
+    """For small factorisations, after which OpenBLAS's idle threads spin on the cores that XLA needs."""
+    if not wanted or jax.default_backend() != "cpu":
+        return contextlib.nullcontext()
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def _unbatched(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -5,6 +5,7 @@ from typing import Any
 from ._bases.hankel_svd import HankelSVD
 from ._core import Scene, fit_scene, on_record
 from ._estimators.estimator import Estimator
+from ._factorisations import serial_lapack
 from ._gaps import filled_if_needed
 from ._inputs import fit_with_inputs
 from ._limits import require_memory, whole_number
@@ -91,9 +92,9 @@ def fit(
             fit_scene, record, delays, preprocess, dt, tau, rank, chosen, estimator, origin, progress=progress
         )
 
-    model = fitted(
-        run, rank, delays * record.channels, record.whole_windows(delays + 1), isinstance(chosen, HankelSVD)
-    )
+    rows = delays * record.channels
+    with serial_lapack(rows <= 256):
+        model = fitted(run, rank, rows, record.whole_windows(delays + 1), isinstance(chosen, HankelSVD))
     return annotated(model, Status.GAPS_FILLED * was_filled, notes)
 
 

@@ -26,6 +26,16 @@ def adjoint(matrix: Inexact[Array, "... a b"]) -> Inexact[Array, "... b a"]:
     return jnp.swapaxes(matrix, -1, -2).conj()
 
 
+def inner_products(
+    left: Inexact[Array, "a shared"], right: Inexact[Array, "b shared"]
+) -> Inexact[Array, "a b"]:
+    """left · right*. On a CPU, XLA's complex products are far slower than the real ones they stand for."""
+    if not (jnp.iscomplexobj(left) and jnp.iscomplexobj(right)):
+        return left @ adjoint(right)
+    both = jnp.block([[right.real, right.imag], [-right.imag, right.real]])
+    return jax.lax.complex(*jnp.split(jnp.hstack([left.real, left.imag]) @ both.T, 2, 1))
+
+
 def squared(array: Inexact[Array, "..."]) -> Float[Array, "..."]:
     return (array * array.conj()).real
 

@@ -45,11 +45,14 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
 
 @functools.cache
 def _quick_compile() -> dict[str, Any]:
-    """The options that halve XLA's compile time for a CPU, among those that this version has."""
+    """Options that more than halve compile time on a CPU and cost no speed, if this XLA has them."""
     wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
+        "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
     }
+    if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
+        wanted["xla_backend_optimization_level"] = 1
     options = {}
     for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -75,15 +78,14 @@ def frozen(tree: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def _anywhere(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
-    return condition.any()
+def batch_maximum(value: Array) -> Array:
+    """The largest value over every enclosing `vmap`, so that control flow on it stays unbatched."""
+    return value.max()
 
 
-@_anywhere.def_vmap
-def _anywhere_in_batch(
-    size: int, batched: Any, condition: Bool[Array, "..."]
-) -> tuple[Bool[Array, ""], bool]:
-    return _anywhere(condition), False
+@batch_maximum.def_vmap
+def _maximum_in_batch(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
+    return batch_maximum(value), False
 
 
 def when(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
@@ -92,4 +94,4 @@ def when(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> 
     def chosen() -> T:
         return jax.tree.map(lambda new, old: jnp.where(condition, new, old), compute(), otherwise)
 
-    return jax.lax.cond(_anywhere(condition), chosen, lambda: otherwise)
+    return jax.lax.cond(batch_maximum(condition), chosen, lambda: otherwise)

@@ -39,7 +39,7 @@ def fast_length(least: int) -> int:
 
 def block_length(overlap: int, windows: int, channels: int) -> int:
     # Many channels make the filters' own spectra the main cost, and those shrink with the block.
-    wanted = max(512, 4 * overlap) if channels <= 8 else 2 * overlap
+    wanted = max(1024, 4 * overlap) if channels <= 8 else 2 * overlap
     return fast_length(min(wanted, windows + overlap))
 
 
@@ -54,11 +54,12 @@ class Blocks:
 
     @staticmethod
     def covering(windows: int, overlap: int, length: int, channels: int, chunk: int) -> "Blocks":
+        """Each batch is even, so that real blocks can be paired."""
         step = length - overlap
         blocks = -(-windows // step)
-        batch = max(1, min(chunk, 2**23 // channels) // length)
-        chunks = -(-blocks // batch)
-        return Blocks(length, step, -(-blocks // chunks), chunks)
+        pairs = max(1, min(chunk, 2**23 // channels) // (2 * length))
+        chunks = -(-blocks // (2 * pairs))
+        return Blocks(length, step, 2 * -(-blocks // (2 * chunks)), chunks)
 
     def starts(self) -> Array:
         return (jnp.arange(self.chunks * self.batch, dtype=jnp.int32) * self.step).reshape(self.chunks, -1)
@@ -81,6 +82,20 @@ def invert(
     return (jnp.fft.ifft if jnp.issubdtype(dtype, jnp.complexfloating) else jnp.fft.irfft)(spectrum, length)
 
 
+def paired(blocks: Inexact[Array, "... batch length"], axis: int) -> Complex[Array, "... pairs length"]:
+    """Two real blocks travel as one complex one, whose FFT costs less than two real ones."""
+    return blocks if jnp.iscomplexobj(blocks) else jax.lax.complex(*jnp.split(blocks, 2, axis))
+
+
+def filtered(
+    filters: Complex[Array, "rank channels length"],
+    spectra: Complex[Array, "pairs channels length"],
+    dtype: Any,
+) -> Inexact[Array, "rank batch length"]:
+    outputs = jnp.fft.ifft(contract(filters, spectra))
+    return outputs if outputs.dtype == dtype else jnp.concatenate([outputs.real, outputs.imag], 1)
+
+
 def contract(
     left: Complex[Array, "a shared f"], right: Complex[Array, "b shared f"]
 ) -> Complex[Array, "a b f"]:
@@ -91,7 +106,7 @@ def contract(
 
 
 def filter_spectra(filters: Inexact[Array, "delays channels rank"], length: int) -> Array:
-    return transform(filters.transpose(2, 1, 0), length).conj()
+    return jnp.fft.fft(filters.transpose(2, 1, 0), length).conj()
 
 
 def slide(
@@ -105,7 +120,7 @@ def slide(
     spectra = filter_spectra(filters.astype(dtype), length)
 
     def on_chunk(samples: Array) -> Array:
-        outputs = invert(contract(spectra, transform(samples, length)), length, dtype)
+        outputs = filtered(spectra, jnp.fft.fft(paired(samples, 0)), dtype)
         return outputs[..., : blocks.step].reshape(rank, -1).T
 
     return jax.lax.map(on_chunk, blocks.cut(values.astype(dtype))).reshape(-1, rank)[:windows]

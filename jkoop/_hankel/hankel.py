@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Complex, Inexact, Int
 
 from .._factorisations import triangle_of
 from .._interpolation import MARGIN
-from .._linalg import adjoint, noise, squared
+from .._linalg import adjoint, as_dtype, inner_products, noise, squared
 from .._record.source import Gaps, Piece, Source, add
 from .._tracing import when
-from .blocks import Blocks, block_length, contract, filter_spectra, invert, transform
+from .blocks import Blocks, block_length, contract, filter_spectra, filtered, paired
 from .lag_products import Edges, LagProducts
 from .moments import Kinds, Moments, sum_moments
 from .windows import Columns, Windows
@@ -40,7 +40,7 @@ class _Chunk(NamedTuple):
     """A batch of blocks. A window starts at each position of a block from MARGIN on, where `kinds` say so."""
 
     samples: Inexact[Array, "batch channels length"]
-    spectra: Complex[Array, "batch channels frequencies"]
+    spectra: Complex[Array, "pairs channels length"]
     positions: Int[Array, "batch length"]
     kinds: Kinds
 
@@ -74,17 +74,24 @@ class Hankel(Windows):
         Whole blocks are then summed before they meet the pattern, and cost almost nothing.
         """
         place, which = jnp.arange(self._length), jnp.arange(block)[:, None]
+        if self._starts < 8 * self._length:  # too few blocks for that to pay
+            return self.times(lambda chunk: noise(chunk.positions + 1, which[..., None], self.dtype))
         owned = (place >= MARGIN) & (place < MARGIN + self._length - self._overlap)
         pattern = jnp.where(owned, noise(place, which + block, self.dtype), 0).astype(self.dtype)
-        pattern_spectra = transform(pattern, self._length).conj()[:, None]
 
-        def on_chunk(chunk: _Chunk) -> Array:
-            weights = noise(chunk.positions[:, MARGIN] + 1, which, self.dtype)
-            folded = jnp.tensordot(weights.astype(chunk.spectra.dtype), chunk.spectra, 1) * pattern_spectra
-            broken = (chunk.kinds.whole != owned).any()
-            return when(broken, lambda: self._correlate(weights[..., None] * pattern[:, None], chunk), folded)
+        def on_chunk(chunk: _Chunk) -> tuple[Array, Columns]:
+            weights = noise(chunk.positions[:, MARGIN] + 1, which, self.dtype).astype(self.dtype)
+            intact = (chunk.kinds.whole == owned).all(1)
+            broken = (weights * ~intact)[..., None]
+            apart = when(
+                (~intact & chunk.kinds.whole.any(1)).any(),
+                lambda: self._columns(self._correlate(broken * pattern[:, None], chunk)),
+                jnp.zeros((self.rows, block), self.dtype),
+            )
+            return jnp.tensordot(weights * intact, chunk.samples, 1), apart
 
-        return self._columns(self._sum(on_chunk))
+        folded, apart = self._sum(on_chunk)
+        return self._columns(jnp.fft.fft(folded) * jnp.fft.fft(pattern).conj()[:, None]) + apart
 
     def times(self, weights: Callable[[_Chunk], Inexact[Array, "block batch length"]]) -> Columns:
         """H times the matrix whose rows `weights` gives, chunk by chunk."""
@@ -92,10 +99,10 @@ class Hankel(Windows):
 
     def _correlate(self, weights: Array, chunk: _Chunk) -> Complex[Array, "block channels frequencies"]:
         masked = jnp.where(chunk.kinds.whole, weights, 0).astype(self.dtype)
-        return contract(transform(masked.conj(), self._length).conj(), chunk.spectra.swapaxes(0, 1))
+        return contract(jnp.fft.fft(paired(masked.conj(), 1)).conj(), chunk.spectra.swapaxes(0, 1))
 
     def _columns(self, spectra: Complex[Array, "block channels frequencies"]) -> Columns:
-        product = invert(spectra, self._length, self.dtype)[..., : self.span]
+        product = as_dtype(jnp.fft.ifft(spectra)[..., : self.span], self.dtype)
         product = jnp.where(jnp.arange(self.span) < self.delays, product, 0)
         return product.transpose(2, 1, 0).reshape(self.rows, -1)
 
@@ -112,18 +119,28 @@ class Hankel(Windows):
     def moments(self, columns: Columns) -> Moments:
         if jnp.result_type(columns, self.dtype) != self.dtype:  # complex filters on a real record
             return dataclasses.replace(self, dtype=columns.dtype).moments(columns)
-        spectra, step = self._spectra(columns), self._length - self._overlap
+        spectra, index = self._spectra(columns), jnp.arange(-MARGIN, MARGIN)
+        lags = jnp.where(index < 0, index, index + self.delays)
 
+        # Blocks are laid end to end. The masks leave out all that would reach from one into the next.
         def on_chunk(chunk: _Chunk) -> Moments:
-            def at(array: Array, offset: Any) -> Array:
-                return jax.lax.dynamic_slice_in_dim(array, MARGIN + offset, step, 2).reshape(len(array), -1)
+            outputs = self._filter(spectra, chunk).reshape(len(spectra), -1)
 
-            outputs, samples = self._filter(spectra, chunk), chunk.samples.swapaxes(0, 1)
-            index = jnp.arange(-MARGIN, MARGIN)
-            margins = jax.vmap(lambda i: at(samples, jnp.where(i < 0, i, i + self.delays)))(index)
-            margins = margins.reshape(-1, margins.shape[-1])
-            kinds = jax.tree.map(lambda mask: at(mask[None], 0)[0], chunk.kinds)
-            return sum_moments(at(outputs, 0), at(outputs, 1), margins, kinds)
+            def coordinates(later: int) -> Array:
+                return jnp.pad(outputs[:, later:], ((0, 0), (0, later)))
+
+            def margins(now: Array) -> Array:
+                if self.channels > 4:  # copies of so many samples cost more than FFTs
+                    products = self._correlate(now.conj().reshape(len(now), -1, self._length), chunk)
+                    return as_dtype(jnp.fft.ifft(products)[..., lags], self.dtype).T.reshape(-1, len(now))
+                samples = chunk.samples.swapaxes(0, 1).reshape(self.channels, -1)
+                padded = jnp.pad(samples, ((0, 0), (MARGIN, self._overlap)))
+                shifted = jax.vmap(
+                    lambda lag: jax.lax.dynamic_slice_in_dim(padded, MARGIN + lag, now.shape[1], 1)
+                )
+                return inner_products(shifted(lags).reshape(-1, now.shape[1]), now)
+
+            return sum_moments(coordinates, margins, jax.tree.map(jnp.ravel, chunk.kinds))
 
         return self._sum(on_chunk)
 
@@ -196,7 +213,7 @@ class Hankel(Windows):
         return filter_spectra(columns.astype(self.dtype).reshape(self.span, self.channels, -1), self._length)
 
     def _filter(self, spectra: Array, chunk: _Chunk) -> Inexact[Array, "block batch length"]:
-        return invert(contract(spectra, chunk.spectra), self._length, self.dtype)
+        return filtered(spectra, chunk.spectra, self.dtype)
 
     def _runs(self, piece: Piece) -> Int[Array, " padded"]:
         if self.gaps.absent:
@@ -218,7 +235,7 @@ class Hankel(Windows):
                 )
                 kinds = Kinds.from_runs(here, last, before, self.delays)
                 return function(
-                    _Chunk(samples, transform(samples, blocks.length), piece.first + positions, kinds)
+                    _Chunk(samples, jnp.fft.fft(paired(samples, 0)), piece.first + positions, kinds)
                 )
 
             samples = blocks.cut(zero_filled(piece.values).astype(self.dtype))

@@ -5,20 +5,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._factorisations import orthonormal, qr
 from .._linalg import adjoint, epsilon, graded_eigh, norm, round_off, safe_divide
+from .._tracing import when
 from .windows import Columns
 
 Operator = Callable[[Columns], Columns]
 
-CLEAR = 1.5
+CLEAR = 2.0
 """How far above the weakest direction found a singular value must stand for a sweep to converge it."""
+
+# From this many rows the wide search costs more than a product, so a first step is tried without it.
+_TALL = 4096
 
 
 class Estimate(NamedTuple):
-    """Columns, strongest first, and roughly how far each lies from the subspace: zero once converged."""
+    """Orthonormal columns, strongest first, and their distances from the subspace: zero once converged."""
 
     columns: Columns
     errors: Float[Array, " block"]
@@ -49,7 +53,7 @@ def survey(normal: Operator, start: Columns, rank: int, floor: Array | float, ma
         weakest, sigma = values.min(), jnp.sqrt(values)
         errors = safe_divide(outside, values) * safe_divide(weakest, 2 * values - weakest)
         errors = jnp.where(
-            (errors <= tolerances(sigma) + epsilon(sigma) ** 0.4) | (sigma <= floor * sigma[0]), 0, errors
+            (errors <= tolerances(sigma) + epsilon(sigma) ** 0.33) | (sigma <= floor * sigma[0]), 0, errors
         )
         pending = ((errors > 0) & (values > CLEAR**2 * weakest))[:rank].any()
         return following, weakest / 2, errors, pending | ((count < 2) & errors[:rank].any()), count + 1
@@ -63,31 +67,23 @@ def survey(normal: Operator, start: Columns, rank: int, floor: Array | float, ma
 class _Search(NamedTuple):
     basis: Inexact[Array, "rows two_blocks"]
     basis_image: Inexact[Array, "rows two_blocks"]
+    fresh: Columns
     image: Columns
     errors: Float[Array, " block"]
-    done: Bool[Array, ""]
     step: Int[Array, ""]
 
 
-def converge(
-    normal: Operator, start: Estimate, rank: int, done: Array, max_steps: int, floor: float = 0.0
-) -> Estimate:
+def converge(normal: Operator, start: Estimate, rank: int, max_steps: int, floor: float = 0.0) -> Estimate:
     """Power steps, each orthonormalised and combined with the last two by Rayleigh–Ritz (LOBPCG).
 
-    One product a step, and none if already `done`. Errors of zero mean converged. `floor` is the
-    products' own error relative to the largest eigenvalue, where they are not graded.
+    One product a step, and none if the first `rank` errors are zero already. `floor` is the products' own
+    error relative to the largest eigenvalue, where they are not graded.
     """
     rows, block = start.columns.shape
     identity = jnp.eye(3 * block, dtype=start.columns.dtype)
     oldest, newest = identity[:, :block], identity[:, 2 * block :]
 
-    def step(search: _Search) -> _Search:
-        # A converged direction is all round-off after one projection, and two more make that orthogonal.
-        fresh = jax.lax.fori_loop(
-            0, 3, lambda _, x: orthonormal(x - search.basis @ (adjoint(search.basis) @ x)), search.image
-        )
-        basis = jnp.concatenate([search.basis, fresh], 1)
-        basis_image = jnp.concatenate([search.basis_image, normal(fresh)], 1)
+    def rayleigh_ritz(basis: Array, basis_image: Array) -> tuple[Array, Columns, Array]:
         gram = adjoint(basis) @ basis_image
         # Of an entry's two values, the one from the weaker direction's image has the smaller error.
         sizes = jnp.abs(jnp.diagonal(gram))
@@ -99,13 +95,28 @@ def converge(
         # The columns returned are one more power step on, which shrinks their errors for free.
         errors = safe_divide(residuals, sigma**2) * safe_divide(sigma[-1], sigma) ** 2
         limits = tolerances(sigma) + safe_divide(floor * sigma[0] ** 2, sigma**2)
-        errors = jnp.where(errors <= limits, 0, errors)
+        return ritz, image, jnp.where(errors <= limits, 0, errors)
+
+    def widen(search: _Search, fresh_image: Columns) -> _Search:
+        basis = jnp.concatenate([search.basis, search.fresh], 1)
+        basis_image = jnp.concatenate([search.basis_image, fresh_image], 1)
+        ritz, image, errors = rayleigh_ritz(basis, basis_image)
         filling = jnp.where(search.step == 0, jnp.hstack([newest, 0 * newest]), jnp.hstack([oldest, newest]))
         keep = jnp.where(search.step < 2, filling, orthonormal(jnp.hstack([ritz, oldest])))
-        done = (errors[:rank] == 0).all()
-        return _Search(basis @ keep, basis_image @ keep, image, errors, done, search.step + 1)
+        basis = basis @ keep
+        # A converged direction is all round-off after one projection, and two more make that orthogonal.
+        fresh = jax.lax.fori_loop(0, 3, lambda _, x: orthonormal(x - basis @ (adjoint(basis) @ x)), image)
+        return _Search(basis, basis_image @ keep, fresh, image, errors, search.step + 1)
+
+    def step(search: _Search) -> _Search:
+        fresh_image = normal(search.fresh)
+        if rows < _TALL:
+            return widen(search, fresh_image)
+        _, image, errors = rayleigh_ritz(search.fresh, fresh_image)
+        alone = search._replace(image=image, errors=errors, step=search.step + 1)
+        return when((search.step > 0) | errors[:rank].any(), lambda: widen(search, fresh_image), alone)
 
     empty = jnp.zeros((rows, 2 * block), start.columns.dtype)
-    first = _Search(empty, empty, start.columns, jnp.where(done, 0, start.errors), done, jnp.int32(0))
-    last = jax.lax.while_loop(lambda search: ~search.done & (search.step < max_steps), step, first)
+    first = _Search(empty, empty, start.columns, start.columns, start.errors, jnp.int32(0))
+    last = jax.lax.while_loop(lambda s: s.errors[:rank].any() & (s.step < max_steps), step, first)
     return Estimate(orthonormal(last.image), last.errors)

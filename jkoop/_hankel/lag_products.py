@@ -3,6 +3,7 @@
 Along a diagonal, (H H*)[i + 1, j + 1] = (H H*)[i, j] + Σ (tail[i] tail[j]* − head[i] head[j]*).
 """
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,15 +14,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 from .blocks import contract, fast_length, invert, transform
 from .windows import Columns
 
-LARGEST_EXPLICIT = 1024
-"""Up to this many rows, forming H H* and diagonalising it in full is cheap."""
-
-
-class Explicit(eqx.Module):
-    matrix: Inexact[Array, "rows rows"]
-
-    def __call__(self, columns: Columns) -> Columns:
-        return self.matrix @ columns
+_LARGEST_EXPLICIT = 512
 
 
 class Edges(eqx.Module):
@@ -58,11 +51,11 @@ class LagProducts(eqx.Module):
         rest = jax.lax.scan(next_row, top, (self.first_column[1:], ends.swapaxes(0, 1)))[1]
         return jnp.concatenate([top, rest.reshape(-1, delays * channels)])
 
-    def operator(self, explicit: bool = False) -> Callable[[Columns], Columns]:
+    def operator(self) -> Callable[[Columns], Columns]:
         """Multiplication by H H*: as a matrix if it is small, otherwise by FFTs of twice the window."""
         delays, channels, _ = self.first_column.shape
-        if explicit or delays * channels <= LARGEST_EXPLICIT:
-            return Explicit(self.matrix())
+        if delays * channels <= _LARGEST_EXPLICIT:
+            return functools.partial(jnp.matmul, self.matrix())
         length, dtype = fast_length(2 * delays), self.first_column.dtype
         lags = self.first_column.transpose(1, 2, 0)
         gap = jnp.zeros((channels, channels, length - 2 * delays + 1), dtype)

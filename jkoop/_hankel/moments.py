@@ -1,11 +1,13 @@
 """The sufficient statistics of a fit."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._interpolation import MARGIN
-from .._linalg import adjoint, diagonal_scales, regress
+from .._linalg import adjoint, diagonal_scales, inner_products, regress
 from .._tracing import when
 
 
@@ -72,26 +74,26 @@ class Kinds(eqx.Module):
 
 
 def sum_moments(
-    now: Inexact[Array, "rank windows"],
-    later: Inexact[Array, "rank windows"],
-    margins: Inexact[Array, "margin_rows windows"],
+    coordinates: Callable[[int], Inexact[Array, "rank windows"]],
+    margins: Callable[[Inexact[Array, "rank windows"]], Inexact[Array, "margin_rows rank"]],
     kinds: Kinds,
 ) -> Moments:
-    def product(left: Array, right: Array, mask: Array) -> Array:
-        return left @ adjoint(jnp.where(mask, right, 0))
+    """`coordinates(n)` are those n samples later. `margins(w)` is Σ y w* for the margins' samples."""
 
-    def at_edges() -> tuple[Array, Array, Array, Array]:
-        edge = ~kinds.inner
-        return (
-            product(now, now, kinds.whole & edge),
-            product(now, now, kinds.has_next & edge),
-            product(later, now, kinds.has_next & edge),
-            product(now, now, kinds.has_previous & edge),
+    def masked(mask: Array) -> Array:
+        return jnp.where(mask, coordinates(0), 0)
+
+    def at_edges() -> tuple[Array, ...]:
+        whole, current, following = (
+            masked(kind & ~kinds.inner) for kind in (kinds.whole, kinds.has_next, kinds.has_previous)
         )
+        pairs = ((whole, whole), (current, current), (coordinates(1), current), (following, following))
+        return tuple(inner_products(*pair) for pair in pairs)
 
     # Nearly all windows belong to every set, so their products are taken once.
-    inner, cross = product(now, now, kinds.inner), product(later, now, kinds.inner)
-    extra = when((kinds.whole & ~kinds.inner).any(), at_edges, (jnp.zeros_like(inner),) * 4)
+    now = masked(kinds.inner)
+    inner, cross = inner_products(now, now), inner_products(coordinates(1), now)
+    extra = when((kinds.whole & ~kinds.inner).any(), at_edges, tuple(jnp.zeros_like(inner) for _ in range(4)))
     counts = jnp.stack([kinds.whole, kinds.has_next, kinds.inner]).sum(1, dtype=now.real.dtype)
     return Moments(
         inner + extra[0],
@@ -99,6 +101,6 @@ def sum_moments(
         cross + extra[2],
         inner + extra[3],
         inner,
-        product(margins, now, kinds.inner),
+        margins(now),
         counts,
     )

@@ -5,6 +5,7 @@ stretch that the longest cannot reach. The first part is kept as a Gram matrix o
 the second as it is.
 """
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -14,9 +15,10 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._factorisations import left_svd, triangle_of
 from .._interpolation import MARGIN
-from .._linalg import adjoint, epsilon, gram_factor, noise_matrix, round_off, safe_divide
+from .._linalg import adjoint, epsilon, gram_factor, inner_products, noise_matrix, round_off, safe_divide
 from .._record.source import Gaps, InMemory, add
 from .._tracing import frozen, when
+from .corner import corner_product
 from .hankel import Hankel, run_lengths, zero_filled
 from .moments import Kinds, Moments, sum_moments
 from .windows import Columns, Windows
@@ -33,6 +35,8 @@ class Nested(Windows):
     """How many more windows are summarised than there are columns to show for it."""
     resolution: Float[Array, ""]
     """Singular values below this share of the first are lost in the compression."""
+    thin: Bool[Array, ""]
+    """Whether the first columns are a thin factor. `gram` is then zero, and only carries the derivative."""
     complete: Bool[Array, ""]
     delays: Int[Array, ""]
     span: int = eqx.field(static=True)
@@ -45,27 +49,50 @@ class Nested(Windows):
 
     def normal(self, columns: Columns) -> Columns:
         placed = self._placed(columns, 0)
-        outputs = jnp.where(self._kinds.whole[:, None], adjoint(self.columns) @ placed, 0)
-        return self._window(self.gram @ placed + self.columns @ outputs)
+        return self._window(self._summarised(placed) + self._combined(self._outputs(placed)))
 
     def sketch(self, block: int) -> Columns:
-        weights = jnp.where(
-            self._kinds.whole[:, None], noise_matrix(self.columns.shape[1], block, self.dtype), 0
-        )
-        summarised = self.gram @ self._placed(noise_matrix(self.rows, block, self.dtype), 0)
-        return self._window(
-            self.columns @ weights + safe_divide(summarised, jnp.abs(jnp.trace(self.gram)) ** 0.5)
-        )
+        summarised = self._summarised(self._placed(noise_matrix(self.rows, block, self.dtype), 0))
+        combined = self._combined(noise_matrix(self.columns.shape[1], block, self.dtype))
+        return self._window(combined + safe_divide(summarised, jnp.abs(jnp.trace(self.gram)) ** 0.5))
 
     def moments(self, columns: Columns) -> Moments:
         now, later = self._placed(columns, 0), self._placed(columns, 1)
-        image, outputs = self.gram @ now, adjoint(jnp.hstack([now, later])) @ self.columns
+        image, outputs = self._summarised(now), adjoint(self._outputs(jnp.hstack([now, later])))
         gram = adjoint(now) @ image
         counts = jnp.full(3, self.uncounted)
         summarised = Moments(gram, gram, adjoint(later) @ image, gram, gram, self._margins(image), counts)
-        now, later = jnp.split(outputs, 2)
         margins = self._margins(self.columns).astype(outputs.dtype)
-        return add(summarised, sum_moments(now, later, margins, self._kinds))
+        rest = sum_moments(
+            lambda n: jnp.split(outputs, 2)[n], lambda w: inner_products(margins, w), self._kinds
+        )
+        return add(summarised, rest)
+
+    def without_edges_under(self, share: Array) -> "Nested":
+        """Leave out the windows beyond the longest one's reach, if they are under that share of the rest."""
+        edge = (self.runs[0] > 0) & (self.runs[2] < self.span + 2 * MARGIN)
+        return dataclasses.replace(
+            self, runs=jnp.where(edge & (edge.sum() < share * self.uncounted), 0, self.runs)
+        )
+
+    def _summarised(self, placed: Array) -> Inexact[Array, "extended block"]:
+        return corner_product(self.gram, placed, jnp.where(self.thin, 0, self._height), self._height)
+
+    def _outputs(self, placed: Array) -> Inexact[Array, "width block"]:
+        return corner_product(self.columns, placed, self._width, self._height, conjugated=True)
+
+    def _combined(self, weights: Array) -> Inexact[Array, "extended block"]:
+        masked = jnp.where(self._kinds.whole[:, None], weights, 0)
+        return corner_product(self.columns, masked, self._height, self._width)
+
+    @property
+    def _height(self) -> Int[Array, ""]:
+        return (self.delays + 2 * MARGIN) * self.channels
+
+    @property
+    def _width(self) -> Int[Array, ""]:
+        """Columns are sorted by run length, so a window's whole ones come first."""
+        return self._kinds.whole.sum(dtype=jnp.int32)
 
     @property
     def _kinds(self) -> Kinds:
@@ -106,7 +133,7 @@ def compress(
     pivots = jnp.abs(jnp.diagonal(triangle_of(sketch)))
 
     def thin_factor() -> tuple[Array, Array]:
-        directions, sigma = left_svd(still.sketch(min(2 * width, hankel.rows)))
+        directions, sigma = left_svd(still.sketch(min(width + 16, hankel.rows)))
         directions = directions[:, :width]
         lost = sigma[width] / sigma[0] if width < len(sigma) else jnp.zeros((), sigma.dtype)
         return directions @ gram_factor(still.gram(directions)), lost
@@ -128,13 +155,21 @@ def compress(
     summarised = runs[2] >= extended
     beyond = (runs[0] >= 2) & ~summarised
     starts = jnp.searchsorted(jnp.cumsum(beyond), jnp.arange(1, edges + 1))
+    starts = starts[jnp.argsort(jnp.where(starts < len(values), -runs[0, starts], 0))]
     columns = zero_filled(padded)[starts[:, None] + jnp.arange(extended)].reshape(edges, -1).T
+    kept_runs = jnp.where(starts < len(values), runs[:, starts], 0)
+    # Columns with no run are skipped, so a factor that is not used goes last.
     return Nested(
         gram,
-        jnp.hstack([jnp.where(thin, factor, 0), columns]),
-        jnp.hstack([jnp.full((3, width), extended), jnp.where(starts < len(values), runs[:, starts], 0)]),
-        (summarised.sum() - width).astype(pivots.dtype),
+        jnp.where(thin, jnp.hstack([factor, columns]), jnp.pad(columns, ((0, 0), (0, width)))),
+        jnp.where(
+            thin,
+            jnp.hstack([jnp.full((3, width), extended), kept_runs]),
+            jnp.pad(kept_runs, ((0, 0), (0, width))),
+        ),
+        (summarised.sum() - thin * width).astype(pivots.dtype),
         jnp.where(thin, jnp.maximum(10 * lost, round_off(values)), squared_floor),
+        thin,
         lags.complete & (beyond.sum() <= edges),
         jnp.int32(span),
         span,

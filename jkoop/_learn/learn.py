@@ -97,7 +97,7 @@ def learn(
         f"Learning with {span:,} samples an example",
         "Use fewer delays.",
     )
-    whole, was_filled = filled_if_needed(record, delays, rank)
+    whole, was_filled = filled_if_needed(record, min(span, max(record.lengths) - 1), rank)
     svd_model = fit(whole, dt, delays=delays, rank=rank, preprocess=preprocess)
     svd_model = dataclasses.replace(svd_model, origin=origin_of(record, time_unit))
     parts = _split(whole, span, 0.2 if validation is None else validation)

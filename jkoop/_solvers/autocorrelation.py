@@ -1,3 +1,6 @@
+import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +10,13 @@ from jaxtyping import Array, Float, Inexact
 from .._factorisations import eigh, left_svd, orthonormal
 from .._hankel.hankel import Hankel, run_lengths, zero_filled
 from .._hankel.iteration import Estimate, Operator, converge, tolerances
-from .._hankel.lag_products import LARGEST_EXPLICIT, Explicit
-from .._linalg import adjoint, epsilon, noise_matrix, safe_divide
+from .._linalg import adjoint, epsilon, inner_products, noise_matrix, safe_divide
 from .._record.source import Piece
 from .._tracing import when
 from .randomized import sketched
 from .solver import MAX_STEPS, Solver, block_size, polish
+
+_LARGEST_DIAGONALISED = 1024
 
 
 class Autocorrelation(Solver):
@@ -32,18 +36,22 @@ def from_products(hankel: Hankel, rank: int) -> Estimate:
     """The best start that products of samples give, or a sketch where they cannot resolve the rank."""
     block = block_size(hankel.rows, rank)
     if _is_short(hankel):
-        return _from_short_side(hankel, rank, block)
+        rough, sigma = sketched(hankel, rank)
+        resolved = sigma[rank - 1] ** 2 > 1e3 * epsilon(sigma) * sigma[0] ** 2
+        return when(resolved, lambda: _from_short_side(hankel, rank, block), rough)
     if not hankel.suits_lag_products:
-        return sketched(hankel, rank)
+        return sketched(hankel, rank)[0]
     lags = hankel.lag_products()
-    operator = lags.operator(explicit=block == hankel.rows)
+    operator = lags.operator()
     probe = _probe(operator, hankel.rows, block, hankel.dtype)
     weakest = probe.values[rank - 1] / probe.values[0]
     resolved = lags.complete & (weakest > 1e3 * epsilon(probe.values))
     estimate = when(
-        resolved, lambda: _leading(operator, probe, rank), Estimate(probe.columns, probe.residuals)
+        resolved,
+        lambda: _leading(operator, lags.matrix, probe, rank),
+        Estimate(probe.columns, probe.residuals),
     )
-    return when(~resolved, lambda: sketched(hankel, rank), estimate)
+    return when(~resolved, lambda: sketched(hankel, rank)[0], estimate)
 
 
 class _Probe(NamedTuple):
@@ -56,42 +64,37 @@ def _probe(operator: Operator, rows: int, block: int, dtype: Any) -> _Probe:
     """A few power steps, which show how fast the spectrum falls and finish the job if it falls fast."""
 
     def step(_: Array, probe: _Probe) -> _Probe:
-        columns = orthonormal(probe.columns)
-        image = operator(columns)
+        columns, image = probe.columns, operator(probe.columns)
         values, rotation = eigh(-adjoint(columns) @ image)
         image = image @ rotation
         residuals = jnp.linalg.norm(image + columns @ rotation * values, axis=0)
-        return _Probe(image, jnp.abs(values), safe_divide(residuals, jnp.abs(values)))
+        return _Probe(orthonormal(image), jnp.abs(values), safe_divide(residuals, jnp.abs(values)))
 
     zeros = jnp.zeros(block, jnp.finfo(dtype).dtype)
     return jax.lax.fori_loop(0, 4, step, _Probe(noise_matrix(rows, block, dtype), zeros, zeros))
 
 
-def _leading(operator: Operator, probe: _Probe, rank: int) -> Estimate:
+def _leading(operator: Operator, matrix: Callable[[], Array], probe: _Probe, rank: int) -> Estimate:
     (rows, block), eps = probe.columns.shape, epsilon(probe.values)
     lost = safe_divide(eps * probe.values[0], probe.values)
     gain = safe_divide(probe.values[-1], probe.values)
     errors = jnp.where(probe.residuals * gain <= jnp.maximum(lost, eps**0.7), 0, probe.residuals)
     done = (errors[:rank] == 0).all()
-    # A complex eigensolve costs four real ones.
-    affordable = block == rows or rows <= LARGEST_EXPLICIT * (0.6 if jnp.iscomplexobj(probe.columns) else 1)
-    if isinstance(operator, Explicit) and affordable:
-        columns = when(
-            ~done | (block == rows), lambda: eigh(operator.matrix)[1][:, ::-1][:, :block], probe.columns
-        )
+    if block == rows or rows <= _LARGEST_DIAGONALISED:
+        columns = when(~done | (block == rows), lambda: eigh(matrix())[1][:, ::-1][:, :block], probe.columns)
         errors = jnp.zeros_like(errors)
     else:
         start = Estimate(probe.columns, errors)
-        columns, errors = converge(operator, start, rank, done, 4 * MAX_STEPS, floor=10 * eps)
+        columns, errors = converge(operator, start, rank, 4 * MAX_STEPS, floor=10 * eps)
+    # Round-off is spread over all directions. Where the spectrum falls, only a few of those move the model.
+    felt = jnp.where(gain < 0.01, min(1, 3 / rows), 1) * lost
     # What squaring lost is won back on the record if it matters, or if one step will do it.
-    worth_steps = (lost > max(eps**0.45, 1e4 * eps)) | ((lost > 1e3 * eps) & (gain < eps**0.5))
+    worth_steps = (felt > max(eps**0.45, 1e4 * eps)) | ((lost > 1e3 * eps) & (gain[rank - 1] < eps**0.5))
     return Estimate(columns, jnp.where(worth_steps, lost, errors))
 
 
 def _is_short(hankel: Hankel) -> bool:
-    return (
-        hankel.source.length <= min(2 * LARGEST_EXPLICIT, hankel.rows) and hankel.rows > LARGEST_EXPLICIT // 2
-    )
+    return hankel.source.length <= min(2 * _LARGEST_DIAGONALISED, hankel.rows) and hankel.rows > 512
 
 
 def _from_short_side(hankel: Hankel, rank: int, block: int) -> Estimate:
@@ -104,20 +107,28 @@ def _from_short_side(hankel: Hankel, rank: int, block: int) -> Estimate:
 
     values = hankel.source.fold(place)
     whole, samples = run_lengths(values)[:count] >= hankel.span, zero_filled(values)
-    snapshots = samples.conj() @ samples.T
-    gram = jax.lax.fori_loop(
-        0,
-        hankel.span,
-        lambda i, total: total + jax.lax.dynamic_slice(snapshots, (i, i), (count, count)),
-        jnp.zeros((count, count), samples.dtype),
-    )
-    gram = jnp.where(jnp.outer(whole, whole), (gram + adjoint(gram)) / 2, 0)
+    snapshots = inner_products(samples, samples).conj()
+    gram = jnp.where(jnp.outer(whole, whole), _diagonal_sums(snapshots, hankel.span), 0)
     width = block if 3 * block < count else count
-    right = _leading(Explicit(gram), _probe(Explicit(gram), count, width, gram.dtype), rank)
+    operator = functools.partial(jnp.matmul, gram)
+    right = _leading(operator, lambda: gram, _probe(operator, count, width, gram.dtype), rank)
     weights = jnp.pad(right.columns[:, :block], ((0, 0), (0, max(0, block - width)))).T
     left, sigma = left_svd(hankel.times(lambda chunk: weights[:, chunk.positions]))
     # The product with H is half a power step.
-    errors = jnp.minimum(jnp.pad(right.errors[:block], (0, max(0, block - width))), 1) * safe_divide(
-        sigma[-1], sigma
-    )
+    errors = jnp.minimum(jnp.pad(right.errors[:block], (0, max(0, block - width))), 1)
+    errors *= safe_divide(sigma[-1], sigma)
     return Estimate(left, jnp.where(errors <= tolerances(sigma), 0, errors))
+
+
+def _diagonal_sums(matrix: Inexact[Array, "size size"], terms: int) -> Inexact[Array, "fewer fewer"]:
+    """Σ matrix[j + i, k + i] over i < terms, as sums of √terms sums."""
+    count, group = len(matrix) - terms + 1, math.isqrt(terms)
+
+    def along(values: Array, offsets: range, size: int) -> list[Array]:
+        return [values[i : i + size, i : i + size] for i in offsets]
+
+    groups = jax.lax.optimization_barrier(
+        functools.reduce(jnp.add, along(matrix, range(group), len(matrix) - group + 1))
+    )
+    rest = along(matrix, range(terms - terms % group, terms), count)
+    return functools.reduce(jnp.add, along(groups, range(0, terms - group + 1, group), count) + rest)

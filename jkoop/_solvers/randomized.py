@@ -1,5 +1,6 @@
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from .._factorisations import left_svd
 from .._hankel.hankel import Hankel
@@ -21,14 +22,14 @@ class Randomized(Solver):
     max_steps: int = eqx.field(static=True, default=MAX_STEPS)
 
     def solve(self, hankel: Hankel, rank: int) -> Estimate:
-        return polish(hankel, sketched(hankel, rank), rank, self.max_steps)
+        return polish(hankel, sketched(hankel, rank)[0], rank, self.max_steps)
 
 
-def sketched(hankel: Hankel, rank: int) -> Estimate:
-    """A wide sketch costs little more than a narrow one, and spares smooth records any power step."""
+def sketched(hankel: Hankel, rank: int) -> tuple[Estimate, Float[Array, " width"]]:
+    """An estimate and its rough singular values. A wide sketch spares smooth records any power step."""
     block = block_size(hankel.rows, rank)
     width = 3 * block if block < hankel.rows and hankel.channels <= 8 else block
     columns, sigma = left_svd(hankel.sketch(width))
     dropped = jnp.linalg.norm(sigma[rank + KEPT_SPARE :])
     errors = safe_divide(dropped / max(width - rank - KEPT_SPARE, 1) ** 0.5, sigma)
-    return Estimate(columns[:, :block], jnp.where(errors <= 2 * tolerances(sigma), 0, errors)[:block])
+    return Estimate(columns[:, :block], jnp.where(errors <= 2 * tolerances(sigma), 0, errors)[:block]), sigma

@@ -35,7 +35,7 @@ class Taylor(Solver):
         block = block_size(hankel.rows, rank)
         columns = eigh(taylor_covariance(hankel)[0])[1][:, ::-1][:, :block]
         if block == hankel.rows:  # no search is left to do, but the columns must be in order of strength
-            columns = sketched(hankel, rank).columns
+            columns = sketched(hankel, rank)[0].columns
         return polish(hankel, Estimate(columns, jnp.ones(block, columns.real.dtype)), rank)
 
     def check(self, hankel: Hankel) -> None:

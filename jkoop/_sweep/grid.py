@@ -74,7 +74,7 @@ class Grid(Modal):
         **settings: Any,
     ) -> "Grid":
         cells, projections, scaling = _gather(
-            results, prepared.scalings, ranks, len(delays), int(ranks.max()), int(status)
+            results, prepared.scalings, ranks, np.argsort(np.argsort(delays)), int(ranks.max()), int(status)
         )
         return Grid(
             **cells._asdict(),
@@ -195,9 +195,9 @@ class Grid(Modal):
 
 @compiled
 def _gather(
-    results: list[Any], scalings: Scaling, ranks: Array, windows: int, rank: int, status: int
+    results: list[Any], scalings: Scaling, ranks: Array, places: Array, rank: int, status: int
 ) -> tuple[Cells, Projection, Scaling]:
-    cells, projections = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:windows], *results)
+    cells, projections = jax.tree.map(lambda *parts: jnp.concatenate(parts)[places], *results)
     computed = cells.eigenvalues.shape[-1]
 
     def widened(values: Array) -> Array:

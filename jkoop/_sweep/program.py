@@ -28,8 +28,8 @@ from .._status import Status, flag
 from .._tracing import compiled, frozen, when
 from .holdout import Cut, Trials, forecast_error, mean_square, start_states, trials
 
-# The fit before the cut only has to forecast, so it is not converged as far as the cells are.
-_MAX_STEPS = (3, 24)
+# The fit before the cut only has to forecast, so it takes fewer steps and may skip a few windows.
+_MAX_STEPS = (2, 24)
 _EXACT_ROWS = 128
 
 
@@ -84,17 +84,19 @@ def prepare(
     index = jnp.arange(len(whole))
     clock = clock_of(index, starts)
 
-    def summarise(values: Array) -> tuple[Any, Scaling, Array]:
+    def summarise(part: tuple[Array, Array]) -> tuple[Any, Scaling, Array]:
+        values, spare = part
         view, finite = scaled(InMemory(values, layout.span), starts, preprocess)
         values = view.scaling.apply(values, clock)
         if layout.edges is None:
             hankel = Hankel.of(InMemory(values, layout.span), layout.span, Gaps(), layout.chunk)
             return dataclasses.replace(hankel, delays=jnp.int32(layout.span)), view.scaling, finite
         nested = compress(values, layout.span, layout.rank, layout.stretches, layout.edges, layout.chunk)
+        nested = nested.without_edges_under(spare)
         return nested, view.scaling, finite & nested.complete
 
     before = jnp.where((index < cut.position)[:, None], training, jnp.nan)
-    windows, scalings, sound = jax.lax.map(summarise, jnp.stack([before, whole]))
+    windows, scalings, sound = jax.lax.map(summarise, (jnp.stack([before, whole]), jnp.array([0.03, 0])))
     learnt = _part(scalings, 0)
     trial = trials(
         learnt.apply(whole, clock), learnt.apply(measured, clock), cut, layout.span, layout.horizon

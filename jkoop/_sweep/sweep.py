@@ -10,6 +10,7 @@ import numpy as np
 from .._bases.analytic import AnalyticBasis
 from .._bases.basis import Basis
 from .._estimators.estimator import Estimator
+from .._factorisations import serial_lapack
 from .._gaps import filled, filled_if_needed
 from .._hankel.blocks import chunk_samples
 from .._hankel.hankel import MOST_STRETCHES
@@ -97,18 +98,21 @@ def sweep(
         hidden = np.where(np.arange(record.length)[:, None] < cut.position, record.values, np.nan)
         training = filled(record.with_values(hidden), max(2, int(cut.reach)), None).values
     layout = _layout(whole, span, int(counts.max()), horizon, len(lengths), len(counts), memory, mesh)
-    prepared = prepare(whole.values, training, record.values, record.starts, cut, dt, preprocess, layout)
+    with serial_lapack():
+        prepared = prepare(whole.values, training, record.values, record.starts, cut, dt, preprocess, layout)
+        jax.block_until_ready(prepared)
 
     def run(index: np.ndarray) -> Any:
         windows = (np.minimum(lengths, span)[index], None if halves is None else halves[index])
         return over_windows(run_windows, mesh, prepared, dt, *windows, counts, chosen, estimator, layout)
 
     size = layout.batch * (1 if mesh is None else mesh.size)
-    chunks = np.minimum(np.arange(-(-len(lengths) // size) * size), len(lengths) - 1).reshape(-1, size)
+    order = np.argsort(lengths)  # a batch costs as much as its longest window
+    chunks = np.pad(order, (0, -len(order) % size), "edge").reshape(-1, size)
     if isinstance(prepared.valid, jax.core.Tracer) or isinstance(halves, jax.core.Tracer):
         results = [run(chunks.ravel())]
     else:
-        with progress_bar(len(lengths), "sweep", progress, "windows") as bar:
+        with serial_lapack(), progress_bar(len(lengths), "sweep", progress, "windows") as bar:
             results = []
             for index in chunks:
                 results.append(jax.block_until_ready(run(index)))
