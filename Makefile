@@ -4,15 +4,20 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # On a machine with an NVIDIA driver, install the JAX that can use it.
 CUDA := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: *\(1[23]\)\..*/,cuda\1/p')
-TESTS ?= tests
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
+EXAMPLES := tests/test_manual.py tests/test_experiments.py
+TESTS ?= tests $(addprefix --ignore ,$(EXAMPLES))
 
-.PHONY: demo test lint docs experiments benchmark
+.PHONY: demo test test-examples lint docs experiments benchmark
 
 demo: $(VENV)/installed
 	$(BIN)/jkoop demo
 
 test: $(VENV)/installed
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+	$(PYTEST) --dist loadfile $(TESTS)
+
+test-examples: $(VENV)/installed
+	$(PYTEST) $(EXAMPLES)
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -40,10 +40,8 @@ def needs_filling(record: Record, delays: int, rank: int) -> bool:
     """Whether scattered gaps spoil most windows, or leave too few for the rank."""
     if record.runs is None or record.on_disk:
         return False
-    whole, possible = (
-        record.whole_windows(delays + 1),
-        sum(end - start - delays for start, end in _bridged(record, delays)),
-    )
+    whole = record.whole_windows(delays + 1)
+    possible = sum(end - start - delays for start, end in _bridged(record, delays))
     return possible > whole and (whole < possible / 4 or whole < 4 * rank)
 
 
@@ -101,10 +99,8 @@ def _fixed_point(
         smooth = np.asarray(
             on_record(_smoothed, current, delays, Preprocess(scale=True), values, rank, chunk_samples())
         )
-        results, changes = (
-            [*results[-_HISTORY:], smooth[unknown] / spread],
-            [*changes[-_HISTORY:], (smooth - values)[unknown] / spread],
-        )
+        results = [*results[-_HISTORY:], smooth[unknown] / spread]
+        changes = [*changes[-_HISTORY:], (smooth - values)[unknown] / spread]
         # On noisy data there is no point in settling the fill far below the noise.
         misfit = np.sqrt(np.nanmean(np.abs((smooth - values) / np.nanmax(np.abs(values))) ** 2))
         if np.abs(changes[-1]).max() <= max(1e3 * epsilon(values), 1e-3 * misfit * np.sqrt(unknown.mean())):

@@ -20,9 +20,8 @@ def lagrange_weights(
 
     def multiply(weights: Array, node: Array) -> tuple[Array, None]:
         skip = (index == node) | (node >= limit)
-        return weights * jnp.where(
-            skip, 1, (position[..., None] - node) / jnp.where(skip, 1, index - node)
-        ), None
+        factors = (position[..., None] - node) / jnp.where(skip, 1, index - node)
+        return weights * jnp.where(skip, 1, factors), None
 
     start = jnp.broadcast_to(index < limit, (*position.shape, nodes)).astype(position.dtype)
     return jax.lax.scan(multiply, start, index)[0]

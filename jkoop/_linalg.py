@@ -66,9 +66,8 @@ def as_dtype(array: Inexact[Array, "..."], dtype: Any) -> Inexact[Array, "..."]:
 
 def noise(rows: Int[Array, "..."], columns: Int[Array, "..."], dtype: Any) -> Float[Array, "..."]:
     """Uniform numbers in [−1, 1) hashed from positions, so every block plan and sharding sees the same."""
-    bits = rows.astype(jnp.uint32) * np.uint32(0x9E3779B1) + columns.astype(jnp.uint32) * np.uint32(
-        0x632BE5AB
-    )
+    rows, columns = rows.astype(jnp.uint32), columns.astype(jnp.uint32)
+    bits = rows * np.uint32(0x9E3779B1) + columns * np.uint32(0x632BE5AB)
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = (bits ^ (bits >> shift)) * np.uint32(multiplier)
     signed = jax.lax.bitcast_convert_type(bits ^ (bits >> 16), jnp.int32)

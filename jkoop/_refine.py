@@ -80,9 +80,8 @@ def _optimise(model: Model, parts: list[Array], max_steps: int) -> tuple[Array, 
 
     def rates_of(moves: Float[Array, "2 rank"]) -> Complex[Array, " rank"]:
         # A unit move is one radian over the record, whatever its length.
-        return (model.spectrum.rates + jax.lax.complex(moves[0], jnp.where(free, moves[1], 0)) / longest)[
-            leaders
-        ]
+        change = jax.lax.complex(moves[0], jnp.where(free, moves[1], 0)) / longest
+        return (model.spectrum.rates + change)[leaders]
 
     def project(moves: Array, part: Array) -> tuple[Array, Array]:
         present = ~jnp.isnan(part).any(1, keepdims=True)

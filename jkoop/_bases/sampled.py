@@ -49,13 +49,8 @@ class SampledFilters(Filters):
         """
 
         def by_steps() -> Array:
-            maps = jax.lax.map(
-                lambda pair: regress(*pair),
-                (
-                    jnp.stack([adjoint(moments.cross), moments.cross]),
-                    jnp.stack([moments.following, moments.current]),
-                ),
-            )
+            crosses = jnp.stack([adjoint(moments.cross), moments.cross])
+            maps = jax.vmap(regress)(crosses, jnp.stack([moments.following, moments.current]))
             ends = jnp.stack([self.samples[0], self.samples[self.delays - 1]])
             rows = jax.lax.scan(lambda row, _: (row @ maps,) * 2, ends, length=MARGIN)[1]
             return jnp.concatenate([rows[::-1, 0], rows[:, 1]])
@@ -84,9 +79,8 @@ class SampledFilters(Filters):
             total, power = state
             remaining = strides.astype(jnp.int32) >> i
             identity = jnp.eye(len(power), dtype=power.dtype)
-            return total @ jnp.where(remaining & 1, power, identity), power @ jnp.where(
-                remaining > 1, power, identity
-            )
+            total = total @ jnp.where(remaining & 1, power, identity)
+            return total, power @ jnp.where(remaining > 1, power, identity)
 
         # The fraction goes separately: an interpolant is accurate only near its stencil's centre.
         fraction = self._project(lagrange_weights(MARGIN + steps - whole, _WIDTH))

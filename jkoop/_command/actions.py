@@ -41,11 +41,8 @@ def analyze(arguments: Namespace) -> None:
 def sweep(arguments: Namespace) -> None:
     _check_outputs(arguments.file, arguments.plot, arguments.save)
     y, facts = _read(arguments)
-    given = (arguments.delays, arguments.ranks)
-    delays, ranks = (
-        sum(lists, []) if lists else default
-        for lists, default in zip(given, default_grid(Record.of(y)), strict=True)
-    )
+    delays, ranks = default_grid(Record.of(y))
+    delays, ranks = sum(arguments.delays or [delays], []), sum(arguments.ranks or [ranks], [])
     grid = jkoop.sweep(
         y, arguments.dt, delays=delays, ranks=ranks, horizon=arguments.horizon, **_settings(arguments)
     )
@@ -121,20 +118,8 @@ def _finish(arguments: Namespace, model: jkoop.Model, facts: dict[str, Any], fig
         "status": status,
         "notes": model.notes,
     }
-    print(
-        json.dumps(
-            _strict(
-                {
-                    "dt": float(model.dt),
-                    "time_unit": model.time_unit,
-                    **facts,
-                    **settings,
-                    "modes": mode_rows(model),
-                }
-            ),
-            indent=2,
-        )
-    )
+    result = {"dt": float(model.dt), "time_unit": model.time_unit, **facts, **settings}
+    print(json.dumps(_strict(result | {"modes": mode_rows(model)}), indent=2))
 
 
 def _strict(value: Any) -> Any:

@@ -46,24 +46,14 @@ from .binary import read_array
 
 FORMAT = 1
 _MAGIC = "jkoop model"
-_CLASSES: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        *(Model, Origin, Spectrum, Moments, Scaling, Preprocess, InputTerms, Intervals, Baseline, Monomials),
-        *(
-            SampledFilters,
-            ContinuousFilters,
-            MixedFilters,
-            Legendre,
-            Fourier,
-            Chebyshev,
-            Polynomials,
-            Network,
-            Stretched,
-        ),
-        *(AutoEstimator, Derivative, Shift, Regression, Antisymmetric, NonGrowing, Refined),
-    )
-}
+_PARTS = (Model, Origin, Spectrum, Moments, Scaling, Preprocess, InputTerms, Intervals, Baseline, Monomials)
+_FILTERS = (SampledFilters, ContinuousFilters, MixedFilters)
+_FAMILIES = (Legendre, Fourier, Chebyshev, Polynomials, Network, Stretched)
+_ESTIMATORS = (AutoEstimator, Derivative, Shift, Regression, Antisymmetric, NonGrowing, Refined)
+_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_PARTS, *_FILTERS, *_FAMILIES, *_ESTIMATORS)}
+# How a damaged or foreign file shows itself, from the zip to the classes' own checks.
+_UNSOUND = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
+_MISSHAPEN = (AttributeError, LookupError, TypeError, ValueError)
 
 
 def save(path: str | os.PathLike[str], model: Model | Baseline) -> None:
@@ -121,17 +111,7 @@ def load(path: str | os.PathLike[str]) -> Any:
                 raise ValueError("its arrays do not match")
         except TooLargeError:
             raise
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            AttributeError,
-            EOFError,
-            LookupError,
-            OSError,
-            RuntimeError,
-            TypeError,
-            ValueError,
-        ) as error:
+        except _UNSOUND + _MISSHAPEN as error:
             raise ValueError(
                 f"{path.name} is not a jkoop model, or is truncated or damaged ({error}). Copy it again, or "
                 "for a data file use jkoop.read."

@@ -23,9 +23,8 @@ def _require(size: float, path: Path) -> None:
 def read_array(file: IO[bytes], path: Path) -> np.ndarray:
     """One array in NumPy's format, with no pickle."""
     version = np.lib.format.read_magic(file)
-    shape, _, dtype = (
-        np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-    )(file)
+    header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+    shape, _, dtype = header(file)
     _require(3 * math.prod(shape) * dtype.itemsize, path)
     file.seek(0)
     return np.lib.format.read_array(file, allow_pickle=False)

@@ -120,9 +120,8 @@ def from_rows(rows: list[Row], comment: list[str], delimiter: str | None, decima
     last = next(i for i in range(len(rows), 0, -1) if is_data(rows[i - 1][1]) or i == first + 1)
     names = _names([cells for _, cells in rows[:first]], comment, kinds, typical[-1])
     width = max(width, len(names))
-    body = [
-        row for row in rows[first:last] if first == 0 or row[1] != rows[first - 1][1]
-    ]  # a header may repeat
+    # A header may repeat.
+    body = [row for row in rows[first:last] if first == 0 or row[1] != rows[first - 1][1]]
     for line, cells in body:
         if len(cells) != width and (any(cells[width:]) or (delimiter is None and len(cells) < len(kinds))):
             raise ValueError(

@@ -55,9 +55,8 @@ def _delimiter(lines: list[tuple[int, str]]) -> str | None:
             return 0, False
         share = sum(is_number(text) or is_time(text) or is_missing(text) for text in cells) / len(cells)
         # A header settles whether "1,5" is one number or two.
-        return round(share, 1) + (width > 1 and delimiter in ("\t", ";", "|")), len(
-            _split(lines[:1], delimiter)[0][1]
-        ) == width
+        headed = len(_split(lines[:1], delimiter)[0][1]) == width
+        return round(share, 1) + (width > 1 and delimiter in ("\t", ";", "|")), headed
 
     scores = {delimiter: score(delimiter) for delimiter in ("\t", "|", ",", ";", None)}
     return max(scores, key=scores.__getitem__)

@@ -90,12 +90,14 @@ class Hankel(Windows):
             )
             return jnp.tensordot(weights * intact, chunk.samples, 1), apart
 
-        folded, apart = self._sum(on_chunk)
-        return self._columns(jnp.fft.fft(folded) * jnp.fft.fft(pattern).conj()[:, None]) + apart
+        def finish(sums: tuple[Array, Columns]) -> Columns:
+            return self._columns(jnp.fft.fft(sums[0]) * jnp.fft.fft(pattern).conj()[:, None]) + sums[1]
+
+        return self._sum(on_chunk, finish)
 
     def times(self, weights: Callable[[_Chunk], Inexact[Array, "block batch length"]]) -> Columns:
         """H times the matrix whose rows `weights` gives, chunk by chunk."""
-        return self._columns(self._sum(lambda chunk: self._correlate(weights(chunk), chunk)))
+        return self._sum(lambda chunk: self._correlate(weights(chunk), chunk), self._columns)
 
     def _correlate(self, weights: Array, chunk: _Chunk) -> Complex[Array, "block channels frequencies"]:
         masked = jnp.where(chunk.kinds.whole, weights, 0).astype(self.dtype)
@@ -220,7 +222,9 @@ class Hankel(Windows):
             return jnp.where(piece.positions >= 0, self.source.length - piece.positions, 0)
         return run_lengths(piece.values)
 
-    def _sum(self, function: Callable[[_Chunk], T]) -> T:
+    def _sum(self, function: Callable[[_Chunk], T], finish: Callable[[T], Any] = lambda total: total) -> Any:
+        """`finish` is linear, and shrinks each piece's sum before devices exchange it."""
+
         def on_piece(piece: Piece) -> T:
             count = min(piece.count, self._starts)
             blocks = Blocks.covering(count, self._overlap, self._length, self.channels, self.chunk)
@@ -246,7 +250,7 @@ class Hankel(Windows):
             zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
             return jax.lax.scan(lambda total, part: (add(total, on_chunk(*part)), None), zeros, chunks)[0]
 
-        return self.source.fold(on_piece)
+        return self.source.fold(lambda piece: finish(on_piece(piece)))
 
     def _edges(self, piece: Piece) -> Edges:
         runs, values = self._runs(piece), zero_filled(piece.values)

@@ -199,9 +199,8 @@ def _started(
         return _matched(family, target, key, at_random)
     examples = Examples(target, target[:1])
     imitation = Problem(examples, examples, problem.dt, problem.rank, reconstruction)
-    return train(first_state(family, DEFAULT_OPTIMIZER, problem.dt.dtype), imitation, DEFAULT_OPTIMIZER, 300)[
-        0
-    ].best
+    state = first_state(family, DEFAULT_OPTIMIZER, problem.dt.dtype)
+    return train(state, imitation, DEFAULT_OPTIMIZER, 300)[0].best
 
 
 def _filters(scene: Scene, basis: Any, dt: Array, rank: int) -> Array:

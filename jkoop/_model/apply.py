@@ -43,13 +43,8 @@ def checked(model: "Model", y: Any) -> Record:
             f"The model needs at least {model.delays} samples, one window, and got {min(record.lengths)}."
         )
     axis, dt = record.trajectories[0].axis, concrete(model.dt)
-    if (
-        axis
-        and axis.unit
-        and model.time_unit
-        and dt
-        and (axis.unit != model.time_unit or abs(axis.dt / dt - 1) > 0.01)
-    ):
+    units = {axis and axis.unit, model.time_unit}
+    if axis and dt and None not in units and (len(units) > 1 or abs(axis.dt / dt - 1) > 0.01):
         raise ValueError(
             f"The model's step is {dt:g} {model.time_unit} and the data's {axis.dt:g} {axis.unit}. Resample "
             "the data."
@@ -61,12 +56,8 @@ def checked(model: "Model", y: Any) -> Record:
 def first_sample(model: "Model", part: Trajectory, start: Any) -> Any:
     """Where on a detrended model's line a trajectory begins."""
     shortest = concrete(model.shortest)
-    if (
-        start is None
-        and model.scaling.choice.detrend
-        and shortest is not None
-        and len(part.values) < shortest
-    ):
+    partial = shortest is not None and len(part.values) < shortest
+    if start is None and model.scaling.choice.detrend and partial:
         raise ValueError(
             f"The model removed a trend, so it must know where these {len(part.values)} samples lie in the "
             "fitted record. Pass start=, the position of the first one, or pass the whole record."

@@ -22,9 +22,8 @@ def default_grid(record: Record, least_rank: int = 1) -> tuple[list[int], list[i
     longest = min(record.length // 5, max(record.lengths) // 2, max(_MOST_ROWS // record.channels, 40))
     shortest = max(2, min(longest, max(longest // 50, 4, -(-2 * least_rank // record.channels))))
     delays = sorted({int(count) for count in np.geomspace(shortest, max(longest, shortest), 8).round()})
-    return delays, [
-        rank for rank in _RANKS if rank <= min(delays[-1] * record.channels, record.length // 4)
-    ] or [1]
+    highest = max(1, min(delays[-1] * record.channels, record.length // 4))
+    return delays, [rank for rank in _RANKS if rank <= highest]
 
 
 def choose_settings(
@@ -62,10 +61,6 @@ def choose_settings(
         preprocess=preprocess,
     )
     if not np.isfinite(grid.forecast_error).any():
-        return (
-            delays[-1],
-            rank,
-            f"{delays[-1]} delays chosen by the record's length: no forecast could be scored",
-        )
+        return delays[-1], rank, f"{delays[-1]} delays chosen by the record's length: nothing could be scored"
     i, j = grid.best_cell()
     return grid.delays[i], rank or grid.ranks[j], grid.reason()

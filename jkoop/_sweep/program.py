@@ -169,10 +169,8 @@ def run_windows(
             filters, moments, active, _ = truncate(training, basis, rank, prepared.valid)
             step = estimator.estimate(filters, moments, active).step(moments.scales, active)
             error = forecast_error(step, training.filters.samples[length - 1], states, trial, learnt.gain)
-            scored, fitted = (
-                (length <= prepared.reach) & trial.scored.any() & active.any(),
-                model.active.any(),
-            )
+            scored = (length <= prepared.reach) & trial.scored.any() & active.any()
+            fitted = model.active.any()
             return Cells(
                 model.eigenvalues,
                 or_nan(model.active, model.singular_values),

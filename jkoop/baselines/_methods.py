@@ -114,10 +114,8 @@ def _reduce(
     active = sigma > round_off(sigma) * sigma[0]
     scales = jnp.where(active, sigma, sigma[0])
     inverse = jnp.where(active, 1 / scales, 0)
-    step, decoder = (
-        active[:, None] * (adjoint(left) @ later[:, :rank]) * inverse,
-        following[:, :rank] * inverse,
-    )
+    step = active[:, None] * (adjoint(left) @ later[:, :rank]) * inverse
+    decoder = following[:, :rank] * inverse
     if balanced:  # ERA reads the sample off its observability matrix instead
         decoder = left[-len(following) :] @ step
     system, _, genuine = Dynamics(step, discrete=True).diagonalised(scales / sigma[0], active)
