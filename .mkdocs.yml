@@ -20,7 +20,7 @@ plugins:
             show_source: false
             show_bases: false
             members_order: source
-            filters: ["!^_", "^__call__$"]
+            filters: ["!^_", "^__call__$", "!^(least_terms|of|sized|matching|cropped|complete|nodes|on_channels|subspace)$"]
 nav:
   - Getting started: index.md
   - The method: method.md

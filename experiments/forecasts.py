@@ -9,11 +9,11 @@ import jkoop
 
 from ._common import BLUE, GREY, RED, STYLES, measured, panels, rms
 
-# The file, its column, the horizon and the season, in samples. Tides repeat after about 25 hours.
+# The file, its column, the horizon and the season, in samples. Tides have no one season.
 RECORDS = {
     "El Niño 1+2 (°C)": ("el_nino.txt", 3, 24, 12),
     "CO2 (ppm)": ("co2_monthly.txt", 4, 60, 12),
-    "La Jolla tide (ft)": ("tides_la_jolla_2018.csv", "Verified (ft)", 720, 25),
+    "La Jolla tide (ft)": ("tides_la_jolla_2018.csv", "Verified (ft)", 720, None),
 }
 
 
@@ -22,6 +22,11 @@ def hankel_dmd(past, steps, delays, rank):
     dmd = HankelDMD(svd_rank=rank, d=delays, exact=True).fit(past[None])
     weights = np.linalg.lstsq(dmd.modes, past[-delays:])[0]
     return (dmd.eigs ** np.arange(1, steps + 1)[:, None] @ (weights * dmd.modes[-1])).real
+
+
+def best_season(past, steps):
+    """The lag, of a horizon or more, at which the record repeats best."""
+    return min(range(steps, len(past) // 2), key=lambda lag: rms(past[lag:] - past[:-lag]))
 
 
 def run(quick):
@@ -41,7 +46,7 @@ def run(quick):
                 forecasts = {
                     "jkoop": model.forecast(past, steps),
                     "HankelDMD": hankel_dmd(past, steps, model.delays, model.rank),
-                    "seasonal naive": np.resize(past[-season:], steps),
+                    "seasonal naive": np.resize(past[-(season or best_season(past, steps)) :], steps),
                 }
             if "tide" in name:
                 forecasts["NOAA"] = measured(file, "Predicted (ft)").to_numpy()[cut : cut + steps]

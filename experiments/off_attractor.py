@@ -32,7 +32,7 @@ def run(quick):
                 dt * np.arange(1, len(path)), np.hypot(*(path - states)[1:].T), dash, color=colour
             )
             numbers[str(start)][name] = rms(path - states) / rms(states)
-        plane.set(xlabel="x", ylabel="x′", title=f"from {start}", xlim=(-4, 4), ylim=(-4, 4))
+        plane.set(xlabel="x", ylabel="x′", title=f"from {start}", xlim=(-4, 4), ylim=(-5, 5))
         errors.set(xlabel="time", ylabel="distance from the true state", ylim=(1e-5, 10))
     axes[0, 0].legend(loc="lower right")
     return figure, numbers

@@ -37,7 +37,9 @@ def run(quick):
                 numbers[name][part].append(rms(values) / rms(u))
         for ax, part in ((training, "training"), (test, "test")):
             ax.semilogy(ranks, numbers[name][part], label=name, **style)
-            ax.set(xlabel="rank", ylabel="relative RMS error", title=f"{part.capitalize()} half")
+            ax.set(
+                xlabel="rank", ylabel="relative RMS error", title=f"{part.capitalize()} half", xticks=ranks
+            )
     training.legend()
     image = field.pcolormesh(times[:250], system.grid, np.abs(u[:250]).T)
     field.set(xlabel="t", ylabel="x", ylim=(-4, 4), title="The exact solution")

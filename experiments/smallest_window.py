@@ -45,8 +45,6 @@ def run(quick):
         found = np.where(holds.any(1), widths[holds.argmax(1)], np.nan)
         shortest.plot(mus, found * speeds / (2 * np.pi), label=f"to {tolerance:g}", **style)
         numbers[f"2tau for {tolerance:g}"] = found
-    shortest.set(
-        xlabel="μ", ylabel="2τ / period", ylim=(0, 1), title="The shortest window that resolves them"
-    )
+    shortest.set(xlabel="μ", ylabel="2τ / period", ylim=(0, 1), title="The shortest window")
     shortest.legend()
     return figure, numbers

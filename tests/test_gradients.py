@@ -98,10 +98,10 @@ def test_gradients_reach_tau_and_a_basiss_parameters():
 
 def test_gradients_pass_through_a_sweep():
     def loss(y):
-        grid = jkoop.sweep(y, delays=[20, 40], ranks=[2, 4])
+        grid = jkoop.sweep(y, delays=[20, 130], ranks=[2, 4])
         return grid.eigenvalues[:, :, 0].imag.sum() + grid.forecast_error.sum() + grid.closure_error.sum()
 
-    check(loss, NOISY)
+    check(loss, np.tile(NOISY, 2) + 0.2 * noise(558, 5))
 
 
 def test_the_backward_pass_never_forms_the_hankel_matrix():

@@ -90,3 +90,16 @@ def test_a_diverging_run_returns_its_best_model_and_says_so(y):
     with pytest.warns(jkoop.JkoopWarning, match="diverged"):
         run = learn(y, optimizer=optax.sgd(1e200), steps=50)
     assert run.diverged and np.isfinite(run.model.forecast(y, 10)).all()
+
+
+def test_a_long_window_on_a_short_record_with_gaps():
+    y = np.where(np.arange(365) % 30 == 29, np.nan, np.sin(0.3 * np.arange(365)))
+    with pytest.warns(jkoop.JkoopWarning, match="filled") as caught:
+        run = jkoop.learn(y, delays=183, rank=2)
+    assert len(caught) == 1 and not run.diverged
+    close(run.model.eigenvalues, [0.3j, -0.3j], 1e-6)
+
+
+def test_a_series_too_short_for_the_signal_warns(y):
+    with pytest.warns(jkoop.JkoopWarning, match="16 terms follow only"):
+        learn(np.cos(2 * np.arange(7000)) + 0.01 * y[:7000], basis=jkoop.Polynomials(16), steps=50)

@@ -51,7 +51,7 @@ class HankelSVD(Basis):
             SampledFilters.unextended(frame.dt, frame.delays, samples * signs.conj()),
             subspace.moments.transformed(jnp.diag(signs)),
             above[:rank],
-            subspace.settled,
+            subspace.errors == 0,
             ~above[rank:].any(),
         )
 

@@ -55,7 +55,7 @@ class Polynomials(Learnable):
     """Filters as Legendre series: what `learn` trains by default.
 
     Attributes:
-        terms: The length of each series. By default 16, or twice the rank for each channel if that is more.
+        terms: The length of each series. By default 16, or more if the rank or the windows need that.
     """
 
     terms: int | None = eqx.field(static=True, default=None)
@@ -67,8 +67,12 @@ class Polynomials(Learnable):
             2 * jnp.arange(self.terms, dtype=x.dtype) + 1
         )
 
+    @staticmethod
+    def least_terms(delays: int, functions: int) -> int:
+        return min(delays, max(16, 2 * functions))
+
     def sized(self, delays: int, functions: int, key: PRNGKeyArray, dtype: Any) -> "Polynomials":
-        terms = self.terms or min(delays, max(16, 2 * functions))
+        terms = self.terms or self.least_terms(delays, functions)
         if not functions <= terms <= delays:
             raise ValueError(
                 f"Polynomials needs from {functions} to {delays} terms for this rank and window, not {terms}."

@@ -9,8 +9,8 @@ from .estimator import Estimator
 class Regression(Estimator):
     """DMD on the coordinates: the least-squares map from each to the next, and K as its logarithm.
 
-    Exact on a finite spectrum at any sampling rate, and the most robust where modes crowd. It is the one
-    that learns from the signal when the basis is analytic or borrowed.
+    Exact on a finite spectrum at any sampling rate. It is the one that learns from the signal when the
+    basis is analytic or borrowed.
     """
 
     def estimate(self, filters: Filters, moments: Moments, active: Bool[Array, " rank"]) -> Dynamics:

@@ -96,28 +96,7 @@ def from_rows(rows: list[Row], comment: list[str], delimiter: str | None, decima
     typical = [cells for _, cells in sample(rows) if len(cells) == width]
     kinds = [_kind(column) for column in zip(*typical[len(typical) > 2 :], strict=True)]
 
-    def is_data(cells: list[str]) -> bool:
-        # Rows that leave off their last, empty cells are common; a title with a year in it is not data.
-        pairs = [(kind, text) for kind, text in zip(kinds, cells, strict=False) if kind in ("number", "time")]
-        agreeing = sum(_cell_kind(text) == kind for kind, text in pairs)
-        wrong = sum(not is_missing(text) and _cell_kind(text) != kind for kind, text in pairs)
-        dated = [is_time(text) for kind, text in pairs if kind == "time"]
-        if dated:
-            return (
-                dated[0] and (len(cells) > 1 or width == 1) and any(cells[1:] or [1]) | (len(cells) == width)
-            )
-        blank = all(is_missing(text) for text in cells) and len(cells) == width
-        return (agreeing > wrong and (len(cells) > 1 or width == 1)) or blank
-
-    first = next(i for i, (_, cells) in enumerate(rows) if is_data(cells) or i == len(rows) - 1)
-    counting = [str(i) for i in range(width)]
-    if (
-        width > 1
-        and rows[first][1] in (counting, ["", *counting[:-1]])
-        and not all(c.lstrip("-").isdecimal() for c in typical[-1])
-    ):
-        first += 1  # the names that pandas gives to unnamed columns
-    last = next(i for i in range(len(rows), 0, -1) if is_data(rows[i - 1][1]) or i == first + 1)
+    first, last = _extent([cells for _, cells in rows], kinds, typical[-1])
     names = _names([cells for _, cells in rows[:first]], comment, kinds, typical[-1])
     width = max(width, len(names))
     # A header may repeat.
@@ -134,6 +113,36 @@ def from_rows(rows: list[Row], comment: list[str], delimiter: str | None, decima
         [text for _, cells in body[:: max(1, len(body) // 500)] for text in cells], delimiter
     )
     return Table((names + [""] * width)[:width], columns, decimal)
+
+
+def _is_data(cells: list[str], kinds: list[str]) -> bool:
+    """Rows that leave off their last, empty cells are common; a title with a year in it is not data."""
+    if len(cells) == 1 < len(kinds):
+        return False
+    pairs = [(kind, text) for kind, text in zip(kinds, cells, strict=False) if kind in ("number", "time")]
+    if dates := [text for kind, text in pairs if kind == "time"]:
+        return is_time(dates[0]) and (any(cells[1:]) or len(cells) == len(kinds))
+    if all(map(is_missing, cells)):
+        return len(cells) == len(kinds) and set(cells) != {"-"}  # dashes alone are a row of units
+    votes = [_cell_kind(text) == kind for kind, text in pairs if not is_missing(text)]
+    return 2 * sum(votes) > len(votes)
+
+
+def _extent(rows: list[list[str]], kinds: list[str], example: list[str]) -> tuple[int, int]:
+    """Where the data starts and ends. A spoilt first or last row stays in it, so that it is reported."""
+    width = len(kinds)
+    first = next((i for i, cells in enumerate(rows) if _is_data(cells, kinds)), len(rows) - 1)
+    counting = [str(i) for i in range(width)]
+    whole_numbers = all(text.lstrip("-").isdecimal() for text in example)
+    if width > 1 and rows[first] in (counting, ["", *counting[:-1]]) and not whole_numbers:
+        first += 1  # the names that pandas gives to unnamed columns
+    elif first > 1 and len(rows[first - 2]) == len(rows[first - 1]) == width > 1:
+        first -= _are_names(rows[first - 2]) and all(rows[first - 2]) and not _are_names(rows[first - 1])
+
+    def ends_data(cells: list[str]) -> bool:
+        return _is_data(cells, kinds) or (len(cells) == width > 1 and is_number(cells[0]))
+
+    return first, next((i for i in range(len(rows), first, -1) if ends_data(rows[i - 1])), first + 1)
 
 
 def _is_unit(text: str) -> bool:

@@ -11,7 +11,8 @@ from .cells import is_missing, is_number, is_time
 from .options import Options
 from .table import Row, Table, from_rows, sample, usual_width
 
-_COMMENT = re.compile(r'\s*"?(#(?!N/?A\b)|%|//)+')
+# A spreadsheet's errors, such as #REF!, are cells and not comments.
+_COMMENT = re.compile(r'\s*"?(#(?!N/?A\b|[A-Z/0]+[!?])|%|//)+')
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),

@@ -86,10 +86,13 @@ def _values(table: Table, index: int) -> np.ndarray:
 
 
 def _mostly_rises(values: np.ndarray) -> bool:
-    return bool((np.diff(values.real) > 0).mean() > 0.98)
+    steps = np.diff(values.real[np.isfinite(values)])
+    return len(steps) > 0 and bool((steps <= 0).sum() <= max(0.02 * len(steps), len(steps) > 10))
 
 
 def _is_regular(values: np.ndarray) -> bool:
+    """A few unreadable times do not make a time column data. They are reported later."""
+    values = values[np.isfinite(values)] if np.isfinite(values).mean() > 0.9 else values
     try:
         return len(values) > 4 and time_axis(pd.Index(values)).length < 2 * len(values)
     except ValueError:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from .._linalg import adjoint, epsilon, graded_eigh, safe_divide, safe_sqrt, squared
 from .._tracing import frozen, precise
@@ -27,7 +27,8 @@ class Subspace(NamedTuple):
     block: Columns
     """All the directions found, the spare ones too. Like the fields below, it has no derivative."""
     singular_values: Float[Array, " block"]
-    settled: Bool[Array, " rank"]
+    errors: Float[Array, " rank"]
+    """The largest of the solver's errors up to each vector."""
 
 
 @eqx.filter_custom_jvp
@@ -36,9 +37,8 @@ def singular_subspace(windows: Windows, estimate: Estimate, *, rank: int) -> Sub
     moments = windows.moments(estimate.columns)
     rotation, singular_values = graded_eigh(moments.gram)
     block = estimate.columns @ rotation
-    settled = jnp.cumsum(estimate.errors[:rank] > 0) == 0
     moments = moments.transformed(adjoint(rotation[:, :rank]))
-    return Subspace(block[:, :rank], moments, block, singular_values, settled)
+    return Subspace(block[:, :rank], moments, block, singular_values, jax.lax.cummax(estimate.errors[:rank]))
 
 
 @singular_subspace.def_jvp
@@ -48,7 +48,7 @@ def _singular_subspace_jvp(primals: Any, tangents: Any, *, rank: int) -> tuple[S
     subspace = singular_subspace(windows, estimate, rank=rank)
     vectors, sigma = subspace.vectors, subspace.singular_values
     held = sigma[:rank] > windows.floor * sigma[0]
-    locked = held & subspace.settled
+    locked = held & (subspace.errors < 0.01)  # a nearly converged vector has a nearly right derivative
     force = eqx.filter_jvp(lambda w: w.normal(vectors), (windows,), (windows_change,))[1]
     if force is None:
         return subspace, jax.tree.map(lambda _: None, subspace)

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._bases.analytic import AnalyticBasis, OnSamples
-from .._bases.learnable import Learnable, Polynomials
-from .._core import Scene, fit_scene, frame_of, on_record
+from .._bases.learnable import Polynomials
+from .._core import fit_scene, on_record
 from .._estimators.derivative import Derivative
 from .._fit import fit
 from .._gaps import filled_if_needed
@@ -27,6 +27,7 @@ from .._status import Status, warn
 from .._tracing import compiled, concrete
 from ..losses import Examples, Loss, forecast, reconstruction
 from .run import Run
+from .start import long_enough, started
 from .training import DEFAULT_OPTIMIZER, Problem, State, first_state, train
 
 _STAGE = 50
@@ -70,8 +71,8 @@ def learn(
         optimizer: Any Optax optimiser, L-BFGS by default. It is given the logarithm of the loss.
         steps: How many steps to take.
         validation: The share at the record's end that only picks the best step: a fifth by default. With 0
-            all of the record trains and picks. That is the default for the reconstruction loss, whose
-            minimum is the record's own SVD basis.
+            all of the record trains and picks. That is the default on a record under three times delays +
+            horizon, and for the reconstruction loss, whose minimum is the record's own SVD basis.
         preprocess: As for `fit`.
         key: For the random parts of the start. The same key gives the same run.
         resume: An earlier run with the same settings, to go on from.
@@ -100,13 +101,18 @@ def learn(
     whole, was_filled = filled_if_needed(record, min(span, max(record.lengths) - 1), rank)
     svd_model = fit(whole, dt, delays=delays, rank=rank, preprocess=preprocess)
     svd_model = dataclasses.replace(svd_model, origin=origin_of(record, time_unit))
-    parts = _split(whole, span, 0.2 if validation is None else validation)
+    parts = _split(whole, span, 0.2 * (whole.length > 3 * span) if validation is None else validation)
     examples = _examples_of(parts, svd_model.scaling, delays, span)
     problem = Problem(examples[0], examples[1], dt, svd_model.rank, loss)
 
     if resume is None:
-        family = _started(
-            family, start, parts[0], problem, preprocess, jax.random.key(0) if key is None else key
+        family = started(
+            long_enough(family, svd_model),
+            start,
+            parts[0],
+            problem,
+            preprocess,
+            jax.random.key(0) if key is None else key,
         )
         state, history = first_state(family, optimizer, dt.dtype), []
     else:
@@ -171,54 +177,6 @@ def _factor(values: Array, starts: Array, scaling: Scaling, span: int) -> Array:
 def _normalised(training: Array, validation: Array, delays: int) -> list[Examples]:
     unit = safe_divide(1, jnp.sqrt(squared(training).sum(2).mean()))
     return [Examples(unit * part[:delays], unit * part[delays:]) for part in (training, validation)]
-
-
-def _started(
-    family: AnalyticBasis, start: Any, training: Record, problem: Problem, preprocess: Preprocess, key: Array
-) -> AnalyticBasis:
-    at_random = isinstance(start, str)
-    if at_random and start != "random":
-        raise ValueError(f'start must be "random" or a basis such as jkoop.Legendre(), not {start!r}.')
-    if not isinstance(family, Learnable) and start is None:
-        return family
-    if not isinstance(family, Learnable) and at_random:
-        raise ValueError(
-            "Your own module sets its own random start: build it from the key, and leave start out."
-        )
-    delays = len(problem.training.windows)
-    target = on_record(
-        _filters,
-        training,
-        delays,
-        preprocess,
-        as_basis(None if at_random else start),
-        problem.dt,
-        problem.rank,
-    )
-    if isinstance(family, Learnable):
-        return _matched(family, target, key, at_random)
-    examples = Examples(target, target[:1])
-    imitation = Problem(examples, examples, problem.dt, problem.rank, reconstruction)
-    state = first_state(family, DEFAULT_OPTIMIZER, problem.dt.dtype)
-    return train(state, imitation, DEFAULT_OPTIMIZER, 300)[0].best
-
-
-def _filters(scene: Scene, basis: Any, dt: Array, rank: int) -> Array:
-    hankel = scene.hankel
-    samples = basis.project(
-        hankel, frame_of(dt, None, hankel.span, hankel.span, hankel.channels), rank
-    ).filters.samples
-    if jnp.iscomplexobj(samples) and not jnp.issubdtype(hankel.dtype, jnp.complexfloating):
-        return samples.real + samples.imag  # the real filters with the span of Fourier's conjugate pairs
-    return samples.astype(hankel.dtype)
-
-
-@compiled
-def _matched(family: Learnable, target: Array, key: Array, at_random: bool) -> Learnable:
-    (delays, channels, rank), (first, second) = target.shape, jax.random.split(key)
-    return family.sized(delays, -(-rank // channels), first, target.real.dtype).matching(
-        target, second if at_random else None
-    )
 
 
 def _train_in_stages(

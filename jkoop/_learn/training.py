@@ -101,9 +101,12 @@ def train(state: State, problem: Problem, optimizer: Any, steps: int) -> tuple[S
             gradient, state.optimizer, reals, value=value, grad=gradient, value_fn=searched
         )
         diverged = state.diverged | ~jnp.isfinite(value + optax.tree.norm(gradient))
-        moved = choose(
-            ~diverged, (rebuild(optax.apply_updates(reals, changes)), memory), (state.family, state.optimizer)
+        # At a loss of round-off, or where a quasi-Newton step divides by zero, there is nothing left to gain.
+        moving = (
+            ~diverged & ~jnp.isnan(optax.tree.norm(changes)) & (jnp.abs(losses[0]) > epsilon(value) ** 1.5)
         )
+        following = (rebuild(optax.apply_updates(reals, changes)), memory)
+        moved = choose(moving, following, (state.family, state.optimizer))
         best = choose(losses[1] < state.best_loss, (state.family, losses[1]), (state.best, state.best_loss))
         return State._make([*moved, *best, diverged]), losses
 

@@ -112,7 +112,6 @@ def warn_of_crowding(model: Model, threshold: float, lines_only: bool) -> bool:
         warn(
             f"Spectral crowding: the modes at frequencies {frequencies[0]:.6g} and {frequencies[1]:.6g} "
             f"overlap by {overlap:.4f} in this window, so noise will move them. Use a longer window (about "
-            f"{2 * np.pi / apart[first, second]:.0f} delays parts them fully), or "
-            "estimator=jkoop.Regression()."
+            f"{2 * np.pi / apart[first, second]:.0f} delays parts them fully)."
         )
     return bool(overlap > threshold)

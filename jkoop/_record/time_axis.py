@@ -46,8 +46,9 @@ def time_axis(index: Any) -> TimeAxis:
             f"The index holds {index.inferred_type} values, not times. Convert it with pd.to_datetime, "
             "or pass y.to_numpy() and a dt."
         )
-    if index.hasnans:
-        raise ValueError(f"Row {index.isna().argmax() + 1} has no time. Give it one, or drop the row.")
+    timeless = index.isna() if dated else ~np.isfinite(index.to_numpy(float, na_value=np.nan))
+    if timeless.any():
+        raise ValueError(f"Row {timeless.argmax() + 1} has no time. Give it one, or drop the row.")
     if index.has_duplicates:
         row = index.duplicated().argmax()
         raise ValueError(f"Row {row + 1} repeats the time {index[row]}. {_REMEDY}")

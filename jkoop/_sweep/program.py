@@ -28,8 +28,9 @@ from .._status import Status, flag
 from .._tracing import compiled, frozen, when
 from .holdout import Cut, Trials, forecast_error, mean_square, start_states, trials
 
-# The fit before the cut only has to forecast, so it takes fewer steps and may skip a few windows.
-_MAX_STEPS = (2, 24)
+_MAX_STEPS = 24
+# The fit before the cut only has to forecast. Where steps are dear it takes few, and may skip a few windows.
+_DEAR_ROWS, _FEW_STEPS, _SKIPPED_SHARE = 900, 2, 0.03
 _EXACT_ROWS = 128
 
 
@@ -95,8 +96,9 @@ def prepare(
         nested = nested.without_edges_under(spare)
         return nested, view.scaling, finite & nested.complete
 
+    skipped = _SKIPPED_SHARE * (layout.span * whole.shape[1] > _DEAR_ROWS)
     before = jnp.where((index < cut.position)[:, None], training, jnp.nan)
-    windows, scalings, sound = jax.lax.map(summarise, (jnp.stack([before, whole]), jnp.array([0.03, 0])))
+    windows, scalings, sound = jax.lax.map(summarise, (jnp.stack([before, whole]), jnp.array([skipped, 0.0])))
     learnt = _part(scalings, 0)
     trial = trials(
         learnt.apply(whole, clock), learnt.apply(measured, clock), cut, layout.span, layout.horizon
@@ -133,7 +135,8 @@ def _project(
         )
         return estimate.columns, basis.project(windows, frame, rank, estimate)
 
-    parts = (both, jnp.array(_MAX_STEPS), jnp.array([False, True]))
+    steps = [_FEW_STEPS if both.rows > _DEAR_ROWS else _MAX_STEPS, _MAX_STEPS]
+    parts = (both, jnp.array(steps), jnp.array([False, True]))
     projections = jax.lax.scan(project, jnp.zeros((both.rows, block), both.dtype), parts)[1]
     return _part(projections, 0), _part(projections, 1)
 
