@@ -19,7 +19,7 @@ SETTINGS = ("--delays", 20, "--rank", 2)
 @pytest.fixture
 def run(capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(command, "_keep_compiled_programs", lambda: None)
+    monkeypatch.setattr(command, "_start_quickly", lambda: None)
     times = pd.date_range("2020-01-01", periods=300, freq="h", name="when")
     pd.DataFrame({"=A1": Y[:300]}, times).drop(times[100]).to_csv("tone.csv")
 

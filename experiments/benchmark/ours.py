@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jkoop
+from jkoop._hankel.blocks import chunk_samples, contract, fast_length
 
 from .measure import peak_gigabytes, seconds, timed
 
@@ -24,19 +25,19 @@ def floor(path, dt, delays, rank):
     """The least that one pass costs: the record's FFT, an inverse FFT for each filter, and two products."""
     y = jnp.asarray(np.load(path))
     y = y.reshape(len(y), -1).T
-    complex_ = jnp.iscomplexobj(y)
-    forward, backward = (jnp.fft.fft, jnp.fft.ifft) if complex_ else (jnp.fft.rfft, jnp.fft.irfft)
-    size = 1 << (2 * delays if len(y) > 8 else max(512, 4 * delays) - 1).bit_length()
-    batch = max(1, (2**12 if jax.default_backend() == "cpu" else 2**19) // size)
-    count = -(-y.shape[1] // ((size - delays) * batch))
-    blocks = jnp.resize(y, (count, len(y), batch, size))
-    filters = forward(jnp.resize(y, (rank, len(y), 1, delays)), size)
+    size = fast_length(2 * delays if len(y) > 8 else max(1024, 4 * delays))
+    packed = 1 if jnp.iscomplexobj(y) else 2  # real blocks go through a complex FFT in pairs
+    batch = max(1, chunk_samples() // (packed * size))
+    count = -(-y.shape[1] // ((size - delays) * batch * packed))
+    blocks = jnp.resize(y, (count, batch, len(y), size)) * (1 + 1j)
+    filters = jnp.fft.fft(jnp.resize(y, (rank, len(y), delays)), size)
 
     @jax.jit
     def one_pass(blocks, filters):
         def on_block(block):
-            w = backward((filters * forward(block)).sum(1), size).reshape(rank, -1)
-            return w @ w.conj().T + w[:, 1:] @ w[:, :-1].conj().T
+            w = jnp.fft.ifft(contract(filters, jnp.fft.fft(block))).reshape(rank, -1)
+            w = jnp.hstack([w.real, w.imag])
+            return w @ w.T + w[:, 1:] @ w[:, :-1].T
 
         return jax.lax.map(on_block, blocks).sum(0)
 

@@ -1,5 +1,7 @@
 """The process: its settings, and errors and warnings as single messages."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -28,10 +30,19 @@ def _keep_compiled_programs() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def _start_quickly() -> None:
+    """A short run is mostly imports and tracing, whose many objects are never garbage."""
+    gc.freeze()
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    _keep_compiled_programs()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     jax.config.update("jax_enable_x64", True)
-    _keep_compiled_programs()
+    _start_quickly()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

@@ -28,12 +28,12 @@ class Estimate(NamedTuple):
     errors: Float[Array, " block"]
 
 
-def tolerances(singular_values: Float[Array, " block"]) -> Float[Array, " block"]:
+def tolerances(singular_values: Float[Array, " block"], strict: bool = False) -> Float[Array, " block"]:
     """The error at which each singular vector is done. Round-off allows no less than eps·σ₁/σ."""
     eps = epsilon(singular_values)
     floor = 30 * eps * safe_divide(singular_values[0], singular_values)
     absent = singular_values <= round_off(singular_values) * singular_values[0]
-    return jnp.where(absent, jnp.inf, jnp.maximum(floor, eps**0.55))
+    return jnp.where(absent, jnp.inf, jnp.maximum(floor, min(eps**0.55, 1e4 * eps if strict else 1)))
 
 
 def survey(normal: Operator, start: Columns, rank: int, floor: Array | float, max_steps: Array) -> Estimate:
@@ -94,7 +94,8 @@ def converge(normal: Operator, start: Estimate, rank: int, max_steps: int, floor
         residuals = norm(image - basis @ (adjoint(basis) @ image), 0)
         # The columns returned are one more power step on, which shrinks their errors for free.
         errors = safe_divide(residuals, sigma**2) * safe_divide(sigma[-1], sigma) ** 2
-        limits = tolerances(sigma) + safe_divide(floor * sigma[0] ** 2, sigma**2)
+        # Strict, so that where the iteration stops leaves no jump that a finite difference would see.
+        limits = tolerances(sigma, strict=rows <= 1024) + safe_divide(floor * sigma[0] ** 2, sigma**2)
         return ritz, image, jnp.where(errors <= limits, 0, errors)
 
     def widen(search: _Search, fresh_image: Columns) -> _Search:

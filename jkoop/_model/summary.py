@@ -50,6 +50,12 @@ def mode_rows(model: "Model") -> list[dict[str, Any]]:
     return sorted(rows, key=lambda row: -row["amplitude"])
 
 
+def _above_round_off(error: Any) -> str:
+    """It is the root of a difference of squares, which resolves no less than this."""
+    least = 10 * np.finfo(error.dtype).eps ** 0.5
+    return f"{float(error):.2g}" if not float(error) < least else f"under {least:.0e}"
+
+
 def describe(model: "Model", shown: int | None = _SHOWN) -> tuple[list[str], list[list[str]]]:
     """A heading and the rows of a table."""
     shape = f"rank {model.rank}, {model.delays} delays, {model.channels} channel{'s' * (model.channels > 1)}"
@@ -62,7 +68,7 @@ def describe(model: "Model", shown: int | None = _SHOWN) -> tuple[list[str], lis
     unit = model.time_unit
     heading = [
         f"Model: {shape}, dt {float(model.dt):.6g}{f' {unit}' if unit else ''}",
-        f"  estimator {model.estimator}, closure error {float(model.closure_error):.2g}",
+        f"  estimator {model.estimator}, closure error {_above_round_off(model.closure_error)}",
         *([f"  status {Status(int(status)).name}"] if status else []),
         *(f"  {note}" for note in model.notes),
     ]

@@ -9,7 +9,7 @@ from .._hankel.windows import Columns
 
 SPARE = 8
 KEPT_SPARE = 2
-MAX_STEPS = 150
+MAX_STEPS = 200
 
 
 class Solver(eqx.Module):
