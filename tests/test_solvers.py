@@ -47,6 +47,18 @@ def test_lorenz_at_rank_15_matches_a_dense_svd_and_a_high_order_regression(loren
     np.testing.assert_allclose(jkoop.fit(noisy, 1e-3, delays=100, rank=15).singular_values, wanted, rtol=1e-6)
 
 
+@pytest.mark.parametrize("real", [True, False])
+def test_a_long_noisy_record_needs_no_pass_for_its_moments(real):
+    y = tones(RATES, 200_000, channels=2, real=real) + noise((200_000, 2), complex_=not real)
+    model = jkoop.fit(y, delays=30, rank=9)
+    w, moments = model.coordinates(y).T / model.scaling.unit, model.moments
+    close(moments.current, w[:, :-1] @ w[:, :-1].conj().T, 1e-13)
+    close(moments.cross, w[:, 1:] @ w[:, :-1].conj().T, 1e-13)
+    close(moments.following, w[:, 1:] @ w[:, 1:].conj().T, 1e-13)
+    close(moments.margins[-2:], y[45:].T / model.scaling.unit @ w[:, 8:-8].conj().T, 1e-13)
+    check_against_dense(model, y, 1e-9)
+
+
 def test_a_window_too_long_for_a_full_eigensolve():
     y = tones(RATES, 4000) + noise(4000)
     matrix = hankel(y, 1100)

@@ -116,7 +116,8 @@ class Hankel(Windows):
             now = jnp.where(chunk.kinds.whole, self._filter(spectra, chunk), 0).reshape(len(spectra), -1)
             return now @ adjoint(now)
 
-        return self._sum(on_chunk)
+        nothing = jnp.zeros((len(spectra),) * 2, self.dtype)
+        return self._sum(lambda chunk: when(chunk.kinds.whole.any(), lambda: on_chunk(chunk), nothing))
 
     def moments(self, columns: Columns) -> Moments:
         if jnp.result_type(columns, self.dtype) != self.dtype:  # complex filters on a real record
@@ -165,6 +166,18 @@ class Hankel(Windows):
         first_column = self.times(lambda chunk: chunk.samples.swapaxes(0, 1).conj())
         edges = self.source.fold(self._edges, Edges.merged)
         return LagProducts(first_column.reshape(self.span, self.channels, self.channels), edges)
+
+    def quick_moments(self, columns: Columns, allowed: Bool[Array, ""] | None) -> Moments:
+        # Only a whole record in memory has room past each window for a longer one. Only a long one pays.
+        pays = self.source.length * columns.shape[1] > 2e6 and self.columns > 10 * self.span
+        if allowed is None or not (pays and self.gaps.absent and self.source.in_one_piece):
+            return self.moments(columns)
+        longer = Hankel.of(self.source, self.span + 2 * MARGIN, self.gaps, self.chunk)
+        return jax.lax.cond(
+            allowed,
+            lambda: longer.lag_products().moments(columns, self.columns),
+            lambda: self.moments(columns),
+        )
 
     def quick_normal(self, allowed: Bool[Array, ""]) -> Callable[[Columns], Columns]:
         if not self.suits_lag_products:

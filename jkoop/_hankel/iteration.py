@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._factorisations import orthonormal, qr
 from .._linalg import adjoint, epsilon, graded_eigh, norm, round_off, safe_divide
@@ -26,6 +26,8 @@ class Estimate(NamedTuple):
 
     columns: Columns
     errors: Float[Array, " block"]
+    squarable: Bool[Array, ""] | None = None
+    """Whether even the weakest column is so strong that H H* holds it to eleven digits."""
 
 
 def tolerances(singular_values: Float[Array, " block"], strict: bool = False) -> Float[Array, " block"]:

@@ -11,7 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact, Int
 
+from .._interpolation import MARGIN
+from .._linalg import adjoint, inner_products
 from .blocks import contract, fast_length, invert, transform
+from .moments import Moments
 from .windows import Columns
 
 _LARGEST_EXPLICIT = 512
@@ -73,6 +76,31 @@ class LagProducts(eqx.Module):
             return invert(total, length, dtype)[..., :delays].transpose(2, 1, 0).reshape(columns.shape)
 
         return multiply
+
+    def moments(self, columns: Columns, windows: int) -> Moments:
+        """Those of one unbroken stretch of `windows` windows, each two margins shorter than these."""
+        extended, channels, _ = self.first_column.shape
+        size, index = MARGIN * channels, jnp.arange(2 * MARGIN)
+        now, later = (jnp.pad(columns, ((size + by, size - by), (0, 0))) for by in (0, channels))
+        image = self.operator()(now)
+        inner, cross = adjoint(now) @ image, adjoint(later) @ image
+        # The first and the last eight windows lack a margin, and lie within the stretch's two ends.
+        samples = self.edges.samples[:, 0, index[:, None] + jnp.arange(extended - 2 * MARGIN)]
+        head, tail = samples.reshape(2, 2 * MARGIN, -1) @ columns.conj()
+        first, last = head[: MARGIN + 1].T, tail[MARGIN:].T
+        whole = inner + inner_products(*[jnp.hstack([first[:, :-1], last])] * 2)
+        return Moments(
+            whole,
+            whole - inner_products(last[:, -1:], last[:, -1:]),
+            cross
+            + inner_products(
+                jnp.hstack([first[:, 1:], last[:, 1:]]), jnp.hstack([first[:, :-1], last[:, :-1]])
+            ),
+            whole - inner_products(first[:, :1], first[:, :1]),
+            inner,
+            jnp.concatenate([image[:size], image[-size:]]),
+            jnp.array([windows, windows - 1, windows - 2 * MARGIN], inner.real.dtype),
+        )
 
     @property
     def _signs(self) -> Array:

@@ -34,7 +34,7 @@ class Subspace(NamedTuple):
 @eqx.filter_custom_jvp
 def singular_subspace(windows: Windows, estimate: Estimate, *, rank: int) -> Subspace:
     """One pass gives the moments of the whole block; the rotation to singular vectors needs no other."""
-    moments = windows.moments(estimate.columns)
+    moments = windows.quick_moments(estimate.columns, estimate.squarable)
     rotation, singular_values = graded_eigh(moments.gram)
     block = estimate.columns @ rotation
     moments = moments.transformed(adjoint(rotation[:, :rank]))

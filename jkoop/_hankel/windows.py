@@ -46,6 +46,10 @@ class Windows(eqx.Module):
     def moments(self, columns: Columns) -> Moments:
         """The moments of the coordinates columns* H."""
 
+    def quick_moments(self, columns: Columns, allowed: Bool[Array, ""] | None) -> Moments:
+        """`moments`, by a cheaper route that is only accurate relative to H H*, where that is `allowed`."""
+        return self.moments(columns)
+
     def quick_normal(self, allowed: Bool[Array, ""]) -> Callable[[Columns], Columns]:
         """`normal`, by a cheaper route that is only accurate relative to H H*, where that is `allowed`."""
         return self.normal

@@ -79,6 +79,10 @@ class Scaled(Source):
     channels: int = eqx.field(static=True)
     dtype: Any = eqx.field(static=True)
 
+    @property
+    def in_one_piece(self) -> bool:
+        return self.raw.in_one_piece
+
     def fold(self, function: Callable[[Piece], T], merge: Callable[[T, T], T] = add) -> T:
         def on_piece(piece: Piece) -> T:
             values = self.scaling.apply(piece.values, clock_of(piece.positions, self.starts))

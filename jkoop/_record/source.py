@@ -46,6 +46,10 @@ class Source(eqx.Module):
     channels: eqx.AbstractVar[int]
     dtype: eqx.AbstractVar[Any]
 
+    @property
+    def in_one_piece(self) -> bool:
+        return False
+
     @abc.abstractmethod
     def fold(self, function: Callable[[Piece], T], merge: Callable[[T, T], T] = add) -> T:
         """Merge a function's results over all pieces. Zeros must leave a merge unchanged."""
@@ -70,6 +74,10 @@ class InMemory(Source):
     @property
     def dtype(self) -> Any:
         return self.values.dtype
+
+    @property
+    def in_one_piece(self) -> bool:
+        return True
 
     def fold(self, function: Callable[[Piece], T], merge: Callable[[T, T], T] = add) -> T:
         padded = jnp.pad(self.values, ((MARGIN, halo(self.delays)), (0, 0)), constant_values=jnp.nan)

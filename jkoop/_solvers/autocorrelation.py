@@ -14,7 +14,7 @@ from .._linalg import adjoint, epsilon, inner_products, noise_matrix, safe_divid
 from .._record.source import Piece
 from .._tracing import when
 from .randomized import sketched
-from .solver import MAX_STEPS, Solver, block_size, polish
+from .solver import KEPT_SPARE, MAX_STEPS, Solver, block_size, polish
 
 _LARGEST_DIAGONALISED = 1024
 
@@ -51,7 +51,9 @@ def from_products(hankel: Hankel, rank: int) -> Estimate:
         lambda: _leading(operator, lags.matrix, probe, rank),
         Estimate(probe.columns, probe.residuals),
     )
-    return when(~resolved, lambda: sketched(hankel, rank)[0], estimate)
+    estimate = when(~resolved, lambda: sketched(hankel, rank)[0], estimate)
+    last = probe.values[min(rank + KEPT_SPARE, block) - 1]
+    return estimate._replace(squarable=3e-11 * last > epsilon(last) * probe.values[0])
 
 
 class _Probe(NamedTuple):
@@ -85,7 +87,7 @@ def _leading(operator: Operator, matrix: Callable[[], Array], probe: _Probe, ran
         errors = jnp.zeros_like(errors)
     else:
         start = Estimate(probe.columns, errors)
-        columns, errors = converge(operator, start, rank, 4 * MAX_STEPS, floor=10 * eps)
+        columns, errors, _ = converge(operator, start, rank, 4 * MAX_STEPS, floor=10 * eps)
     # Round-off is spread over all directions. Where the spectrum falls, only a few of those move the model.
     felt = jnp.where(gain < 0.01, min(1, 3 / rows), 1) * lost
     # What squaring lost is won back on the record if it matters, or if one step will do it.

@@ -40,5 +40,5 @@ def polish(hankel: Hankel, start: Estimate, rank: int, max_steps: int = MAX_STEP
     """Power steps on the record itself, until the first `rank` columns have converged."""
     if start.columns.shape[1] == hankel.rows:
         return exact(start.columns)
-    columns, errors = converge(hankel.normal, start, rank, max_steps)
-    return Estimate(columns[:, : rank + KEPT_SPARE], errors[: rank + KEPT_SPARE])
+    columns, errors, _ = converge(hankel.normal, start, rank, max_steps)
+    return Estimate(columns[:, : rank + KEPT_SPARE], errors[: rank + KEPT_SPARE], start.squarable)
