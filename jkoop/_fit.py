@@ -53,7 +53,7 @@ def fit(
         estimator: By default `Derivative()` where that is accurate, and `Regression()` on coarse data.
         preprocess: What to take out first. By default nothing is centred or scaled.
         inputs: Known inputs that drive the system, sampled as `y` is.
-        progress: Whether a record on disk shows a progress bar. By default, after two seconds.
+        progress: Whether a sweep or a record on disk shows a progress bar. By default, after two seconds.
     """
     record = Record.of(y)
     dt, time_unit = record.time_step(dt)
@@ -70,7 +70,7 @@ def fit(
     if delays is None:
         from ._sweep.automatic import choose_settings
 
-        delays, rank, note = choose_settings(record, dt, rank, chosen, estimator, preprocess)
+        delays, rank, note = choose_settings(record, dt, rank, chosen, estimator, preprocess, progress)
         notes.append(note)
     _check_size(record, delays, rank)
     record, was_filled = filled_if_needed(record, delays, rank if isinstance(rank, int) else None)

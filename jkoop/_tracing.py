@@ -18,6 +18,10 @@ T = TypeVar("T")
 
 _UNTRACED = get_opaque_trace_state()
 
+keeper: Callable[..., Any] | None = None
+"""The command's store of compiled programs. It takes those that pass over a record."""
+_KEPT = ("jkoop._core", "jkoop._sweep")
+
 
 def precise(function: Callable[P, T]) -> Callable[P, T]:
     """Ask for full precision in every product: NVIDIA GPUs default to TF32 for float32."""
@@ -33,18 +37,21 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """Jit at full precision. JAX and NumPy arrays are traced and everything else is static."""
     nested = eqx.filter_jit(precise(function))
-    outermost = functools.cache(lambda: eqx.filter_jit(precise(function), compiler_options=_quick_compile()))
+    outermost = functools.cache(lambda: eqx.filter_jit(precise(function), compiler_options=compile_options()))
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> T:
-        # Only the outermost jit may carry compiler options.
-        return (outermost() if get_opaque_trace_state() == _UNTRACED else nested)(*args, **kwargs)
+        if get_opaque_trace_state() != _UNTRACED:  # only the outermost jit may carry compiler options
+            return nested(*args, **kwargs)
+        if keeper is not None and function.__module__.startswith(_KEPT):
+            return keeper(function, args, kwargs)
+        return outermost()(*args, **kwargs)
 
     return wrapped
 
 
 @functools.cache
-def _quick_compile() -> dict[str, Any]:
+def compile_options() -> dict[str, Any]:
     """Options that more than halve compile time on a CPU and cost no speed, if this XLA has them."""
     wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,

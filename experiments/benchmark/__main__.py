@@ -121,7 +121,10 @@ def main():
         "cores": os.cpu_count(),
         "python": platform.python_version(),
     }
-    results = {"machine": machine | {name: version(name) for name in ("jax", "pydmd", "scipy")}}
+    machine |= {name: version(name) for name in ("jax", "pydmd", "scipy")}
+    path = arguments.out / "benchmark.json"
+    earlier = json.loads(path.read_text()) if path.exists() else {}
+    results = earlier if earlier.get("machine") == machine else {"machine": machine}  # keep the other parts
     arguments.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         for part in arguments.parts or parts:
@@ -131,7 +134,7 @@ def main():
                 )
                 results.setdefault(part, {})[name] = rounded
                 print(f"{part}: {name}: {rounded}", flush=True)
-                (arguments.out / "benchmark.json").write_text(json.dumps(results, indent=1) + "\n")
+                path.write_text(json.dumps(results, indent=1) + "\n")
 
 
 if __name__ == "__main__":

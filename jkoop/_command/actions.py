@@ -17,6 +17,8 @@ from .._record.record import Record
 from .._sweep.automatic import default_grid
 from .._text import text_table
 
+_FIGURES = (".png", ".svg", ".pdf", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
+
 
 def demo(arguments: Namespace) -> None:
     _check_outputs(None, arguments.plot)
@@ -62,8 +64,11 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
     }
 
 
-def _check_outputs(source: str | None, *outputs: str | None) -> None:
+def _check_outputs(source: str | None, figure: str | None, *others: str | None) -> None:
     """Before the work, so that a slip costs neither time nor data."""
+    if figure and Path(figure).suffix.lower() not in ("", *_FIGURES):
+        raise ValueError(f"Cannot draw {figure}: end its name with one of {', '.join(_FIGURES)}.")
+    outputs = (figure, *others)
     paths = [Path(name).resolve() for name in (source, *outputs) if name]
     if len(set(paths)) < len(paths):
         raise ValueError("An output would overwrite the data file or another output. Give each its own name.")

@@ -6,28 +6,14 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
 import jax
 
+from .. import _tracing
 from .._status import JkoopWarning
 from . import actions
 from .arguments import parser
-
-
-def _keep_compiled_programs() -> None:
-    """Compiled programs are code, so they are kept only in a folder that nobody else can write to."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jkoop"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            status = folder.stat()
-        except (OSError, RuntimeError):  # no home to write to: compile each time
-            return
-        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+from .programs import Programs, private_folder
 
 
 def _start_quickly() -> None:
@@ -36,7 +22,9 @@ def _start_quickly() -> None:
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
     jax.config.update("jax_traceback_in_locations_limit", 0)
-    _keep_compiled_programs()
+    # A program from JAX's own cache cannot be stored again, so that one is used alone if it is set.
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := private_folder()):
+        _tracing.keeper = Programs(folder)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

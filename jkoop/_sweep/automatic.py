@@ -33,6 +33,7 @@ def choose_settings(
     basis: Basis,
     estimator: Estimator,
     preprocess: Preprocess,
+    progress: bool | None,
 ) -> tuple[int, int | RankRule | None, str]:
     if record.on_disk:
         raise ValueError(
@@ -59,6 +60,7 @@ def choose_settings(
         basis=basis,
         estimator=estimator,
         preprocess=preprocess,
+        progress=progress,
     )
     if not np.isfinite(grid.forecast_error).any():
         return delays[-1], rank, f"{delays[-1]} delays chosen by the record's length: nothing could be scored"
