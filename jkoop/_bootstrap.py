@@ -78,9 +78,7 @@ def bootstrap(
         "Ask for fewer draws or steps.",
     )
     batch = -(-(draws + 1) // -(-(draws + 1) // int(np.clip(5e8 // each, 1, 50))))
-    parts = [
-        np.asarray(part) if isinstance(part, np.memmap) else part for part in record.split(record.values)
-    ]
+    parts = record.in_memory()
     key = jax.random.key(0) if key is None else key
     intervals = _intervals(model, parts, key, draws, batch, level, steps, block, chunk_samples())
     if intervals.forecast is not None and record.trajectories[0].vector:

@@ -59,6 +59,11 @@ def phase(value: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     return jnp.where(value == 0, 1, safe_divide(value, safe_sqrt(squared(value))))
 
 
+def channel_weights(channels: int, dtype: Any) -> Inexact[Array, " channels"]:
+    """For the sum that fixes a sign or a phase. They are unequal, so that opposite channels do not cancel."""
+    return (1 / jnp.arange(1, channels + 1) ** 0.7).astype(dtype)
+
+
 def as_dtype(array: Inexact[Array, "..."], dtype: Any) -> Inexact[Array, "..."]:
     """Cast, taking the real part where the target is real."""
     return (array if jnp.issubdtype(dtype, jnp.complexfloating) else array.real).astype(dtype)

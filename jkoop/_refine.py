@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optimistix
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
@@ -45,9 +44,7 @@ def refine(model: Model, y: Any, *, max_steps: int = 100) -> Model:
         f"Refining rank {model.rank} on {record.length:,} samples",
         "Use part of the record, or fewer modes.",
     )
-    parts = [
-        np.asarray(part) if isinstance(part, np.memmap) else part for part in record.split(record.values)
-    ]
+    parts = record.in_memory()
     rates, shapes, converged = _optimise(model, parts, max_steps)
     if concrete(converged) is not None and not converged:
         warn(

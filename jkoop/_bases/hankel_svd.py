@@ -6,7 +6,7 @@ from .._hankel.iteration import Estimate
 from .._hankel.moments import Moments
 from .._hankel.subspace import Subspace, singular_subspace
 from .._hankel.windows import Windows
-from .._linalg import phase
+from .._linalg import channel_weights, phase
 from .._solvers.automatic import AutoSolver
 from .._solvers.solver import Solver
 from .._tracing import frozen
@@ -43,9 +43,7 @@ class HankelSVD(Basis):
     ) -> Projection:
         subspace = self.subspace(windows, rank, estimate)
         samples = subspace.vectors.reshape(frame.span, frame.channels, rank)
-        # Unequal weights, so that channels of opposite sign do not cancel.
-        generic = (1 / jnp.arange(1, frame.channels + 1) ** 0.7).astype(samples.dtype)
-        signs = phase(generic @ samples[frame.delays - 1])
+        signs = phase(channel_weights(frame.channels, samples.dtype) @ samples[frame.delays - 1])
         above = subspace.singular_values > windows.floor * subspace.singular_values[0]
         return Projection(
             SampledFilters.unextended(frame.dt, frame.delays, samples * signs.conj()),

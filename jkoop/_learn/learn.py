@@ -143,14 +143,14 @@ def learn(
 
 
 def _split(record: Record, span: int, validation: float) -> list[Record]:
-    """The training and the validation stretch, each with the other blanked out."""
+    """The training and the validation stretch, each with the other blanked out; or one record for both."""
     if not 0 <= validation < 1:
         raise ValueError(f"validation is a share of the record, from 0 to below 1, not {validation}.")
     last = record.length if record.runs is None else int(record.runs[-1].sum())
     early = (np.arange(record.length) < last - max(round(validation * last), span + 1))[:, None]
     module: Any = np if isinstance(record.values, np.ndarray) else jnp
     parts = [record.with_values(module.where(keep, record.values, np.nan)) for keep in (early, ~early)]
-    parts, needed = (parts, 2 * span + 2) if validation else ([record, record], span)
+    parts, needed = (parts, 2 * span + 2) if validation else ([record], span)
     if record.length < needed or not all(part.whole_windows(span) for part in parts):
         raise ValueError(
             f"Training and validation each need a whole stretch of delays + horizon = {span} samples, and "
@@ -161,8 +161,8 @@ def _split(record: Record, span: int, validation: float) -> list[Record]:
 
 
 def _examples_of(parts: list[Record], scaling: Scaling, delays: int, span: int) -> list[Examples]:
-    training, validation = (_factor(part.values, part.starts, scaling, span) for part in parts)
-    return _normalised(training, validation, delays)
+    factors = [_factor(part.values, part.starts, scaling, span) for part in parts]
+    return _normalised(factors[0], factors[-1], delays)
 
 
 @compiled

@@ -25,10 +25,8 @@ def long_enough(family: AnalyticBasis, svd_model: Model) -> AnalyticBasis:
     samples, sigma = concrete(svd_model.basis.samples), concrete(svd_model.moments.scales)
     if not isinstance(family, Polynomials) or samples is None or sigma is None:
         return family
-    delays, least = (
-        svd_model.delays,
-        Polynomials.least_terms(svd_model.delays, -(-svd_model.rank // svd_model.channels)),
-    )
+    delays = svd_model.delays
+    least = Polynomials.least_terms(delays, -(-svd_model.rank // svd_model.channels))
     # Past about 5√N terms, a series swings wildly between the samples at the window's ends.
     most = min(delays, family.terms or max(least, int(5 * delays**0.5)))
     series = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, delays), most - 1))[0]

@@ -7,7 +7,17 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 from .._bases.filters import Filters
 from .._estimators.dynamics import Dynamics
 from .._hankel.moments import Moments
-from .._linalg import adjoint, epsilon, norm, phase, rescaled, safe_divide, safe_sqrt, squared
+from .._linalg import (
+    adjoint,
+    channel_weights,
+    epsilon,
+    norm,
+    phase,
+    rescaled,
+    safe_divide,
+    safe_sqrt,
+    squared,
+)
 
 
 class Spectrum(eqx.Module):
@@ -57,8 +67,7 @@ def spectrum_of(
         norm(shapes, 1) > 0, safe_divide(norm(shapes * gain, 1), norm(shapes, 1)), gain.mean()
     )
     amplitudes = size * norm(right, 0) / jnp.sqrt(filters.measure) * channel_gain
-    generic = (1 / jnp.arange(1, len(gain) + 1) ** 0.7).astype(shapes.dtype)
-    scale = jnp.where(size > 0, size, 1) * phase(shapes @ generic).conj()
+    scale = jnp.where(size > 0, size, 1) * phase(shapes @ channel_weights(len(gain), shapes.dtype)).conj()
 
     # A conjugate pair's amplitudes differ by round-off alone. The positive frequency goes first.
     strength = amplitudes * (1 + epsilon(size) ** 0.6 * jnp.sign(rates.imag))

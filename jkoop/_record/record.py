@@ -95,6 +95,10 @@ class Record:
             values[start : start + length] for start, length in zip(self.starts, self.lengths, strict=True)
         ]
 
+    def in_memory(self) -> list[Values]:
+        """Each trajectory's values as a plain array, for work that cannot go piece by piece."""
+        return self.split(np.asarray(self.values) if self.on_disk else self.values)
+
     def collect(self, results: list[Any]) -> Any:
         return results if self.several else results[0]
 
