@@ -10,11 +10,11 @@ from .._bases.basis import Basis, Projection
 from .._estimators.estimator import Estimator
 from .._linalg import epsilon
 from .._model.assemble import assemble
-from .._model.diagnose import annotated
+from .._model.diagnose import annotated, report
 from .._model.modal import Modal, or_nan
 from .._model.model import Model, Origin
 from .._record.scaling import Scaling
-from .._status import Status, flag
+from .._status import Status, flag, warn
 from .._text import cell, html_table, text_table
 from .._tracing import compiled, concrete
 from .program import Cells, Prepared
@@ -111,7 +111,12 @@ class Grid(Modal):
         kept = min(int(rank), self.projections.held.shape[1] if held is None else int(held))
         parts = (self.projections, self.basis, self.rule, self.scaling, self.shortest, self.origin)
         model = _cell_model(*parts, self.status[window, 0], np.int32(window), int(delays), kept)
-        return annotated(model, Status.RANK_REDUCED * (kept < rank))
+        if kept < rank:
+            warn(
+                f"Windows of {delays} delays hold only {kept} usable coordinates of this record, so the rank "
+                f"was cut from {rank} to {kept}. Ask for rank {kept}."
+            )
+        return report(annotated(model, Status.RANK_REDUCED * (kept < rank)))
 
     def __getitem__(self, cell: tuple[int, int]) -> Model:
         """The model at a window's index and a rank's index."""

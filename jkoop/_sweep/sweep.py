@@ -117,7 +117,7 @@ def sweep(
             for index in chunks:
                 results.append(jax.block_until_ready(run(index)))
                 bar.update(len(set(index)))
-    return Grid.of(
+    grid = Grid.of(
         results,
         prepared,
         dt=jnp.asarray(dt),
@@ -130,6 +130,29 @@ def sweep(
         origin=origin_of(record, time_unit),
         status=Status.GAPS_FILLED * was_filled,
     )
+    if not isinstance(y, Record):  # `fit` sweeps its own Record, and gives its own warnings
+        _warn_if_no_cell_is_sound(grid)
+    return grid
+
+
+def _warn_if_no_cell_is_sound(grid: Grid) -> None:
+    """A grid is meant to overshoot, so trouble in some cells only sets their status."""
+    status, sizes = concrete(grid.status), concrete(grid.singular_values)
+    if status is None or sizes is None:
+        return
+    held = int(np.isfinite(sizes).sum(-1).max())
+    if held == 0:
+        warn("Every cell is NaN: the record is zero throughout, or no window of it is whole. Check the data.")
+    elif held < min(grid.ranks):
+        warn(
+            f"These windows hold at most {held} usable coordinates of this record, so every cell's rank was "
+            f"cut to {held} or less. Sweep lower ranks."
+        )
+    if (status & Status.TOO_FEW_DELAYS.value).all():
+        warn(
+            "No cell can predict the next sample, though each keeps all that its window holds, so the "
+            "eigenvalues are not the signal's. More delays are needed."
+        )
 
 
 def _values(values: Any, name: str) -> list[Any]:
