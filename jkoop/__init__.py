@@ -11,6 +11,7 @@ from ._bases.fourier import Fourier
 from ._bases.hankel_svd import HankelSVD
 from ._bases.learnable import Network, Polynomials
 from ._bases.legendre import Legendre
+from ._bases.waves import Waves
 from ._bootstrap import bootstrap
 from ._compare import Comparison, compare, principal_angles
 from ._estimators.antisymmetric import Antisymmetric
@@ -102,6 +103,7 @@ __all__ = [
     "Status",
     "Taylor",
     "TooLargeError",
+    "Waves",
     "baselines",
     "block_plan",
     "bootstrap",

@@ -72,7 +72,7 @@ def fit(
 
         delays, rank, note = choose_settings(record, dt, rank, chosen, estimator, preprocess, progress)
         notes.append(note)
-    _check_size(record, delays, rank)
+    check_size(record, delays, rank)
     record, was_filled = filled_if_needed(record, delays, rank if isinstance(rank, int) else None)
     if record.whole_windows(delays + 1) == 0:
         assert record.runs is not None
@@ -106,7 +106,7 @@ def _as_rank(rank: Any) -> int | RankRule:
     return rank if isinstance(rank, RankRule) else whole_number(rank, "rank")
 
 
-def _check_size(record: Record, delays: int, rank: int | RankRule | None) -> None:
+def check_size(record: Record, delays: int, rank: int | RankRule | None) -> None:
     rows = delays * record.channels
     block = min(rank if isinstance(rank, int) else 48, rows) + 8
     held = 0 if record.on_disk else 4 * record.length * record.channels

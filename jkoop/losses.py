@@ -13,10 +13,12 @@ from ._matrix_functions import expm
 
 
 class Examples(eqx.Module):
-    """Stand-ins for a record's windows and what follows each: the columns of a triangular factor.
+    """Stand-ins for a record's windows and what follows each, no more in number than a window is long.
 
     The sum over them of anything quadratic equals its mean over the real windows, in units where the
-    samples' mean square is 1.
+    samples' mean square is 1. Long windows under `Waves` or `Polynomials` get fewer stand-ins. The rule
+    then holds for every product that has a coordinate in it, for the square of each future sample, and for
+    the squared length of the window.
     """
 
     windows: Inexact[Array, "delays channels examples"]
@@ -34,7 +36,12 @@ def _coordinates(filters: Filters, windows: Array) -> Inexact[Array, "rank examp
 
 def forecast(filters: Filters, examples: Examples) -> Float[Array, ""]:
     """The mean square error of the model's own forecasts, from 1 to `horizon` samples ahead."""
-    step, horizon = expm(filters.slope_matrix()), len(examples.future)
+    return forecast_by(expm(filters.slope_matrix()), filters, examples)
+
+
+def forecast_by(step: Inexact[Array, "rank rank"], filters: Filters, examples: Examples) -> Float[Array, ""]:
+    """`forecast`, with any matrix to advance the coordinates by a sample."""
+    horizon = len(examples.future)
     readouts = jax.lax.scan(lambda row, _: (row @ step,) * 2, filters.samples[-1], length=horizon)[1]
     return squared(readouts @ _coordinates(filters, examples.windows) - examples.future).sum(2).mean()
 

@@ -7,7 +7,9 @@ import pytest
 
 import jkoop
 
-from .support import close, hankel, noise, rms, tones
+from .support import close, hankel, miss, noise, paired, rms, tones
+
+STANDING_STILL = optax.sgd(0.0)
 
 
 @pytest.fixture(scope="module")
@@ -92,14 +94,88 @@ def test_a_diverging_run_returns_its_best_model_and_says_so(y):
     assert run.diverged and np.isfinite(run.model.forecast(y, 10)).all()
 
 
-def test_a_long_window_on_a_short_record_with_gaps():
-    y = np.where(np.arange(365) % 30 == 29, np.nan, np.sin(0.3 * np.arange(365)))
-    with pytest.warns(jkoop.JkoopWarning, match="filled") as caught:
-        run = jkoop.learn(y, delays=183, rank=2)
-    assert len(caught) == 1 and not run.diverged
-    close(run.model.eigenvalues, [0.3j, -0.3j], 1e-6)
-
-
 def test_a_series_too_short_for_the_signal_warns(y):
-    with pytest.warns(jkoop.JkoopWarning, match="16 terms follow only"):
-        learn(np.cos(2 * np.arange(7000)) + 0.01 * y[:7000], basis=jkoop.Polynomials(16), steps=50)
+    fast = np.cos(2 * np.arange(7000)) + 0.01 * y[:7000]
+    with (
+        pytest.warns(jkoop.JkoopWarning, match="miss part of the signal"),
+        pytest.warns(jkoop.JkoopWarning, match="16 terms follow only"),
+    ):
+        learn(fast, basis=jkoop.Polynomials(16), steps=50)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_spare_filters_of_pure_noise_do_not_spoil_the_start(seed):
+    y = tones([(0.7 + seed) * 1j], 10_001, seed=seed) + 0.3 * noise(10_001, seed)
+    run = learn(y, steps=50)
+    assert run.losses[0] < 1
+    assert jkoop.compare({"learned": run.model}, y[7000:], horizon=10).errors["learned"].max() < 0.33
+
+
+def test_training_sees_nothing_after_the_cut():
+    y = noise(2000, seed=3)
+    y[(noise(2000, seed=4) > 1.2) & (np.arange(2000) % 1999 > 0)] = np.nan
+    settings = {"delays": 20, "rank": 2, "steps": 50, "preprocess": jkoop.Preprocess(center=True, scale=True)}
+    with pytest.warns(jkoop.JkoopWarning, match="filled"):
+        run, other = (
+            jkoop.learn(np.where(np.arange(2000) < 1600, y, z), **settings) for z in (y, 1.1 * y + 0.1)
+        )
+    close(other.losses, run.losses, 1e-12)
+    assert abs(other.validation_losses[0] / run.validation_losses[0] - 1) > 0.1
+
+
+def test_white_noise_is_forecast_no_better_than_by_the_mean():
+    y = noise(10_001, seed=5)
+    run = learn(y, steps=200)
+    errors = jkoop.compare({"learned": run.model}, y[7000:], horizon=10).errors["learned"]
+    assert 0.99 < rms(errors) / rms(y[7000:]) < 1.02
+
+
+def test_a_mode_seen_only_in_the_last_trial_is_still_learned():
+    trials = [tones([0.3j], 400), tones([0.8j], 60)]
+    model = jkoop.learn(trials, delays=20, rank=4, steps=50).model
+    assert miss(model.eigenvalues, paired([0.3j, 0.8j])) < 1e-11
+    with pytest.raises(ValueError, match="only 2 of 4 coordinates.*validation=0"):
+        jkoop.learn(trials, delays=20, rank=4, validation=0.2)
+
+
+@pytest.mark.parametrize("channels, real, level", [(None, True, 0.3), (3, False, 1e-4)])
+def test_the_few_examples_of_a_long_window_give_the_losses_of_all_its_windows(channels, real, level):
+    delays, horizon = 600 // (channels or 1), 7
+    y = tones(np.array([0.3j, 1.1j - 1e-4]), 2500, channels, real=real)
+    y = y + level * noise(y.shape, complex_=not real)
+    y[1200] = np.nan
+    matrix = hankel(y, delays + horizon)
+    stacked = (matrix / rms(matrix) / np.sqrt(matrix.shape[1])).reshape(delays + horizon, channels or 1, -1)
+    every = jkoop.losses.Examples(stacked[:delays], stacked[delays:])
+    kinds = (jkoop.losses.forecast, jkoop.losses.closure, jkoop.losses.reconstruction)
+
+    def total(filters, examples):
+        assert examples.windows.shape[2] < 100 or examples is every
+        return sum(kind(filters, examples) for kind in kinds)
+
+    for start in (None, "random")[: 1 + real]:
+        settings = {"loss": total, "start": start, "validation": 0, "steps": 1, "optimizer": STANDING_STILL}
+        run = jkoop.learn(y, delays=delays, rank=2 + 2 * real, horizon=horizon, **settings)
+        close(run.losses[0], total(run.model.basis, every), 1e-6)
+
+
+def test_a_huge_window_is_refused_if_the_family_needs_every_example():
+    y = np.cos(0.3 * np.arange(300_000))
+    with pytest.raises(jkoop.TooLargeError, match="120,000 samples an example.*default basis"):
+        jkoop.learn(y, delays=20, horizon=119_980, rank=2, basis=jkoop.Network(), validation=0)
+
+
+@pytest.mark.parametrize(
+    "settings, message",
+    [
+        ({"delays": None}, "needs a window"),
+        ({"basis": jkoop.HankelSVD()}, "basis with parameters"),
+        ({"loss": "forecast"}, "loss that is a function"),
+        ({"validation": 1}, "share of the record"),
+        ({"horizon": 7000}, "7050 samples.*7000 has none"),
+        ({"horizon": 4000, "validation": 0.2}, "each need a whole stretch"),
+    ],
+)
+def test_bad_arguments(y, settings, message):
+    with pytest.raises(ValueError, match=message):
+        learn(y, **settings)

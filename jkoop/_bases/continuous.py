@@ -22,7 +22,11 @@ _STENCIL = 8
 
 @functools.cache
 def gauss_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    return np.polynomial.legendre.leggauss(nodes)
+    if nodes <= 1000:
+        return np.polynomial.legendre.leggauss(nodes)
+    from scipy.special import roots_legendre  # slow to import, but it forms no nodes × nodes matrix
+
+    return roots_legendre(nodes)
 
 
 class ContinuousFilters(Filters):

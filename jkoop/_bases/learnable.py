@@ -19,8 +19,17 @@ class Learnable(AnalyticBasis):
 
     coefficients: eqx.AbstractVar[Inexact[Array, "features channels rank"] | None]
 
+    @property
+    def fixed(self) -> tuple[Any, ...]:
+        """The arrays that training leaves alone."""
+        return ()
+
+    def leads(self) -> list[slice]:
+        """Groups of features, each of which may be given the first try at matching a filter."""
+        return [slice(None)]
+
     @abc.abstractmethod
-    def features(self, x: Float[Array, ""]) -> Float[Array, " features"]:
+    def features(self, x: Float[Array, ""]) -> Inexact[Array, " features"]:
         """At one x in [−1, 1]."""
 
     @abc.abstractmethod
@@ -38,21 +47,39 @@ class Learnable(AnalyticBasis):
             "f,fcr->rc", self.features(s / tau).astype(self.coefficients.dtype), self.coefficients
         )
 
+    def design(self, delays: int, dtype: Any) -> Inexact[Array, "delays features"]:
+        """The features at a window's samples."""
+        places = jnp.linspace(-1, 1, delays, dtype=jnp.finfo(dtype).dtype)
+        return jax.vmap(self.features)(places).astype(dtype)
+
     def matching(
-        self, samples: Inexact[Array, "delays channels rank"], key: PRNGKeyArray | None = None
+        self, samples: Inexact[Array, "delays channels rank"], lead: slice, alone: bool = False
     ) -> "Learnable":
-        """With the coefficients that best give these filters, or with random ones if there is a key."""
-        design = jax.vmap(self.features)(jnp.linspace(-1, 1, len(samples), dtype=samples.real.dtype))
+        """With the coefficients that best give these filters, by the lead features and then by all.
+
+        Samples do not settle the slopes between them, and so K. The features that go first do.
+        """
+        design = self.design(len(samples), samples.dtype)
         target = samples.reshape(len(samples), -1) * len(samples) ** 0.5
-        if key is not None:
-            target = design @ jax.random.normal(key, (design.shape[1], target.shape[1]), samples.dtype)
-        # The cut-off keeps out large coefficients that cancel, which would be hard to train from.
-        solution = jnp.linalg.lstsq(design.astype(samples.dtype), target, rcond=epsilon(samples) ** 0.35)[0]
+
+        def solved(features: Array, target: Array) -> Array:
+            # The cut-off keeps out large coefficients that cancel, which would be hard to train from.
+            return jnp.linalg.lstsq(features, target, rcond=epsilon(samples) ** 0.35)[0]
+
+        solution = jnp.zeros((design.shape[1], target.shape[1]), samples.dtype)
+        solution = solution.at[lead].set(solved(design[:, lead], target))
+        if not alone:
+            solution += solved(design, target - design @ solution)
         return dataclasses.replace(self, coefficients=solution.reshape(-1, *samples.shape[1:]))
+
+    def at_random(self, like: Inexact[Array, "delays channels rank"], key: PRNGKeyArray) -> "Learnable":
+        design = self.design(len(like), like.dtype) / len(like) ** 0.5
+        mix = jax.random.normal(key, (design.shape[1], *like.shape[1:]), like.dtype)
+        return self.matching(jnp.tensordot(design, mix, 1), slice(None), alone=True)
 
 
 class Polynomials(Learnable):
-    """Filters as Legendre series: what `learn` trains by default.
+    """Filters as Legendre series, for windows of a few periods.
 
     Attributes:
         terms: The length of each series. By default 16, or more if the rank or the windows need that.
@@ -78,6 +105,9 @@ class Polynomials(Learnable):
                 f"Polynomials needs from {functions} to {delays} terms for this rank and window, not {terms}."
             )
         return Polynomials(terms)
+
+    def nodes(self, rank: int, delays: int) -> int:
+        return super().nodes(rank, delays) + (self.terms or 0)
 
 
 class Network(Learnable):

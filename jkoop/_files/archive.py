@@ -26,6 +26,7 @@ from .._bases.learnable import Network, Polynomials
 from .._bases.legendre import Legendre
 from .._bases.mixed import MixedFilters
 from .._bases.sampled import SampledFilters
+from .._bases.waves import Waves
 from .._estimators.antisymmetric import Antisymmetric
 from .._estimators.automatic import AutoEstimator
 from .._estimators.derivative import Derivative
@@ -48,7 +49,7 @@ FORMAT = 1
 _MAGIC = "jkoop model"
 _PARTS = (Model, Origin, Spectrum, Moments, Scaling, Preprocess, InputTerms, Intervals, Baseline, Monomials)
 _FILTERS = (SampledFilters, ContinuousFilters, MixedFilters)
-_FAMILIES = (Legendre, Fourier, Chebyshev, Polynomials, Network, Stretched)
+_FAMILIES = (Legendre, Fourier, Chebyshev, Polynomials, Waves, Network, Stretched)
 _ESTIMATORS = (AutoEstimator, Derivative, Shift, Regression, Antisymmetric, NonGrowing, Refined)
 _CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_PARTS, *_FILTERS, *_FAMILIES, *_ESTIMATORS)}
 # How a damaged or foreign file shows itself, from the zip to the classes' own checks.

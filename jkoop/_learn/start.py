@@ -1,47 +1,86 @@
-"""The filters that training starts from."""
+"""The filters that training starts from. The guide is the SVD model of the training stretch."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Inexact
 
 from .._bases.analytic import AnalyticBasis
 from .._bases.learnable import Learnable, Polynomials
+from .._bases.waves import Waves
 from .._core import Scene, frame_of, on_record
+from .._linalg import epsilon
 from .._model.model import Model
 from .._record.record import Record
-from .._record.scaling import Preprocess
 from .._settings import as_basis
 from .._status import warn
 from .._tracing import compiled, concrete
 from ..losses import Examples, reconstruction
 from .training import DEFAULT_OPTIMIZER, Problem, first_state, train
 
+_MOST_TERMS = 256
 
-def long_enough(family: AnalyticBasis, svd_model: Model) -> AnalyticBasis:
-    """A series with the terms to follow the record's windows, or a warning that it has too few."""
-    samples, sigma = concrete(svd_model.basis.samples), concrete(svd_model.moments.scales)
-    if not isinstance(family, Polynomials) or samples is None or sigma is None:
-        return family
-    delays = svd_model.delays
-    least = Polynomials.least_terms(delays, -(-svd_model.rank // svd_model.channels))
+
+def suited(family: AnalyticBasis, guide: Model, key: Array) -> AnalyticBasis:
+    """The family with all but its coefficients set for this record."""
+    dtype = guide.basis.samples.dtype
+    if isinstance(family, Waves):
+        rates = (
+            _rates(guide) if family.rates is None else jnp.asarray(family.rates, guide.spectrum.rates.dtype)
+        )
+        family = dataclasses.replace(family, rates=rates.ravel(), real=dtype.kind == "f")
+    if isinstance(family, Polynomials | Waves):
+        family = dataclasses.replace(family, terms=_enough_terms(family, guide))
+    if isinstance(family, Learnable):
+        return family.sized(guide.delays, -(-guide.rank // guide.channels), key, guide.dt.dtype)
+    return family
+
+
+@compiled
+def _rates(guide: Model) -> Complex[Array, " rank"]:
+    rates = jnp.where(guide.spectrum.genuine, guide.spectrum.rates, 0)
+    steepest = -np.log(epsilon(rates))  # a mode that dies within a sample has a rate of −∞
+    growth = jnp.clip(jnp.nan_to_num(rates.real), -steepest, steepest).astype(guide.dt.dtype)
+    return jax.lax.complex(growth, jnp.nan_to_num(rates.imag)) * guide.basis.half_width
+
+
+def _enough_terms(family: Polynomials | Waves, guide: Model) -> int | None:
+    """How long a series must be to follow the record's windows. It warns if none is long enough."""
+    samples, sigma, delays = concrete(guide.basis.samples), concrete(guide.moments.scales), guide.delays
+    if samples is None or sigma is None:
+        return family.terms
+    least = Polynomials.least_terms(delays, -(-guide.rank // guide.channels))
     # Past about 5√N terms, a series swings wildly between the samples at the window's ends.
-    most = min(delays, family.terms or max(least, int(5 * delays**0.5)))
-    series = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, delays), most - 1))[0]
-    held = (np.abs(series.T @ (samples * sigma).reshape(delays, -1)) ** 2).sum(1).cumsum() / (sigma**2).sum()
+    most = min(delays, family.terms or max(least, min(int(5 * delays**0.5), _MOST_TERMS)))
+    windows = (samples * sigma / np.linalg.norm(sigma)).reshape(delays, -1)
+    places = np.linspace(-1, 1, delays)
+    if isinstance(family, Waves):
+        waves = np.asarray(_waves(family, places.astype(sigma.dtype)))
+        if np.linalg.norm(windows - waves @ np.linalg.lstsq(waves, windows, rcond=1e-6)[0]) ** 2 < 1e-3:
+            return family.terms or least
+    series = np.linalg.qr(np.polynomial.legendre.legvander(places, most - 1))[0]
+    held = (np.abs(series.T @ windows) ** 2).sum(1).cumsum()
+    if held[-1] < 0.9 and isinstance(family, Waves):  # the series cannot help, so the waves must do
+        return family.terms or least
     if held[-1] < 0.9:
         warn(
             f"Polynomials of {most} terms follow only {held[-1]:.0%} of what the windows hold, so the "
-            "learned model will miss modes. Use fewer delays, more terms, or more finely sampled data."
+            "learned model will miss modes. Use jkoop.Waves(), fewer delays, or more terms."
         )
     needed = int(np.searchsorted(held, 1 - 1e-3)) + 1
-    return Polynomials(family.terms or (least if needed <= least else min(most, needed + 12)))
+    return family.terms or (least if needed <= least else min(most, needed + 12))
+
+
+@compiled
+def _waves(family: Waves, places: Array) -> Inexact[Array, "delays features"]:
+    return jax.vmap(family.waves)(places).reshape(len(places), -1)
 
 
 def started(
-    family: AnalyticBasis, start: Any, training: Record, problem: Problem, preprocess: Preprocess, key: Array
+    family: AnalyticBasis, start: Any, training: Record, guide: Model, problem: Problem, key: Array
 ) -> AnalyticBasis:
     at_random = isinstance(start, str)
     if at_random and start != "random":
@@ -52,18 +91,12 @@ def started(
         raise ValueError(
             "Your own module sets its own random start: build it from the key, and leave start out."
         )
-    delays = len(problem.training.windows)
-    target = on_record(
-        _filters,
-        training,
-        delays,
-        preprocess,
-        as_basis(None if at_random else start),
-        problem.dt,
-        problem.rank,
-    )
+    target = guide.basis.samples
+    if start is not None and not at_random:
+        settings = (as_basis(start), problem.dt, problem.rank)
+        target = on_record(_filters, training, guide.delays, guide.scaling.choice, *settings)
     if isinstance(family, Learnable):
-        return _matched(family, target, key, at_random)
+        return _drawn(family, target, key) if at_random else _matched(family, target, problem)
     examples = Examples(target, target[:1])
     imitation = Problem(examples, examples, problem.dt, problem.rank, reconstruction)
     state = first_state(family, DEFAULT_OPTIMIZER, problem.dt.dtype)
@@ -81,8 +114,24 @@ def _filters(scene: Scene, basis: Any, dt: Array, rank: int) -> Array:
 
 
 @compiled
-def _matched(family: Learnable, target: Array, key: Array, at_random: bool) -> Learnable:
-    (delays, channels, rank), (first, second) = target.shape, jax.random.split(key)
-    return family.sized(delays, -(-rank // channels), first, target.real.dtype).matching(
-        target, second if at_random else None
-    )
+def _drawn(family: Learnable, like: Array, key: Array) -> Learnable:
+    return family.at_random(like, key)
+
+
+@compiled
+def _matched(family: Learnable, target: Array, problem: Problem) -> Learnable:
+    """Of the ways to match the target, the one with the least training loss. A tie goes to the first."""
+    leads = family.leads()
+    if len(leads) == 1:
+        return family.matching(target, leads[0], alone=True)
+    # To follow a filter of pure noise takes slopes so steep that forecasts explode. The last match does not
+    # try to, and is taken only if it is far better.
+    matches = [
+        *(family.matching(target, lead) for lead in leads),
+        family.matching(target, leads[0], alone=True),
+    ]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *matches)
+    losses = jax.lax.map(lambda match: problem.losses(match)[0], stacked)
+    losses = jnp.nan_to_num(losses.at[-1].add(9 * jnp.abs(losses[-1])), nan=jnp.inf)
+    equal = losses <= losses.min() + epsilon(losses) ** 0.5 * jnp.abs(losses.min()) + problem.round_off
+    return jax.tree.map(lambda leaf: leaf[equal.argmax()], stacked)

@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._bases.analytic import AnalyticBasis
 from .._bases.continuous import Frame, under_sum
+from .._bases.learnable import Learnable
 from .._core import frame_of
 from .._linalg import epsilon
-from .._tracing import compiled
+from .._tracing import compiled, when
 from ..losses import Examples, Loss
 
 # One object, so that a second run finds the first's compiled loop.
@@ -39,6 +40,12 @@ class Problem(NamedTuple):
         delays, channels, _ = self.training.windows.shape
         return frame_of(self.dt, None, delays, delays, channels)
 
+    @property
+    def round_off(self) -> float:
+        """The loss below which there is nothing left to gain. A forecast's round-off grows with its lead."""
+        eps = epsilon(self.dt)
+        return max(eps**1.5, (10 * eps * len(self.training.future)) ** 2)
+
     def losses(self, family: AnalyticBasis) -> tuple[Array, Array]:
         filters = under_sum(family, self.frame, self.rank)
         independent = (jnp.diagonal(filters.mixing) != 0).all()
@@ -50,7 +57,8 @@ class Problem(NamedTuple):
 def _as_reals(family: AnalyticBasis) -> tuple[Any, Any]:
     """The trainable leaves, complex ones as two real parts, and the function that puts them back."""
     leaves, structure = jax.tree.flatten(family)
-    trained = [i for i, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf)]
+    fixed = {id(leaf) for leaf in family.fixed} if isinstance(family, Learnable) else set()
+    trained = [i for i, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf) and id(leaf) not in fixed]
 
     def rebuild(reals: list[Array]) -> AnalyticBasis:
         new = {
@@ -97,16 +105,18 @@ def train(state: State, problem: Problem, optimizer: Any, steps: int) -> tuple[S
             return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
         (value, losses), gradient = jax.value_and_grad(objective, has_aux=True)(reals)
-        changes, memory = update(
-            gradient, state.optimizer, reals, value=value, grad=gradient, value_fn=searched
-        )
         diverged = state.diverged | ~jnp.isfinite(value + optax.tree.norm(gradient))
-        # At a loss of round-off, or where a quasi-Newton step divides by zero, there is nothing left to gain.
-        moving = (
-            ~diverged & ~jnp.isnan(optax.tree.norm(changes)) & (jnp.abs(losses[0]) > epsilon(value) ** 1.5)
-        )
-        following = (rebuild(optax.apply_updates(reals, changes)), memory)
-        moved = choose(moving, following, (state.family, state.optimizer))
+        still = (state.family, state.optimizer)
+
+        def move() -> tuple[AnalyticBasis, Any]:
+            changes, memory = update(
+                gradient, state.optimizer, reals, value=value, grad=gradient, value_fn=searched
+            )
+            # At a minimum, a quasi-Newton step divides by zero.
+            sound = ~jnp.isnan(optax.tree.norm(changes))
+            return choose(sound, (rebuild(optax.apply_updates(reals, changes)), memory), still)
+
+        moved = when(~diverged & (jnp.abs(losses[0]) > problem.round_off), move, still)
         best = choose(losses[1] < state.best_loss, (state.family, losses[1]), (state.best, state.best_loss))
         return State._make([*moved, *best, diverged]), losses
 
