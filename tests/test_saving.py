@@ -9,7 +9,7 @@ import pytest
 
 import jkoop
 
-from .support import close
+from .support import close, miss, paired
 
 KEPT = Path(__file__).parent / "format-1"
 K = np.arange(130)
@@ -22,7 +22,7 @@ def model():
 
 
 @pytest.mark.parametrize(
-    "name", ["svd", "selected", "refined", "fourier", "learned", "network", "hodmd", "inputs"]
+    "name", ["svd", "selected", "refined", "fourier", "learned", "network", "waves", "hodmd", "inputs"]
 )
 def test_format_1_opens_for_good(name, tmp_path):
     """These files and the forecasts beside them are never rewritten."""
@@ -39,6 +39,12 @@ def test_the_kept_model_is_whole(model):
     close(model.forecast(Y[:120], 10), Y[120:], 1e-9)
     assert (model.time_unit, model.delays, model.intervals.level) == ("hour", 20, 0.9)
     assert model.notes == ("rank 4 chosen by GavishDonoho",)
+
+
+def test_kept_waves_are_the_same_functions():
+    basis = jkoop.load(KEPT / "waves.jkoop").basis
+    close(basis(np.arange(20) - 9.5)[..., 0], basis.samples[:, 0], 1e-12)
+    assert miss(np.linalg.eigvals(basis.generator()), paired([0.3j, 0.7j])) < 1e-10
 
 
 def test_truncated_foreign_and_newer_files(tmp_path):

@@ -179,8 +179,13 @@ def _train_in_stages(
     stage = max(size for size in range(1, _STAGE + 1) if steps % size == 0)
     history = []
     with progress_bar(steps, "learn", progress, "steps") as bar:
+        finished = False
         for _ in range(steps // stage):
-            state, losses = train(state, problem, optimizer, stage)
+            if finished:  # the parameters stand still, so every later step would score the same
+                losses = tuple(np.full(stage, part[-1]) for part in jax.device_get(losses))
+            else:
+                state, losses = train(state, problem, optimizer, stage)
+                finished = bool(state.diverged) or abs(float(losses[0][-1])) <= problem.round_off
             history.append(losses)
             bar.set_postfix(loss=float(losses[0][-1]), refresh=False)
             bar.update(stage)
