@@ -18,6 +18,7 @@ from .._common import lorenz, measured_path
 from . import ours, peers
 from .measure import apart, timed
 
+TONES = np.array([0.01, 0.023])
 # The record, its length, the delays, the rank, and PyDMD's method if it has the memory to run.
 FITS = [
     ("lorenz", 10**5, 100, 15, peers.havok),
@@ -44,7 +45,7 @@ def record(folder, name, length):
         dt = 16 * np.pi / 1999
         values = jkoop.systems.NonlinearSchrodinger().breather(dt * k)
     else:
-        values = np.sin(0.01 * k) + np.sin(0.023 * k)
+        values = np.sin(np.outer(k, TONES)).sum(1)
     np.save(path, values)
     return path, dt
 
@@ -95,6 +96,12 @@ def streams(folder):
         yield f"{length} samples", apart(ours.from_disk, *record(folder, "tones", length), 2000, 4)
 
 
+def windows(folder):
+    for verb in ("fit", "sweep", "learn"):
+        figures, rates = apart(ours.long_window, *record(folder, "tones", 10**6), verb, 10_000, 4)
+        yield verb, figures | {"error": np.abs(np.subtract.outer(rates, 1j * TONES)).min(0).max()}
+
+
 def command(folder):
     path = measured_path("tides_la_jolla_2018.csv")
     flags = ["--column", "Verified (ft)", "--delays", "720", "--rank", "24"]
@@ -106,7 +113,7 @@ def command(folder):
 
 
 def main():
-    parts = {part.__name__: part for part in (fits, sweeps, gradients, streams, command)}
+    parts = {part.__name__: part for part in (fits, sweeps, gradients, streams, windows, command)}
     parser = argparse.ArgumentParser(
         prog="python -m experiments.benchmark", description="Time jkoop and its peers."
     )

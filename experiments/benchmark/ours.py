@@ -82,3 +82,12 @@ def from_disk(path, dt, delays, rank):
     y = np.load(path, mmap_mode="r")
     first = seconds(lambda: jkoop.fit(y, dt, delays=delays, rank=rank, progress=False))[0]
     return {"first": first, "gigabytes": peak_gigabytes()}
+
+
+def long_window(path, dt, verb, delays, rank):
+    """One call, compilation included, and the frequencies that it finds."""
+    y = np.load(path)
+    settings = {"delays": [delays], "ranks": [rank]} if verb == "sweep" else {"delays": delays, "rank": rank}
+    first, result = seconds(lambda: getattr(jkoop, verb)(y, dt, progress=False, **settings))
+    eigenvalues = np.ravel((result.model if verb == "learn" else result).eigenvalues) * dt
+    return {"first": first, "gigabytes": peak_gigabytes()}, eigenvalues
