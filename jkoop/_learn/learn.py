@@ -177,16 +177,17 @@ def _train_in_stages(
         state, losses = train(state, problem, optimizer, steps)
         return state, [losses]
     stage = max(size for size in range(1, _STAGE + 1) if steps % size == 0)
-    history = []
+    history: list[Any] = []
     with progress_bar(steps, "learn", progress, "steps") as bar:
         finished = False
         for _ in range(steps // stage):
             if finished:  # the parameters stand still, so every later step would score the same
-                losses = tuple(np.full(stage, part[-1]) for part in jax.device_get(losses))
+                history.append([np.full(stage, part[-1]) for part in jax.device_get(history[-1])])
             else:
                 state, losses = train(state, problem, optimizer, stage)
-                finished = bool(state.diverged) or abs(float(losses[0][-1])) <= problem.round_off
-            history.append(losses)
-            bar.set_postfix(loss=float(losses[0][-1]), refresh=False)
+                history.append(losses)
+                last = float(losses[0][-1])
+                finished = bool(state.diverged) or abs(last) <= problem.round_off
+                bar.set_postfix(loss=last, refresh=False)
             bar.update(stage)
     return state, history
