@@ -8,13 +8,16 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
 EXAMPLES := tests/test_manual.py tests/test_experiments.py
 TESTS ?= tests $(addprefix --ignore ,$(EXAMPLES))
 
-.PHONY: demo test test-examples lint docs experiments benchmark
+.PHONY: demo test test-slow test-examples lint docs experiments benchmark
 
 demo: $(VENV)/installed
 	$(BIN)/jkoop demo
 
 test: $(VENV)/installed
-	$(PYTEST) --dist loadfile $(TESTS)
+	$(PYTEST) --dist loadfile -m "not slow" $(TESTS)
+
+test-slow: $(VENV)/installed
+	$(PYTEST) -m slow $(TESTS)
 
 test-examples: $(VENV)/installed
 	$(PYTEST) $(EXAMPLES)

@@ -21,7 +21,10 @@ def learn(y, dt=None, **settings):
     return jkoop.learn(y, dt, steps=50, **settings).model
 
 
-@pytest.fixture(params=[jkoop.fit, sweep, learn], scope="module")
+SLOW = [pytest.param(verb, marks=pytest.mark.slow) for verb in (sweep, learn)]
+
+
+@pytest.fixture(params=[jkoop.fit, *SLOW], scope="module")
 def model_of(request):
     yield request.param
     jax.clear_caches()
