@@ -44,6 +44,7 @@ def _unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
 orthonormal = _unbatched(lambda columns: jnp.linalg.qr(columns)[0])
 qr = _unbatched(lambda columns: tuple(jnp.linalg.qr(columns)))
 triangle_of = _unbatched(lambda columns: jnp.linalg.qr(columns, mode="r"))
+thin_svd = _unbatched(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
 left_svd = _unbatched(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)[:2]))
 eigh = _unbatched(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 eig = _unbatched(lambda matrix: tuple(jax.lax.linalg.eig(matrix, compute_left_eigenvectors=False)))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ._bases.basis import Basis, Projection
 from ._bases.hankel_svd import HankelSVD
@@ -20,9 +20,10 @@ from ._estimators.regression import Regression
 from ._hankel.blocks import chunk_samples
 from ._hankel.hankel import Hankel, run_lengths
 from ._hankel.moments import Moments
+from ._hankel.regressed import Regressed, regressed
 from ._interpolation import MARGIN
 from ._limits import require_memory
-from ._linalg import adjoint, regress, round_off, safe_divide, squared
+from ._linalg import adjoint, regress, squared
 from ._model.assemble import assemble
 from ._model.diagnose import fitted
 from ._model.inputs import InputTerms
@@ -33,19 +34,15 @@ from ._record.scaling import Preprocess, Scaling, scaled
 from ._record.source import Gaps, InMemory
 from ._settings import as_estimator
 from ._status import Status, flag
-from ._tracing import compiled, concrete, frozen
+from ._tracing import compiled, concrete
 
 
 class _Factored(NamedTuple):
-    """A factor of the joint Hankel matrix, whose windows are one sample longer than the model's."""
+    """The record summed up by windows that are one sample longer than the model's."""
 
-    outputs: Inexact[Array, "output_rows width"]
-    free: Inexact[Array, "output_rows width"]
-    """What the inputs do not explain of `outputs`."""
-    to_taps: Inexact[Array, "width taps"]
-    """Regresses a row on the inputs, in their own units, and last on a constant."""
-    vectors: Inexact[Array, "rows leading"]
-    singular_values: Float[Array, " leading"]
+    regression: Regressed
+    units: Float[Array, " taps"]
+    """Of the inputs at each delay, and last of the constant."""
     windows: Float[Array, ""]
     weak: Bool[Array, ""]
     finite: Bool[Array, ""]
@@ -89,7 +86,7 @@ def fit_with_inputs(
             f"there are {spare + taps}. Use fewer delays."
         )
     if not isinstance(rank, int):
-        sigma = factored.singular_values
+        sigma = factored.regression.singular_values
         rank = apply_rule(rank or GavishDonoho(), lambda _: (sigma, squared(sigma).sum()), (rows, spare))
     rule = Regression() if estimator is None else as_estimator(estimator, basis)
     return fitted(
@@ -106,27 +103,13 @@ def _factor(
     driving, finite_inputs = scaled(InMemory(inputs, span), starts, Preprocess(scale=True))
     constant = jnp.full((len(outputs), 1), preprocess.center, outputs.dtype)
     joint = jnp.hstack([seen.scaling.apply(outputs, clock), driving.scaling.apply(inputs, clock), constant])
-    factor = Hankel.of(InMemory(joint, span), span, Gaps(), chunk).factor().reshape(span, joint.shape[1], -1)
-    width = factor.shape[2]
-    response = factor[:, :channels].reshape(-1, width)
-    regressors = jnp.vstack([factor[:, channels:-1].reshape(-1, width), factor[0, -1:]])
-    left, sizes, right = jnp.linalg.svd(regressors, full_matrices=False)
-    excited = sizes > round_off(sizes) * 100 * sizes[0]
-    directions = jnp.where(excited[:, None], right, 0)
-    free = response - response @ adjoint(directions) @ directions
+    regression = regressed(Hankel.of(InMemory(joint, span), span, Gaps(), chunk), outputs=channels)
     units = jnp.append(jnp.tile(driving.scaling.unit * driving.scaling.gain, span), 1)
-    to_taps = adjoint(directions) * safe_divide(1, sizes) @ adjoint(left) / units
-    vectors, sigma, _ = jnp.linalg.svd(free[:-channels], full_matrices=False)
-    # Round-off in what is left is set by the size of what was taken away.
-    sigma = jnp.where(sigma > round_off(sigma) * jnp.linalg.norm(frozen(response)), sigma, 0)
     return _Factored(
-        response,
-        free,
-        to_taps,
-        vectors,
-        sigma,
-        (run_lengths(joint) >= span).sum().astype(sigma.dtype),
-        excited.sum() < len(regressors) - (not preprocess.center),
+        regression,
+        units,
+        (run_lengths(joint) >= span).sum().astype(regression.singular_values.dtype),
+        regression.excited.sum() < len(units) - (not preprocess.center),
         finite & finite_inputs,
         seen.scaling,
         shortest_trajectory(starts, len(outputs)),
@@ -137,31 +120,29 @@ def _factor(
 def _identify(
     factored: _Factored, dt: Array, delays: int, rank: int, estimator: Estimator, origin: Origin
 ) -> Model:
-    vectors, channels = factored.vectors[:, :rank], len(factored.scaling.gain)
-
-    def coordinates(rows: Array) -> tuple[Array, Array]:
-        return adjoint(vectors) @ rows[:-channels], adjoint(vectors) @ rows[channels:]
-
-    now, later = coordinates(factored.free)
-    gram = now @ adjoint(now)
+    regression, channels = factored.regression, len(factored.scaling.gain)
+    vectors = regression.leading(rank)
+    # From a long window: the coordinates now, those a sample later, and the newest sample.
+    now, later = (jnp.pad(adjoint(vectors), ((0, 0), ends)) for ends in ((0, channels), (channels, 0)))
+    newest = jnp.eye(channels, now.shape[1], len(vectors), now.dtype)
+    products = regression.products(jnp.vstack([now, later, newest]))
+    first, second = slice(rank), slice(rank, 2 * rank)
+    gram, shifted = products[first, first], products[second, first]
     margins = jnp.zeros((2 * MARGIN * channels, rank), gram.dtype)
     counts = factored.windows * jnp.array([1, 1, 0], dt.dtype)
-    moments = Moments(gram, gram, later @ adjoint(now), later @ adjoint(later), 0 * gram, margins, counts)
+    moments = Moments(gram, gram, shifted, products[second, second], 0 * gram, margins, counts)
     filters = SampledFilters.unextended(dt, delays, vectors.reshape(delays, channels, rank))
-    above = factored.singular_values > 0
+    above = regression.singular_values > 0
     projection = Projection(filters, moments, above[:rank], jnp.ones(rank, bool), ~above[rank:].any())
     valid = factored.finite & valid_step(dt)
     model = assemble(
         projection, HankelSVD(), estimator, rank, valid, factored.scaling, factored.shortest, origin
     )
 
-    later = jnp.where(model.active[:, None], later, 0)
-    readout = regress(factored.free[-channels:] @ adjoint(later), model.moments.following)
-    now, later = (jnp.where(model.active[:, None], part, 0) for part in coordinates(factored.outputs))
-    taps = (
-        jnp.vstack([later - model.step @ now, factored.outputs[-channels:] - readout @ later])
-        @ factored.to_taps
-    ).T
+    readout = regress(jnp.where(model.active, products[2 * rank :, second], 0), model.moments.following)
+    now, later = (jnp.where(model.active[:, None], part, 0) for part in (now, later))
+    unexplained = jnp.vstack([later - model.step @ now, newest - readout @ later])
+    taps = (unexplained @ regression.weights / factored.units).T
     terms = InputTerms(taps[:-1].reshape(delays + 1, -1, rank + channels), taps[-1], readout)
     status = model.status | flag(factored.weak, Status.WEAK_INPUT)
     return eqx.tree_at(

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import signal
 
 import jkoop
 
@@ -111,3 +112,29 @@ def test_the_backward_pass_never_forms_the_hankel_matrix():
         np.prod([int(n) for n in shape.split("x")]) for shape in set(re.findall(r"<([\dx]+)x[a-z]", shapes))
     ]
     assert 200_000 <= max(sizes) < 2000 * 200_000 / 50
+
+
+def driven_score(y, u, **settings):
+    model = jkoop.fit(y, inputs=u, delays=8, rank=2, **settings)
+    first = (y[0], u[0]) if isinstance(y, list) else (y, u)
+    forecast = model.forecast(first[0][:30], 7, inputs=first[1][:37]).sum()
+    return jnp.abs(model.frequencies).sum() + model.growth_rates.sum() + forecast.real + forecast.imag
+
+
+def test_gradients_reach_the_outputs_and_inputs_of_a_driven_system():
+    u = noise(279, 7)
+    clean = signal.lfilter([0, 0.5], [1, -1.5, 0.7], u)
+    outputs = (clean, clean + 0.1 * noise(279, 8), np.cos(2 * np.pi * K / 8) + u)
+    check(lambda both: driven_score(*both), *(np.stack([y, u]) for y in outputs))
+
+
+def test_gradients_of_driven_trajectories_with_complex_channels_and_a_gap():
+    u = noise((279, 2), 7, complex_=True)
+    y = signal.lfilter([0, 0.5], [1, -1.5, 0.7], u[:, 0] - u[:, 1])[:, None] * [1, 2j] + 0.1 * noise((279, 2))
+
+    def loss(both):
+        y, u = both[0].at[100, 0].set(jnp.nan), both[1]
+        preprocess = jkoop.Preprocess(center=True, scale=True)
+        return driven_score([y[:170], y[170:]], [u[:170], u[170:]], preprocess=preprocess)
+
+    check(loss, np.stack([y, u]))

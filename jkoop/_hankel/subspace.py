@@ -54,16 +54,23 @@ def _singular_subspace_jvp(primals: Any, tangents: Any, *, rank: int) -> tuple[S
         return subspace, jax.tree.map(lambda _: None, subspace)
     force = jnp.where(held, force, 0)
 
-    # Rotations among kept vectors move single filters, and nothing that depends on the span alone.
-    # So they can be left out at a tie, where they do not exist.
     values = jnp.diagonal(subspace.moments.gram).real
-    gaps = values - values[:, None]
-    apart = jnp.abs(gaps) > 10 * epsilon(gaps) ** 0.5 * jnp.maximum(values, values[:, None])
-    rotation = (adjoint(vectors) @ force) * safe_divide(1, jnp.where(apart & locked[:, None], gaps, 0))
+    rotation = (adjoint(vectors) @ force) * jnp.where(locked[:, None], inverse_gaps(values, values), 0)
     change = vectors @ rotation + _leave_subspace(windows, subspace, locked, force)
 
     _, moments_change = eqx.filter_jvp(type(windows).moments, (windows, vectors), (windows_change, change))
     return subspace, Subspace._make([change, moments_change, None, None, None])
+
+
+def inverse_gaps(others: Float[Array, " others"], kept: Float[Array, " rank"]) -> Float[Array, "others rank"]:
+    """How far a unit force turns each kept eigenvector towards each other one.
+
+    Rotations among kept vectors move single filters, and nothing that depends on the span alone. So they
+    can be left out at a tie, where they do not exist.
+    """
+    gaps = kept - others[:, None]
+    apart = jnp.abs(gaps) > 10 * epsilon(gaps) ** 0.5 * jnp.maximum(kept, others[:, None])
+    return safe_divide(1, jnp.where(apart, gaps, 0))
 
 
 def _leave_subspace(windows: Windows, subspace: Subspace, locked: Array, force: Columns) -> Columns:
