@@ -16,7 +16,7 @@ from ._factorisations import solve
 from ._hankel.hankel import zero_filled
 from ._interpolation import MARGIN
 from ._limits import require_memory
-from ._linalg import adjoint, epsilon, regress
+from ._linalg import adjoint, epsilon, norm, regress, safe_divide
 from ._model.apply import checked
 from ._model.assemble import with_dynamics
 from ._model.model import Model
@@ -74,6 +74,8 @@ def _optimise(model: Model, parts: list[Array], max_steps: int) -> tuple[Array, 
     parts = [model.scaling.apply(part, jnp.arange(len(part))) for part in parts]
     longest, leaders, eps = max(map(len, parts)), _leaders(model), epsilon(model.dt)
     free = (partners(model) != jnp.arange(model.rank)) | (not model.origin.real)
+    leading = model.spectrum.genuine & (leaders == jnp.arange(model.rank))
+    effective = jnp.stack([leading, leading & free])
 
     def rates_of(moves: Float[Array, "2 rank"]) -> Complex[Array, " rank"]:
         # A unit move is one radian over the record, whatever its length.
@@ -90,9 +92,10 @@ def _optimise(model: Model, parts: list[Array], max_steps: int) -> tuple[Array, 
 
     def misfit(moves: Array, _: None) -> list[Array]:
         errors = [project(moves, part)[1] for part in parts]
-        return (
-            errors if model.origin.real else [half for error in errors for half in (error.real, error.imag)]
-        )
+        if not model.origin.real:
+            errors = [half for error in errors for half in (error.real, error.imag)]
+        # Moves that change nothing are held at zero, or the optimum would have no derivative.
+        return [*errors, jnp.where(effective, 0, moves)]
 
     solver: Any = optimistix.LevenbergMarquardt(rtol=eps**0.4, atol=eps**0.4)
     solution = optimistix.least_squares(
@@ -118,8 +121,8 @@ def _rebuilt(
     delays, rank, own = model.delays, model.rank, jnp.arange(model.rank)
     genuine, leads = model.spectrum.genuine, _leaders(model) == own
     times = jnp.arange(-MARGIN, delays + MARGIN, dtype=model.dt.dtype)[:, None, None]
-    sizes = jnp.linalg.norm(shapes, axis=1)
-    directions = jnp.where(sizes > 0, shapes.T / sizes, 1)
+    sizes = norm(shapes, 1)
+    directions = jnp.where(sizes > 0, safe_divide(shapes.T, sizes), 1)
     waves = jnp.where(genuine, directions * jnp.exp(rates * times - jnp.maximum(rates.real, 0) * delays), 0)
     step = jnp.diag(jnp.exp(rates))
     if model.origin.real:

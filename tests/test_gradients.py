@@ -138,3 +138,11 @@ def test_gradients_of_driven_trajectories_with_complex_channels_and_a_gap():
         return driven_score([y[:170], y[170:]], [u[:170], u[170:]], preprocess=preprocess)
 
     check(loss, np.stack([y, u]))
+
+
+def test_gradients_pass_through_refinement():
+    def loss(y):
+        return score(jkoop.refine(jkoop.fit(y, delays=40, rank=5), y), y)
+
+    # The optimiser stops at 5e-7, which a shorter step would magnify.
+    check(loss, NOISY + 2, step=1e-4)
