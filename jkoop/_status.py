@@ -21,7 +21,8 @@ class Status(enum.IntFlag):
     NOT_CONVERGED = 2
     """The weakest filters, among nearly equal singular values, are approximate."""
     BAD_INPUT = 4
-    """Infinite samples, a step that is not positive, or dependent basis functions. All modes are NaN."""
+    """Infinite samples, a step that is not positive, dependent basis functions, or gaps in a traced sweep.
+    All modes are NaN."""
     TOO_FEW_WINDOWS = 8
     """Gaps leave fewer pairs of whole windows than the rank."""
     DEFECTIVE = 16

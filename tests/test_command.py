@@ -154,6 +154,18 @@ def test_tides_with_scattered_gaps(tides):
     assert worst_period(model.periods) < 1e-3
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The weakest filters did not converge")  # rank 24 reaches the noise floor
+def test_tides_with_scattered_gaps_in_sweep_and_learn(tides):
+    gapped = tides.mask(noise(8760) > 1.645)
+    with pytest.warns(jkoop.JkoopWarning, match="filled"):
+        cell = jkoop.sweep(gapped, delays=[360, 720], ranks=[12, 24]).model(delays=720, rank=24)
+    with pytest.warns(jkoop.JkoopWarning, match="filled"):
+        run = jkoop.learn(gapped, delays=720, rank=24, loss=jkoop.losses.closure)
+    for model in (cell, run.svd_model, run.model):
+        assert worst_period(model.periods) < 1e-3
+
+
 def test_tides_in_float32(tides):
     model = jkoop.fit(tides.astype(np.float32), delays=720, rank=24)
     assert model.periods.dtype == np.float32 and worst_period(model.periods) < 5e-4

@@ -115,3 +115,13 @@ def test_bad_arguments(settings, message):
 def test_a_huge_grid_is_refused_at_once():
     with pytest.raises(jkoop.TooLargeError, match="GB"):
         jkoop.sweep(np.ones(10**6), delays=range(10**5, 10**5 + 2000), ranks=[2000])
+
+
+@pytest.mark.slow
+def test_a_gap_under_jit_is_flagged_and_its_stretches_can_be_swept():
+    y = np.cos(0.3 * np.arange(300))
+    y[50] = np.nan
+    study = jax.jit(lambda y: jkoop.sweep(y, delays=[10, 20], ranks=[2]))
+    grid = study(y)
+    assert np.isnan(grid.eigenvalues).all() and (grid.status & Status.BAD_INPUT.value).all()
+    close(np.abs(study([y[:50], y[51:]]).eigenvalues.imag), np.full((2, 1, 2), 0.3), 1e-9)
