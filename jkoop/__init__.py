@@ -3,17 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ._analysis.bootstrap import bootstrap
+from ._analysis.compare import Comparison, compare, principal_angles
 from ._bases.analytic import AnalyticBasis
 from ._bases.basis import Basis
 from ._bases.chebyshev import Chebyshev
-from ._bases.filters import Filters
 from ._bases.fourier import Fourier
 from ._bases.hankel_svd import HankelSVD
 from ._bases.learnable import Network, Polynomials
 from ._bases.legendre import Legendre
 from ._bases.waves import Waves
-from ._bootstrap import bootstrap
-from ._compare import Comparison, compare, principal_angles
 from ._estimators.antisymmetric import Antisymmetric
 from ._estimators.automatic import AutoEstimator
 from ._estimators.derivative import Derivative
@@ -22,34 +21,35 @@ from ._estimators.estimator import Estimator
 from ._estimators.non_growing import NonGrowing
 from ._estimators.regression import Regression
 from ._estimators.shift import Shift
-from ._fit import fit
-from ._gaps import fill_gaps
+from ._filters.filters import Filters
+from ._fit.fit import fit
 from ._hankel.blocks import block_plan
 from ._hankel.moments import Moments
-from ._limits import TooLargeError
 from ._model.inputs import StateSpace
 from ._model.model import Intervals, Model
-from ._rank import Energy, GavishDonoho, RankRule
 from ._record.resample import resample
 from ._record.scaling import Preprocess
+from ._settings.gaps import fill_gaps
+from ._settings.rank import Energy, GavishDonoho, RankRule
 from ._solvers.autocorrelation import Autocorrelation
 from ._solvers.automatic import AutoSolver
 from ._solvers.dense import Dense
 from ._solvers.randomized import Randomized
 from ._solvers.solver import Solver
 from ._solvers.taylor import Taylor
-from ._status import JkoopWarning, Status
+from ._support.limits import TooLargeError
+from ._support.status import JkoopWarning, Status
 from ._sweep.grid import Grid
 from ._sweep.sweep import sweep
 
 if TYPE_CHECKING:
     from . import baselines, losses, plot, systems, theory
-    from ._files.archive import load, save
-    from ._files.read import read
+    from ._analysis.refine import refine
+    from ._io.archive import load, save
+    from ._io.read import read
     from ._learn.learn import learn
     from ._learn.run import Run
-    from ._refine import refine
-    from ._simulate import simulate
+    from .systems._simulate import simulate
 
 __version__ = "0.1.0"
 
@@ -58,11 +58,11 @@ _MODULES = ("baselines", "losses", "plot", "systems", "theory")
 _LAZY = {
     "Run": "._learn.run",
     "learn": "._learn.learn",
-    "load": "._files.archive",
-    "read": "._files.read",
-    "refine": "._refine",
-    "save": "._files.archive",
-    "simulate": "._simulate",
+    "load": "._io.archive",
+    "read": "._io.read",
+    "refine": "._analysis.refine",
+    "save": "._io.archive",
+    "simulate": ".systems._simulate",
 }
 
 __all__ = [

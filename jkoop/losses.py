@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ._bases.filters import Filters
-from ._linalg import adjoint, regress, squared
-from ._matrix_functions import expm
+from ._filters.filters import Filters
+from ._numerics.linalg import adjoint, regress, squared
+from ._numerics.matrix_functions import expm
 
 
 class Examples(eqx.Module):

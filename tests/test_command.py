@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jkoop
-from jkoop._command import main as command
+from jkoop._cli import main as command
 
 from .support import TIDES, close, noise, rms, worst_period
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._hankel.windows import Windows
+from .._hankel.operator import Windows
 from .basis import Basis, Projection
 from .continuous import Frame, under_integral, under_sum
 

@@ -5,10 +5,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._filters.filters import Filters
 from .._hankel.moments import Moments
-from .._hankel.windows import Windows
+from .._hankel.operator import Windows
 from .continuous import Frame
-from .filters import Filters
 
 
 class Projection(NamedTuple):

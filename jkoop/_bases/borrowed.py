@@ -2,11 +2,11 @@ import dataclasses
 
 from jaxtyping import Array, Float, Inexact
 
-from .._hankel.windows import Windows
+from .._filters.filters import Filters
+from .._hankel.operator import Windows
 from .analytic import AnalyticBasis, OnSamples
 from .basis import Basis, Projection
 from .continuous import Frame
-from .filters import Filters
 
 
 class Stretched(AnalyticBasis):

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._factorisations import inverse, triangle_of, whitener
-from .._interpolation import lagrange_weights
-from .._linalg import adjoint, epsilon
-from .filters import Filters
+from .._filters.filters import Filters
+from .._numerics.factorisations import inverse, triangle_of, whitener
+from .._numerics.interpolation import lagrange_weights
+from .._numerics.linalg import adjoint, epsilon
 
 if TYPE_CHECKING:
     from .analytic import AnalyticBasis

@@ -1,19 +1,19 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._filters.filters import Filters
+from .._filters.sampled import SampledFilters
 from .._hankel.hankel import Hankel
-from .._hankel.iteration import Estimate
 from .._hankel.moments import Moments
-from .._hankel.subspace import Subspace, singular_subspace
-from .._hankel.windows import Windows
-from .._linalg import channel_weights, phase
+from .._hankel.operator import Windows
+from .._numerics.dispatch import frozen
+from .._numerics.linalg import channel_weights, phase
 from .._solvers.automatic import AutoSolver
+from .._solvers.iteration import Estimate
 from .._solvers.solver import Solver
-from .._tracing import frozen
+from .._solvers.subspace import Subspace, singular_subspace
 from .basis import Basis, Projection
 from .continuous import Frame
-from .filters import Filters
-from .sampled import SampledFilters
 
 
 class HankelSVD(Basis):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from .._linalg import epsilon
+from .._numerics.linalg import epsilon
 from .analytic import AnalyticBasis
 from .legendre import Legendre
 

@@ -1,10 +1,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._bases.filters import Filters
-from .._factorisations import whitener
+from .._filters.filters import Filters
 from .._hankel.moments import Moments
-from .._linalg import adjoint, as_dtype, epsilon
+from .._numerics.factorisations import whitener
+from .._numerics.linalg import adjoint, as_dtype, epsilon
 from .automatic import AutoEstimator
 from .dynamics import Dynamics
 from .estimator import Estimator

@@ -1,10 +1,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
-from .._bases.filters import Filters
+from .._filters.filters import Filters
 from .._hankel.moments import Moments
-from .._linalg import adjoint, epsilon, rescaled
-from .._tracing import frozen
+from .._numerics.dispatch import frozen
+from .._numerics.linalg import adjoint, epsilon, rescaled
 from .derivative import Derivative
 from .dynamics import Dynamics
 from .estimator import Estimator

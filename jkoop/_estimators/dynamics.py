@@ -2,9 +2,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
-from .._linalg import epsilon, rescaled, squared
-from .._matrix_functions import Eigensystem, eigensystem, expm, logm_by_quadrature
-from .._tracing import when
+from .._numerics.dispatch import when
+from .._numerics.linalg import epsilon, rescaled, squared
+from .._numerics.matrix_functions import Eigensystem, eigensystem, expm, logm_by_quadrature
 
 
 class Dynamics(eqx.Module):

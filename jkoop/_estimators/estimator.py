@@ -3,7 +3,7 @@ import abc
 import equinox as eqx
 from jaxtyping import Array, Bool
 
-from .._bases.filters import Filters
+from .._filters.filters import Filters
 from .._hankel.moments import Moments
 from .dynamics import Dynamics
 

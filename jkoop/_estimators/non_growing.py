@@ -2,9 +2,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._bases.filters import Filters
+from .._filters.filters import Filters
 from .._hankel.moments import Moments
-from .._linalg import as_dtype
+from .._numerics.linalg import as_dtype
 from .automatic import AutoEstimator
 from .dynamics import Dynamics
 from .estimator import Estimator

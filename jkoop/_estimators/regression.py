@@ -1,6 +1,6 @@
 from jaxtyping import Array, Bool
 
-from .._bases.filters import Filters
+from .._filters.filters import Filters
 from .._hankel.moments import Moments
 from .dynamics import Dynamics
 from .estimator import Estimator

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Inexact, Int
 
-from .._factorisations import triangle_of
-from .._interpolation import MARGIN
-from .._linalg import adjoint, as_dtype, inner_products, noise, squared
+from .._numerics.dispatch import when
+from .._numerics.factorisations import triangle_of
+from .._numerics.interpolation import MARGIN
+from .._numerics.linalg import adjoint, as_dtype, inner_products, noise, squared
 from .._record.source import Gaps, Piece, Source, add
-from .._tracing import when
 from .blocks import Blocks, block_length, contract, filter_spectra, filtered, paired
 from .lag_products import Edges, LagProducts
 from .moments import Kinds, Moments, sum_moments
-from .windows import Columns, Windows
+from .operator import Columns, Windows
 
 T = TypeVar("T")
 

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact, Int
 
-from .._interpolation import MARGIN
-from .._linalg import adjoint, inner_products
+from .._numerics.interpolation import MARGIN
+from .._numerics.linalg import adjoint, inner_products
 from .blocks import contract, fast_length, invert, transform
 from .moments import Moments
-from .windows import Columns
+from .operator import Columns
 
 _LARGEST_EXPLICIT = 512
 

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._interpolation import MARGIN
-from .._linalg import adjoint, diagonal_scales, inner_products, regress
-from .._tracing import when
+from .._numerics.dispatch import when
+from .._numerics.interpolation import MARGIN
+from .._numerics.linalg import adjoint, diagonal_scales, inner_products, regress
 
 
 class Moments(eqx.Module):

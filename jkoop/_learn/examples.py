@@ -7,16 +7,16 @@ from jaxtyping import Array, Inexact, Int
 from .._bases.analytic import AnalyticBasis
 from .._bases.learnable import Polynomials
 from .._bases.waves import Waves
-from .._factorisations import eigh, orthonormal
 from .._hankel.blocks import chunk_samples
 from .._hankel.hankel import Hankel, run_lengths
-from .._limits import require_memory
-from .._linalg import adjoint, epsilon, noise_matrix, safe_divide, safe_sqrt, squared
 from .._model.model import Model
+from .._numerics.dispatch import compiled
+from .._numerics.factorisations import eigh, orthonormal
+from .._numerics.linalg import adjoint, epsilon, noise_matrix, safe_divide, safe_sqrt, squared
 from .._record.record import Record
 from .._record.scaling import Scaling, clock_of
 from .._record.source import Gaps, InMemory
-from .._tracing import compiled
+from .._support.limits import require_memory
 from ..losses import Examples
 
 _MOST_UNCOMPRESSED = 512

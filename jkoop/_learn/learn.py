@@ -12,24 +12,24 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._bases.analytic import AnalyticBasis, OnSamples
 from .._bases.learnable import Learnable
 from .._bases.waves import Waves
-from .._core import Scene, fit_scene, on_record
 from .._estimators.derivative import Derivative
-from .._fit import check_size, fit
-from .._gaps import filled_if_needed
-from .._limits import whole_number
+from .._fit.fit import check_size, fit
+from .._hankel.problem import Scene, fit_scene, on_record
 from .._model.diagnose import annotated
 from .._model.model import Model
-from .._progress import progress_bar
+from .._numerics.dispatch import compiled, concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaling
-from .._settings import as_basis, origin_of, window
-from .._status import Status, warn
-from .._tracing import compiled, concrete
+from .._settings.arguments import as_basis, origin_of, window
+from .._settings.gaps import filled_if_needed
+from .._support.limits import whole_number
+from .._support.progress import progress_bar
+from .._support.status import Status, warn
 from ..losses import Examples, Loss, forecast, forecast_by, reconstruction
 from .examples import examples_of
 from .run import Run
+from .split import default_horizon, stretches
 from .start import started, suited
-from .stretches import default_horizon, stretches
 from .training import DEFAULT_OPTIMIZER, Problem, State, first_state, train
 
 _STAGE = 50

@@ -3,8 +3,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._model.model import Model
-from .._text import cell, html_table, text_table
-from .._tracing import concrete
+from .._numerics.dispatch import concrete
+from .._support.text import cell, html_table, text_table
 from .training import State
 
 

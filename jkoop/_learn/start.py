@@ -11,13 +11,13 @@ from jaxtyping import Array, Complex, Inexact
 from .._bases.analytic import AnalyticBasis
 from .._bases.learnable import Learnable, Polynomials
 from .._bases.waves import Waves
-from .._core import Scene, frame_of, on_record
-from .._linalg import epsilon
+from .._hankel.problem import Scene, frame_of, on_record
 from .._model.model import Model
+from .._numerics.dispatch import compiled, concrete
+from .._numerics.linalg import epsilon
 from .._record.record import Record
-from .._settings import as_basis
-from .._status import warn
-from .._tracing import compiled, concrete
+from .._settings.arguments import as_basis
+from .._support.status import warn
 from ..losses import Examples, reconstruction
 from .training import DEFAULT_OPTIMIZER, Problem, first_state, train
 

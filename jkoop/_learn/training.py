@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 from .._bases.analytic import AnalyticBasis
 from .._bases.continuous import Frame, under_sum
 from .._bases.learnable import Learnable
-from .._core import frame_of
-from .._linalg import epsilon
-from .._tracing import compiled, when
+from .._hankel.problem import frame_of
+from .._numerics.dispatch import compiled, when
+from .._numerics.linalg import epsilon
 from ..losses import Examples, Loss
 
 # One object, so that a second run finds the first's compiled loop.

@@ -8,11 +8,11 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact
 
 from .._hankel.blocks import chunk_samples, slide
 from .._hankel.hankel import run_lengths, zero_filled
-from .._limits import require_memory
-from .._linalg import adjoint, safe_divide
+from .._numerics.dispatch import compiled, concrete
+from .._numerics.linalg import adjoint, safe_divide
 from .._record.record import Record
 from .._record.trajectory import Trajectory
-from .._tracing import compiled, concrete
+from .._support.limits import require_memory
 from .modal import or_nan
 
 if TYPE_CHECKING:

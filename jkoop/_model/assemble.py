@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._bases.basis import Basis, Projection
-from .._bases.filters import Filters
 from .._estimators.dynamics import Dynamics
 from .._estimators.estimator import Estimator
+from .._filters.filters import Filters
 from .._hankel.moments import Moments
-from .._linalg import as_dtype, epsilon
+from .._numerics.linalg import as_dtype, epsilon
 from .._record.scaling import Scaling
-from .._status import Status, flag
+from .._support.status import Status, flag
 from .model import Model, Origin
 from .spectrum import antisymmetry_defect, closure_error, spectrum_of
 

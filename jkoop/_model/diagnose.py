@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._status import Status, warn
-from .._tracing import concrete
+from .._numerics.dispatch import concrete
+from .._support.status import Status, warn
 from .model import Model
 
 CROWDED = 0.99

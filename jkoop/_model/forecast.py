@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from .._hankel.hankel import zero_filled
-from .._limits import require_memory, whole_number
-from .._linalg import adjoint, regress, rescaled
-from .._matrix_functions import expm
+from .._numerics.dispatch import compiled, concrete
+from .._numerics.linalg import adjoint, regress, rescaled
+from .._numerics.matrix_functions import expm
 from .._record.trajectory import Trajectory
-from .._status import warn
-from .._tracing import compiled, concrete
+from .._support.limits import require_memory, whole_number
+from .._support.status import warn
 from .apply import checked, first_sample, samples_of, to_data
 from .inputs import checked_inputs
 from .modal import or_nan

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from .._hankel.blocks import chunk_samples, slide
+from .._numerics.dispatch import compiled, concrete
 from .._record.record import Record
-from .._tracing import compiled, concrete
 from .apply import samples_of
 
 if TYPE_CHECKING:

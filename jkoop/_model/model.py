@@ -5,13 +5,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
-from .._bases.filters import Filters
 from .._estimators.estimator import Estimator
+from .._filters.filters import Filters
 from .._hankel.moments import Moments
-from .._linalg import as_dtype, rescaled
+from .._numerics.dispatch import concrete
+from .._numerics.linalg import as_dtype, rescaled
 from .._record.scaling import Scaling
-from .._status import warn
-from .._tracing import concrete
+from .._support.status import warn
 from . import apply, forecast, summary
 from .inputs import InputTerms, StateSpace, state_space
 from .modal import Modal, along, or_nan

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
 
-from .._bases.mixed import MixedFilters
 from .._estimators.dynamics import Dynamics
-from .._factorisations import left_svd, whitener
+from .._filters.mixed import MixedFilters
 from .._hankel.blocks import chunk_samples
-from .._linalg import adjoint, as_dtype
-from .._tracing import compiled, concrete
+from .._numerics.dispatch import compiled, concrete
+from .._numerics.factorisations import left_svd, whitener
+from .._numerics.linalg import adjoint, as_dtype
 from .apply import checked, first_sample, project, samples_of
 from .assemble import with_dynamics
 from .model import Model

@@ -4,10 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from .._bases.filters import Filters
 from .._estimators.dynamics import Dynamics
+from .._filters.filters import Filters
 from .._hankel.moments import Moments
-from .._linalg import (
+from .._numerics.linalg import (
     adjoint,
     channel_weights,
     epsilon,

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._status import Status
-from .._text import cell, html_table, text_table
-from .._tracing import concrete
+from .._numerics.dispatch import concrete
+from .._support.status import Status
+from .._support.text import cell, html_table, text_table
 
 if TYPE_CHECKING:
     from .model import Model

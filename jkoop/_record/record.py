@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._status import warn
-from .._tracing import concrete, known
+from .._numerics.dispatch import concrete, known
+from .._support.status import warn
 from .source import Gaps
 from .streamed import PIECE_VALUES, release_pages, spool
 from .time_axis import in_natural_unit

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import require_memory
+from .._support.limits import require_memory
 
 
 def resample(y: Any, dt: Any = None) -> Any:

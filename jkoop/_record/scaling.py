@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._interpolation import MARGIN
-from .._linalg import epsilon, safe_divide, safe_sqrt, squared
+from .._numerics.interpolation import MARGIN
+from .._numerics.linalg import epsilon, safe_divide, safe_sqrt, squared
 from .source import Piece, Source, add
 
 T = TypeVar("T")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, Inexact
 
-from .._interpolation import MARGIN
+from .._numerics.interpolation import MARGIN
 from .source import Piece, Source, add, halo
 
 T = TypeVar("T")

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
-from .._interpolation import MARGIN
+from .._numerics.interpolation import MARGIN
 
 T = TypeVar("T")
 

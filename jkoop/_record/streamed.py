@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._interpolation import MARGIN
-from .._progress import progress_bar
+from .._numerics.interpolation import MARGIN
+from .._support.progress import progress_bar
 from .source import Piece, Source, add, halo
 
 T = TypeVar("T")

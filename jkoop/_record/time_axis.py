@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._limits import require_memory
+from .._support.limits import require_memory
 
 _JITTER = 0.2
 _SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._status import warn
-from .._tracing import concrete
+from .._numerics.dispatch import concrete
+from .._support.status import warn
 from .time_axis import TimeAxis, time_axis
 
 Values = Inexact[Array, "time channels"] | Inexact[np.ndarray, "time channels"]

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._factorisations import eigh, left_svd, orthonormal
 from .._hankel.hankel import Hankel, run_lengths, zero_filled
-from .._hankel.iteration import Estimate, Operator, converge, tolerances
-from .._linalg import adjoint, epsilon, inner_products, noise_matrix, safe_divide
+from .._numerics.dispatch import when
+from .._numerics.factorisations import eigh, left_svd, orthonormal
+from .._numerics.linalg import adjoint, epsilon, inner_products, noise_matrix, safe_divide
 from .._record.source import Piece
-from .._tracing import when
+from .iteration import Estimate, Operator, converge, tolerances
 from .randomized import sketched
 from .solver import KEPT_SPARE, MAX_STEPS, Solver, block_size, polish
 

@@ -1,7 +1,7 @@
 from .._hankel.hankel import Hankel
-from .._hankel.iteration import Estimate
 from .autocorrelation import Autocorrelation
 from .dense import Dense
+from .iteration import Estimate
 from .solver import Solver
 
 

@@ -1,7 +1,7 @@
-from .._factorisations import left_svd
 from .._hankel.hankel import Hankel
-from .._hankel.iteration import Estimate
-from .._limits import require_memory
+from .._numerics.factorisations import left_svd
+from .._support.limits import require_memory
+from .iteration import Estimate
 from .solver import KEPT_SPARE, Solver, exact
 
 

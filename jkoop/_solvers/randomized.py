@@ -2,10 +2,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._factorisations import left_svd
 from .._hankel.hankel import Hankel
-from .._hankel.iteration import Estimate, tolerances
-from .._linalg import safe_divide
+from .._numerics.factorisations import left_svd
+from .._numerics.linalg import safe_divide
+from .iteration import Estimate, tolerances
 from .solver import KEPT_SPARE, MAX_STEPS, Solver, block_size, polish
 
 

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._hankel.hankel import Hankel
-from .._hankel.iteration import Estimate, converge
-from .._hankel.windows import Columns
+from .._hankel.operator import Columns
+from .iteration import Estimate, converge
 
 SPARE = 8
 KEPT_SPARE = 2

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._factorisations import eigh
 from .._hankel.hankel import Hankel
-from .._hankel.iteration import Estimate
-from .._interpolation import MARGIN, derivative_stencils
-from .._limits import require_memory
-from .._linalg import safe_divide
-from .._tracing import compiled, concrete
+from .._numerics.dispatch import compiled, concrete
+from .._numerics.factorisations import eigh
+from .._numerics.interpolation import MARGIN, derivative_stencils
+from .._numerics.linalg import safe_divide
+from .._support.limits import require_memory
+from .iteration import Estimate
 from .randomized import sketched
 from .solver import Solver, block_size, polish
 

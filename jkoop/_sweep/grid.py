@@ -8,15 +8,15 @@ from jaxtyping import Array, Complex, Float, Int
 
 from .._bases.basis import Basis, Projection
 from .._estimators.estimator import Estimator
-from .._linalg import epsilon
 from .._model.assemble import assemble
 from .._model.diagnose import annotated, report
 from .._model.modal import Modal, or_nan
 from .._model.model import Model, Origin
+from .._numerics.dispatch import compiled, concrete
+from .._numerics.linalg import epsilon
 from .._record.scaling import Scaling
-from .._status import Status, flag, warn
-from .._text import cell, html_table, text_table
-from .._tracing import compiled, concrete
+from .._support.status import Status, flag, warn
+from .._support.text import cell, html_table, text_table
 from .program import Cells, Prepared
 
 _FAILED = Status.BAD_INPUT | Status.TOO_FEW_WINDOWS | Status.UNSCORED

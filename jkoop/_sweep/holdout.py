@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._bases.filters import Filters
+from .._filters.filters import Filters
 from .._hankel.hankel import run_lengths, zero_filled
-from .._linalg import adjoint, safe_sqrt, squared
+from .._numerics.linalg import adjoint, safe_sqrt, squared
 
 ORIGINS = 128
 _LEADS = 64

@@ -10,22 +10,22 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._bases.basis import Basis, Projection
 from .._bases.hankel_svd import HankelSVD
-from .._core import frame_of, shortest_trajectory, valid_step
 from .._estimators.estimator import Estimator
-from .._factorisations import left_svd
+from .._hankel.compressed import compress
 from .._hankel.hankel import Hankel, zero_filled
-from .._hankel.iteration import survey
-from .._hankel.nested import compress
-from .._hankel.windows import Windows
-from .._linalg import epsilon, safe_sqrt
+from .._hankel.operator import Windows
+from .._hankel.problem import frame_of, shortest_trajectory, valid_step
 from .._model.assemble import assemble, truncate
 from .._model.modal import or_nan
 from .._model.model import Origin
+from .._numerics.dispatch import compiled, frozen, when
+from .._numerics.factorisations import left_svd
+from .._numerics.linalg import epsilon, safe_sqrt
 from .._record.scaling import Preprocess, Scaling, clock_of, scaled
 from .._record.source import Gaps, InMemory
+from .._solvers.iteration import survey
 from .._solvers.solver import SPARE
-from .._status import Status, flag
-from .._tracing import compiled, frozen, when
+from .._support.status import Status, flag
 from .holdout import Cut, Trials, forecast_error, mean_square, start_states, trials
 
 _MAX_STEPS = 24

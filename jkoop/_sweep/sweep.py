@@ -10,19 +10,19 @@ import numpy as np
 from .._bases.analytic import AnalyticBasis
 from .._bases.basis import Basis
 from .._estimators.estimator import Estimator
-from .._factorisations import serial_lapack
-from .._gaps import filled, filled_if_needed
 from .._hankel.blocks import chunk_samples
+from .._hankel.compressed import factor_width
 from .._hankel.hankel import MOST_STRETCHES
-from .._hankel.nested import factor_width
-from .._interpolation import MARGIN
-from .._limits import require_memory, whole_number
-from .._progress import progress_bar
+from .._numerics.dispatch import concrete
+from .._numerics.factorisations import serial_lapack
+from .._numerics.interpolation import MARGIN
 from .._record.record import Record
 from .._record.scaling import Preprocess
-from .._settings import as_basis, as_delays, as_estimator, as_preprocess, delays_for, origin_of
-from .._status import Status, warn
-from .._tracing import concrete
+from .._settings.arguments import as_basis, as_delays, as_estimator, as_preprocess, delays_for, origin_of
+from .._settings.gaps import filled, filled_if_needed
+from .._support.limits import require_memory, whole_number
+from .._support.progress import progress_bar
+from .._support.status import Status, warn
 from .grid import Grid
 from .holdout import ORIGINS, place_cut
 from .program import Layout, prepare, run_windows

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._limits import whole_number
 from .._model.modal import Modal
+from .._numerics.dispatch import compiled, concrete
 from .._record.record import Record
-from .._tracing import compiled, concrete
+from .._support.limits import whole_number
 
 
 class Baseline(Modal):

@@ -8,12 +8,12 @@ from jaxtyping import Array
 
 from .._estimators.dynamics import Dynamics
 from .._hankel.hankel import run_lengths, zero_filled
-from .._limits import require_memory, whole_number
-from .._linalg import adjoint, norm, round_off, safe_divide
 from .._model.modal import or_nan
+from .._numerics.dispatch import compiled, concrete
+from .._numerics.linalg import adjoint, norm, round_off, safe_divide
 from .._record.record import Record
-from .._status import warn
-from .._tracing import compiled, concrete
+from .._support.limits import require_memory, whole_number
+from .._support.status import warn
 from ._baseline import Baseline, lifted
 from ._monomials import Monomials
 

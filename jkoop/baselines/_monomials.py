@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._limits import require_memory
+from .._support.limits import require_memory
 
 
 class Monomials(eqx.Module):

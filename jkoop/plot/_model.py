@@ -9,9 +9,9 @@ from matplotlib.ticker import MaxNLocator
 
 from .._model.model import Model
 from .._model.summary import mode_rows
-from .._rank import leading_singular_values
 from .._record.record import Record
-from .._status import Status
+from .._settings.rank import leading_singular_values
+from .._support.status import Status
 from ._style import BLUE, GREY, RED, axes, frequency_label, line_style, literal, longest, positive, time_unit
 
 

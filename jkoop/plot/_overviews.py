@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._compare import Comparison
+from .._analysis.compare import Comparison
 from .._model.model import Model
 from .._sweep.grid import Grid
 from ._model import eigenvalues, filters, generator, singular_values, spectrum

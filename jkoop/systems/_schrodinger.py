@@ -2,7 +2,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .._linalg import squared
+from .._numerics.linalg import squared
 from ._system import System, parameter
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._limits import whole_number
-from .._matrix_functions import expm
 from .._model.model import Model
-from .._tracing import compiled
+from .._numerics.dispatch import compiled
+from .._numerics.matrix_functions import expm
+from .._support.limits import whole_number
 
 
 class ForcedModel(eqx.Module):

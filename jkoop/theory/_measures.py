@@ -3,15 +3,15 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._core import Scene, on_record
-from .._limits import require_memory, whole_number
-from .._linalg import adjoint, norm, safe_divide
+from .._hankel.problem import Scene, on_record
 from .._model.diagnose import warn_of_crowding
 from .._model.model import Model
+from .._numerics.linalg import adjoint, norm, safe_divide
 from .._record.record import Record
 from .._record.scaling import Preprocess
-from .._settings import as_delays
+from .._settings.arguments import as_delays
 from .._solvers.taylor import taylor_covariance
+from .._support.limits import require_memory, whole_number
 
 
 def closure_error(model: Model, rank: int) -> Float[Array, ""]:

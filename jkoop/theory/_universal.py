@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._interpolation import MARGIN, derivative_stencils
-from .._limits import require_memory, whole_number
+from .._numerics.dispatch import precise
+from .._numerics.interpolation import MARGIN, derivative_stencils
 from .._record.trajectory import Trajectory
-from .._tracing import precise
+from .._support.limits import require_memory, whole_number
 
 
 def shift_coordinates(y: Any, count: int) -> Inexact[Array, "windows count ..."]:

@@ -1,0 +1,1 @@
+"""What takes a fitted model further: refinement, intervals and comparisons."""

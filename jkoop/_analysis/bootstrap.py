@@ -1,0 +1,172 @@
+"""Intervals from refitting to the model's own signal plus resampled residuals."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+
+from .._estimators.refined import Refined
+from .._filters.mixed import MixedFilters
+from .._filters.sampled import SampledFilters
+from .._fit.fit import fit
+from .._hankel.blocks import chunk_samples, slide
+from .._hankel.hankel import zero_filled
+from .._model.apply import checked, reconstruction
+from .._model.forecast import advance
+from .._model.modal import or_nan
+from .._model.model import Intervals, Model
+from .._numerics.dispatch import compiled, concrete, frozen
+from .._numerics.factorisations import eigh
+from .._numerics.linalg import adjoint
+from .._support.limits import require_memory, whole_number
+from .._support.status import Status
+
+
+def bootstrap(
+    model: Model,
+    y: Any,
+    *,
+    key: PRNGKeyArray | None = None,
+    draws: int = 200,
+    level: float = 0.9,
+    steps: int = 0,
+    block: int | None = None,
+) -> Model:
+    """The same model, with `intervals` for its frequencies, growth rates and forecast.
+
+    Each draw adds resampled blocks of the residual to the reconstruction, and fits that as the model was
+    fitted. The intervals cover noise, not a wrong model, and are too narrow where the noise is
+    concentrated near the modes' own frequencies.
+
+    Args:
+        model: A model from `fit`, `sweep`, `learn` or `refine`. Learned filters are held fixed.
+        y: The record that it was fitted to.
+        key: The same key gives the same intervals.
+        draws: How many refits to make, in batches under `vmap`.
+        level: The probability that each interval should cover.
+        steps: How many samples after `y` get an interval. These include the noise of the samples themselves.
+        block: Consecutive residuals that are drawn together. By default the cube root of the length.
+    """
+    record = checked(model, y)
+    draws, steps = whole_number(draws, "draws", least=2), whole_number(steps, "steps", least=0)
+    if not 0 < level < 1:
+        raise ValueError(f"level is a probability such as 0.9, not {level}.")
+    if model.input_terms is not None or isinstance(model.basis, MixedFilters) or (steps and record.several):
+        raise ValueError(
+            "bootstrap needs a model without inputs, before any select, and for a forecast one trajectory."
+        )
+    status = concrete(model.status)
+    if (
+        status is not None
+        and status & Status.GAPS_FILLED.value
+        and not record.whole_windows(model.delays + model.rank)
+    ):
+        raise ValueError(
+            "The model was fitted after filling gaps. Pass jkoop.fill_gaps(y, delays=...) as the record."
+        )
+    block = round(record.length ** (1 / 3)) if block is None else whole_number(block, "block")
+    each = (
+        16 * record.length * record.channels + 6 * min(model.delays * record.channels, 1024) ** 2
+    ) * record.dtype.itemsize
+    each *= model.rank if isinstance(model.rule, Refined) else 1
+    require_memory(
+        each + draws * (steps * record.channels + model.rank) * 64,
+        f"{draws:,} draws",
+        "Ask for fewer draws or steps.",
+    )
+    batch = -(-(draws + 1) // -(-(draws + 1) // int(np.clip(5e8 // each, 1, 50))))
+    parts = record.in_memory()
+    key = jax.random.key(0) if key is None else key
+    intervals = _intervals(model, parts, key, draws, batch, level, steps, block, chunk_samples())
+    if intervals.forecast is not None and record.trajectories[0].vector:
+        intervals = dataclasses.replace(intervals, forecast=intervals.forecast[:, 0])
+    return dataclasses.replace(model, intervals=intervals)
+
+
+def _refit(model: Model, parts: list[Array]) -> Model:
+    if isinstance(model.rule, Refined):
+        from .refine import refine
+
+        return refine(model, parts)
+    basis = None if isinstance(model.basis, SampledFilters) else model.basis
+    settings: dict[str, Any] = dict(
+        delays=model.delays, rank=model.rank, estimator=model.rule, preprocess=model.scaling.choice
+    )
+    return fit(parts, model.dt, basis=basis, **settings)
+
+
+def _restoring_filter(model: Model, block: int) -> Inexact[Array, "taps channels channels"]:
+    """What makes resampled residuals as strong as the noise at every frequency.
+
+    The reconstruction absorbs the noise near the modes' frequencies, which is the very noise that moves
+    them. Resampling in blocks blurs that notch, by a triangular lag window, so that it can be divided out.
+    """
+    filters, size = frozen(model.basis), 2 * (model.delays + block)
+    synthesis, analysis = (
+        jnp.fft.fft(jnp.where(model.active, part, 0), size, 0) for part in (filters.samples, filters.weights)
+    )
+    left = jnp.eye(model.channels, dtype=synthesis.dtype) - synthesis @ adjoint(analysis) / model.delays
+    lags = np.arange(1 - block, block)
+    taper = (1 - np.abs(lags) / block).astype(model.dt.dtype)[:, None, None]
+    covariance = jnp.fft.ifft(left @ adjoint(left), axis=0)[lags] * taper
+    wrapped = jnp.zeros((4 * block, *covariance.shape[1:]), covariance.dtype).at[lags].set(covariance)
+    power, directions = jax.vmap(eigh)(jnp.fft.fft(wrapped, axis=0))
+    gain = directions / jnp.sqrt(jnp.maximum(power, 0.05))[:, None] @ adjoint(directions)
+    response = jnp.fft.fftshift(jnp.fft.ifft(gain, axis=0), 0)
+    return adjoint(response.real if model.origin.real else response)[::-1]
+
+
+@compiled
+def _intervals(
+    model: Model,
+    parts: list[Array],
+    key: Array,
+    draws: int,
+    batch: int,
+    level: float,
+    steps: int,
+    block: int,
+    chunk: int,
+) -> Intervals:
+    signal = jnp.concatenate([reconstruction(model, part, jnp.int32(0), chunk) for part in parts])
+    residual = jnp.concatenate(parts) - signal
+    present = ~jnp.isnan(residual).any(1)
+    pool = zero_filled(residual / model.scaling.gain)[jnp.argsort(~present, stable=True)]
+    restoring, length = _restoring_filter(model, block), len(signal)
+
+    def forecast(model: Model, values: Array) -> Array:
+        return advance(model, values[-model.delays :], jnp.int32(length), None, steps)
+
+    def draw(task: tuple[Array, Array]) -> tuple[Array, Any]:
+        starts = jax.random.randint(
+            task[0], ((length + steps + len(restoring)) // block + 1, 1), 0, present.sum()
+        )
+        noise = pool[(starts + jnp.arange(block)).ravel() % present.sum()]
+        noise = task[1] * model.scaling.gain * slide(restoring, noise, chunk)
+        values = signal + noise[:length]
+        other = _refit(model, jnp.split(values, np.cumsum([len(part) for part in parts[:-1]], dtype=int)))
+        distance = jnp.abs(model.spectrum.rates[:, None] - other.spectrum.rates)
+        nearest = jnp.where(other.spectrum.genuine, distance, jnp.inf).argmin(1)
+        miss = forecast(other, values) - noise[length : length + steps] if steps else None
+        return other.spectrum.rates[nearest], miss
+
+    # The first draw has no noise. It is the truth that the others are measured from.
+    count = -(-(draws + 1) // batch) * batch
+    tasks = (jax.random.split(key, count), jnp.arange(count) > 0)
+    results = jax.lax.map(draw, tasks, batch_size=batch)
+    rate_errors, forecast_errors = jax.tree.map(lambda x: x[1 : draws + 1] - x[0], results)
+
+    def around(estimate: Array, errors: Array) -> Float[Array, "... 2"]:
+        """Turning the errors round corrects the bias that noise gives the estimate."""
+        if jnp.iscomplexobj(estimate):
+            return jax.lax.complex(around(estimate.real, errors.real), around(estimate.imag, errors.imag))
+        # Of n draws, a new one falls below the k-th with probability k / (n + 1).
+        ends = ((np.array([1 + level, 1 - level]) / 2 * (draws + 1) - 1) / (draws - 1)).clip(0, 1)
+        return jnp.moveaxis(estimate - jnp.quantile(errors, ends.astype(estimate.dtype), axis=0), 0, -1)
+
+    bounds = or_nan(model.spectrum.genuine, around(model.spectrum.rates, rate_errors)) / model.dt
+    ahead = around(forecast(model, jnp.concatenate(parts)), forecast_errors) if steps else None
+    return Intervals(level, bounds.imag / (2 * jnp.pi), bounds.real, ahead)

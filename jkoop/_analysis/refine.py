@@ -1,0 +1,143 @@
+"""Optimized DMD: eigenvalues moved until sums of exponentials fit the whole record best."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optimistix
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+
+from .._bases.basis import Projection
+from .._estimators.dynamics import Dynamics
+from .._estimators.refined import Refined
+from .._filters.sampled import SampledFilters
+from .._hankel.hankel import zero_filled
+from .._hankel.problem import Scene, on_record
+from .._model.apply import checked
+from .._model.assemble import with_dynamics
+from .._model.model import Model
+from .._model.select import partners, require_modes
+from .._numerics.dispatch import compiled, concrete
+from .._numerics.factorisations import solve
+from .._numerics.interpolation import MARGIN
+from .._numerics.linalg import adjoint, epsilon, norm, regress, safe_divide
+from .._support.limits import require_memory
+from .._support.status import Status, flag, warn
+
+
+def refine(model: Model, y: Any, *, max_steps: int = 100) -> Model:
+    """Improve a model's eigenvalues by variable projection, with Levenberg–Marquardt.
+
+    For damped tones in white noise this is the maximum-likelihood estimate. It does not suit signals
+    whose amplitudes or phases wander, and it lifts any constraint on growth. Each step costs O(L · rank³).
+
+    Args:
+        model: Where to start. Its frequencies should be right to within a cycle over the record.
+        y: The record. Gaps are skipped, and each trajectory has amplitudes of its own.
+        max_steps: The most steps to take.
+    """
+    require_modes(model)
+    record = checked(model, y)
+    size = 6 * record.length * model.rank * (model.rank + model.channels) * record.dtype.itemsize
+    require_memory(
+        size,
+        f"Refining rank {model.rank} on {record.length:,} samples",
+        "Use part of the record, or fewer modes.",
+    )
+    parts = record.in_memory()
+    rates, shapes, converged = _optimise(model, parts, max_steps)
+    if concrete(converged) is not None and not converged:
+        warn(
+            f"Refinement was still improving after {max_steps} steps. Raise max_steps, or drop weak modes "
+            "with select."
+        )
+    return on_record(_rebuilt, record, model.delays, model.scaling.choice, model, rates, shapes, converged)
+
+
+def _exponentials(
+    model: Model, rates: Complex[Array, " rank"], times: Float[Array, " time"], last: Any
+) -> Inexact[Array, "time rank"]:
+    """One column for each mode, at most 1 up to time `last`. A conjugate pair gives a cosine and a sine."""
+    peak = jnp.where(jax.lax.stop_gradient(rates.real) > 0, last, 0)
+    waves = jnp.where(model.spectrum.genuine, jnp.exp(rates * times[:, None] - rates.real * peak), 0)
+    if not model.origin.real:
+        return waves
+    return jnp.where(_leaders(model) == jnp.arange(model.rank), waves.real, waves.imag)
+
+
+def _leaders(model: Model) -> Int[Array, " rank"]:
+    return jnp.minimum(partners(model), jnp.arange(model.rank))
+
+
+@compiled
+def _optimise(model: Model, parts: list[Array], max_steps: int) -> tuple[Array, Array, Bool[Array, ""]]:
+    parts = [model.scaling.apply(part, jnp.arange(len(part))) for part in parts]
+    longest, leaders, eps = max(map(len, parts)), _leaders(model), epsilon(model.dt)
+    free = (partners(model) != jnp.arange(model.rank)) | (not model.origin.real)
+    leading = model.spectrum.genuine & (leaders == jnp.arange(model.rank))
+    effective = jnp.stack([leading, leading & free])
+
+    def rates_of(moves: Float[Array, "2 rank"]) -> Complex[Array, " rank"]:
+        # A unit move is one radian over the record, whatever its length.
+        change = jax.lax.complex(moves[0], jnp.where(free, moves[1], 0)) / longest
+        return (model.spectrum.rates + change)[leaders]
+
+    def project(moves: Array, part: Array) -> tuple[Array, Array]:
+        present = ~jnp.isnan(part).any(1, keepdims=True)
+        times = jnp.arange(len(part), dtype=model.dt.dtype)
+        columns = jnp.where(present, _exponentials(model, rates_of(moves), times, len(part) - 1), 0)
+        values, gram = jnp.where(present, zero_filled(part), 0), adjoint(columns) @ columns
+        weights = adjoint(regress(adjoint(values) @ columns, gram))
+        return weights, values - columns @ weights
+
+    def misfit(moves: Array, _: None) -> list[Array]:
+        errors = [project(moves, part)[1] for part in parts]
+        if not model.origin.real:
+            errors = [half for error in errors for half in (error.real, error.imag)]
+        # Moves that change nothing are held at zero, or the optimum would have no derivative.
+        return [*errors, jnp.where(effective, 0, moves)]
+
+    solver: Any = optimistix.LevenbergMarquardt(rtol=eps**0.4, atol=eps**0.4)
+    solution = optimistix.least_squares(
+        misfit, solver, jnp.zeros((2, model.rank), model.dt.dtype), max_steps=max_steps, throw=False
+    )
+    moves = jnp.where(jnp.isfinite(solution.value).all(), solution.value, 0)
+    weights = jnp.stack([project(moves, part)[0] for part in parts])
+    if model.origin.real:  # a cos + b sin is the real part of (a − ib) exp
+        weights = jnp.where(
+            free[:, None],
+            weights[:, leaders] - 1j * weights[:, jnp.maximum(partners(model), jnp.arange(model.rank))],
+            weights,
+        )
+    strongest = jnp.linalg.norm(weights, axis=2).argmax(0)
+    shapes = weights[strongest, jnp.arange(model.rank)]
+    return rates_of(moves), shapes, solution.result == optimistix.RESULTS.successful
+
+
+def _rebuilt(
+    scene: Scene, model: Model, rates: Array, shapes: Complex[Array, "rank channels"], converged: Array
+) -> Model:
+    """The model whose filters are the refined modes, orthonormalised."""
+    delays, rank, own = model.delays, model.rank, jnp.arange(model.rank)
+    genuine, leads = model.spectrum.genuine, _leaders(model) == own
+    times = jnp.arange(-MARGIN, delays + MARGIN, dtype=model.dt.dtype)[:, None, None]
+    sizes = norm(shapes, 1)
+    directions = jnp.where(sizes > 0, safe_divide(shapes.T, sizes), 1)
+    waves = jnp.where(genuine, directions * jnp.exp(rates * times - jnp.maximum(rates.real, 0) * delays), 0)
+    step = jnp.diag(jnp.exp(rates))
+    if model.origin.real:
+        waves, factors = jnp.where(leads, waves.real, waves.imag), jnp.exp(rates)
+        turn = jnp.where(partners(model) == own, 0, jnp.where(leads, -factors.imag, factors.imag))
+        step = jnp.diag(factors.real).at[partners(model), own].add(turn)
+    triangle = jnp.linalg.qr(waves[MARGIN:-MARGIN].reshape(-1, rank), mode="r") + jnp.diag(~genuine)
+    inverse = solve(triangle, jnp.eye(rank, dtype=triangle.dtype))
+    rows = waves @ inverse
+    filters = SampledFilters(
+        model.dt, jnp.int32(delays), rows[MARGIN:-MARGIN], jnp.concatenate([rows[:MARGIN], rows[-MARGIN:]])
+    )
+    moments = Projection.onto(filters, scene.hankel).moments.masked(genuine)
+    status = model.status & Status.RANK_REDUCED.value | flag(~converged, Status.NOT_CONVERGED)
+    dynamics = Dynamics(triangle @ step @ inverse, discrete=True)
+    return with_dynamics(
+        dynamics, filters, moments, genuine, status, scene.scaling, Refined(), scene.shortest, model.origin
+    )

@@ -1,0 +1,164 @@
+"""What each subcommand does."""
+
+import json
+import math
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jkoop
+
+from .._fit.automatic import default_grid
+from .._io.atomic import replacing
+from .._model.summary import describe, mode_rows
+from .._record.record import Record
+from .._support.text import text_table
+
+_FIGURES = (".png", ".svg", ".pdf", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
+
+
+def demo(arguments: Namespace) -> None:
+    _check_outputs(None, arguments.plot)
+    print("Simulating Lorenz, and fitting its x with 100 delays at rank 15.", file=sys.stderr)
+    y = jkoop.simulate(jkoop.systems.Lorenz(), [-8.0, 8.0, 27.0], dt=1e-3, samples=100_001)[:, 0]
+    model = jkoop.fit(y, 1e-3, delays=100, rank=15)
+    print(model)
+    _write_figure(arguments.plot, lambda: jkoop.plot.overview(model, y))
+
+
+def analyze(arguments: Namespace) -> None:
+    _check_outputs(arguments.file, arguments.plot, arguments.save, arguments.forecast)
+    if arguments.steps is not None and (arguments.forecast is None or arguments.steps < 1):
+        raise ValueError("--steps is the length of the forecast: give 1 or more, and --forecast FILE.")
+    y, facts = _read(arguments)
+    model = jkoop.fit(y, arguments.dt, delays=arguments.delays, rank=arguments.rank, **_settings(arguments))
+    if arguments.forecast:
+        _write_forecast(arguments.forecast, model, y, arguments)
+    _finish(arguments, model, facts, lambda: jkoop.plot.overview(model, y))
+
+
+def sweep(arguments: Namespace) -> None:
+    _check_outputs(arguments.file, arguments.plot, arguments.save)
+    y, facts = _read(arguments)
+    delays, ranks = default_grid(Record.of(y))
+    delays, ranks = sum(arguments.delays or [delays], []), sum(arguments.ranks or [ranks], [])
+    grid = jkoop.sweep(
+        y, arguments.dt, delays=delays, ranks=ranks, horizon=arguments.horizon, **_settings(arguments)
+    )
+    if not arguments.json:
+        print(grid)
+    cells = {"horizon": grid.horizon, "cells": grid.table().to_dict("records")}
+    _finish(arguments, grid.best(), facts | cells, lambda: jkoop.plot.sweep_overview(grid))
+
+
+def _settings(arguments: Namespace) -> dict[str, Any]:
+    name = arguments.estimator and arguments.estimator.title().replace("-", "")
+    preprocess = jkoop.Preprocess(arguments.center, arguments.detrend, arguments.scale)
+    return {
+        "estimator": name and getattr(jkoop, name)(),
+        "preprocess": preprocess,
+        "progress": None if sys.stderr.isatty() else False,
+    }
+
+
+def _check_outputs(source: str | None, figure: str | None, *others: str | None) -> None:
+    """Before the work, so that a slip costs neither time nor data."""
+    if figure and Path(figure).suffix.lower() not in ("", *_FIGURES):
+        raise ValueError(f"Cannot draw {figure}: end its name with one of {', '.join(_FIGURES)}.")
+    outputs = (figure, *others)
+    paths = [Path(name).resolve() for name in (source, *outputs) if name]
+    if len(set(paths)) < len(paths):
+        raise ValueError("An output would overwrite the data file or another output. Give each its own name.")
+    for name in filter(None, outputs):
+        if not Path(name).resolve().parent.is_dir() or Path(name).is_dir():
+            raise ValueError(f"Cannot write {name}: give a file's name in a folder that exists.")
+
+
+def _read(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
+    step = arguments.resample
+    if isinstance(step, str) and step.replace(".", "", 1).replace("e-", "", 1).isdecimal():
+        step = float(step)
+    names = ("time", "dayfirst", "decimal", "encoding", "sheet")
+    missing = arguments.missing or ([] if arguments.keep_fill else None)
+    y = jkoop.read(
+        arguments.file,
+        arguments.column,
+        missing=missing,
+        resample=step,
+        **{n: getattr(arguments, n) for n in names},
+    )
+    record = Record.of(y)
+    dt, unit = record.time_step(arguments.dt)
+    columns = [str(name) for name in ([y.name] if y.ndim == 1 else y.columns)]
+    facts = {
+        "columns": columns,
+        "samples": record.length,
+        "missing": int(np.isnan(record.values).any(1).sum()),
+    }
+    timed = "" if arguments.dt is not None or y.index.name else " (no time column: set it with --dt)"
+    print(
+        f"Read {Path(arguments.file).name}: {', '.join(columns[:8])}{', …' * (len(columns) > 8)}; {len(y)} "
+        f"rows; step {dt:.6g}{f' {unit}' if unit else ''}{timed}; {facts['missing']} missing",
+        file=sys.stderr if arguments.json else sys.stdout,
+    )
+    return y, facts
+
+
+def _finish(arguments: Namespace, model: jkoop.Model, facts: dict[str, Any], figure: Any) -> None:
+    if arguments.save:
+        jkoop.save(arguments.save, model)
+    if arguments.plot:
+        _write_figure(arguments.plot, figure)
+    if not arguments.json:
+        print(text_table(*describe(model, shown=None)))
+        return
+    status = [flag.name for flag in jkoop.Status(int(model.status))]
+    settings = {
+        "delays": model.delays,
+        "rank": model.rank,
+        "estimator": model.estimator,
+        "status": status,
+        "notes": model.notes,
+    }
+    result = {"dt": float(model.dt), "time_unit": model.time_unit, **facts, **settings}
+    print(json.dumps(_strict(result | {"modes": mode_rows(model)}), indent=2))
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {name: _strict(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _write_figure(path: str, draw: Any) -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    with replacing(path) as file:
+        draw().savefig(file, format=Path(path).suffix[1:] or "png", dpi=110)
+    print(f"Wrote {path}", file=sys.stderr)
+
+
+def _write_forecast(path: str, model: jkoop.Model, y: Any, arguments: Namespace) -> None:
+    import pandas as pd
+
+    def inert(name: Any) -> str:  # a spreadsheet would run these as formulas
+        return (
+            f"'{name}"
+            if str(name).lstrip().startswith(("=", "+", "-", "@")) or str(name)[:1] in "\t\r"
+            else str(name)
+        )
+
+    history = y.loc[: pd.DataFrame(y).dropna(how="all").index[-1]]
+    table = pd.DataFrame(model.forecast(history, arguments.steps or model.delays, start=0))
+    if y.index.name is None:
+        table.index = table.index * (arguments.dt or 1)
+    with replacing(path) as file:
+        table.rename(columns=inert).to_csv(file, index_label=inert(y.index.name or "time"))
+    print(f"Wrote {path}", file=sys.stderr)

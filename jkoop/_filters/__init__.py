@@ -1,0 +1,1 @@
+"""Orthonormal filters for one window: what a basis gives and an estimator reads."""

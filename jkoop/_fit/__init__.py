@@ -1,0 +1,1 @@
+"""`fit`, with or without known inputs, and its automatic settings."""

@@ -1,0 +1,68 @@
+"""The window and rank that `fit` uses when it is given none."""
+
+from typing import Any
+
+import numpy as np
+
+from .._bases.basis import Basis
+from .._estimators.estimator import Estimator
+from .._numerics.dispatch import concrete
+from .._record.record import Record
+from .._record.scaling import Preprocess
+from .._settings.rank import RankRule
+from .._sweep.sweep import sweep
+
+_RANKS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 28, 32, 40, 48)
+_MOST_ROWS = 2000
+_MOST_SAMPLES = 200_000
+
+
+def default_grid(record: Record, least_rank: int = 1) -> tuple[list[int], list[int]]:
+    """Windows in equal ratios, up to a fifth of the record, and ranks that such windows can hold."""
+    longest = min(record.length // 5, max(record.lengths) // 2, max(_MOST_ROWS // record.channels, 40))
+    shortest = max(2, min(longest, max(longest // 50, 4, -(-2 * least_rank // record.channels))))
+    delays = sorted({int(count) for count in np.geomspace(shortest, max(longest, shortest), 8).round()})
+    highest = max(1, min(delays[-1] * record.channels, record.length // 4))
+    return delays, [rank for rank in _RANKS if rank <= highest]
+
+
+def choose_settings(
+    record: Record,
+    dt: Any,
+    rank: int | RankRule | None,
+    basis: Basis,
+    estimator: Estimator,
+    preprocess: Preprocess,
+    progress: bool | None,
+) -> tuple[int, int | RankRule | None, str]:
+    if record.on_disk:
+        raise ValueError(
+            "A record on disk needs delays. Choose them on a part first: fit(np.array(y[:100_000]), dt)."
+        )
+    if concrete(record.values) is None or concrete(dt) is None:
+        raise ValueError("The window sets array shapes, so under jit or vmap give delays and rank.")
+    record = record.with_values(np.asarray(concrete(record.values)))
+    if record.length > _MOST_SAMPLES and not record.several:
+        record = Record.of(record.values[-_MOST_SAMPLES:])
+    delays, ranks = default_grid(record, rank if isinstance(rank, int) else 1)
+    fallback = max(2, max(record.lengths) // 2)
+    if record.length < 40:
+        return (
+            fallback,
+            rank,
+            f"{fallback} delays chosen: half the record, which is too short to hold any out",
+        )
+    grid = sweep(
+        record,
+        concrete(dt),
+        delays=delays,
+        ranks=[rank] if isinstance(rank, int) else ranks,
+        basis=basis,
+        estimator=estimator,
+        preprocess=preprocess,
+        progress=progress,
+    )
+    if not np.isfinite(grid.forecast_error).any():
+        return delays[-1], rank, f"{delays[-1]} delays chosen by the record's length: nothing could be scored"
+    i, j = grid.best_cell()
+    return grid.delays[i], rank or grid.ranks[j], grid.reason()

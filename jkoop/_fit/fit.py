@@ -1,0 +1,119 @@
+"""`fit`: the checks, choices and warnings around the compiled core."""
+
+from typing import Any
+
+from .._bases.hankel_svd import HankelSVD
+from .._estimators.estimator import Estimator
+from .._hankel.problem import Scene, fit_scene, on_record
+from .._model.diagnose import annotated, fitted
+from .._model.model import Model
+from .._numerics.factorisations import serial_lapack
+from .._record.record import Record
+from .._record.scaling import Preprocess
+from .._settings.arguments import as_basis, as_estimator, as_preprocess, origin_of, window
+from .._settings.gaps import filled_if_needed
+from .._settings.rank import GavishDonoho, RankRule, choose_rank
+from .._solvers.solver import Solver
+from .._support.limits import require_memory, whole_number
+from .._support.status import Status
+from .inputs import fit_with_inputs
+
+
+def fit(
+    y: Any,
+    dt: Any = None,
+    *,
+    delays: int | None = None,
+    tau: Any = None,
+    rank: int | RankRule | None = None,
+    basis: Any = None,
+    solver: Solver | None = None,
+    estimator: Estimator | None = None,
+    preprocess: Preprocess | None = None,
+    inputs: Any = None,
+    progress: bool | None = None,
+) -> Model:
+    """Fit a linear model to a record's delay coordinates.
+
+    With `delays` and `rank` given it works under `jit`, `vmap` and `grad`. With no window, `sweep`
+    chooses one, and the rank too, by held-out forecasts; `model.notes` says why.
+
+    Args:
+        y: Shape (time,) or (time, channels), real or complex, with NaN for missing samples. An array, a
+            pandas object or a list of numbers; a list of arrays for several trajectories; a memory map
+            or an iterator of chunks for a record larger than memory.
+        dt: The step between samples. By default a pandas index gives it, and otherwise it is 1.
+        delays: Samples in a window.
+        tau: Half the window's duration, instead: 2·tau = (delays − 1)·dt. It is rounded to whole
+            samples unless the basis is analytic.
+        rank: How many coordinates to keep, or a rule. By default `GavishDonoho()`.
+        basis: `HankelSVD()` by default. Also `Legendre()`, `Fourier()`, `Chebyshev()`, a differentiable
+            function from s to (rank,) or (rank, channels), or another model's `basis`.
+        solver: Short for `basis=HankelSVD(solver)`.
+        estimator: By default `Derivative()` where that is accurate, and `Regression()` on coarse data.
+        preprocess: What to take out first. By default nothing is centred or scaled.
+        inputs: Known inputs that drive the system, sampled as `y` is.
+        progress: Whether a sweep or a record on disk shows a progress bar. By default, after two seconds.
+    """
+    record = Record.of(y)
+    dt, time_unit = record.time_step(dt)
+    chosen, preprocess = as_basis(basis, solver), as_preprocess(preprocess)
+    delays, tau = window(delays, tau, dt, chosen)
+    record.check_fit(delays)
+    rank = chosen.size(record.channels) if rank is None else _as_rank(rank)
+    origin = origin_of(record, time_unit)
+    if inputs is not None:
+        return fit_with_inputs(record, inputs, dt, delays, rank, chosen, estimator, preprocess, origin)
+
+    estimator = as_estimator(estimator, chosen)
+    notes: list[str] = []
+    if delays is None:
+        from .automatic import choose_settings
+
+        delays, rank, note = choose_settings(record, dt, rank, chosen, estimator, preprocess, progress)
+        notes.append(note)
+    check_size(record, delays, rank)
+    record, was_filled = filled_if_needed(record, delays, rank if isinstance(rank, int) else None)
+    if record.whole_windows(delays + 1) == 0:
+        assert record.runs is not None
+        raise ValueError(
+            f"No window of {delays} delays is whole: the longest run without a gap has "
+            f"{record.runs[:, 1].max()} samples. Use fewer delays than that."
+        )
+    if not isinstance(rank, int):
+        rule = rank or GavishDonoho()
+        rank = choose_rank(rule, record, delays, preprocess, progress)
+        notes.append(f"rank {rank} chosen by {type(rule).__name__}")
+    if isinstance(chosen, HankelSVD) and type(chosen.solver).check is not Solver.check:
+        chosen.solver.check(on_record(_hankel, record, delays, preprocess))
+
+    def run(rank: int) -> Model:
+        return on_record(
+            fit_scene, record, delays, preprocess, dt, tau, rank, chosen, estimator, origin, progress=progress
+        )
+
+    rows = delays * record.channels
+    with serial_lapack(rows <= 256):
+        model = fitted(run, rank, rows, record.whole_windows(delays + 1), isinstance(chosen, HankelSVD))
+    return annotated(model, Status.GAPS_FILLED * was_filled, notes)
+
+
+def _as_rank(rank: Any) -> int | RankRule:
+    if isinstance(rank, float) and 0 < rank < 1:
+        raise ValueError(
+            f"rank counts coordinates. To keep a share of the energy, pass rank=jkoop.Energy({rank})."
+        )
+    return rank if isinstance(rank, RankRule) else whole_number(rank, "rank")
+
+
+def check_size(record: Record, delays: int, rank: int | RankRule | None) -> None:
+    rows = delays * record.channels
+    block = min(rank if isinstance(rank, int) else 48, rows) + 8
+    held = 0 if record.on_disk else 4 * record.length * record.channels
+    size = (48 * rows * block + held) * record.dtype.itemsize
+    remedy = "Use fewer delays or a lower rank, or pass a long record as a memory map."
+    require_memory(size, f"A fit with {delays:,} delays and rank {block - 8:,}", remedy)
+
+
+def _hankel(scene: Scene) -> Any:
+    return scene.hankel

@@ -1,0 +1,143 @@
+"""Model files: a zip of `model.json`, which describes a tree of known classes, and its arrays as `.npy`.
+
+The names below and those classes' field names are the format. Before changing either, raise FORMAT and
+convert older trees in `load`.
+"""
+
+import dataclasses
+import io
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._bases.borrowed import Stretched
+from .._bases.chebyshev import Chebyshev
+from .._bases.continuous import ContinuousFilters
+from .._bases.fourier import Fourier
+from .._bases.learnable import Network, Polynomials
+from .._bases.legendre import Legendre
+from .._bases.waves import Waves
+from .._estimators.antisymmetric import Antisymmetric
+from .._estimators.automatic import AutoEstimator
+from .._estimators.derivative import Derivative
+from .._estimators.non_growing import NonGrowing
+from .._estimators.refined import Refined
+from .._estimators.regression import Regression
+from .._estimators.shift import Shift
+from .._filters.mixed import MixedFilters
+from .._filters.sampled import SampledFilters
+from .._hankel.moments import Moments
+from .._model.inputs import InputTerms
+from .._model.model import Intervals, Model, Origin
+from .._model.spectrum import Spectrum
+from .._record.scaling import Preprocess, Scaling
+from .._support.limits import TooLargeError, require_memory
+from .._support.status import warn
+from ..baselines import Baseline, Monomials
+from .atomic import replacing
+from .binary import read_array
+
+FORMAT = 1
+_MAGIC = "jkoop model"
+_PARTS = (Model, Origin, Spectrum, Moments, Scaling, Preprocess, InputTerms, Intervals, Baseline, Monomials)
+_FILTERS = (SampledFilters, ContinuousFilters, MixedFilters)
+_FAMILIES = (Legendre, Fourier, Chebyshev, Polynomials, Waves, Network, Stretched)
+_ESTIMATORS = (AutoEstimator, Derivative, Shift, Regression, Antisymmetric, NonGrowing, Refined)
+_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_PARTS, *_FILTERS, *_FAMILIES, *_ESTIMATORS)}
+# How a damaged or foreign file shows itself, from the zip to the classes' own checks.
+_UNSOUND = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
+_MISSHAPEN = (AttributeError, LookupError, TypeError, ValueError)
+
+
+def save(path: str | os.PathLike[str], model: Model | Baseline) -> None:
+    """Write a model to one file, which holds no pickle. An existing file is replaced whole or not at all."""
+    if not isinstance(model, Model | Baseline):
+        raise TypeError(
+            f"save(path, model) takes a model, not a {type(model).__name__}. Pass run.model or grid.best()."
+        )
+    arrays: list[np.ndarray] = []
+    manifest = {"type": _MAGIC, "format": FORMAT, "model": _encode(model, arrays)}
+    with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("model.json", json.dumps(manifest))
+        for number, array in enumerate(arrays):
+            buffer = io.BytesIO()
+            np.save(buffer, array, allow_pickle=False)
+            archive.writestr(f"{number}.npy", buffer.getvalue())
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    if eqx.is_array(value):
+        arrays.append(np.asarray(value))
+        return {"array": len(arrays) - 1}
+    if isinstance(value, tuple):
+        return [_encode(item, arrays) for item in value]
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    name = type(value).__name__
+    if not dataclasses.is_dataclass(value) or _CLASSES.get(name) is not type(value):
+        raise TypeError(
+            f"The model holds your own code ({name}), and a model file holds none. Use built-in choices, "
+            "such as learn's Polynomials() or Network(), or keep the arrays with "
+            "equinox.tree_serialise_leaves."
+        )
+    return {
+        "class": name,
+        "fields": {f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)},
+    }
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a model that `save` wrote, in this release or any earlier one. It runs no code from the file."""
+    path = Path(path)
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                size = 3 * sum(member.file_size for member in archive.infolist())
+                require_memory(
+                    size, f"The model that {path.name} declares", "Check that the file is sound.", host=True
+                )
+                manifest = json.loads(archive.read("model.json"))
+                if manifest["type"] != _MAGIC:
+                    raise ValueError("it is of another type")
+                model = _decode(manifest["model"], archive, path) if manifest["format"] <= FORMAT else None
+            if model is not None and model.eigenvalues.shape[-1:] != model.step.shape[-1:]:
+                raise ValueError("its arrays do not match")
+        except TooLargeError:
+            raise
+        except _UNSOUND + _MISSHAPEN as error:
+            raise ValueError(
+                f"{path.name} is not a jkoop model, or is truncated or damaged ({error}). Copy it again, or "
+                "for a data file use jkoop.read."
+            ) from error
+    if model is None:
+        raise ValueError(
+            f"{path.name} has format {manifest['format']}, newer than this jkoop's {FORMAT}. Upgrade jkoop."
+        )
+    return model
+
+
+def _decode(node: Any, archive: zipfile.ZipFile, path: Path, name: str = "") -> Any:
+    if isinstance(node, list):
+        return tuple(_decode(item, archive, path) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        array = read_array(io.BytesIO(archive.read(f"{node['array']}.npy")), path)
+        if name == "step" and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
+            warn(
+                "The model is float64, and loses precision unless "
+                'jax.config.update("jax_enable_x64", True) comes first.'
+            )
+        return jnp.asarray(array)
+    kind = _CLASSES[node["class"]]
+    if set(node["fields"]) != {field.name for field in dataclasses.fields(kind)}:
+        raise ValueError(f"its {kind.__name__} has other fields")
+    return kind(**{name: _decode(item, archive, path, name) for name, item in node["fields"].items()})

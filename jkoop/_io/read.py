@@ -1,0 +1,177 @@
+"""`read`: from a file to a pandas object that `fit` takes."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._record.resample import resample as resampled
+from .._record.time_axis import time_axis
+from .._support.status import warn
+from .binary import READERS
+from .cells import numbers
+from .options import Options
+from .table import Table, plain
+from .text import read_text
+from .times import find_times
+
+_FILL = re.compile(r"-?9{2,}(\.9*)?|-?9\.99+|-99+8|-?3276[78]|-?1e\+(2\d|3\d)|9\.9692\d*e\+36")
+
+
+def read(
+    path: str | os.PathLike[str],
+    column: str | int | Sequence[str | int] | None = None,
+    *,
+    time: str | int | Sequence[str | int] | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    sheet: str | int | None = None,
+    resample: Any = None,
+) -> Any:
+    """Read a record from delimited text, Excel, Parquet, `.npy`, `.npz`, `.mat` or WAV.
+
+    Returns a pandas Series, or a DataFrame for several columns, sorted by time. `fit` takes its step
+    from the index. Error messages name the command's flags; `--column` there is `column=` here.
+
+    Args:
+        path: The file. Its ending gives the format, and any unknown ending means text.
+        column: Names in any case, numbers from 1, or "all". Needed if more than one could be meant.
+        time: The column or columns with the time, or "none". By default they are recognised.
+        dayfirst: Whether 01/02/2020 is in February. Needed only if no date in the file shows it.
+        decimal: The decimal mark, "." or ",". Needed only if no number in the file shows it.
+        encoding: Of a text file. UTF-8, UTF-16 and UTF-32 are recognised, and the rest is read as cp1252.
+        missing: Values that mean missing. Fill values such as -999.99 are recognised, with a warning;
+            pass an empty list to keep them as data.
+        sheet: A spreadsheet's sheet, by name or by number from 1.
+        resample: For irregular or repeated times: the new step, or True for the median one.
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
+    options = Options(_listed(column), _listed(time), dayfirst, decimal, encoding, _listed(missing), sheet)
+    table = _table(Path(path), options)
+    chosen = _named_columns(table, options)
+    times = find_times(table, options, chosen)
+    chosen = chosen or _default_columns(table, options, times.columns if times else [])
+    values = [
+        _column(table, index, options, detect_fill=missing is None or bool(options.missing))
+        for index in chosen
+    ]
+    labels = [
+        table.label(i)
+        if table.names.count(table.names[i]) == 1 or not table.names[i]
+        else f"{table.names[i]} {i + 1}"
+        for i in chosen
+    ]
+    frame = pd.DataFrame(np.stack(values, 1), columns=labels)
+    if times:
+        frame.index = times.values.rename(table.names[times.columns[0]] or "time")
+    elif table.step is not None:
+        frame.index = pd.Index(np.arange(len(frame)) * table.step, name="time")
+    if resample:
+        frame = resampled(frame, None if resample is True else resample)
+    elif times:
+        _check_times(frame.index, table.columns[0].index)
+    result = frame.sort_index() if len(chosen) > 1 else frame.sort_index().iloc[:, 0]
+    result.attrs["time_unit"] = times.unit if times else table.time_unit
+    return result
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else [value] if np.isscalar(value) else list(value)
+
+
+def _table(path: Path, options: Options) -> Table:
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"{path} is {'a folder' if path.is_dir() else 'not there'}. Give the path of a data file."
+        )
+    reader = READERS.get(path.suffix.lower())
+    if reader is None:
+        return read_text(path, options)
+    try:
+        return reader(path, options)
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:  # each library has its own errors for a damaged file
+        raise ValueError(f"{path.name} cannot be read as {path.suffix}: {error}") from error
+
+
+def _named_columns(table: Table, options: Options) -> list[int]:
+    chosen = []
+    for name in options.columns:
+        group = [i for i, own in enumerate(table.names) if plain(own) == plain(str(name))]
+        if group or plain(str(name)) != "all":
+            chosen += group if table.together and group else [table.find(name, "--column")]
+    return chosen
+
+
+def _default_columns(table: Table, options: Options, time_columns: list[int]) -> list[int]:
+    candidates = [i for i in range(len(table.names)) if i not in time_columns and table.kind(i) == "number"]
+    if len(candidates) > 1 and candidates[0] == 0 and not table.names[0] and any(table.names):
+        candidates.pop(0)  # row labels
+    if not candidates:
+        raise ValueError(
+            "The file has no column of numbers besides the time. Check the file, or pass --column or "
+            "--time none."
+        )
+    if len(candidates) > 1 and not table.together and not options.columns:
+        raise ValueError(
+            f"Several columns could be the data: {table.listing(candidates)}. Pick with --column, or take "
+            "them all with --column all."
+        )
+    return candidates
+
+
+def _column(table: Table, index: int, options: Options, detect_fill: bool) -> np.ndarray:
+    cells, name = table.columns[index], repr(table.names[index]) if table.names[index] else str(index + 1)
+    if table.kind(index) in ("time", "empty"):
+        usable = [i for i in range(len(table.names)) if table.kind(i) == "number"]
+        raise ValueError(f"Column {name} holds no numbers. Give --column one of: {table.listing(usable)}.")
+    marks = [str(mark) for mark in options.missing]
+    values = numbers(
+        cells.where(~cells.isin(marks), "") if cells.dtype == object else cells, table.decimal, name
+    )
+    values = np.where(
+        np.isin(values, pd.to_numeric(pd.Series(marks, dtype=object), errors="coerce")), np.nan, values
+    )
+    if np.isinf(values).any():
+        raise ValueError(
+            f"Line {cells.index[np.isinf(values).argmax()]}: column {name} is infinite. Correct it, or pass "
+            "--missing=inf."
+        )
+    while detect_fill and (fill := _fill_value(values)) is not None:
+        warn(
+            f"{(values == fill).sum()} samples of {fill:g} in column {name} look like a fill value and are "
+            "taken as missing. Pass --keep-fill (missing=[]) if they are data."
+        )
+        values = np.where(values == fill, np.nan, values)
+    return values
+
+
+def _fill_value(values: np.ndarray) -> float | None:
+    """A conventional value, at an extreme, that stands well apart from all the others."""
+    distinct = np.unique(values[~np.isnan(values)]) if values.dtype.kind == "f" else np.zeros(0)
+    if len(distinct) < 3:
+        return None
+    spread = np.ptp(np.quantile(distinct[1:-1], [0.05, 0.95]))
+    for value, neighbour in (distinct[:2], distinct[:-3:-1]):
+        text = f"{value:.6g}"
+        unmistakable = text.startswith("-999") and (values == value).sum() > 1
+        if _FILL.fullmatch(text) and abs(value - neighbour) > (0.05 if unmistakable else 1) * spread:
+            return float(value)
+    return None
+
+
+def _check_times(index: pd.Index, lines: pd.Index) -> None:
+    try:
+        time_axis(index)
+    except ValueError as error:
+        row = re.search(r"ow (\d+)", str(error))
+        where = f"{row[0]} (line {lines[int(row[1]) - 1]} of the file)" if row else ""
+        raise type(error)(str(error).replace(row[0], where, 1) if row else str(error)) from None

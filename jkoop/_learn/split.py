@@ -1,0 +1,71 @@
+"""The stretch that trains and the stretch that validates. Nothing of the second reaches the first."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._bases.hankel_svd import HankelSVD
+from .._hankel.problem import fit_scene, on_record
+from .._model.model import Model
+from .._numerics.dispatch import concrete
+from .._record.record import Record
+from .._settings.arguments import as_estimator
+from .._settings.gaps import filled
+
+
+def default_horizon(record: Record, delays: int) -> int:
+    """A fifth of the window, or less if gaps or the record's ends would then spoil most examples."""
+    half = record.whole_windows(delays + 1) / 2
+    return next(h for h in range(max(1, delays // 5), 0, -1) if record.whole_windows(delays + h) >= half)
+
+
+def stretches(
+    measured: Record, whole: Record, svd_model: Model, span: int, validation: float | None
+) -> tuple[list[Record], Model]:
+    """Each stretch with the other blanked out, or one record for both; and the SVD model of the first.
+
+    `whole` is `measured` with any gaps filled.
+    """
+    if validation is not None and not 0 <= validation < 1:
+        raise ValueError(f"validation is a share of the record, from 0 to below 1, not {validation}.")
+    if not whole.whole_windows(span):
+        raise ValueError(
+            f"Learning needs a whole stretch of delays + horizon = {span} samples, and this record of "
+            f"{whole.length} has none. Use fewer delays, a shorter horizon, or jkoop.fill_gaps."
+        )
+    share = 0.2 * (whole.length > 3 * span) if validation is None else validation
+    if not share:
+        return [whole], svd_model
+    last = whole.length if whole.runs is None else int(whole.runs[-1].sum())
+    early = np.arange(whole.length) < last - max(round(share * last), span + 1)
+    parts = [_only(measured, early), _only(whole, ~early)]
+    if whole is not measured and _has_samples(parts[0]):
+        parts[0] = filled(parts[0], svd_model.delays, svd_model.rank)
+    if early.sum() <= span or not all(part.whole_windows(span) for part in parts):
+        trouble = f"Training and validation each need a whole stretch of delays + horizon = {span} samples."
+    else:
+        guide = _svd_model_of(parts[0], svd_model)
+        active = concrete(guide.active)
+        if active is None or active.all():
+            return parts, guide
+        trouble = f"The stretch before validation holds only {active.sum()} of {guide.rank} coordinates."
+    if validation is None:
+        return [whole], svd_model
+    raise ValueError(f"{trouble} Use fewer delays, a shorter horizon, jkoop.fill_gaps, or validation=0.")
+
+
+def _has_samples(record: Record) -> bool:
+    return record.whole_windows(1) > 0
+
+
+def _only(record: Record, kept: np.ndarray) -> Record:
+    module: Any = np if isinstance(record.values, np.ndarray) else jnp
+    return record.with_values(module.where(kept[:, None], record.values, np.nan))
+
+
+def _svd_model_of(record: Record, like: Model) -> Model:
+    """It gives no warning: the fit of the whole record has given them."""
+    basis = HankelSVD()
+    settings = (like.dt, None, like.rank, basis, as_estimator(None, basis), like.origin)
+    return on_record(fit_scene, record, like.delays, like.scaling.choice, *settings)

@@ -1,0 +1,125 @@
+"""Small dense algebra that stays accurate on graded matrices and finite on singular ones."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from .factorisations import eigh, left_svd, solve
+
+
+def epsilon(array: Any) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def round_off(array: Any) -> float:
+    """The singular value, relative to the first, below which a direction is round-off.
+
+    NumPy's eps·max(M, N) would discard directions that smooth records really hold.
+    """
+    return 100 * epsilon(array)
+
+
+def adjoint(matrix: Inexact[Array, "... a b"]) -> Inexact[Array, "... b a"]:
+    return jnp.swapaxes(matrix, -1, -2).conj()
+
+
+def inner_products(
+    left: Inexact[Array, "a shared"], right: Inexact[Array, "b shared"]
+) -> Inexact[Array, "a b"]:
+    """left · right*. On a CPU, XLA's complex products are far slower than the real ones they stand for."""
+    if not (jnp.iscomplexobj(left) and jnp.iscomplexobj(right)):
+        return left @ adjoint(right)
+    both = jnp.block([[right.real, right.imag], [-right.imag, right.real]])
+    return jax.lax.complex(*jnp.split(jnp.hstack([left.real, left.imag]) @ both.T, 2, 1))
+
+
+def squared(array: Inexact[Array, "..."]) -> Float[Array, "..."]:
+    return (array * array.conj()).real
+
+
+def safe_sqrt(value: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Zero, with a zero derivative, at and below zero."""
+    vanishes = value <= 0
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, value)))
+
+
+def safe_divide(top: Any, bottom: Any) -> Array:
+    """Zero where the divisor is."""
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def norm(array: Inexact[Array, "..."], axis: int | tuple[int, ...] | None = None) -> Float[Array, "..."]:
+    return safe_sqrt(squared(array).sum(axis))
+
+
+def phase(value: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    return jnp.where(value == 0, 1, safe_divide(value, safe_sqrt(squared(value))))
+
+
+def channel_weights(channels: int, dtype: Any) -> Inexact[Array, " channels"]:
+    """For the sum that fixes a sign or a phase. They are unequal, so that opposite channels do not cancel."""
+    return (1 / jnp.arange(1, channels + 1) ** 0.7).astype(dtype)
+
+
+def as_dtype(array: Inexact[Array, "..."], dtype: Any) -> Inexact[Array, "..."]:
+    """Cast, taking the real part where the target is real."""
+    return (array if jnp.issubdtype(dtype, jnp.complexfloating) else array.real).astype(dtype)
+
+
+def noise(rows: Int[Array, "..."], columns: Int[Array, "..."], dtype: Any) -> Float[Array, "..."]:
+    """Uniform numbers in [−1, 1) hashed from positions, so every block plan and sharding sees the same."""
+    rows, columns = rows.astype(jnp.uint32), columns.astype(jnp.uint32)
+    bits = rows * np.uint32(0x9E3779B1) + columns * np.uint32(0x632BE5AB)
+    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ (bits >> shift)) * np.uint32(multiplier)
+    signed = jax.lax.bitcast_convert_type(bits ^ (bits >> 16), jnp.int32)
+    return signed.astype(jnp.finfo(dtype).dtype) * 2.0**-31
+
+
+def noise_matrix(rows: int, columns: int, dtype: Any) -> Inexact[Array, "rows columns"]:
+    return noise(jnp.arange(1, rows + 1)[:, None], jnp.arange(columns), dtype).astype(dtype)
+
+
+def diagonal_scales(gram: Inexact[Array, "... rank rank"]) -> Float[Array, "... rank"]:
+    """The roots of a Gram matrix's diagonal, kept above round-off so that they can divide."""
+    roots = safe_sqrt(jnp.diagonal(gram, axis1=-2, axis2=-1).real)
+    largest = roots.max(-1, keepdims=True)
+    return jnp.where(largest > 0, jnp.maximum(roots, epsilon(gram) * largest), 1)
+
+
+def gram_factor(gram: Inexact[Array, "rank rank"], floor: float = 0.0) -> Inexact[Array, "rank rank"]:
+    """F with F F* = gram, each row accurate relative to its own size."""
+    scales = diagonal_scales(gram)
+    scales = scales + floor * scales.max()
+    values, vectors = eigh(gram / jnp.outer(scales, scales))
+    return scales[:, None] * vectors * safe_sqrt(values)
+
+
+def graded_eigh(
+    gram: Inexact[Array, "rank rank"], floor: float = 0.0
+) -> tuple[Inexact[Array, "rank rank"], Float[Array, " rank"]]:
+    """Eigenvectors and root eigenvalues, largest first, without squaring the condition number.
+
+    That holds where the Gram matrix is ill-conditioned only through the scales of its rows.
+    """
+    return left_svd(gram_factor(gram, floor))
+
+
+def regress(
+    cross: Inexact[Array, "targets rank"], gram: Inexact[Array, "rank rank"]
+) -> Inexact[Array, "targets rank"]:
+    """cross · gram⁻¹. Coordinates that are identically zero get zero weight."""
+    scales = diagonal_scales(gram)
+    ridge = jnp.where(jnp.diagonal(gram) == 0, 1, 2 * epsilon(gram)).astype(gram.dtype)
+    balanced = gram / jnp.outer(scales, scales) + jnp.diag(ridge)
+    return solve(balanced.T, (cross / scales).T).T / scales
+
+
+def rescaled(
+    matrix: Inexact[Array, "... rank rank"], scales: Float[Array, "... rank"]
+) -> Inexact[Array, "... rank rank"]:
+    """Σ⁻¹ matrix Σ."""
+    return matrix * (scales[..., None, :] / scales[..., :, None])

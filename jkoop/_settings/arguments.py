@@ -1,0 +1,101 @@
+"""Checks and defaults for the arguments that `fit`, `sweep` and `learn` share."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._bases.analytic import AnalyticBasis
+from .._bases.basis import Basis
+from .._bases.borrowed import Borrowed
+from .._bases.function import Function
+from .._bases.hankel_svd import HankelSVD
+from .._estimators.automatic import AutoEstimator
+from .._estimators.derivative import Derivative
+from .._estimators.estimator import Estimator
+from .._estimators.shift import Shift
+from .._filters.filters import Filters
+from .._filters.sampled import SampledFilters
+from .._model.model import Origin
+from .._numerics.dispatch import concrete
+from .._record.record import Record
+from .._record.scaling import Preprocess
+from .._solvers.solver import Solver
+from .._support.limits import whole_number
+
+
+def as_basis(basis: Any, solver: Solver | None = None) -> Basis:
+    if solver is not None:
+        if basis is not None and not isinstance(basis, HankelSVD):
+            raise ValueError("solver= is for the SVD basis. Other bases need none, so leave it out.")
+        return HankelSVD(solver)
+    if basis is None or isinstance(basis, Basis):
+        return HankelSVD() if basis is None else basis
+    if isinstance(basis, Filters):
+        return Borrowed(basis)
+    if callable(basis) and not isinstance(basis, type):
+        return Function.of(basis)
+    raise TypeError(
+        "basis must be an object such as jkoop.Legendre(), a function of s or a model's basis, not "
+        f"{basis!r}."
+    )
+
+
+def as_estimator(estimator: Any, basis: Basis) -> Estimator:
+    if isinstance(estimator, Estimator):
+        return estimator
+    if estimator is not None:
+        raise TypeError(f"estimator must be an object such as jkoop.Regression(), not {estimator!r}.")
+    if isinstance(basis, HankelSVD):
+        return AutoEstimator()
+    # Other filters keep their own dynamics, and only sampled ones can be too coarse to differentiate.
+    sampled = isinstance(basis, Borrowed) and isinstance(basis.filters, SampledFilters)
+    return AutoEstimator(Shift()) if sampled else Derivative()
+
+
+def as_preprocess(preprocess: Any) -> Preprocess:
+    if preprocess is not None and not isinstance(preprocess, Preprocess):
+        raise TypeError(f"preprocess must be such as jkoop.Preprocess(center=True), not {preprocess!r}.")
+    return Preprocess() if preprocess is None else preprocess
+
+
+def origin_of(record: Record, time_unit: str | None) -> Origin:
+    return Origin(record.dtype.kind != "c", time_unit, record.columns)
+
+
+def as_delays(delays: Any) -> int:
+    if whole_number(delays, "delays") == 1:
+        raise ValueError(
+            "1 delay is no window: more delays are needed, at least 2. For DMD without delays, use "
+            "jkoop.baselines.dmd."
+        )
+    return whole_number(delays, "delays")
+
+
+def delays_for(tau: Any, dt: Any) -> int:
+    half, step = concrete(tau), concrete(dt)
+    if half is None or step is None:
+        raise ValueError("Under jit or vmap, a traced tau or dt cannot set the window's length. Give delays.")
+    if np.ndim(half) or not step / 4 < half < np.inf:
+        raise ValueError(f"tau is half the window's duration, at least dt / 2 = {step / 2:g}, not {half}.")
+    return round(2 * float(half) / float(step)) + 1
+
+
+def window(delays: Any, tau: Any, dt: Any, basis: Basis) -> tuple[int | None, Any]:
+    """The number of delays, if it is settled, and τ where the basis can take any."""
+    if delays is None and tau is None and isinstance(basis, Borrowed):
+        own = concrete(basis.filters.half_width * basis.filters.dt)
+        traced = own is None or concrete(dt) is None
+        return (len(basis.filters.samples) if traced else delays_for(own, dt)), None
+    if tau is None:
+        return (None if delays is None else as_delays(delays)), None
+    count = delays_for(tau, dt) if delays is None else as_delays(delays)
+    if concrete(tau) is not None and concrete(dt) is not None and delays_for(tau, dt) != count:
+        raise ValueError(f"tau = {tau} means {delays_for(tau, dt)} delays, not {count}. Give one of the two.")
+    if isinstance(basis, AnalyticBasis):
+        return count, tau.astype(dt.dtype) if isinstance(tau, jax.core.Tracer) else np.asarray(tau, dt.dtype)
+    if isinstance(tau, jax.core.Tracer):
+        raise ValueError(
+            "This basis lives on whole samples, so tau cannot be traced. Give delays, or an analytic basis."
+        )
+    return count, None

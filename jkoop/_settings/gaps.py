@@ -1,0 +1,142 @@
+"""Missing samples: whole windows where there are enough, and otherwise filling by the model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._bases.hankel_svd import HankelSVD
+from .._estimators.regression import Regression
+from .._hankel.blocks import chunk_samples
+from .._hankel.problem import Scene, fit_scene, on_record
+from .._model.apply import reconstruction
+from .._model.model import Origin
+from .._numerics.dispatch import concrete
+from .._numerics.linalg import epsilon
+from .._record.record import Record
+from .._record.scaling import Preprocess
+from .._support.limits import whole_number
+from .._support.status import warn
+from .arguments import as_delays
+from .rank import GavishDonoho, choose_rank
+
+_MAX_ROUNDS = 200
+_HISTORY = 5
+
+
+def _bridged(record: Record, delays: int) -> list[tuple[int, int]]:
+    """The stretches, each longer than a window, that filling the gaps under half a window would leave."""
+    assert record.runs is not None
+    starts, ends = record.runs[:, 0], record.runs.sum(1)
+    trajectory = np.searchsorted(record.starts, starts, side="right")
+    breaks = (starts[1:] - ends[:-1] > max(1, delays // 2)) | (np.diff(trajectory) > 0)
+    bounds = zip(starts[np.append(True, breaks)], ends[np.append(breaks, True)], strict=True)
+    return [(start, end) for start, end in bounds if end - start > delays]
+
+
+def needs_filling(record: Record, delays: int, rank: int) -> bool:
+    """Whether scattered gaps spoil most windows, or leave too few for the rank."""
+    if record.runs is None or record.on_disk:
+        return False
+    whole = record.whole_windows(delays + 1)
+    possible = sum(end - start - delays for start, end in _bridged(record, delays))
+    return possible > whole and (whole < possible / 4 or whole < 4 * rank)
+
+
+def filled_if_needed(record: Record, delays: int, rank: int | None) -> tuple[Record, bool]:
+    if not needs_filling(record, delays, rank or 2):
+        return record, False
+    result = filled(record, delays, rank)
+    count = int(np.isnan(record.values).sum() - np.isnan(result.values).sum())
+    warn(
+        f"Gaps leave only {record.whole_windows(delays)} whole windows of {delays} delays, so {count} "
+        "missing values were filled by iterating the model. To use measured samples only, take fewer "
+        "delays."
+    )
+    return result, True
+
+
+def filled(record: Record, delays: int, rank: int | None) -> Record:
+    """Alternate between fitting the filled record and refilling it from the fit's reconstruction."""
+    if isinstance(record.values, jax.core.Tracer):
+        raise ValueError(
+            "Gaps cannot be filled under jit, vmap or grad. Call jkoop.fill_gaps on the data first."
+        )
+    values = np.array(record.values)
+    missing = np.isnan(values)
+    for start, end in _bridged(record, delays):
+        stretch, holes, index = values[start:end], missing[start:end], np.arange(end - start)
+        for channel in np.flatnonzero(holes.any(0)):
+            present = ~holes[:, channel]
+            stretch[:, channel] = np.interp(index, index[present], stretch[present, channel])
+    unknown = missing & ~np.isnan(values)
+    if not unknown.any():
+        return record
+    # Spare rank would hold on to the first guess, so the rank is raised only as the errors fall.
+    used = 0
+    for _ in range(4):
+        supported = choose_rank(GavishDonoho(), record.with_values(values), delays, Preprocess(scale=True))
+        wanted = supported if rank is None else min(rank, supported)
+        if wanted == used:
+            break
+        used = wanted
+        values = _fixed_point(record, values, unknown, delays, used)
+    return record.with_values(values)
+
+
+def _fixed_point(
+    record: Record, values: np.ndarray, unknown: Bool[np.ndarray, "time channels"], delays: int, rank: int
+) -> np.ndarray:
+    """Anderson acceleration: each guess is the mix of the last few results whose changes cancel best."""
+    spread = np.broadcast_to(np.nanmax(np.abs(values), 0), values.shape)[unknown]
+    spread = np.where(spread > 0, spread, 1)
+    results: list[np.ndarray] = []
+    changes: list[np.ndarray] = []
+    for _ in range(_MAX_ROUNDS):
+        current = record.with_values(values)
+        smooth = np.asarray(
+            on_record(_smoothed, current, delays, Preprocess(scale=True), values, rank, chunk_samples())
+        )
+        results = [*results[-_HISTORY:], smooth[unknown] / spread]
+        changes = [*changes[-_HISTORY:], (smooth - values)[unknown] / spread]
+        # On noisy data there is no point in settling the fill far below the noise.
+        misfit = np.sqrt(np.nanmean(np.abs((smooth - values) / np.nanmax(np.abs(values))) ** 2))
+        if np.abs(changes[-1]).max() <= max(1e3 * epsilon(values), 1e-3 * misfit * np.sqrt(unknown.mean())):
+            break
+        values = values.copy()
+        mix = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1], rcond=1e-8)[0]
+        values[unknown] = (results[-1] - mix @ np.diff(results, axis=0)) * spread
+    return values
+
+
+def _smoothed(scene: Scene, values: Array, rank: int, chunk: int) -> Array:
+    dt = jnp.ones((), values.real.dtype)
+    model = fit_scene(scene, dt, None, rank, HankelSVD(), Regression(), Origin(not jnp.iscomplexobj(values)))
+    return reconstruction(model, values, jnp.int32(0), chunk)
+
+
+def fill_gaps(y: Any, *, delays: int, rank: int | None = None) -> Any:
+    """Fill missing samples by iterating a delay model. Measured samples are returned untouched.
+
+    Gaps longer than half a window, and those at either end, stay NaN, with a warning. A pandas object
+    comes back on its full grid, with any skipped rows put in.
+
+    Args:
+        y: The record, in any form that `fit` takes.
+        delays: Samples in a window: at least twice the longest gap, and enough to resolve the signal.
+        rank: The most coordinates to use. `GavishDonoho` chooses within that.
+    """
+    record, delays = Record.of(y), as_delays(delays)
+    record.check_fit(delays)
+    if concrete(record.values) is None:
+        raise ValueError("Gaps cannot be filled under jit or vmap. Call jkoop.fill_gaps on the data first.")
+    result = filled(record, delays, None if rank is None else whole_number(rank, "rank"))
+    left = sum(int(np.isnan(part.values).sum()) for part in result.trajectories)
+    if left:
+        warn(
+            f"{left} values stay missing: they lie at an end, or in a gap of over half a window. Use more "
+            "delays."
+        )
+    return record.collect([part.at(jnp.asarray(part.values, part.dtype), 0) for part in result.trajectories])

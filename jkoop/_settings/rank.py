@@ -1,0 +1,119 @@
+"""Rules that choose the rank from the singular values."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._bases.hankel_svd import HankelSVD
+from .._hankel.problem import Scene, on_record
+from .._numerics.dispatch import concrete, frozen
+from .._numerics.linalg import round_off
+from .._record.record import Record
+from .._record.scaling import Preprocess
+
+_NEIGHBOURS = 16
+
+
+class RankRule(eqx.Module):
+    """A way to choose the rank. It needs concrete values, so it does not run under `jit`."""
+
+    @abc.abstractmethod
+    def choose(
+        self, singular_values: Float[np.ndarray, " leading"], energy: float, shape: tuple[int, int]
+    ) -> int:
+        """The rank, from H's leading singular values, the sum of the squares of all, and its shape.
+
+        It is asked again with more singular values if the answer is close to how many it was given.
+        """
+
+
+class GavishDonoho(RankRule):
+    """The optimal hard threshold for white noise of unknown size: the default.
+
+    To be kept, a singular value must pass that threshold over the median of all of them and also over
+    the median of the next eight, which keeps out most coloured noise. A hundredfold drop, or a drop to
+    round-off, marks the rank of clean data even where the median is signal.
+    """
+
+    def choose(
+        self, singular_values: Float[np.ndarray, " leading"], energy: float, shape: tuple[int, int]
+    ) -> int:
+        sigma, total = singular_values, min(shape)
+        held = int((sigma > round_off(sigma) * sigma[0]).sum())
+        if held < len(sigma) or total <= 3:  # nothing here can be told apart as noise
+            cliffs = np.flatnonzero(sigma[: max(held - 1, 0)] > 1e4 * sigma[1:held])
+            return int(cliffs[-1]) + 1 if len(cliffs) and sigma[cliffs[-1] + 1] < 1e-9 * sigma[0] else held
+        ratio = total / max(shape)
+        factor = 0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43
+        if total <= _NEIGHBOURS:  # most of so few may be signal
+            floor = sigma[total - 1 - total // 8]
+        elif len(sigma) > total // 2:
+            floor = sigma[total // 2]
+        else:
+            floor = min(sigma[-1], np.sqrt(max(energy - (sigma**2).sum(), 0) / (total - len(sigma))))
+        local = np.array([np.median(sigma[i + 1 :][: _NEIGHBOURS // 2]) for i in range(len(sigma) - 1)])
+        clear = (sigma[:-1] > factor * np.maximum(floor, local)) | (sigma[:-1] > 100 * sigma[1:])
+        rank = int(np.flatnonzero(clear)[-1]) + 1 if clear.any() else 1
+        # A tone's two singular values are nearly equal, and one without the other is useless.
+        drops = sigma[:-1] / sigma[1:]
+        splits_pair = clear.any() and rank < len(drops) and drops[rank - 1] < min(1.05, drops[rank])
+        return rank + int(splits_pair)
+
+
+class Energy(RankRule):
+    """The smallest rank that holds a fraction of the sum of the squared singular values.
+
+    Attributes:
+        fraction: Between 0 and 1. An offset counts as energy, so consider centring.
+    """
+
+    fraction: float = eqx.field(static=True, default=0.99)
+
+    def __check_init__(self) -> None:
+        if not 0 < self.fraction <= 1:
+            raise ValueError(f"The energy fraction must be above 0 and at most 1, not {self.fraction}.")
+
+    def choose(
+        self, singular_values: Float[np.ndarray, " leading"], energy: float, shape: tuple[int, int]
+    ) -> int:
+        wanted = (self.fraction - round_off(singular_values)) * energy
+        return min(int(np.searchsorted(np.cumsum(singular_values**2), wanted)) + 1, len(singular_values))
+
+
+def apply_rule(rule: RankRule, leading: Callable[[int], tuple[Array, Array]], shape: tuple[int, int]) -> int:
+    """Ask `leading` for more singular values until the rule's answer is well inside them."""
+    count = 48
+    while True:
+        count = min(shape) if 2 * count >= min(shape) else count
+        sigma, energy = (concrete(part) for part in leading(count))
+        if sigma is None or energy is None:
+            raise ValueError("The rank sets array shapes, so under jit or vmap give it as a number: rank=10.")
+        rank = max(1, int(rule.choose(sigma[:count], float(energy), shape)))
+        if rank + _NEIGHBOURS <= count or count == min(shape):
+            return rank
+        count *= 2
+
+
+def choose_rank(
+    rule: RankRule, record: Record, delays: int, preprocess: Preprocess, progress: bool | None = None
+) -> int:
+    shape = (delays * record.channels, record.whole_windows(delays))
+    rank = apply_rule(
+        rule, lambda count: leading_singular_values(record, delays, preprocess, count, progress), shape
+    )
+    return max(1, min(rank, record.whole_windows(delays + 1)))
+
+
+def leading_singular_values(
+    record: Record, delays: int, preprocess: Preprocess, count: int, progress: bool | None = None
+) -> tuple[Array, Array]:
+    """At least `count` of them, and the sum of the squares of all, in the core's units."""
+    return on_record(_leading, record, delays, preprocess, count, progress=progress)
+
+
+def _leading(scene: Scene, count: int) -> tuple[Array, Array]:
+    hankel = frozen(scene.hankel)
+    return HankelSVD().subspace(hankel, count).singular_values, hankel.energy()

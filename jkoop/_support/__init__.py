@@ -1,0 +1,1 @@
+"""Statuses, warnings, memory limits, progress bars and text tables."""

@@ -1,0 +1,54 @@
+"""How jkoop reports trouble: a status that passes through `jit`, and a warning class."""
+
+import enum
+import os
+import sys
+import warnings
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int
+
+
+class Status(enum.IntFlag):
+    """The bits of a `status` array. Decode one with `Status(int(model.status))`.
+
+    A plain call also warns or raises. Under `jit` and `vmap` the status is the only report.
+    """
+
+    OK = 0
+    RANK_REDUCED = 1
+    """The data or the dtype holds fewer coordinates than asked. The spare modes are NaN."""
+    NOT_CONVERGED = 2
+    """The weakest filters, among nearly equal singular values, are approximate."""
+    BAD_INPUT = 4
+    """Infinite samples, a step that is not positive, dependent basis functions, or gaps in a traced sweep.
+    All modes are NaN."""
+    TOO_FEW_WINDOWS = 8
+    """Gaps leave fewer pairs of whole windows than the rank."""
+    DEFECTIVE = 16
+    """K has no full set of eigenvectors. Forecasts hold; modes and amplitudes have no meaning."""
+    TOO_FEW_DELAYS = 32
+    """The filters hold all of each window, yet do not determine the next one."""
+    GAPS_FILLED = 64
+    """Missing samples were filled before the fit."""
+    UNSCORED = 128
+    """A sweep's cell has no held-out error, because its window does not fit on both sides of the cut."""
+    WEAK_INPUT = 256
+    """The known input does not excite every direction of its window."""
+
+
+class JkoopWarning(UserWarning):
+    """The category of all of jkoop's warnings."""
+
+
+def flag(condition: ArrayLike, status: Status) -> Int[Array, "..."]:
+    return jnp.where(condition, jnp.int32(status.value), jnp.int32(0))
+
+
+def warn(message: str) -> None:
+    """Warn from the user's own line, however deep in the package the cause was found."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JkoopWarning, stacklevel=level)
