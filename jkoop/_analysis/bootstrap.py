@@ -12,13 +12,13 @@ from .._estimators.refined import Refined
 from .._filters.mixed import MixedFilters
 from .._filters.sampled import SampledFilters
 from .._fit.fit import fit
-from .._hankel.blocks import chunk_samples, slide
+from .._hankel.blocks import chunk_samples, correlate
 from .._hankel.hankel import zero_filled
-from .._model.apply import checked, reconstruction
+from .._model.apply import checked_record, reconstruction
 from .._model.forecast import advance
-from .._model.modal import or_nan
+from .._model.modal import nan_unless
 from .._model.model import Intervals, Model
-from .._numerics.dispatch import compiled, concrete, frozen
+from .._numerics.dispatch import compiled, concrete, stop_gradient
 from .._numerics.factorisations import eigh
 from .._numerics.linalg import adjoint
 from .._support.limits import require_memory, whole_number
@@ -50,7 +50,7 @@ def bootstrap(
         steps: How many samples after `y` get an interval. These include the noise of the samples themselves.
         block: Consecutive residuals that are drawn together. By default the cube root of the length.
     """
-    record = checked(model, y)
+    record = checked_record(model, y)
     draws, steps = whole_number(draws, "draws", least=2), whole_number(steps, "steps", least=0)
     if not 0 < level < 1:
         raise ValueError(f"level is a probability such as 0.9, not {level}.")
@@ -104,7 +104,7 @@ def _restoring_filter(model: Model, block: int) -> Inexact[Array, "taps channels
     The reconstruction absorbs the noise near the modes' frequencies, which is the very noise that moves
     them. Resampling in blocks blurs that notch, by a triangular lag window, so that it can be divided out.
     """
-    filters, size = frozen(model.basis), 2 * (model.delays + block)
+    filters, size = stop_gradient(model.basis), 2 * (model.delays + block)
     synthesis, analysis = (
         jnp.fft.fft(jnp.where(model.active, part, 0), size, 0) for part in (filters.samples, filters.weights)
     )
@@ -145,11 +145,11 @@ def _intervals(
             task[0], ((length + steps + len(restoring)) // block + 1, 1), 0, present.sum()
         )
         noise = pool[(starts + jnp.arange(block)).ravel() % present.sum()]
-        noise = task[1] * model.scaling.gain * slide(restoring, noise, chunk)
+        noise = task[1] * model.scaling.gain * correlate(restoring, noise, chunk)
         values = signal + noise[:length]
         other = _refit(model, jnp.split(values, np.cumsum([len(part) for part in parts[:-1]], dtype=int)))
         distance = jnp.abs(model.spectrum.rates[:, None] - other.spectrum.rates)
-        nearest = jnp.where(other.spectrum.genuine, distance, jnp.inf).argmin(1)
+        nearest = jnp.where(other.spectrum.mode_mask, distance, jnp.inf).argmin(1)
         miss = forecast(other, values) - noise[length : length + steps] if steps else None
         return other.spectrum.rates[nearest], miss
 
@@ -167,6 +167,6 @@ def _intervals(
         ends = ((np.array([1 + level, 1 - level]) / 2 * (draws + 1) - 1) / (draws - 1)).clip(0, 1)
         return jnp.moveaxis(estimate - jnp.quantile(errors, ends.astype(estimate.dtype), axis=0), 0, -1)
 
-    bounds = or_nan(model.spectrum.genuine, around(model.spectrum.rates, rate_errors)) / model.dt
+    bounds = nan_unless(model.spectrum.mode_mask, around(model.spectrum.rates, rate_errors)) / model.dt
     ahead = around(forecast(model, jnp.concatenate(parts)), forecast_errors) if steps else None
     return Intervals(level, bounds.imag / (2 * jnp.pi), bounds.real, ahead)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._hankel.blocks import chunk_samples
 from .._hankel.hankel import zero_filled
-from .._model.apply import checked, coordinates, first_sample, reconstruction, samples_of
+from .._model.apply import checked_record, coordinates, first_sample, reconstruction, samples_of
 from .._model.forecast import advance
 from .._model.model import Model
 from .._numerics.dispatch import compiled
@@ -83,7 +83,7 @@ def compare(models: Mapping[str, Model], y: Any, *, horizon: int, start: int | N
     horizon, reach = whole_number(horizon, "horizon"), max(model.delays for model in models.values())
     first, errors, scores = next(iter(models.values())), {}, {}
     for name, model in models.items():
-        record = checked(model, y)
+        record = checked_record(model, y)
         ends, offset = _origins(record, reach, horizon), first_sample(model, record.trajectories[0], start)
         clock = offset + ends - record.starts[np.searchsorted(record.starts, ends - 1, side="right") - 1]
         errors[name] = np.asarray(_forecast_errors(model, record.values, ends, clock, horizon))

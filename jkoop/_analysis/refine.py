@@ -12,11 +12,11 @@ from .._estimators.dynamics import Dynamics
 from .._estimators.refined import Refined
 from .._filters.sampled import SampledFilters
 from .._hankel.hankel import zero_filled
-from .._hankel.problem import Scene, on_record
-from .._model.apply import checked
+from .._hankel.problem import HankelProblem, on_record
+from .._model.apply import checked_record
 from .._model.assemble import with_dynamics
 from .._model.model import Model
-from .._model.select import partners, require_modes
+from .._model.select import conjugate_indices, require_modes
 from .._numerics.dispatch import compiled, concrete
 from .._numerics.factorisations import solve
 from .._numerics.interpolation import MARGIN
@@ -37,7 +37,7 @@ def refine(model: Model, y: Any, *, max_steps: int = 100) -> Model:
         max_steps: The most steps to take.
     """
     require_modes(model)
-    record = checked(model, y)
+    record = checked_record(model, y)
     size = 6 * record.length * model.rank * (model.rank + model.channels) * record.dtype.itemsize
     require_memory(
         size,
@@ -59,22 +59,22 @@ def _exponentials(
 ) -> Inexact[Array, "time rank"]:
     """One column for each mode, at most 1 up to time `last`. A conjugate pair gives a cosine and a sine."""
     peak = jnp.where(jax.lax.stop_gradient(rates.real) > 0, last, 0)
-    waves = jnp.where(model.spectrum.genuine, jnp.exp(rates * times[:, None] - rates.real * peak), 0)
+    waves = jnp.where(model.spectrum.mode_mask, jnp.exp(rates * times[:, None] - rates.real * peak), 0)
     if not model.origin.real:
         return waves
     return jnp.where(_leaders(model) == jnp.arange(model.rank), waves.real, waves.imag)
 
 
 def _leaders(model: Model) -> Int[Array, " rank"]:
-    return jnp.minimum(partners(model), jnp.arange(model.rank))
+    return jnp.minimum(conjugate_indices(model), jnp.arange(model.rank))
 
 
 @compiled
 def _optimise(model: Model, parts: list[Array], max_steps: int) -> tuple[Array, Array, Bool[Array, ""]]:
     parts = [model.scaling.apply(part, jnp.arange(len(part))) for part in parts]
     longest, leaders, eps = max(map(len, parts)), _leaders(model), epsilon(model.dt)
-    free = (partners(model) != jnp.arange(model.rank)) | (not model.origin.real)
-    leading = model.spectrum.genuine & (leaders == jnp.arange(model.rank))
+    free = (conjugate_indices(model) != jnp.arange(model.rank)) | (not model.origin.real)
+    leading = model.spectrum.mode_mask & (leaders == jnp.arange(model.rank))
     effective = jnp.stack([leading, leading & free])
 
     def rates_of(moves: Float[Array, "2 rank"]) -> Complex[Array, " rank"]:
@@ -106,7 +106,8 @@ def _optimise(model: Model, parts: list[Array], max_steps: int) -> tuple[Array, 
     if model.origin.real:  # a cos + b sin is the real part of (a − ib) exp
         weights = jnp.where(
             free[:, None],
-            weights[:, leaders] - 1j * weights[:, jnp.maximum(partners(model), jnp.arange(model.rank))],
+            weights[:, leaders]
+            - 1j * weights[:, jnp.maximum(conjugate_indices(model), jnp.arange(model.rank))],
             weights,
         )
     strongest = jnp.linalg.norm(weights, axis=2).argmax(0)
@@ -115,29 +116,41 @@ def _optimise(model: Model, parts: list[Array], max_steps: int) -> tuple[Array, 
 
 
 def _rebuilt(
-    scene: Scene, model: Model, rates: Array, shapes: Complex[Array, "rank channels"], converged: Array
+    problem: HankelProblem,
+    model: Model,
+    rates: Array,
+    shapes: Complex[Array, "rank channels"],
+    converged: Array,
 ) -> Model:
     """The model whose filters are the refined modes, orthonormalised."""
     delays, rank, own = model.delays, model.rank, jnp.arange(model.rank)
-    genuine, leads = model.spectrum.genuine, _leaders(model) == own
+    mode_mask, leads = model.spectrum.mode_mask, _leaders(model) == own
     times = jnp.arange(-MARGIN, delays + MARGIN, dtype=model.dt.dtype)[:, None, None]
     sizes = norm(shapes, 1)
     directions = jnp.where(sizes > 0, safe_divide(shapes.T, sizes), 1)
-    waves = jnp.where(genuine, directions * jnp.exp(rates * times - jnp.maximum(rates.real, 0) * delays), 0)
+    waves = jnp.where(mode_mask, directions * jnp.exp(rates * times - jnp.maximum(rates.real, 0) * delays), 0)
     step = jnp.diag(jnp.exp(rates))
     if model.origin.real:
         waves, factors = jnp.where(leads, waves.real, waves.imag), jnp.exp(rates)
-        turn = jnp.where(partners(model) == own, 0, jnp.where(leads, -factors.imag, factors.imag))
-        step = jnp.diag(factors.real).at[partners(model), own].add(turn)
-    triangle = jnp.linalg.qr(waves[MARGIN:-MARGIN].reshape(-1, rank), mode="r") + jnp.diag(~genuine)
+        turn = jnp.where(conjugate_indices(model) == own, 0, jnp.where(leads, -factors.imag, factors.imag))
+        step = jnp.diag(factors.real).at[conjugate_indices(model), own].add(turn)
+    triangle = jnp.linalg.qr(waves[MARGIN:-MARGIN].reshape(-1, rank), mode="r") + jnp.diag(~mode_mask)
     inverse = solve(triangle, jnp.eye(rank, dtype=triangle.dtype))
     rows = waves @ inverse
     filters = SampledFilters(
         model.dt, jnp.int32(delays), rows[MARGIN:-MARGIN], jnp.concatenate([rows[:MARGIN], rows[-MARGIN:]])
     )
-    moments = Projection.onto(filters, scene.hankel).moments.masked(genuine)
+    moments = Projection.onto(filters, problem.hankel).moments.masked(mode_mask)
     status = model.status & Status.RANK_REDUCED.value | flag(~converged, Status.NOT_CONVERGED)
     dynamics = Dynamics(triangle @ step @ inverse, discrete=True)
     return with_dynamics(
-        dynamics, filters, moments, genuine, status, scene.scaling, Refined(), scene.shortest, model.origin
+        dynamics,
+        filters,
+        moments,
+        mode_mask,
+        status,
+        problem.scaling,
+        Refined(),
+        problem.shortest,
+        model.origin,
     )

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._hankel.operator import Windows
+from .._hankel.operator import HankelOperator
 from .basis import Basis, Projection
 from .continuous import Frame, under_integral, under_sum
 
@@ -43,7 +43,7 @@ class AnalyticBasis(Basis):
         """How many Gauss nodes integrate products of the functions."""
         return 2 * rank + 32
 
-    def project(self, windows: Windows, frame: Frame, rank: int) -> Projection:
+    def project(self, windows: HankelOperator, frame: Frame, rank: int) -> Projection:
         return Projection.onto(under_integral(self, frame, rank), windows)
 
 
@@ -52,7 +52,7 @@ class OnSamples(Basis):
 
     family: AnalyticBasis
 
-    def project(self, windows: Windows, frame: Frame, rank: int) -> Projection:
+    def project(self, windows: HankelOperator, frame: Frame, rank: int) -> Projection:
         return Projection.onto(under_sum(self.family, frame, rank), windows)
 
 

@@ -3,7 +3,7 @@ import dataclasses
 from jaxtyping import Array, Float, Inexact
 
 from .._filters.filters import Filters
-from .._hankel.operator import Windows
+from .._hankel.operator import HankelOperator
 from .analytic import AnalyticBasis, OnSamples
 from .basis import Basis, Projection
 from .continuous import Frame
@@ -25,7 +25,7 @@ class Borrowed(Basis):
 
     filters: Filters
 
-    def project(self, windows: Windows, frame: Frame, rank: int) -> Projection:
+    def project(self, windows: HankelOperator, frame: Frame, rank: int) -> Projection:
         same_window = isinstance(frame.delays, int) and frame.delays == len(self.filters.samples)
         if not same_window or self.filters.dt.dtype != frame.dt.dtype:
             return OnSamples(Stretched(self.filters)).project(windows, frame, rank)

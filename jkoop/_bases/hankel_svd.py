@@ -5,11 +5,11 @@ from .._filters.filters import Filters
 from .._filters.sampled import SampledFilters
 from .._hankel.hankel import Hankel
 from .._hankel.moments import Moments
-from .._hankel.operator import Windows
-from .._numerics.dispatch import frozen
+from .._hankel.operator import HankelOperator
+from .._numerics.dispatch import stop_gradient
 from .._numerics.linalg import channel_weights, phase
 from .._solvers.automatic import AutoSolver
-from .._solvers.iteration import Estimate
+from .._solvers.iteration import SubspaceEstimate
 from .._solvers.solver import Solver
 from .._solvers.subspace import Subspace, singular_subspace
 from .basis import Basis, Projection
@@ -32,14 +32,16 @@ class HankelSVD(Basis):
         if not isinstance(self.solver, Solver):
             raise TypeError(f"solver must be an object such as jkoop.Randomized(), not {self.solver!r}.")
 
-    def subspace(self, windows: Windows, rank: int, estimate: Estimate | None = None) -> Subspace:
+    def subspace(
+        self, windows: HankelOperator, rank: int, estimate: SubspaceEstimate | None = None
+    ) -> Subspace:
         if estimate is None:
             assert isinstance(windows, Hankel)
-            estimate = self.solver.solve(frozen(windows), rank)
+            estimate = self.solver.solve(stop_gradient(windows), rank)
         return singular_subspace(windows, estimate, rank=rank)
 
     def project(
-        self, windows: Windows, frame: Frame, rank: int, estimate: Estimate | None = None
+        self, windows: HankelOperator, frame: Frame, rank: int, estimate: SubspaceEstimate | None = None
     ) -> Projection:
         subspace = self.subspace(windows, rank, estimate)
         samples = subspace.vectors.reshape(frame.span, frame.channels, rank)

@@ -3,7 +3,7 @@ from jaxtyping import Array, Bool, Inexact
 
 from .._filters.filters import Filters
 from .._hankel.moments import Moments
-from .._numerics.dispatch import frozen
+from .._numerics.dispatch import stop_gradient
 from .._numerics.linalg import adjoint, epsilon, rescaled
 from .derivative import Derivative
 from .dynamics import Dynamics
@@ -35,7 +35,7 @@ class AutoEstimator(Estimator):
         coarse = self.fallback.estimate(filters, moments, active)
         change = coarse.matrix - jnp.diag(active & coarse.discrete)
         change = jnp.where(jnp.outer(active, active), rescaled(change, moments.scales), 0)
-        accurate = _is_within(frozen(change), (epsilon(change) ** 0.8 / _STENCIL_ERROR) ** (1 / 16))
+        accurate = _is_within(stop_gradient(change), (epsilon(change) ** 0.8 / _STENCIL_ERROR) ** (1 / 16))
         return Dynamics(
             jnp.where(accurate, smooth.matrix, coarse.matrix),
             ~accurate & coarse.discrete,

@@ -42,14 +42,14 @@ class Dynamics(eqx.Module):
         balanced = self._balanced(scales, active)
         padding = jnp.where(active, 0, 2 + jnp.arange(len(active))).astype(balanced.dtype)
         system = eigensystem(balanced + jnp.diag(padding))
-        genuine = jnp.where(active[:, None], squared(system.right), 0).sum(0) > 0.5
+        mode_mask = jnp.where(active[:, None], squared(system.right), 0).sum(0) > 0.5
         vanishes = jnp.abs(system.values) < epsilon(balanced)
         logs = jnp.log(jnp.where(vanishes, epsilon(balanced), system.values))
-        rates = jnp.where(genuine, jnp.where(self.discrete, logs, system.values), 0)
+        rates = jnp.where(mode_mask, jnp.where(self.discrete, logs, system.values), 0)
 
         # Nearly parallel eigenvectors, as of a polynomial trend, cannot carry a logarithm.
         skewed = system.defective | (jnp.abs(system.left).max() > epsilon(balanced) ** -0.4)
-        near_one = jnp.where(genuine, jnp.abs(logs), 0).max() < 2.1
+        near_one = jnp.where(mode_mask, jnp.abs(logs), 0).max() < 2.1
         logarithm = when(
             self.discrete & skewed & near_one,
             lambda: logm_by_quadrature(balanced + jnp.diag(~active)).astype(rates.dtype),
@@ -57,7 +57,7 @@ class Dynamics(eqx.Module):
         )
         generator = rescaled(jnp.where(self.discrete, logarithm, balanced), 1 / scales)
         right, left = scales[:, None] * system.right, system.left / scales
-        return Eigensystem(rates, right, left, system.defective), generator, genuine
+        return Eigensystem(rates, right, left, system.defective), generator, mode_mask
 
     def _balanced(self, scales: Array, active: Array) -> Inexact[Array, "rank rank"]:
         # The entries of K span as many decades as the singular values do; those of T do not.

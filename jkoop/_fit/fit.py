@@ -4,8 +4,8 @@ from typing import Any
 
 from .._bases.hankel_svd import HankelSVD
 from .._estimators.estimator import Estimator
-from .._hankel.problem import Scene, fit_scene, on_record
-from .._model.diagnose import annotated, fitted
+from .._hankel.problem import HankelProblem, fit_problem, on_record
+from .._model.diagnose import fitted, with_notes
 from .._model.model import Model
 from .._numerics.factorisations import serial_lapack
 from .._record.record import Record
@@ -89,13 +89,23 @@ def fit(
 
     def run(rank: int) -> Model:
         return on_record(
-            fit_scene, record, delays, preprocess, dt, tau, rank, chosen, estimator, origin, progress=progress
+            fit_problem,
+            record,
+            delays,
+            preprocess,
+            dt,
+            tau,
+            rank,
+            chosen,
+            estimator,
+            origin,
+            progress=progress,
         )
 
     rows = delays * record.channels
     with serial_lapack(rows <= 256):
         model = fitted(run, rank, rows, record.whole_windows(delays + 1), isinstance(chosen, HankelSVD))
-    return annotated(model, Status.GAPS_FILLED * was_filled, notes)
+    return with_notes(model, Status.GAPS_FILLED * was_filled, notes)
 
 
 def _as_rank(rank: Any) -> int | RankRule:
@@ -115,5 +125,5 @@ def check_size(record: Record, delays: int, rank: int | RankRule | None) -> None
     require_memory(size, f"A fit with {delays:,} delays and rank {block - 8:,}", remedy)
 
 
-def _hankel(scene: Scene) -> Any:
-    return scene.hankel
+def _hankel(problem: HankelProblem) -> Any:
+    return problem.hankel

@@ -17,7 +17,7 @@ from .._estimators.estimator import Estimator
 from .._estimators.regression import Regression
 from .._filters.sampled import SampledFilters
 from .._hankel.blocks import chunk_samples
-from .._hankel.free_response import Regressed, regressed
+from .._hankel.free_response import FreeResponse, regressed
 from .._hankel.hankel import Hankel, run_lengths
 from .._hankel.moments import Moments
 from .._hankel.problem import shortest_trajectory, valid_step
@@ -40,7 +40,7 @@ from .._support.status import Status, flag
 class _Factored(NamedTuple):
     """The record summed up by windows that are one sample longer than the model's."""
 
-    regression: Regressed
+    regression: FreeResponse
     units: Float[Array, " taps"]
     """Of the inputs at each delay, and last of the constant."""
     windows: Float[Array, ""]

@@ -109,7 +109,7 @@ def filter_spectra(filters: Inexact[Array, "delays channels rank"], length: int)
     return jnp.fft.fft(filters.transpose(2, 1, 0), length).conj()
 
 
-def slide(
+def correlate(
     filters: Inexact[Array, "delays channels rank"], values: Inexact[Array, "time channels"], chunk: int
 ) -> Inexact[Array, "windows rank"]:
     """Σ conj(filters) · window for every window of a record with no NaN."""

@@ -1,7 +1,7 @@
 """A record compressed once, for its longest window, so that every shorter window is a small problem.
 
 A shorter window's H is the top rows of the longest one's, plus the columns near the ends of each
-stretch that the longest cannot reach. The first part is kept as a Gram matrix or a thin factor, and
+segment that the longest cannot reach. The first part is kept as a Gram matrix or a thin factor, and
 the second as it is.
 """
 
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._numerics.dispatch import frozen, when
+from .._numerics.dispatch import stop_gradient, when
 from .._numerics.factorisations import left_svd, triangle_of
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import (
@@ -21,24 +21,24 @@ from .._numerics.linalg import (
     epsilon,
     gram_factor,
     inner_products,
-    noise_matrix,
+    random_matrix,
     round_off,
     safe_divide,
 )
 from .._record.source import Gaps, InMemory, add
 from .hankel import Hankel, run_lengths, zero_filled
-from .moments import Kinds, Moments, sum_moments
-from .operator import Columns, Windows
-from .tiled import corner_product
+from .moments import Moments, WindowMasks, sum_moments
+from .operator import Columns, HankelOperator
+from .tiled import leading_block_product
 
 
-class Nested(Windows):
+class CompressedHankel(HankelOperator):
     """Matrices have the rows of the longest window and a margin on each side."""
 
     gram: Inexact[Array, "extended extended"]
     columns: Inexact[Array, "extended width"]
     runs: Int[Array, "3 width"]
-    """The run lengths that `Kinds` needs, for each column."""
+    """The run lengths that `WindowMasks` needs, for each column."""
     uncounted: Float[Array, ""]
     """How many more windows are summarised than there are columns to show for it."""
     resolution: Float[Array, ""]
@@ -60,8 +60,8 @@ class Nested(Windows):
         return self._window(self._summarised(placed) + self._combined(self._outputs(placed)))
 
     def sketch(self, block: int) -> Columns:
-        summarised = self._summarised(self._placed(noise_matrix(self.rows, block, self.dtype), 0))
-        combined = self._combined(noise_matrix(self.columns.shape[1], block, self.dtype))
+        summarised = self._summarised(self._placed(random_matrix(self.rows, block, self.dtype), 0))
+        combined = self._combined(random_matrix(self.columns.shape[1], block, self.dtype))
         return self._window(combined + safe_divide(summarised, jnp.abs(jnp.trace(self.gram)) ** 0.5))
 
     def moments(self, columns: Columns) -> Moments:
@@ -72,11 +72,11 @@ class Nested(Windows):
         summarised = Moments(gram, gram, adjoint(later) @ image, gram, gram, self._margins(image), counts)
         margins = self._margins(self.columns).astype(outputs.dtype)
         rest = sum_moments(
-            lambda n: jnp.split(outputs, 2)[n], lambda w: inner_products(margins, w), self._kinds
+            lambda n: jnp.split(outputs, 2)[n], lambda w: inner_products(margins, w), self._masks
         )
         return add(summarised, rest)
 
-    def without_edges_under(self, share: Array) -> "Nested":
+    def without_edges_under(self, share: Array) -> "CompressedHankel":
         """Leave out the windows beyond the longest one's reach, if they are under that share of the rest."""
         edge = (self.runs[0] > 0) & (self.runs[2] < self.span + 2 * MARGIN)
         return dataclasses.replace(
@@ -84,14 +84,14 @@ class Nested(Windows):
         )
 
     def _summarised(self, placed: Array) -> Inexact[Array, "extended block"]:
-        return corner_product(self.gram, placed, jnp.where(self.thin, 0, self._height), self._height)
+        return leading_block_product(self.gram, placed, jnp.where(self.thin, 0, self._height), self._height)
 
     def _outputs(self, placed: Array) -> Inexact[Array, "width block"]:
-        return corner_product(self.columns, placed, self._width, self._height, conjugated=True)
+        return leading_block_product(self.columns, placed, self._width, self._height, conjugated=True)
 
     def _combined(self, weights: Array) -> Inexact[Array, "extended block"]:
-        masked = jnp.where(self._kinds.whole[:, None], weights, 0)
-        return corner_product(self.columns, masked, self._height, self._width)
+        masked = jnp.where(self._masks.whole[:, None], weights, 0)
+        return leading_block_product(self.columns, masked, self._height, self._width)
 
     @property
     def _height(self) -> Int[Array, ""]:
@@ -100,11 +100,11 @@ class Nested(Windows):
     @property
     def _width(self) -> Int[Array, ""]:
         """Columns are sorted by run length, so a window's whole ones come first."""
-        return self._kinds.whole.sum(dtype=jnp.int32)
+        return self._masks.whole.sum(dtype=jnp.int32)
 
     @property
-    def _kinds(self) -> Kinds:
-        return Kinds.from_runs(self.runs[0], self.runs[1], self.runs[2], self.delays)
+    def _masks(self) -> WindowMasks:
+        return WindowMasks.from_runs(self.runs[0], self.runs[1], self.runs[2], self.delays)
 
     @property
     def _used(self) -> Bool[Array, "rows 1"]:
@@ -129,15 +129,15 @@ def factor_width(rows: int, rank: int) -> int:
 
 
 def compress(
-    values: Inexact[Array, "time channels"], span: int, rank: int, stretches: int, edges: int, chunk: int
-) -> Nested:
+    values: Inexact[Array, "time channels"], span: int, rank: int, segments: int, edges: int, chunk: int
+) -> CompressedHankel:
     """Summarise a record, with room for `edges` windows that the longest window's margins rule out."""
     extended, channels = span + 2 * MARGIN, values.shape[1]
-    hankel = Hankel.of(InMemory(values, extended), extended, Gaps(stretches), chunk)
+    hankel = Hankel.of(InMemory(values, extended), extended, Gaps(segments), chunk)
     lags, width = hankel.lag_products(), factor_width(hankel.rows, rank)
     gram, eps = lags.matrix(), epsilon(values)
-    still = frozen(hankel)
-    sketch = frozen(gram) @ noise_matrix(hankel.rows, width, values.dtype)
+    still = stop_gradient(hankel)
+    sketch = stop_gradient(gram) @ random_matrix(hankel.rows, width, values.dtype)
     pivots = jnp.abs(jnp.diagonal(triangle_of(sketch)))
 
     def thin_factor() -> tuple[Array, Array]:
@@ -155,7 +155,7 @@ def compress(
     )
     thin = lost < squared_floor / 100
     # The factor gives the value, and the lag products still give the derivative.
-    gram = gram - jnp.where(thin, frozen(gram), 0)
+    gram = gram - jnp.where(thin, stop_gradient(gram), 0)
 
     padded = jnp.pad(values, ((MARGIN, extended), (0, 0)), constant_values=jnp.nan)
     runs = run_lengths(padded)
@@ -167,7 +167,7 @@ def compress(
     columns = zero_filled(padded)[starts[:, None] + jnp.arange(extended)].reshape(edges, -1).T
     kept_runs = jnp.where(starts < len(values), runs[:, starts], 0)
     # Columns with no run are skipped, so a factor that is not used goes last.
-    return Nested(
+    return CompressedHankel(
         gram,
         jnp.where(thin, jnp.hstack([factor, columns]), jnp.pad(columns, ((0, 0), (0, width)))),
         jnp.where(

@@ -18,7 +18,7 @@ from .._solvers.subspace import inverse_gaps
 from .hankel import Hankel
 
 
-class Regressed(NamedTuple):
+class FreeResponse(NamedTuple):
     weights: Inexact[Array, "output_rows taps"]
     variation: Inexact[Array, "output_rows output_rows"]
     """Zero, with the derivative of free · free*. The fields below have none."""
@@ -54,7 +54,7 @@ def _split(rows: Array, hankel: Hankel, outputs: int) -> tuple[Array, Array]:
 
 
 @eqx.filter_custom_jvp
-def regressed(hankel: Hankel, *, outputs: int) -> Regressed:
+def regressed(hankel: Hankel, *, outputs: int) -> FreeResponse:
     """The channels of `hankel` are so many outputs, then the inputs, then a constant."""
     response, regressors = _split(hankel.factor(), hankel, outputs)
     left, sizes, right = thin_svd(regressors)
@@ -67,12 +67,12 @@ def regressed(hankel: Hankel, *, outputs: int) -> Regressed:
     # Round-off in what is left is set by the size of what was taken away.
     sigma = jnp.where(sigma > round_off(sigma) * jnp.linalg.norm(response), sigma, 0)
     variation = jnp.zeros((len(free),) * 2, free.dtype)
-    return Regressed(explained @ adjoint(whitener), variation, free, vectors, sigma, whitener, excited)
+    return FreeResponse(explained @ adjoint(whitener), variation, free, vectors, sigma, whitener, excited)
 
 
 @regressed.def_jvp
 @precise
-def _regressed_jvp(primals: Any, tangents: Any, *, outputs: int) -> tuple[Regressed, Regressed]:
+def _regressed_jvp(primals: Any, tangents: Any, *, outputs: int) -> tuple[FreeResponse, FreeResponse]:
     result, (hankel,) = regressed(*primals, outputs=outputs), primals
     response, regressors = _split(jnp.eye(hankel.rows, dtype=hankel.dtype), hankel, outputs)
     residual = adjoint(response - result.weights @ regressors)
@@ -82,4 +82,4 @@ def _regressed_jvp(primals: Any, tangents: Any, *, outputs: int) -> tuple[Regres
     # The weights minimise the residual, so their own change leaves it as it is.
     variation = adjoint(residual) @ force
     weights = adjoint(regressors @ force) @ result.whitener @ adjoint(result.whitener)
-    return result, Regressed._make([weights, variation, None, None, None, None, None])
+    return result, FreeResponse._make([weights, variation, None, None, None, None, None])

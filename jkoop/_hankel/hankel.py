@@ -12,16 +12,16 @@ from jaxtyping import Array, Bool, Complex, Inexact, Int
 from .._numerics.dispatch import when
 from .._numerics.factorisations import triangle_of
 from .._numerics.interpolation import MARGIN
-from .._numerics.linalg import adjoint, as_dtype, inner_products, noise, squared
+from .._numerics.linalg import adjoint, as_dtype, hashed_uniform, inner_products, squared
 from .._record.source import Gaps, Piece, Source, add
 from .blocks import Blocks, block_length, contract, filter_spectra, filtered, paired
-from .lag_products import Edges, LagProducts
-from .moments import Kinds, Moments, sum_moments
-from .operator import Columns, Windows
+from .lag_products import LagProducts, SegmentEnds
+from .moments import Moments, WindowMasks, sum_moments
+from .operator import Columns, HankelOperator
 
 T = TypeVar("T")
 
-MOST_STRETCHES = 64
+MAX_SEGMENTS = 64
 """Past this many, the edge terms of lag products cost as much as passes do."""
 
 
@@ -37,15 +37,15 @@ def zero_filled(values: Array) -> Array:
 
 
 class _Chunk(NamedTuple):
-    """A batch of blocks. A window starts at each position of a block from MARGIN on, where `kinds` say so."""
+    """A batch of blocks. A window starts at each position of a block from MARGIN on, where `masks` say so."""
 
     samples: Inexact[Array, "batch channels length"]
     spectra: Complex[Array, "pairs channels length"]
     positions: Int[Array, "batch length"]
-    kinds: Kinds
+    masks: WindowMasks
 
 
-class Hankel(Windows):
+class Hankel(HankelOperator):
     """H for one record. Each product costs O(block · L log N) and holds one chunk at a time."""
 
     source: Source
@@ -75,16 +75,16 @@ class Hankel(Windows):
         """
         place, which = jnp.arange(self._length), jnp.arange(block)[:, None]
         if self._starts < 8 * self._length:  # too few blocks for that to pay
-            return self.times(lambda chunk: noise(chunk.positions + 1, which[..., None], self.dtype))
+            return self.times(lambda chunk: hashed_uniform(chunk.positions + 1, which[..., None], self.dtype))
         owned = (place >= MARGIN) & (place < MARGIN + self._length - self._overlap)
-        pattern = jnp.where(owned, noise(place, which + block, self.dtype), 0).astype(self.dtype)
+        pattern = jnp.where(owned, hashed_uniform(place, which + block, self.dtype), 0).astype(self.dtype)
 
         def on_chunk(chunk: _Chunk) -> tuple[Array, Columns]:
-            weights = noise(chunk.positions[:, MARGIN] + 1, which, self.dtype).astype(self.dtype)
-            intact = (chunk.kinds.whole == owned).all(1)
+            weights = hashed_uniform(chunk.positions[:, MARGIN] + 1, which, self.dtype).astype(self.dtype)
+            intact = (chunk.masks.whole == owned).all(1)
             broken = (weights * ~intact)[..., None]
             apart = when(
-                (~intact & chunk.kinds.whole.any(1)).any(),
+                (~intact & chunk.masks.whole.any(1)).any(),
                 lambda: self._columns(self._correlate(broken * pattern[:, None], chunk)),
                 jnp.zeros((self.rows, block), self.dtype),
             )
@@ -100,7 +100,7 @@ class Hankel(Windows):
         return self._sum(lambda chunk: self._correlate(weights(chunk), chunk), self._columns)
 
     def _correlate(self, weights: Array, chunk: _Chunk) -> Complex[Array, "block channels frequencies"]:
-        masked = jnp.where(chunk.kinds.whole, weights, 0).astype(self.dtype)
+        masked = jnp.where(chunk.masks.whole, weights, 0).astype(self.dtype)
         return contract(jnp.fft.fft(paired(masked.conj(), 1)).conj(), chunk.spectra.swapaxes(0, 1))
 
     def _columns(self, spectra: Complex[Array, "block channels frequencies"]) -> Columns:
@@ -113,11 +113,11 @@ class Hankel(Windows):
         spectra = self._spectra(columns)
 
         def on_chunk(chunk: _Chunk) -> Array:
-            now = jnp.where(chunk.kinds.whole, self._filter(spectra, chunk), 0).reshape(len(spectra), -1)
+            now = jnp.where(chunk.masks.whole, self._filter(spectra, chunk), 0).reshape(len(spectra), -1)
             return now @ adjoint(now)
 
         nothing = jnp.zeros((len(spectra),) * 2, self.dtype)
-        return self._sum(lambda chunk: when(chunk.kinds.whole.any(), lambda: on_chunk(chunk), nothing))
+        return self._sum(lambda chunk: when(chunk.masks.whole.any(), lambda: on_chunk(chunk), nothing))
 
     def moments(self, columns: Columns) -> Moments:
         if jnp.result_type(columns, self.dtype) != self.dtype:  # complex filters on a real record
@@ -143,7 +143,7 @@ class Hankel(Windows):
                 )
                 return inner_products(shifted(lags).reshape(-1, now.shape[1]), now)
 
-            return sum_moments(coordinates, margins, jax.tree.map(jnp.ravel, chunk.kinds))
+            return sum_moments(coordinates, margins, jax.tree.map(jnp.ravel, chunk.masks))
 
         return self._sum(on_chunk)
 
@@ -152,22 +152,22 @@ class Hankel(Windows):
 
         def on_chunk(chunk: _Chunk) -> Array:
             running = jnp.cumsum(jnp.pad(squared(chunk.samples).sum(1), ((0, 0), (1, 0))), 1)[:, :-1]
-            return jnp.where(chunk.kinds.whole, jnp.roll(running, -self.span, 1) - running, 0).sum()
+            return jnp.where(chunk.masks.whole, jnp.roll(running, -self.span, 1) - running, 0).sum()
 
         return self._sum(on_chunk)
 
     @property
     def suits_lag_products(self) -> bool:
         few_channels = self.channels <= 16 or self.rows <= 2048
-        return isinstance(self.delays, int) and few_channels and self.gaps.stretches <= MOST_STRETCHES
+        return isinstance(self.delays, int) and few_channels and self.gaps.segments <= MAX_SEGMENTS
 
     def lag_products(self) -> LagProducts:
         """H H* from one pass that costs as much as one filter for each channel."""
         first_column = self.times(lambda chunk: chunk.samples.swapaxes(0, 1).conj())
-        edges = self.source.fold(self._edges, Edges.merged)
+        edges = self.source.fold(self._edges, SegmentEnds.merged)
         return LagProducts(first_column.reshape(self.span, self.channels, self.channels), edges)
 
-    def quick_moments(self, columns: Columns, allowed: Bool[Array, ""] | None) -> Moments:
+    def fast_moments(self, columns: Columns, allowed: Bool[Array, ""] | None) -> Moments:
         # Only a whole record in memory has room past each window for a longer one. Only a long one pays.
         pays = self.source.length * columns.shape[1] > 2e6 and self.columns > 10 * self.span
         if allowed is None or not (pays and self.gaps.absent and self.source.in_one_piece):
@@ -179,7 +179,7 @@ class Hankel(Windows):
             lambda: self.moments(columns),
         )
 
-    def quick_normal(self, allowed: Bool[Array, ""]) -> Callable[[Columns], Columns]:
+    def fast_normal(self, allowed: Bool[Array, ""]) -> Callable[[Columns], Columns]:
         if not self.suits_lag_products:
             return self.normal
         lags = self.lag_products()
@@ -250,9 +250,9 @@ class Hankel(Windows):
                 here, last, before = (
                     jnp.where(owned, jnp.roll(runs[:, 0], back, 1), 0) for back in (0, 1, MARGIN)
                 )
-                kinds = Kinds.from_runs(here, last, before, self.delays)
+                masks = WindowMasks.from_runs(here, last, before, self.delays)
                 return function(
-                    _Chunk(samples, jnp.fft.fft(paired(samples, 0)), piece.first + positions, kinds)
+                    _Chunk(samples, jnp.fft.fft(paired(samples, 0)), piece.first + positions, masks)
                 )
 
             samples = blocks.cut(zero_filled(piece.values).astype(self.dtype))
@@ -265,15 +265,15 @@ class Hankel(Windows):
 
         return self.source.fold(lambda piece: finish(on_piece(piece)))
 
-    def _edges(self, piece: Piece) -> Edges:
+    def _edges(self, piece: Piece) -> SegmentEnds:
         runs, values = self._runs(piece), zero_filled(piece.values)
         here, before = runs[MARGIN : MARGIN + piece.count], runs[MARGIN - 1 : MARGIN - 1 + piece.count]
         marks = jnp.stack([(here >= self.span) & (before <= self.span), here == self.span])
-        slots, counts = jnp.arange(self.gaps.stretches), marks.sum(1, dtype=jnp.int32)
+        slots, counts = jnp.arange(self.gaps.segments), marks.sum(1, dtype=jnp.int32)
         if len(slots) == 1:
             starts = marks.argmax(1)[:, None]
         else:
             starts = jax.vmap(lambda mark: jnp.searchsorted(jnp.cumsum(mark), slots + 1))(marks)
-        # The first window of a stretch without its last sample, and the last without its first.
+        # The first window of a segment without its last sample, and the last without its first.
         index = (MARGIN + starts + jnp.arange(2)[:, None])[..., None] + jnp.arange(self.span - 1)
-        return Edges(jnp.where((slots < counts[:, None])[..., None, None], values[index], 0), counts)
+        return SegmentEnds(jnp.where((slots < counts[:, None])[..., None, None], values[index], 0), counts)

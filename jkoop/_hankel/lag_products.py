@@ -1,4 +1,4 @@
-"""H H* exactly, from its first column and the samples at the ends of each unbroken stretch.
+"""H H* exactly, from its first column and the samples at the ends of each unbroken segment.
 
 Along a diagonal, (H H*)[i + 1, j + 1] = (H H*)[i, j] + Σ (tail[i] tail[j]* − head[i] head[j]*).
 """
@@ -20,24 +20,24 @@ from .operator import Columns
 _LARGEST_EXPLICIT = 512
 
 
-class Edges(eqx.Module):
-    """The heads and the tails of a record's stretches. Unused slots are zero."""
+class SegmentEnds(eqx.Module):
+    """The heads and the tails of a record's segments. Unused slots are zero."""
 
-    samples: Inexact[Array, "2 stretches lags channels"]
+    samples: Inexact[Array, "2 segments lags channels"]
     counts: Int[Array, " 2"]
 
-    def merged(self, other: "Edges") -> "Edges":
+    def merged(self, other: "SegmentEnds") -> "SegmentEnds":
         shifted = jax.vmap(lambda samples, by: jnp.roll(samples, by, 0))(other.samples, self.counts)
-        return Edges(self.samples + shifted, self.counts + other.counts)
+        return SegmentEnds(self.samples + shifted, self.counts + other.counts)
 
 
 class LagProducts(eqx.Module):
     first_column: Inexact[Array, "delays channels channels"]
-    edges: Edges
+    edges: SegmentEnds
 
     @property
     def complete(self) -> Bool[Array, ""]:
-        """Whether there was room for every stretch. If not, the products are wrong."""
+        """Whether there was room for every segment. If not, the products are wrong."""
         return self.edges.counts[0] <= self.edges.samples.shape[1]
 
     def matrix(self) -> Inexact[Array, "rows rows"]:
@@ -78,13 +78,13 @@ class LagProducts(eqx.Module):
         return multiply
 
     def moments(self, columns: Columns, windows: int) -> Moments:
-        """Those of one unbroken stretch of `windows` windows, each two margins shorter than these."""
+        """Those of one unbroken segment of `windows` windows, each two margins shorter than these."""
         extended, channels, _ = self.first_column.shape
         size, index = MARGIN * channels, jnp.arange(2 * MARGIN)
         now, later = (jnp.pad(columns, ((size + by, size - by), (0, 0))) for by in (0, channels))
         image = self.operator()(now)
         inner, cross = adjoint(now) @ image, adjoint(later) @ image
-        # The first and the last eight windows lack a margin, and lie within the stretch's two ends.
+        # The first and the last eight windows lack a margin, and lie within the segment's two ends.
         samples = self.edges.samples[:, 0, index[:, None] + jnp.arange(extended - 2 * MARGIN)]
         head, tail = samples.reshape(2, 2 * MARGIN, -1) @ columns.conj()
         first, last = head[: MARGIN + 1].T, tail[MARGIN:].T

@@ -59,7 +59,7 @@ class Moments(eqx.Module):
         return self.gram, self.current, self.cross, self.following, self.inner
 
 
-class Kinds(eqx.Module):
+class WindowMasks(eqx.Module):
     """Masks that say which of the sets of `Moments` each window belongs to."""
 
     whole: Bool[Array, " windows"]
@@ -68,15 +68,17 @@ class Kinds(eqx.Module):
     inner: Bool[Array, " windows"]
 
     @staticmethod
-    def from_runs(here: Array, one_back: Array, margin_back: Array, delays: Array | int) -> "Kinds":
+    def from_runs(here: Array, one_back: Array, margin_back: Array, delays: Array | int) -> "WindowMasks":
         """From the lengths of the unbroken runs that begin at, and just before, each window."""
-        return Kinds(here >= delays, here > delays, one_back > delays, margin_back >= delays + 2 * MARGIN)
+        return WindowMasks(
+            here >= delays, here > delays, one_back > delays, margin_back >= delays + 2 * MARGIN
+        )
 
 
 def sum_moments(
     coordinates: Callable[[int], Inexact[Array, "rank windows"]],
     margins: Callable[[Inexact[Array, "rank windows"]], Inexact[Array, "margin_rows rank"]],
-    kinds: Kinds,
+    masks: WindowMasks,
 ) -> Moments:
     """`coordinates(n)` are those n samples later. `margins(w)` is Σ y w* for the margins' samples."""
 
@@ -85,16 +87,16 @@ def sum_moments(
 
     def at_edges() -> tuple[Array, ...]:
         whole, current, following = (
-            masked(kind & ~kinds.inner) for kind in (kinds.whole, kinds.has_next, kinds.has_previous)
+            masked(kind & ~masks.inner) for kind in (masks.whole, masks.has_next, masks.has_previous)
         )
         pairs = ((whole, whole), (current, current), (coordinates(1), current), (following, following))
         return tuple(inner_products(*pair) for pair in pairs)
 
     # Nearly all windows belong to every set, so their products are taken once.
-    now = masked(kinds.inner)
+    now = masked(masks.inner)
     inner, cross = inner_products(now, now), inner_products(coordinates(1), now)
-    extra = when((kinds.whole & ~kinds.inner).any(), at_edges, tuple(jnp.zeros_like(inner) for _ in range(4)))
-    counts = jnp.stack([kinds.whole, kinds.has_next, kinds.inner]).sum(1, dtype=now.real.dtype)
+    extra = when((masks.whole & ~masks.inner).any(), at_edges, tuple(jnp.zeros_like(inner) for _ in range(4)))
+    counts = jnp.stack([masks.whole, masks.has_next, masks.inner]).sum(1, dtype=now.real.dtype)
     return Moments(
         inner + extra[0],
         inner + extra[1],

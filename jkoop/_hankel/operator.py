@@ -14,7 +14,7 @@ Columns = Inexact[Array, "rows block"]
 """Vectors of delay space side by side. Row `delay * channels + channel`, oldest delay first."""
 
 
-class Windows(eqx.Module):
+class HankelOperator(eqx.Module):
     """The whole windows of a record, as the columns of a matrix H.
 
     Arrays have room for `span` delays. Only the first `delays` are used, and that number may be traced.
@@ -46,10 +46,10 @@ class Windows(eqx.Module):
     def moments(self, columns: Columns) -> Moments:
         """The moments of the coordinates columns* H."""
 
-    def quick_moments(self, columns: Columns, allowed: Bool[Array, ""] | None) -> Moments:
+    def fast_moments(self, columns: Columns, allowed: Bool[Array, ""] | None) -> Moments:
         """`moments`, by a cheaper route that is only accurate relative to H H*, where that is `allowed`."""
         return self.moments(columns)
 
-    def quick_normal(self, allowed: Bool[Array, ""]) -> Callable[[Columns], Columns]:
+    def fast_normal(self, allowed: Bool[Array, ""]) -> Callable[[Columns], Columns]:
         """`normal`, by a cheaper route that is only accurate relative to H H*, where that is `allowed`."""
         return self.normal

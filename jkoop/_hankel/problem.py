@@ -25,7 +25,7 @@ from .hankel import Hankel
 T = TypeVar("T")
 
 
-class Scene(NamedTuple):
+class HankelProblem(NamedTuple):
     """A record as compiled code sees it."""
 
     hankel: Hankel
@@ -42,7 +42,7 @@ def on_record(
     *arguments: Any,
     progress: bool | None = None,
 ) -> T:
-    """Compile and run `function(scene, *arguments)` where the record lives."""
+    """Compile and run `function(problem, *arguments)` where the record lives."""
     settings = (record.starts, delays, preprocess, record.gaps(delays), chunk_samples(), arguments)
     if not record.on_disk:
         return _run(function, record.values, time_split(record.values, delays), *settings)
@@ -66,7 +66,7 @@ def _run(
         view, finite = scaled(source, starts, preprocess)
         shortest = shortest_trajectory(starts, source.length)
         return function(
-            Scene(Hankel.of(view, delays, gaps, chunk), view.scaling, finite, shortest), *arguments
+            HankelProblem(Hankel.of(view, delays, gaps, chunk), view.scaling, finite, shortest), *arguments
         )
 
     if split is not None:
@@ -89,8 +89,8 @@ def valid_step(dt: Float[Array, ""]) -> Bool[Array, ""]:
     return (dt > 0) & jnp.isfinite(dt)
 
 
-def fit_scene(
-    scene: Scene,
+def fit_problem(
+    problem: HankelProblem,
     dt: Float[Array, ""],
     tau: Float[Array, ""] | None,
     rank: int,
@@ -98,9 +98,9 @@ def fit_scene(
     estimator: Estimator,
     origin: Origin,
 ) -> Model:
-    hankel = scene.hankel
+    hankel = problem.hankel
     frame = frame_of(dt, tau, hankel.span, hankel.span, hankel.channels)
     projection = basis.project(hankel, frame, rank)
-    valid = scene.finite & valid_step(dt) & (jnp.abs(2 * frame.half_width - (hankel.span - 1)) <= 1)
+    valid = problem.finite & valid_step(dt) & (jnp.abs(2 * frame.half_width - (hankel.span - 1)) <= 1)
     valid &= jnp.isfinite(projection.moments.gram).all()
-    return assemble(projection, basis, estimator, rank, valid, scene.scaling, scene.shortest, origin)
+    return assemble(projection, basis, estimator, rank, valid, problem.scaling, problem.shortest, origin)

@@ -14,7 +14,7 @@ from .._numerics.linalg import adjoint
 _TILE = 512
 
 
-def corner_product(
+def leading_block_product(
     matrix: Inexact[Array, "a b"],
     columns: Inexact[Array, "inner block"],
     needed: Int[Array, ""],

@@ -51,6 +51,8 @@ _PARTS = (Model, Origin, Spectrum, Moments, Scaling, Preprocess, InputTerms, Int
 _FILTERS = (SampledFilters, ContinuousFilters, MixedFilters)
 _FAMILIES = (Legendre, Fourier, Chebyshev, Polynomials, Waves, Network, Stretched)
 _ESTIMATORS = (AutoEstimator, Derivative, Shift, Regression, Antisymmetric, NonGrowing, Refined)
+# A field that was renamed keeps its first name in files.
+_STORED_NAMES = {"mode_mask": "genuine"}
 _CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_PARTS, *_FILTERS, *_FAMILIES, *_ESTIMATORS)}
 # How a damaged or foreign file shows itself, from the zip to the classes' own checks.
 _UNSOUND = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
@@ -88,10 +90,13 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
             "such as learn's Polynomials() or Network(), or keep the arrays with "
             "equinox.tree_serialise_leaves."
         )
-    return {
-        "class": name,
-        "fields": {f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)},
-    }
+    fields = {stored: _encode(getattr(value, field), arrays) for stored, field in _fields(value).items()}
+    return {"class": name, "fields": fields}
+
+
+def _fields(kind: Any) -> dict[str, str]:
+    """Each field's name in a file, and its name in the class."""
+    return {_STORED_NAMES.get(field.name, field.name): field.name for field in dataclasses.fields(kind)}
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -138,6 +143,7 @@ def _decode(node: Any, archive: zipfile.ZipFile, path: Path, name: str = "") -> 
             )
         return jnp.asarray(array)
     kind = _CLASSES[node["class"]]
-    if set(node["fields"]) != {field.name for field in dataclasses.fields(kind)}:
+    fields = _fields(kind)
+    if set(node["fields"]) != set(fields):
         raise ValueError(f"its {kind.__name__} has other fields")
-    return kind(**{name: _decode(item, archive, path, name) for name, item in node["fields"].items()})
+    return kind(**{fields[name]: _decode(item, archive, path, name) for name, item in node["fields"].items()})

@@ -12,9 +12,9 @@ from .._hankel.hankel import Hankel, run_lengths
 from .._model.model import Model
 from .._numerics.dispatch import compiled
 from .._numerics.factorisations import eigh, orthonormal
-from .._numerics.linalg import adjoint, epsilon, noise_matrix, safe_divide, safe_sqrt, squared
+from .._numerics.linalg import adjoint, epsilon, random_matrix, safe_divide, safe_sqrt, squared
 from .._record.record import Record
-from .._record.scaling import Scaling, clock_of
+from .._record.scaling import Scaling, sample_numbers
 from .._record.source import Gaps, InMemory
 from .._support.limits import require_memory
 from ..losses import Examples
@@ -23,25 +23,25 @@ _MOST_UNCOMPRESSED = 512
 _COLUMNS_A_PASS = 8
 
 
-def examples_of(parts: list[Record], family: AnalyticBasis, guide: Model, span: int) -> list[Examples]:
+def examples_of(parts: list[Record], family: AnalyticBasis, reference: Model, span: int) -> list[Examples]:
     """For training and for validation, in the units of the first."""
-    rows = span * guide.channels
+    rows = span * reference.channels
     count, compressed = min(rows, parts[0].length - span + 1), False
     if isinstance(family, Polynomials | Waves):  # all that training can reach lies in a fixed, small space
-        features = jax.eval_shape(lambda: family.design(guide.delays, parts[0].dtype)).shape[1]
-        width = (features + 2) * guide.channels + guide.rank + 1
-        if min(count, guide.delays * guide.channels) > max(_MOST_UNCOMPRESSED, 2 * width):
+        features = jax.eval_shape(lambda: family.design(reference.delays, parts[0].dtype)).shape[1]
+        width = (features + 2) * reference.channels + reference.rank + 1
+        if min(count, reference.delays * reference.channels) > max(_MOST_UNCOMPRESSED, 2 * width):
             count, compressed = width, True
     require_memory(
         16 * rows * count * parts[0].dtype.itemsize,
         f"Learning with {span:,} samples an example",
         "Use fewer delays or a shorter horizon" + ("." if compressed else ", or the default basis."),
     )
-    space = _directions(family, guide.basis.samples) if compressed else None
+    space = _directions(family, reference.basis.samples) if compressed else None
     factors = [
-        _factor(part.values, part.starts, guide.scaling, span, space, chunk_samples()) for part in parts
+        _factor(part.values, part.starts, reference.scaling, span, space, chunk_samples()) for part in parts
     ]
-    return _normalised(factors[0], factors[-1], guide.delays)
+    return _normalised(factors[0], factors[-1], reference.delays)
 
 
 @compiled
@@ -53,7 +53,7 @@ def _directions(
     # With the two end samples, the space also holds each filter moved one sample later.
     ends = jnp.zeros((delays + 1, 2), dtype).at[0, 0].set(1).at[-1, 1].set(1)
     scalar = jnp.hstack([ends, jnp.pad(family.design(delays, dtype), ((0, 1), (0, 0)))])
-    others = jnp.hstack([svd_filters.reshape(-1, rank), noise_matrix(delays * channels, 1, dtype)])
+    others = jnp.hstack([svd_filters.reshape(-1, rank), random_matrix(delays * channels, 1, dtype)])
     return orthonormal(
         jnp.hstack(
             [jnp.kron(scalar, jnp.eye(channels, dtype=dtype)), jnp.pad(others, ((0, channels), (0, 0)))]
@@ -73,7 +73,7 @@ def _factor(
     def hankel_of(values: Array) -> Hankel:
         return Hankel.of(InMemory(values, span), span, Gaps(), chunk)
 
-    values = scaling.apply(values, clock_of(jnp.arange(len(values)), starts))
+    values = scaling.apply(values, sample_numbers(jnp.arange(len(values)), starts))
     if directions is None:
         factor = hankel_of(values).factor()
     else:

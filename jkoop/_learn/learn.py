@@ -14,8 +14,8 @@ from .._bases.learnable import Learnable
 from .._bases.waves import Waves
 from .._estimators.derivative import Derivative
 from .._fit.fit import check_size, fit
-from .._hankel.problem import Scene, fit_scene, on_record
-from .._model.diagnose import annotated
+from .._hankel.problem import HankelProblem, fit_problem, on_record
+from .._model.diagnose import with_notes
 from .._model.model import Model
 from .._numerics.dispatch import compiled, concrete
 from .._record.record import Record
@@ -28,9 +28,9 @@ from .._support.status import Status, warn
 from ..losses import Examples, Loss, forecast, forecast_by, reconstruction
 from .examples import examples_of
 from .run import Run
-from .split import default_horizon, stretches
-from .start import started, suited
-from .training import DEFAULT_OPTIMIZER, Problem, State, first_state, train
+from .split import default_horizon, split_record
+from .start import initial_filters, sized_for_record
+from .training import DEFAULT_OPTIMIZER, TrainingProblem, TrainingState, first_state, train
 
 _STAGE = 50
 _OF_THE_RECORD = Status.GAPS_FILLED | Status.RANK_REDUCED | Status.TOO_FEW_DELAYS
@@ -108,15 +108,15 @@ def learn(
     whole, was_filled = filled_if_needed(record, min(delays + (horizon or 0), max(record.lengths) - 1), rank)
     svd_model = fit(whole, dt, delays=delays, rank=rank, preprocess=preprocess)
     svd_model = dataclasses.replace(svd_model, origin=origin_of(record, time_unit))
-    svd_model = annotated(svd_model, Status.GAPS_FILLED * was_filled)
+    svd_model = with_notes(svd_model, Status.GAPS_FILLED * was_filled)
     span = delays + (default_horizon(whole, delays) if horizon is None else horizon)
-    parts, guide = stretches(record, whole, svd_model, span, validation)
-    family = suited(family, guide, keys[0]) if resume is None else resume.state.family
-    examples = examples_of(parts, family, guide, span)
-    problem = Problem(examples[0], examples[1], dt, guide.rank, loss)
+    parts, reference = split_record(record, whole, svd_model, span, validation)
+    family = sized_for_record(family, reference, keys[0]) if resume is None else resume.state.family
+    examples = examples_of(parts, family, reference, span)
+    problem = TrainingProblem(examples[0], examples[1], dt, reference.rank, loss)
 
     if resume is None:
-        family = started(family, start, parts[0], guide, problem, keys[1])
+        family = initial_filters(family, start, parts[0], reference, problem, keys[1])
         state, history = first_state(family, optimizer, dt.dtype), []
     else:
         state, history = resume.state, [(resume.losses, resume.validation_losses)]
@@ -128,7 +128,7 @@ def learn(
     training, validated = (jnp.concatenate(part) for part in zip(*history, *losses, strict=True))
 
     settings = (dt, None, problem.rank, OnSamples(state.best), Derivative(), svd_model.origin)
-    model = on_record(_fit_as_trained, whole, delays, guide.scaling.choice, guide.scaling, *settings)
+    model = on_record(_fit_as_trained, whole, delays, reference.scaling.choice, reference.scaling, *settings)
     model = dataclasses.replace(model, status=model.status | (svd_model.status & _OF_THE_RECORD.value))
     diverged = state.diverged | ~(training[-1] < 1e6 * jnp.abs(training[0]) + 1)
     if concrete(state.best_loss) == np.inf:
@@ -142,14 +142,14 @@ def learn(
             "the default optimiser."
         )
     elif loss is forecast and start is None and resume is None and isinstance(family, Learnable):
-        _warn_if_outdone(model, guide, problem.training)
+        _warn_if_outdone(model, reference, problem.training)
     return Run(model, svd_model, training, validated, diverged, state)
 
 
-def _fit_as_trained(scene: Scene, scaling: Scaling, *settings: Any) -> Model:
+def _fit_as_trained(problem: HankelProblem, scaling: Scaling, *settings: Any) -> Model:
     """Filters suit only the offsets and gains that they were trained under."""
-    return fit_scene(
-        eqx.tree_at(lambda s: (s.scaling, s.hankel.source.scaling), scene, (scaling, scaling)), *settings
+    return fit_problem(
+        eqx.tree_at(lambda s: (s.scaling, s.hankel.source.scaling), problem, (scaling, scaling)), *settings
     )
 
 
@@ -158,9 +158,9 @@ def _forecast_errors(models: list[Model], examples: Examples) -> Float[Array, " 
     return jnp.sqrt(jnp.stack([forecast_by(model.step, model.basis, examples) for model in models]))
 
 
-def _warn_if_outdone(model: Model, guide: Model, examples: Examples) -> None:
+def _warn_if_outdone(model: Model, reference: Model, examples: Examples) -> None:
     """Training began at the SVD basis, so to end far behind it means that the family cannot follow it."""
-    errors = concrete(_forecast_errors([model, guide], examples))
+    errors = concrete(_forecast_errors([model, reference], examples))
     if errors is not None and not errors[0] <= 2 * errors[1] + 1e-3:
         warn(
             f"The learned filters forecast the training stretch with a relative error of {errors[0]:.2g}, "
@@ -170,8 +170,8 @@ def _warn_if_outdone(model: Model, guide: Model, examples: Examples) -> None:
 
 
 def _train_in_stages(
-    state: State, problem: Problem, optimizer: Any, steps: int, progress: bool | None
-) -> tuple[State, list[Any]]:
+    state: TrainingState, problem: TrainingProblem, optimizer: Any, steps: int, progress: bool | None
+) -> tuple[TrainingState, list[Any]]:
     """Stages let the bar move with no callback in the compiled loop."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((state, problem))):
         state, losses = train(state, problem, optimizer, steps)

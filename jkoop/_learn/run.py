@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Float
 from .._model.model import Model
 from .._numerics.dispatch import concrete
 from .._support.text import cell, html_table, text_table
-from .training import State
+from .training import TrainingState
 
 
 class Run(eqx.Module):
@@ -24,7 +24,7 @@ class Run(eqx.Module):
     losses: Float[Array, " steps"]
     validation_losses: Float[Array, " steps"]
     diverged: Bool[Array, ""]
-    state: State
+    state: TrainingState
 
     def __repr__(self) -> str:
         return text_table(*self._describe())

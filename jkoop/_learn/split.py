@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._bases.hankel_svd import HankelSVD
-from .._hankel.problem import fit_scene, on_record
+from .._hankel.problem import fit_problem, on_record
 from .._model.model import Model
 from .._numerics.dispatch import concrete
 from .._record.record import Record
@@ -20,7 +20,7 @@ def default_horizon(record: Record, delays: int) -> int:
     return next(h for h in range(max(1, delays // 5), 0, -1) if record.whole_windows(delays + h) >= half)
 
 
-def stretches(
+def split_record(
     measured: Record, whole: Record, svd_model: Model, span: int, validation: float | None
 ) -> tuple[list[Record], Model]:
     """Each stretch with the other blanked out, or one record for both; and the SVD model of the first.
@@ -45,11 +45,11 @@ def stretches(
     if early.sum() <= span or not all(part.whole_windows(span) for part in parts):
         trouble = f"Training and validation each need a whole stretch of delays + horizon = {span} samples."
     else:
-        guide = _svd_model_of(parts[0], svd_model)
-        active = concrete(guide.active)
+        reference = _svd_model_of(parts[0], svd_model)
+        active = concrete(reference.active)
         if active is None or active.all():
-            return parts, guide
-        trouble = f"The stretch before validation holds only {active.sum()} of {guide.rank} coordinates."
+            return parts, reference
+        trouble = f"The stretch before validation holds only {active.sum()} of {reference.rank} coordinates."
     if validation is None:
         return [whole], svd_model
     raise ValueError(f"{trouble} Use fewer delays, a shorter horizon, jkoop.fill_gaps, or validation=0.")
@@ -68,4 +68,4 @@ def _svd_model_of(record: Record, like: Model) -> Model:
     """It gives no warning: the fit of the whole record has given them."""
     basis = HankelSVD()
     settings = (like.dt, None, like.rank, basis, as_estimator(None, basis), like.origin)
-    return on_record(fit_scene, record, like.delays, like.scaling.choice, *settings)
+    return on_record(fit_problem, record, like.delays, like.scaling.choice, *settings)

@@ -1,4 +1,4 @@
-"""The filters that training starts from. The guide is the SVD model of the training stretch."""
+"""The filters that training starts from. The reference is the SVD model of the training stretch."""
 
 import dataclasses
 from typing import Any
@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Inexact
 from .._bases.analytic import AnalyticBasis
 from .._bases.learnable import Learnable, Polynomials
 from .._bases.waves import Waves
-from .._hankel.problem import Scene, frame_of, on_record
+from .._hankel.problem import HankelProblem, frame_of, on_record
 from .._model.model import Model
 from .._numerics.dispatch import compiled, concrete
 from .._numerics.linalg import epsilon
@@ -19,40 +19,48 @@ from .._record.record import Record
 from .._settings.arguments import as_basis
 from .._support.status import warn
 from ..losses import Examples, reconstruction
-from .training import DEFAULT_OPTIMIZER, Problem, first_state, train
+from .training import DEFAULT_OPTIMIZER, TrainingProblem, first_state, train
 
 _MOST_TERMS = 256
 
 
-def suited(family: AnalyticBasis, guide: Model, key: Array) -> AnalyticBasis:
+def sized_for_record(family: AnalyticBasis, reference: Model, key: Array) -> AnalyticBasis:
     """The family with all but its coefficients set for this record."""
-    dtype = guide.basis.samples.dtype
+    dtype = reference.basis.samples.dtype
     if isinstance(family, Waves):
         rates = (
-            _rates(guide) if family.rates is None else jnp.asarray(family.rates, guide.spectrum.rates.dtype)
+            _rates(reference)
+            if family.rates is None
+            else jnp.asarray(family.rates, reference.spectrum.rates.dtype)
         )
         family = dataclasses.replace(family, rates=rates.ravel(), real=dtype.kind == "f")
     if isinstance(family, Polynomials | Waves):
-        family = dataclasses.replace(family, terms=_enough_terms(family, guide))
+        family = dataclasses.replace(family, terms=_enough_terms(family, reference))
     if isinstance(family, Learnable):
-        return family.sized(guide.delays, -(-guide.rank // guide.channels), key, guide.dt.dtype)
+        return family.sized(
+            reference.delays, -(-reference.rank // reference.channels), key, reference.dt.dtype
+        )
     return family
 
 
 @compiled
-def _rates(guide: Model) -> Complex[Array, " rank"]:
-    rates = jnp.where(guide.spectrum.genuine, guide.spectrum.rates, 0)
+def _rates(reference: Model) -> Complex[Array, " rank"]:
+    rates = jnp.where(reference.spectrum.mode_mask, reference.spectrum.rates, 0)
     steepest = -np.log(epsilon(rates))  # a mode that dies within a sample has a rate of −∞
-    growth = jnp.clip(jnp.nan_to_num(rates.real), -steepest, steepest).astype(guide.dt.dtype)
-    return jax.lax.complex(growth, jnp.nan_to_num(rates.imag)) * guide.basis.half_width
+    growth = jnp.clip(jnp.nan_to_num(rates.real), -steepest, steepest).astype(reference.dt.dtype)
+    return jax.lax.complex(growth, jnp.nan_to_num(rates.imag)) * reference.basis.half_width
 
 
-def _enough_terms(family: Polynomials | Waves, guide: Model) -> int | None:
+def _enough_terms(family: Polynomials | Waves, reference: Model) -> int | None:
     """How long a series must be to follow the record's windows. It warns if none is long enough."""
-    samples, sigma, delays = concrete(guide.basis.samples), concrete(guide.moments.scales), guide.delays
+    samples, sigma, delays = (
+        concrete(reference.basis.samples),
+        concrete(reference.moments.scales),
+        reference.delays,
+    )
     if samples is None or sigma is None:
         return family.terms
-    least = Polynomials.least_terms(delays, -(-guide.rank // guide.channels))
+    least = Polynomials.least_terms(delays, -(-reference.rank // reference.channels))
     # Past about 5√N terms, a series swings wildly between the samples at the window's ends.
     most = min(delays, family.terms or max(least, min(int(5 * delays**0.5), _MOST_TERMS)))
     windows = (samples * sigma / np.linalg.norm(sigma)).reshape(delays, -1)
@@ -79,8 +87,13 @@ def _waves(family: Waves, places: Array) -> Inexact[Array, "delays features"]:
     return jax.vmap(family.waves)(places).reshape(len(places), -1)
 
 
-def started(
-    family: AnalyticBasis, start: Any, training: Record, guide: Model, problem: Problem, key: Array
+def initial_filters(
+    family: AnalyticBasis,
+    start: Any,
+    training: Record,
+    reference: Model,
+    problem: TrainingProblem,
+    key: Array,
 ) -> AnalyticBasis:
     at_random = isinstance(start, str)
     if at_random and start != "random":
@@ -91,20 +104,20 @@ def started(
         raise ValueError(
             "Your own module sets its own random start: build it from the key, and leave start out."
         )
-    target = guide.basis.samples
+    target = reference.basis.samples
     if start is not None and not at_random:
         settings = (as_basis(start), problem.dt, problem.rank)
-        target = on_record(_filters, training, guide.delays, guide.scaling.choice, *settings)
+        target = on_record(_filters, training, reference.delays, reference.scaling.choice, *settings)
     if isinstance(family, Learnable):
         return _drawn(family, target, key) if at_random else _matched(family, target, problem)
     examples = Examples(target, target[:1])
-    imitation = Problem(examples, examples, problem.dt, problem.rank, reconstruction)
+    imitation = TrainingProblem(examples, examples, problem.dt, problem.rank, reconstruction)
     state = first_state(family, DEFAULT_OPTIMIZER, problem.dt.dtype)
     return train(state, imitation, DEFAULT_OPTIMIZER, 300)[0].best
 
 
-def _filters(scene: Scene, basis: Any, dt: Array, rank: int) -> Array:
-    hankel = scene.hankel
+def _filters(problem: HankelProblem, basis: Any, dt: Array, rank: int) -> Array:
+    hankel = problem.hankel
     samples = basis.project(
         hankel, frame_of(dt, None, hankel.span, hankel.span, hankel.channels), rank
     ).filters.samples
@@ -119,7 +132,7 @@ def _drawn(family: Learnable, like: Array, key: Array) -> Learnable:
 
 
 @compiled
-def _matched(family: Learnable, target: Array, problem: Problem) -> Learnable:
+def _matched(family: Learnable, target: Array, problem: TrainingProblem) -> Learnable:
     """Of the ways to match the target, the one with the least training loss. A tie goes to the first."""
     leads = family.leads()
     if len(leads) == 1:

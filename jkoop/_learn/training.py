@@ -20,7 +20,7 @@ from ..losses import Examples, Loss
 DEFAULT_OPTIMIZER = optax.lbfgs(memory_size=20)
 
 
-class State(NamedTuple):
+class TrainingState(NamedTuple):
     family: AnalyticBasis
     optimizer: Any
     best: AnalyticBasis
@@ -28,7 +28,7 @@ class State(NamedTuple):
     diverged: Bool[Array, ""]
 
 
-class Problem(NamedTuple):
+class TrainingProblem(NamedTuple):
     training: Examples
     validation: Examples
     dt: Float[Array, ""]
@@ -73,25 +73,27 @@ def _as_reals(family: AnalyticBasis) -> tuple[Any, Any]:
     ], rebuild
 
 
-def first_state(family: AnalyticBasis, optimizer: Any, dtype: Any) -> State:
+def first_state(family: AnalyticBasis, optimizer: Any, dtype: Any) -> TrainingState:
     reals = _as_reals(family)[0]
     if not reals:
         raise ValueError(
             "The basis has no parameters to train. Give it floating-point arrays, as an Equinox module has."
         )
     strong = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(reals))
-    return State(family, strong, family, jnp.asarray(jnp.inf, dtype), jnp.array(False))
+    return TrainingState(family, strong, family, jnp.asarray(jnp.inf, dtype), jnp.array(False))
 
 
 @compiled
-def train(state: State, problem: Problem, optimizer: Any, steps: int) -> tuple[State, tuple[Array, Array]]:
+def train(
+    state: TrainingState, problem: TrainingProblem, optimizer: Any, steps: int
+) -> tuple[TrainingState, tuple[Array, Array]]:
     """Each step scores the present parameters and then moves them. A diverged run stands still."""
     update = optax.with_extra_args_support(optimizer).update
 
     def choose(condition: Array, first: Any, second: Any) -> Any:
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), first, second)
 
-    def step(state: State, _: None) -> tuple[State, tuple[Array, Array]]:
+    def step(state: TrainingState, _: None) -> tuple[TrainingState, tuple[Array, Array]]:
         reals, rebuild = _as_reals(state.family)
 
         def objective(reals: list[Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -118,6 +120,6 @@ def train(state: State, problem: Problem, optimizer: Any, steps: int) -> tuple[S
 
         moved = when(~diverged & (jnp.abs(losses[0]) > problem.round_off), move, still)
         best = choose(losses[1] < state.best_loss, (state.family, losses[1]), (state.best, state.best_loss))
-        return State._make([*moved, *best, diverged]), losses
+        return TrainingState._make([*moved, *best, diverged]), losses
 
     return jax.lax.scan(step, state, length=steps)

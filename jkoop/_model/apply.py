@@ -6,20 +6,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Inexact
 
-from .._hankel.blocks import chunk_samples, slide
+from .._hankel.blocks import chunk_samples, correlate
 from .._hankel.hankel import run_lengths, zero_filled
 from .._numerics.dispatch import compiled, concrete
 from .._numerics.linalg import adjoint, safe_divide
 from .._record.record import Record
 from .._record.trajectory import Trajectory
 from .._support.limits import require_memory
-from .modal import or_nan
+from .modal import nan_unless
 
 if TYPE_CHECKING:
     from .model import Model
 
 
-def checked(model: "Model", y: Any) -> Record:
+def checked_record(model: "Model", y: Any) -> Record:
     """A record that the model's filters can be applied to."""
     if model.step.ndim > 2:
         raise ValueError(
@@ -72,14 +72,14 @@ def samples_of(part: Trajectory) -> Any:
 def to_data(model: "Model", values: Array, clock: Array) -> Inexact[Array, "time channels"]:
     """From the core's units to the data's. A model with no coordinates left gives NaN."""
     values = model.scaling.undo(values.real if model.origin.real else values, clock)
-    return or_nan(model.active.any(), values)
+    return nan_unless(model.active.any(), values)
 
 
 def _scaled_coordinates(
     model: "Model", values: Array, start: Array, chunk: int
 ) -> tuple[Array, Bool[Array, " windows"]]:
     scaled = model.scaling.apply(values, start + jnp.arange(len(values)))
-    outputs = slide(jnp.where(model.active, model.basis.weights, 0), zero_filled(scaled), chunk)
+    outputs = correlate(jnp.where(model.active, model.basis.weights, 0), zero_filled(scaled), chunk)
     return outputs, run_lengths(scaled)[: len(outputs)] >= model.delays
 
 
@@ -87,12 +87,12 @@ def _scaled_coordinates(
 def _coordinates(model: "Model", values: Array, start: Array, modal: bool, chunk: int) -> Array:
     outputs, whole = _scaled_coordinates(model, values, start, chunk)
     if modal:
-        return or_nan(whole, or_nan(model.spectrum.genuine, model.spectrum.left @ outputs.T).T)
-    return or_nan(whole, outputs * (model.scaling.size * jnp.sqrt(model.dt)))
+        return nan_unless(whole, nan_unless(model.spectrum.mode_mask, model.spectrum.left @ outputs.T).T)
+    return nan_unless(whole, outputs * (model.scaling.size * jnp.sqrt(model.dt)))
 
 
 def coordinates(model: "Model", y: Any, start: int | None, modal: bool = False) -> Any:
-    record = checked(model, y)
+    record = checked_record(model, y)
     size = 3 * max(record.lengths) * model.rank * model.step.dtype.itemsize
     require_memory(size, "Holding the coordinates", "Pass the record in parts.")
     return record.collect(
@@ -122,23 +122,25 @@ def project(model: "Model", values: Array, start: Array, mixing: Array | None, c
     outputs, whole = _scaled_coordinates(model, values, start, chunk)
     outputs = jnp.where(whole[:, None], outputs if mixing is None else outputs @ mixing.T, 0)
     pad = model.delays - 1
-    total = slide(
+    total = correlate(
         model.basis.samples[::-1].swapaxes(1, 2).conj(), jnp.pad(outputs, ((pad, pad), (0, 0))), chunk
     )
     running = jnp.cumsum(jnp.pad(whole, (pad + 1, pad)))
     cover = running[model.delays :] - running[: -model.delays]
     average = safe_divide(total, cover[:, None].astype(total.real.dtype))
-    return or_nan(cover > 0, average.real if model.origin.real else average)
+    return nan_unless(cover > 0, average.real if model.origin.real else average)
 
 
 @compiled
 def reconstruction(model: "Model", values: Array, start: Array, chunk: int) -> Array:
     scaled = project(model, values, start, None, chunk)
-    return or_nan(~jnp.isnan(scaled), to_data(model, zero_filled(scaled), start + jnp.arange(len(values))))
+    return nan_unless(
+        ~jnp.isnan(scaled), to_data(model, zero_filled(scaled), start + jnp.arange(len(values)))
+    )
 
 
 def reconstruct(model: "Model", y: Any, start: int | None) -> Any:
-    record = checked(model, y)
+    record = checked_record(model, y)
     return record.collect(
         [
             part.like(

@@ -19,15 +19,15 @@ def truncate(
     projection: Projection, basis: Basis, rank: int | Int[Array, ""], valid: Bool[Array, ""]
 ) -> tuple[Filters, Moments, Bool[Array, " rank"], Int[Array, ""]]:
     """Keep up to `rank` coordinates by masking the rest. Returns the filters, moments, mask and status."""
-    index = jnp.arange(len(projection.held))
+    index = jnp.arange(len(projection.above_tolerance))
     wanted, enough = index < rank, index < projection.moments.counts[1]
-    active = wanted & enough & projection.held & valid
+    active = wanted & enough & projection.above_tolerance & valid
     moments = projection.moments.masked(active)
     status = (
         flag(~valid, Status.BAD_INPUT)
-        | flag((wanted & ~projection.held).any(), Status.RANK_REDUCED)
+        | flag((wanted & ~projection.above_tolerance).any(), Status.RANK_REDUCED)
         | flag((wanted & ~enough).any(), Status.TOO_FEW_WINDOWS)
-        | flag((active & ~projection.settled).any(), Status.NOT_CONVERGED)
+        | flag((active & ~projection.converged).any(), Status.NOT_CONVERGED)
     )
     return basis.complete(projection.filters, moments, active), moments, active, status
 
@@ -45,7 +45,7 @@ def assemble(
     filters, moments, active, status = truncate(projection, basis, rank, valid)
     dynamics = estimator.estimate(filters, moments, active)
     # Windows with nothing left outside the filters must predict the next sample, or they are too short.
-    exhaustive = projection.exhaustive & (active == projection.held).all()
+    exhaustive = projection.exhaustive & (active == projection.above_tolerance).all()
     misfit = closure_error(moments.regression(), moments)
     status |= flag(exhaustive & (misfit > 100 * epsilon(misfit) ** 0.5), Status.TOO_FEW_DELAYS)
     return with_dynamics(dynamics, filters, moments, active, status, scaling, estimator, shortest, origin)

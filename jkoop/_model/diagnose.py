@@ -18,10 +18,10 @@ def fitted(run: Callable[[int], Model], rank: int, rows: int, pairs: int, from_d
     smaller = usable_rank(model, from_data)
     if smaller < model.rank:
         model = run(smaller)
-    return report(annotated(model, Status.RANK_REDUCED * (model.rank < rank)))
+    return report(with_notes(model, Status.RANK_REDUCED * (model.rank < rank)))
 
 
-def annotated(model: Model, status: int, notes: Sequence[str] = ()) -> Model:
+def with_notes(model: Model, status: int, notes: Sequence[str] = ()) -> Model:
     if not status and not notes:
         return model
     origin = dataclasses.replace(model.origin, notes=(*model.notes, *notes))
@@ -99,7 +99,7 @@ def warn_of_crowding(model: Model, threshold: float, lines_only: bool) -> bool:
     if rates is None or residuals is None or half is None or model.input_terms is not None:
         return False
     apart = np.abs(rates[:, None] - rates)
-    pairs = np.triu(np.outer(model.spectrum.genuine, model.spectrum.genuine), 1) & (apart > 0)
+    pairs = np.triu(np.outer(model.spectrum.mode_mask, model.spectrum.mode_mask), 1) & (apart > 0)
     if lines_only:
         waves = np.outer(rates.imag, rates.imag) > 0
         pairs &= waves & (np.maximum(residuals, residuals[:, None]) < 0.1 * apart)

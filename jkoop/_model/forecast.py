@@ -14,16 +14,16 @@ from .._numerics.matrix_functions import expm
 from .._record.trajectory import Trajectory
 from .._support.limits import require_memory, whole_number
 from .._support.status import warn
-from .apply import checked, first_sample, samples_of, to_data
+from .apply import checked_record, first_sample, samples_of, to_data
 from .inputs import checked_inputs
-from .modal import or_nan
+from .modal import nan_unless
 
 if TYPE_CHECKING:
     from .model import Model
 
 
 def forecast(model: "Model", history: Any, steps: int, inputs: Any, start: int | None) -> Any:
-    record, steps = checked(model, history), whole_number(steps, "steps", least=0)
+    record, steps = checked_record(model, history), whole_number(steps, "steps", least=0)
     size = 2 * steps * (model.channels + model.rank) * model.step.dtype.itemsize
     require_memory(size, f"A forecast of {steps:,} steps", "Ask for fewer steps.")
     _warn_of_blow_up(model, steps)
@@ -36,7 +36,7 @@ def forecast(model: "Model", history: Any, steps: int, inputs: Any, start: int |
 
 
 def forecast_at(model: "Model", history: Any, times: ArrayLike, start: int | None) -> Any:
-    record, times = checked(model, history), jnp.asarray(times)
+    record, times = checked_record(model, history), jnp.asarray(times)
     if model.input_terms is not None:
         raise ValueError("Inputs are known at the samples only, so a model with inputs needs forecast().")
     reach = concrete(jnp.abs(times).max(initial=0) / model.dt)
@@ -71,7 +71,7 @@ def _state(model: "Model", window: Array, end: Array) -> Inexact[Array, " rank"]
     seen = jnp.where(present[:, None] & model.active, filters, 0)
     fitted = regress((samples.conj() @ seen)[None], adjoint(seen) @ seen)[0].conj()
     state = jnp.where(model.active, jnp.where(present.all(), adjoint(weights) @ samples, fitted), 0)
-    return or_nan(present.sum() >= model.active.sum(), state)
+    return nan_unless(present.sum() >= model.active.sum(), state)
 
 
 @compiled

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .._hankel.blocks import chunk_samples, slide
+from .._hankel.blocks import chunk_samples, correlate
 from .._numerics.dispatch import compiled, concrete
 from .._record.record import Record
 from .apply import samples_of
@@ -33,7 +33,7 @@ class InputTerms(eqx.Module):
         if len(inputs) < len(self.taps):
             total = jnp.zeros((0, len(self.constant)), self.taps.dtype)
         else:
-            total = slide(self.taps.conj(), inputs, chunk_samples()) + self.constant
+            total = correlate(self.taps.conj(), inputs, chunk_samples()) + self.constant
         return total[:, :rank], total[:, rank:]
 
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 
-class Modal(eqx.Module):
+class SpectralAttributes(eqx.Module):
     """What follows from eigenvalues, for `Model`, sweeps and the baselines alike."""
 
     dt: eqx.AbstractVar[Float[Array, ""]]
@@ -30,15 +30,15 @@ class Modal(eqx.Module):
     def discrete_eigenvalues(self) -> Complex[Array, " rank"]:
         """exp(λ · dt): each mode's factor over one sample."""
         eigenvalues = self.eigenvalues
-        return jnp.exp(eigenvalues * along(self.dt, eigenvalues))
+        return jnp.exp(eigenvalues * broadcast_leading(self.dt, eigenvalues))
 
 
-def along(batched: Array, other: Array) -> Array:
+def broadcast_leading(batched: Array, other: Array) -> Array:
     """Line a per-model scalar up with an array, when `vmap` has given both leading axes."""
     return batched.reshape(batched.shape + (1,) * (other.ndim - batched.ndim))
 
 
-def or_nan(keep: Array, values: Array) -> Array:
+def nan_unless(keep: Array, values: Array) -> Array:
     return jnp.where(
-        along(keep, values), values, complex("nan+nanj") if jnp.iscomplexobj(values) else jnp.nan
+        broadcast_leading(keep, values), values, complex("nan+nanj") if jnp.iscomplexobj(values) else jnp.nan
     )

@@ -14,7 +14,7 @@ from .._record.scaling import Scaling
 from .._support.status import warn
 from . import apply, forecast, summary
 from .inputs import InputTerms, StateSpace, state_space
-from .modal import Modal, along, or_nan
+from .modal import SpectralAttributes, broadcast_leading, nan_unless
 from .spectrum import Spectrum
 
 
@@ -36,7 +36,7 @@ class Intervals(eqx.Module):
     forecast: Inexact[Array, "steps ... 2"] | None
 
 
-class Model(Modal):
+class Model(SpectralAttributes):
     """A linear model w′ = K w of a record's delay coordinates.
 
     It is frozen, passes through `jit`, `vmap` and `grad`, and does not grow with the record. Modes come
@@ -110,7 +110,7 @@ class Model(Modal):
     def K(self) -> Inexact[Array, "rank rank"]:
         """The generator: w′ = K w."""
         generator = as_dtype(self.spectrum.generator, self.step.dtype)
-        return generator / along(self.dt, generator)
+        return generator / broadcast_leading(self.dt, generator)
 
     @property
     def T(self) -> Inexact[Array, "rank rank"]:
@@ -121,13 +121,13 @@ class Model(Modal):
     def singular_values(self) -> Float[Array, " rank"]:
         """Those of the plain Hankel matrix. For other bases, the coordinates' norms on the same scale."""
         scales = self.moments.scales
-        return jnp.where(self.active, scales, 0) * along(self.scaling.size, scales)
+        return jnp.where(self.active, scales, 0) * broadcast_leading(self.scaling.size, scales)
 
     @property
     def eigenvalues(self) -> Complex[Array, " rank"]:
         """Continuous-time, in the units of `dt`."""
         rates = self.spectrum.rates
-        return or_nan(self.spectrum.genuine, rates / along(self.dt, rates))
+        return nan_unless(self.spectrum.mode_mask, rates / broadcast_leading(self.dt, rates))
 
     @property
     def amplitudes(self) -> Float[Array, " rank"]:
@@ -137,7 +137,7 @@ class Model(Modal):
     @property
     def residuals(self) -> Float[Array, " rank"]:
         """‖ψ(t + dt) − exp(λ dt) ψ(t)‖ / ‖ψ‖ for each eigenfunction ψ: small for true modes only."""
-        return or_nan(self.spectrum.genuine, self.spectrum.residuals)
+        return nan_unless(self.spectrum.mode_mask, self.spectrum.residuals)
 
     @property
     def modes(self) -> Complex[Array, "rank channels"]:
@@ -249,7 +249,7 @@ class Model(Modal):
 
     def _in_data_units(self, values: Array) -> Array:
         self._check_eigenvectors()
-        return or_nan(self.spectrum.genuine, values * along(self.scaling.unit, values))
+        return nan_unless(self.spectrum.mode_mask, values * broadcast_leading(self.scaling.unit, values))
 
     def _check_eigenvectors(self) -> None:
         defective = concrete(self.spectrum.defective)

@@ -13,19 +13,19 @@ from .._hankel.blocks import chunk_samples
 from .._numerics.dispatch import compiled, concrete
 from .._numerics.factorisations import left_svd, whitener
 from .._numerics.linalg import adjoint, as_dtype
-from .apply import checked, first_sample, project, samples_of
+from .apply import checked_record, first_sample, project, samples_of
 from .assemble import with_dynamics
 from .model import Model
 
 
-def partners(model: Model) -> Int[Array, " rank"]:
+def conjugate_indices(model: Model) -> Int[Array, " rank"]:
     """The index of each mode's complex conjugate on real data, and otherwise its own."""
-    rates, genuine = model.spectrum.rates, model.spectrum.genuine
+    rates, mode_mask = model.spectrum.rates, model.spectrum.mode_mask
     own = jnp.arange(model.rank)
     if not model.origin.real:
         return own
-    distance = jnp.where(genuine, jnp.abs(rates[:, None].conj() - rates), jnp.inf)
-    paired = genuine & (distance.min(1) < 1e-3 * jnp.abs(rates.imag))
+    distance = jnp.where(mode_mask, jnp.abs(rates[:, None].conj() - rates), jnp.inf)
+    paired = mode_mask & (distance.min(1) < 1e-3 * jnp.abs(rates.imag))
     return jnp.where(paired, distance.argmin(1), own)
 
 
@@ -47,8 +47,8 @@ def _mask(model: Model, keep: ArrayLike | None, band: tuple[float, float] | None
     return mask
 
 
-def _with_partners(model: Model, mask: Bool[Array, " rank"]) -> Bool[Array, " rank"]:
-    return (mask | mask[partners(model)]) & model.spectrum.genuine
+def _with_conjugates(model: Model, mask: Bool[Array, " rank"]) -> Bool[Array, " rank"]:
+    return (mask | mask[conjugate_indices(model)]) & model.spectrum.mode_mask
 
 
 @compiled
@@ -79,8 +79,8 @@ def select(
         mask &= model.residuals <= max_residual
     if min_amplitude is not None:
         mask &= model.amplitudes >= min_amplitude
-    mask = _with_partners(model, mask)
-    mask = ~mask & model.spectrum.genuine if invert else mask
+    mask = _with_conjugates(model, mask)
+    mask = ~mask & model.spectrum.mode_mask if invert else mask
     count = concrete(mask.sum())
     if count == 0:
         raise ValueError(
@@ -112,12 +112,12 @@ def _restricted(model: Model, mask: Bool[Array, " rank"], rank: int) -> Model:
 
 def decompose(model: Model, y: Any, groups: Mapping[str, Any] | None, start: int | None) -> dict[str, Any]:
     require_modes(model)
-    record = checked(model, y)
+    record = checked_record(model, y)
     if groups is None:
         slow = jnp.abs(model.frequencies) * 2 * model.tau < 1
         groups = {"trend": slow, "cycles": ~slow}
     masks = {
-        name: _with_partners(
+        name: _with_conjugates(
             model, _mask(model, None, group) if isinstance(group, tuple) else _mask(model, group, None)
         )
         for name, group in groups.items()

@@ -23,7 +23,7 @@ from .._numerics.linalg import (
 class Spectrum(eqx.Module):
     """K · dt = right · diag(rates) · left, strongest mode first, in the core's units.
 
-    `left @ w` has unit RMS over the record. Entries that are not `genuine` are padding.
+    `left @ w` has unit RMS over the record. Entries outside `mode_mask` are padding.
     """
 
     generator: Complex[Array, "rank rank"]
@@ -33,7 +33,7 @@ class Spectrum(eqx.Module):
     modes: Complex[Array, "rank channels"]
     amplitudes: Float[Array, " rank"]
     residuals: Float[Array, " rank"]
-    genuine: Bool[Array, " rank"]
+    mode_mask: Bool[Array, " rank"]
     defective: Bool[Array, ""]
 
 
@@ -44,7 +44,7 @@ def spectrum_of(
     active: Bool[Array, " rank"],
     gain: Float[Array, " channels"],
 ) -> Spectrum:
-    system, generator, genuine = dynamics.diagonalised(moments.scales, active)
+    system, generator, mode_mask = dynamics.diagonalised(moments.scales, active)
     rates, right, left = system.values, system.right, system.left
 
     def quadratic(matrix: Array) -> Array:
@@ -71,7 +71,7 @@ def spectrum_of(
 
     # A conjugate pair's amplitudes differ by round-off alone. The positive frequency goes first.
     strength = amplitudes * (1 + epsilon(size) ** 0.6 * jnp.sign(rates.imag))
-    order = jnp.argsort(jnp.where(genuine, -strength, 1))
+    order = jnp.argsort(jnp.where(mode_mask, -strength, 1))
     return Spectrum(
         generator,
         rates[order],
@@ -80,7 +80,7 @@ def spectrum_of(
         (shapes * scale[:, None] * gain)[order],
         amplitudes[order],
         residuals[order],
-        genuine[order],
+        mode_mask[order],
         system.defective,
     )
 

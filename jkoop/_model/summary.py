@@ -24,9 +24,9 @@ def estimator_name(model: "Model") -> Any:
 def mode_rows(model: "Model") -> list[dict[str, Any]]:
     """One entry for each mode, or on real data for each conjugate pair. Plain Python values."""
     spectrum, dt = model.spectrum, float(model.dt)
-    genuine = np.asarray(spectrum.genuine)
-    rates, residuals = np.asarray(spectrum.rates)[genuine], np.asarray(spectrum.residuals)[genuine]
-    amplitudes = np.asarray(spectrum.amplitudes, float)[genuine] * float(model.scaling.unit)
+    mode_mask = np.asarray(spectrum.mode_mask)
+    rates, residuals = np.asarray(spectrum.rates)[mode_mask], np.asarray(spectrum.residuals)[mode_mask]
+    amplitudes = np.asarray(spectrum.amplitudes, float)[mode_mask] * float(model.scaling.unit)
     rows, spare = [], list(range(len(rates)))
     while spare:
         index = spare.pop(0)

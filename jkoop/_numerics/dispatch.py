@@ -79,7 +79,7 @@ def concrete(value: Any) -> np.ndarray | None:
     return None if value is None else np.asarray(value)
 
 
-def frozen(tree: T) -> T:
+def stop_gradient(tree: T) -> T:
     """`stop_gradient` on the arrays of any pytree."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 

@@ -69,7 +69,7 @@ def as_dtype(array: Inexact[Array, "..."], dtype: Any) -> Inexact[Array, "..."]:
     return (array if jnp.issubdtype(dtype, jnp.complexfloating) else array.real).astype(dtype)
 
 
-def noise(rows: Int[Array, "..."], columns: Int[Array, "..."], dtype: Any) -> Float[Array, "..."]:
+def hashed_uniform(rows: Int[Array, "..."], columns: Int[Array, "..."], dtype: Any) -> Float[Array, "..."]:
     """Uniform numbers in [−1, 1) hashed from positions, so every block plan and sharding sees the same."""
     rows, columns = rows.astype(jnp.uint32), columns.astype(jnp.uint32)
     bits = rows * np.uint32(0x9E3779B1) + columns * np.uint32(0x632BE5AB)
@@ -79,8 +79,8 @@ def noise(rows: Int[Array, "..."], columns: Int[Array, "..."], dtype: Any) -> Fl
     return signed.astype(jnp.finfo(dtype).dtype) * 2.0**-31
 
 
-def noise_matrix(rows: int, columns: int, dtype: Any) -> Inexact[Array, "rows columns"]:
-    return noise(jnp.arange(1, rows + 1)[:, None], jnp.arange(columns), dtype).astype(dtype)
+def random_matrix(rows: int, columns: int, dtype: Any) -> Inexact[Array, "rows columns"]:
+    return hashed_uniform(jnp.arange(1, rows + 1)[:, None], jnp.arange(columns), dtype).astype(dtype)
 
 
 def diagonal_scales(gram: Inexact[Array, "... rank rank"]) -> Float[Array, "... rank"]:

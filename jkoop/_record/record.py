@@ -144,9 +144,9 @@ class Record:
     def gaps(self, delays: int) -> Gaps:
         if self.runs is None:
             return Gaps(len(self.trajectories))
-        stretches = max(1, int((self.runs[:, 1] >= delays).sum()))
+        segments = max(1, int((self.runs[:, 1] >= delays).sum()))
         # A power of two, so that records with a few more gaps reuse the compiled program.
-        return Gaps(1 << (stretches - 1).bit_length(), self.runs.tolist() == [[0, self.length]])
+        return Gaps(1 << (segments - 1).bit_length(), self.runs.tolist() == [[0, self.length]])
 
     def check_fit(self, delays: int | None) -> None:
         """Refuse what cannot be fitted with this window, or with any."""

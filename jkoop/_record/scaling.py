@@ -62,7 +62,9 @@ class Scaling(eqx.Module):
         return jnp.ones_like(self.unit) if self.choice.scale else self.unit
 
 
-def clock_of(positions: Int[Array, " time"], starts: Int[Array, " trajectories"]) -> Int[Array, " time"]:
+def sample_numbers(
+    positions: Int[Array, " time"], starts: Int[Array, " trajectories"]
+) -> Int[Array, " time"]:
     """Sample numbers that restart with each trajectory."""
     if len(starts) == 1:
         return positions
@@ -85,7 +87,7 @@ class Scaled(Source):
 
     def fold(self, function: Callable[[Piece], T], merge: Callable[[T, T], T] = add) -> T:
         def on_piece(piece: Piece) -> T:
-            values = self.scaling.apply(piece.values, clock_of(piece.positions, self.starts))
+            values = self.scaling.apply(piece.values, sample_numbers(piece.positions, self.starts))
             return function(Piece(values, piece.first, piece.count))
 
         return self.raw.fold(on_piece, merge)
@@ -107,7 +109,9 @@ def scaled(
     def mean(function: Callable[[Array, Array], Array]) -> Array:
         def on_piece(piece: Piece) -> tuple[Array, Array]:
             present = jnp.isfinite(piece.own)
-            clock = clock_of(piece.positions, starts)[MARGIN : MARGIN + piece.count, None].astype(unit.dtype)
+            clock = sample_numbers(piece.positions, starts)[MARGIN : MARGIN + piece.count, None].astype(
+                unit.dtype
+            )
             terms = function(jnp.where(present, piece.own, 0) / unit, clock)
             return jnp.where(present, terms, 0).sum(0), present.sum(0).astype(unit.dtype)
 

@@ -88,7 +88,7 @@ class InMemory(Source):
 class Gaps:
     """What is known about a record's gaps when it is compiled."""
 
-    stretches: int = 1
+    segments: int = 1
     """Room for this many runs of whole windows. More are still handled, by a slower route."""
     absent: bool = False
     """Known to have none, which saves looking."""

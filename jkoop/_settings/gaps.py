@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from .._bases.hankel_svd import HankelSVD
 from .._estimators.regression import Regression
 from .._hankel.blocks import chunk_samples
-from .._hankel.problem import Scene, fit_scene, on_record
+from .._hankel.problem import HankelProblem, fit_problem, on_record
 from .._model.apply import reconstruction
 from .._model.model import Origin
 from .._numerics.dispatch import concrete
@@ -111,9 +111,11 @@ def _fixed_point(
     return values
 
 
-def _smoothed(scene: Scene, values: Array, rank: int, chunk: int) -> Array:
+def _smoothed(problem: HankelProblem, values: Array, rank: int, chunk: int) -> Array:
     dt = jnp.ones((), values.real.dtype)
-    model = fit_scene(scene, dt, None, rank, HankelSVD(), Regression(), Origin(not jnp.iscomplexobj(values)))
+    model = fit_problem(
+        problem, dt, None, rank, HankelSVD(), Regression(), Origin(not jnp.iscomplexobj(values))
+    )
     return reconstruction(model, values, jnp.int32(0), chunk)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._bases.hankel_svd import HankelSVD
-from .._hankel.problem import Scene, on_record
-from .._numerics.dispatch import concrete, frozen
+from .._hankel.problem import HankelProblem, on_record
+from .._numerics.dispatch import concrete, stop_gradient
 from .._numerics.linalg import round_off
 from .._record.record import Record
 from .._record.scaling import Preprocess
@@ -114,6 +114,6 @@ def leading_singular_values(
     return on_record(_leading, record, delays, preprocess, count, progress=progress)
 
 
-def _leading(scene: Scene, count: int) -> tuple[Array, Array]:
-    hankel = frozen(scene.hankel)
+def _leading(problem: HankelProblem, count: int) -> tuple[Array, Array]:
+    hankel = stop_gradient(problem.hankel)
     return HankelSVD().subspace(hankel, count).singular_values, hankel.energy()

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Inexact
 from .._hankel.hankel import Hankel, run_lengths, zero_filled
 from .._numerics.dispatch import when
 from .._numerics.factorisations import eigh, left_svd, orthonormal
-from .._numerics.linalg import adjoint, epsilon, inner_products, noise_matrix, safe_divide
+from .._numerics.linalg import adjoint, epsilon, inner_products, random_matrix, safe_divide
 from .._record.source import Piece
-from .iteration import Estimate, Operator, converge, tolerances
-from .randomized import sketched
-from .solver import KEPT_SPARE, MAX_STEPS, Solver, block_size, polish
+from .iteration import Operator, SubspaceEstimate, lobpcg, tolerances
+from .randomized import randomized_range
+from .solver import KEPT_OVERSAMPLING, MAX_STEPS, Solver, block_size, refine_subspace
 
 _LARGEST_DIAGONALISED = 1024
 
@@ -28,19 +28,19 @@ class Autocorrelation(Solver):
     the record, which `Randomized` reaches sooner.
     """
 
-    def solve(self, hankel: Hankel, rank: int) -> Estimate:
-        return polish(hankel, from_products(hankel, rank), rank)
+    def solve(self, hankel: Hankel, rank: int) -> SubspaceEstimate:
+        return refine_subspace(hankel, from_products(hankel, rank), rank)
 
 
-def from_products(hankel: Hankel, rank: int) -> Estimate:
+def from_products(hankel: Hankel, rank: int) -> SubspaceEstimate:
     """The best start that products of samples give, or a sketch where they cannot resolve the rank."""
     block = block_size(hankel.rows, rank)
     if _is_short(hankel):
-        rough, sigma = sketched(hankel, rank)
+        rough, sigma = randomized_range(hankel, rank)
         resolved = sigma[rank - 1] ** 2 > 1e3 * epsilon(sigma) * sigma[0] ** 2
         return when(resolved, lambda: _from_short_side(hankel, rank, block), rough)
     if not hankel.suits_lag_products:
-        return sketched(hankel, rank)[0]
+        return randomized_range(hankel, rank)[0]
     lags = hankel.lag_products()
     operator = lags.operator()
     probe = _probe(operator, hankel.rows, block, hankel.dtype)
@@ -49,11 +49,11 @@ def from_products(hankel: Hankel, rank: int) -> Estimate:
     estimate = when(
         resolved,
         lambda: _leading(operator, lags.matrix, probe, rank),
-        Estimate(probe.columns, probe.residuals),
+        SubspaceEstimate(probe.columns, probe.residuals),
     )
-    estimate = when(~resolved, lambda: sketched(hankel, rank)[0], estimate)
-    last = probe.values[min(rank + KEPT_SPARE, block) - 1]
-    return estimate._replace(squarable=3e-11 * last > epsilon(last) * probe.values[0])
+    estimate = when(~resolved, lambda: randomized_range(hankel, rank)[0], estimate)
+    last = probe.values[min(rank + KEPT_OVERSAMPLING, block) - 1]
+    return estimate._replace(gram_is_accurate=3e-11 * last > epsilon(last) * probe.values[0])
 
 
 class _Probe(NamedTuple):
@@ -73,10 +73,10 @@ def _probe(operator: Operator, rows: int, block: int, dtype: Any) -> _Probe:
         return _Probe(orthonormal(image), jnp.abs(values), safe_divide(residuals, jnp.abs(values)))
 
     zeros = jnp.zeros(block, jnp.finfo(dtype).dtype)
-    return jax.lax.fori_loop(0, 4, step, _Probe(noise_matrix(rows, block, dtype), zeros, zeros))
+    return jax.lax.fori_loop(0, 4, step, _Probe(random_matrix(rows, block, dtype), zeros, zeros))
 
 
-def _leading(operator: Operator, matrix: Callable[[], Array], probe: _Probe, rank: int) -> Estimate:
+def _leading(operator: Operator, matrix: Callable[[], Array], probe: _Probe, rank: int) -> SubspaceEstimate:
     (rows, block), eps = probe.columns.shape, epsilon(probe.values)
     lost = safe_divide(eps * probe.values[0], probe.values)
     gain = safe_divide(probe.values[-1], probe.values)
@@ -86,20 +86,20 @@ def _leading(operator: Operator, matrix: Callable[[], Array], probe: _Probe, ran
         columns = when(~done | (block == rows), lambda: eigh(matrix())[1][:, ::-1][:, :block], probe.columns)
         errors = jnp.zeros_like(errors)
     else:
-        start = Estimate(probe.columns, errors)
-        columns, errors, _ = converge(operator, start, rank, 4 * MAX_STEPS, floor=10 * eps)
+        start = SubspaceEstimate(probe.columns, errors)
+        columns, errors, _ = lobpcg(operator, start, rank, 4 * MAX_STEPS, floor=10 * eps)
     # Round-off is spread over all directions. Where the spectrum falls, only a few of those move the model.
     felt = jnp.where(gain < 0.01, min(1, 3 / rows), 1) * lost
     # What squaring lost is won back on the record if it matters, or if one step will do it.
     worth_steps = (felt > max(eps**0.45, 1e4 * eps)) | ((lost > 1e3 * eps) & (gain[rank - 1] < eps**0.5))
-    return Estimate(columns, jnp.where(worth_steps, lost, errors))
+    return SubspaceEstimate(columns, jnp.where(worth_steps, lost, errors))
 
 
 def _is_short(hankel: Hankel) -> bool:
     return hankel.source.length <= min(2 * _LARGEST_DIAGONALISED, hankel.rows) and hankel.rows > 512
 
 
-def _from_short_side(hankel: Hankel, rank: int, block: int) -> Estimate:
+def _from_short_side(hankel: Hankel, rank: int, block: int) -> SubspaceEstimate:
     """H* H is a moving sum along the diagonals of the snapshots' own Gram matrix."""
     count, length = hankel.columns, hankel.source.length
 
@@ -119,7 +119,7 @@ def _from_short_side(hankel: Hankel, rank: int, block: int) -> Estimate:
     # The product with H is half a power step.
     errors = jnp.minimum(jnp.pad(right.errors[:block], (0, max(0, block - width))), 1)
     errors *= safe_divide(sigma[-1], sigma)
-    return Estimate(left, jnp.where(errors <= tolerances(sigma), 0, errors))
+    return SubspaceEstimate(left, jnp.where(errors <= tolerances(sigma), 0, errors))
 
 
 def _diagonal_sums(matrix: Inexact[Array, "size size"], terms: int) -> Inexact[Array, "fewer fewer"]:

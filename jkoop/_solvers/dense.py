@@ -1,8 +1,8 @@
 from .._hankel.hankel import Hankel
 from .._numerics.factorisations import left_svd
 from .._support.limits import require_memory
-from .iteration import Estimate
-from .solver import KEPT_SPARE, Solver, exact
+from .iteration import SubspaceEstimate
+from .solver import KEPT_OVERSAMPLING, Solver, exact
 
 
 class Dense(Solver):
@@ -11,8 +11,8 @@ class Dense(Solver):
     It costs O(L · (delays · channels)²), so use it for small records and as a reference.
     """
 
-    def solve(self, hankel: Hankel, rank: int) -> Estimate:
+    def solve(self, hankel: Hankel, rank: int) -> SubspaceEstimate:
         size = hankel.rows * min(hankel.rows, hankel.columns) * 12 * hankel.dtype.itemsize
         require_memory(size, f"A dense SVD with {hankel.rows:,} rows", "Use the default solver.")
         vectors = left_svd(hankel.factor())[0]
-        return exact(vectors[:, : rank + KEPT_SPARE])
+        return exact(vectors[:, : rank + KEPT_OVERSAMPLING])

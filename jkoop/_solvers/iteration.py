@@ -21,12 +21,12 @@ CLEAR = 2.0
 _TALL = 4096
 
 
-class Estimate(NamedTuple):
+class SubspaceEstimate(NamedTuple):
     """Orthonormal columns, strongest first, and their distances from the subspace: zero once converged."""
 
     columns: Columns
     errors: Float[Array, " block"]
-    squarable: Bool[Array, ""] | None = None
+    gram_is_accurate: Bool[Array, ""] | None = None
     """Whether even the weakest column is so strong that H H* holds it to eleven digits."""
 
 
@@ -38,7 +38,9 @@ def tolerances(singular_values: Float[Array, " block"], strict: bool = False) ->
     return jnp.where(absent, jnp.inf, jnp.maximum(floor, min(eps**0.55, 1e4 * eps if strict else 1)))
 
 
-def survey(normal: Operator, start: Columns, rank: int, floor: Array | float, max_steps: Array) -> Estimate:
+def subspace_iteration(
+    normal: Operator, start: Columns, rank: int, floor: Array | float, max_steps: Array
+) -> SubspaceEstimate:
     """Shifted power steps: cheap enough for every window of a sweep.
 
     It stops once the vectors that stand clear of the rest have converged. Those in a flat noise floor
@@ -63,7 +65,7 @@ def survey(normal: Operator, start: Columns, rank: int, floor: Array | float, ma
     errors = jnp.ones(start.shape[1], start.real.dtype)
     first: tuple[Any, ...] = (start, 0 * errors[0], errors, jnp.array(True), jnp.int32(0))
     last = jax.lax.while_loop(lambda state: state[3] & (state[4] < max_steps), step, first)
-    return Estimate(last[0], last[2])
+    return SubspaceEstimate(last[0], last[2])
 
 
 class _Search(NamedTuple):
@@ -75,7 +77,9 @@ class _Search(NamedTuple):
     step: Int[Array, ""]
 
 
-def converge(normal: Operator, start: Estimate, rank: int, max_steps: int, floor: float = 0.0) -> Estimate:
+def lobpcg(
+    normal: Operator, start: SubspaceEstimate, rank: int, max_steps: int, floor: float = 0.0
+) -> SubspaceEstimate:
     """Power steps, each orthonormalised and combined with the last two by Rayleigh–Ritz (LOBPCG).
 
     One product a step, and none if the first `rank` errors are zero already. `floor` is the products' own
@@ -122,4 +126,4 @@ def converge(normal: Operator, start: Estimate, rank: int, max_steps: int, floor
     empty = jnp.zeros((rows, 2 * block), start.columns.dtype)
     first = _Search(empty, empty, start.columns, start.columns, start.errors, jnp.int32(0))
     last = jax.lax.while_loop(lambda s: s.errors[:rank].any() & (s.step < max_steps), step, first)
-    return Estimate(orthonormal(last.image), last.errors)
+    return SubspaceEstimate(orthonormal(last.image), last.errors)

@@ -5,8 +5,8 @@ from jaxtyping import Array, Float
 from .._hankel.hankel import Hankel
 from .._numerics.factorisations import left_svd
 from .._numerics.linalg import safe_divide
-from .iteration import Estimate, tolerances
-from .solver import KEPT_SPARE, MAX_STEPS, Solver, block_size, polish
+from .iteration import SubspaceEstimate, tolerances
+from .solver import KEPT_OVERSAMPLING, MAX_STEPS, Solver, block_size, refine_subspace
 
 
 class Randomized(Solver):
@@ -21,15 +21,17 @@ class Randomized(Solver):
 
     max_steps: int = eqx.field(static=True, default=MAX_STEPS)
 
-    def solve(self, hankel: Hankel, rank: int) -> Estimate:
-        return polish(hankel, sketched(hankel, rank)[0], rank, self.max_steps)
+    def solve(self, hankel: Hankel, rank: int) -> SubspaceEstimate:
+        return refine_subspace(hankel, randomized_range(hankel, rank)[0], rank, self.max_steps)
 
 
-def sketched(hankel: Hankel, rank: int) -> tuple[Estimate, Float[Array, " width"]]:
+def randomized_range(hankel: Hankel, rank: int) -> tuple[SubspaceEstimate, Float[Array, " width"]]:
     """An estimate and its rough singular values. A wide sketch spares smooth records any power step."""
     block = block_size(hankel.rows, rank)
     width = 3 * block if block < hankel.rows and hankel.channels <= 8 else block
     columns, sigma = left_svd(hankel.sketch(width))
-    dropped = jnp.linalg.norm(sigma[rank + KEPT_SPARE :])
-    errors = safe_divide(dropped / max(width - rank - KEPT_SPARE, 1) ** 0.5, sigma)
-    return Estimate(columns[:, :block], jnp.where(errors <= 2 * tolerances(sigma), 0, errors)[:block]), sigma
+    dropped = jnp.linalg.norm(sigma[rank + KEPT_OVERSAMPLING :])
+    errors = safe_divide(dropped / max(width - rank - KEPT_OVERSAMPLING, 1) ** 0.5, sigma)
+    return SubspaceEstimate(
+        columns[:, :block], jnp.where(errors <= 2 * tolerances(sigma), 0, errors)[:block]
+    ), sigma

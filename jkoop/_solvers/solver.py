@@ -5,10 +5,10 @@ import jax.numpy as jnp
 
 from .._hankel.hankel import Hankel
 from .._hankel.operator import Columns
-from .iteration import Estimate, converge
+from .iteration import SubspaceEstimate, lobpcg
 
-SPARE = 8
-KEPT_SPARE = 2
+OVERSAMPLING = 8
+KEPT_OVERSAMPLING = 2
 MAX_STEPS = 200
 
 
@@ -20,7 +20,7 @@ class Solver(eqx.Module):
     """
 
     @abc.abstractmethod
-    def solve(self, hankel: Hankel, rank: int) -> Estimate:
+    def solve(self, hankel: Hankel, rank: int) -> SubspaceEstimate:
         """At least `rank` orthonormal columns that span the leading vectors, roughly strongest first."""
 
     def check(self, hankel: Hankel) -> None:
@@ -29,16 +29,20 @@ class Solver(eqx.Module):
 
 def block_size(rows: int, rank: int) -> int:
     """Spare columns speed convergence. Where a search would fill the whole space, take all of it."""
-    return rank + SPARE if 3 * (rank + SPARE) < rows else rows
+    return rank + OVERSAMPLING if 3 * (rank + OVERSAMPLING) < rows else rows
 
 
-def exact(columns: Columns) -> Estimate:
-    return Estimate(columns, jnp.zeros(columns.shape[1], columns.real.dtype))
+def exact(columns: Columns) -> SubspaceEstimate:
+    return SubspaceEstimate(columns, jnp.zeros(columns.shape[1], columns.real.dtype))
 
 
-def polish(hankel: Hankel, start: Estimate, rank: int, max_steps: int = MAX_STEPS) -> Estimate:
+def refine_subspace(
+    hankel: Hankel, start: SubspaceEstimate, rank: int, max_steps: int = MAX_STEPS
+) -> SubspaceEstimate:
     """Power steps on the record itself, until the first `rank` columns have converged."""
     if start.columns.shape[1] == hankel.rows:
         return exact(start.columns)
-    columns, errors, _ = converge(hankel.normal, start, rank, max_steps)
-    return Estimate(columns[:, : rank + KEPT_SPARE], errors[: rank + KEPT_SPARE], start.squarable)
+    columns, errors, _ = lobpcg(hankel.normal, start, rank, max_steps)
+    return SubspaceEstimate(
+        columns[:, : rank + KEPT_OVERSAMPLING], errors[: rank + KEPT_OVERSAMPLING], start.gram_is_accurate
+    )

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .._hankel.moments import Moments
-from .._hankel.operator import Columns, Windows
-from .._numerics.dispatch import frozen, precise
+from .._hankel.operator import Columns, HankelOperator
+from .._numerics.dispatch import precise, stop_gradient
 from .._numerics.linalg import adjoint, epsilon, graded_eigh, safe_divide, safe_sqrt, squared
-from .iteration import Estimate, tolerances
+from .iteration import SubspaceEstimate, tolerances
 
 _MAX_SOLVE_STEPS = 500
 
@@ -32,9 +32,9 @@ class Subspace(NamedTuple):
 
 
 @eqx.filter_custom_jvp
-def singular_subspace(windows: Windows, estimate: Estimate, *, rank: int) -> Subspace:
+def singular_subspace(windows: HankelOperator, estimate: SubspaceEstimate, *, rank: int) -> Subspace:
     """One pass gives the moments of the whole block; the rotation to singular vectors needs no other."""
-    moments = windows.quick_moments(estimate.columns, estimate.squarable)
+    moments = windows.fast_moments(estimate.columns, estimate.gram_is_accurate)
     rotation, singular_values = graded_eigh(moments.gram)
     block = estimate.columns @ rotation
     moments = moments.transformed(adjoint(rotation[:, :rank]))
@@ -47,12 +47,14 @@ def _singular_subspace_jvp(primals: Any, tangents: Any, *, rank: int) -> tuple[S
     (windows, estimate), windows_change = primals, tangents[0]
     subspace = singular_subspace(windows, estimate, rank=rank)
     vectors, sigma = subspace.vectors, subspace.singular_values
-    held = sigma[:rank] > windows.floor * sigma[0]
-    locked = held & (subspace.errors < 0.01)  # a nearly converged vector has a nearly right derivative
+    above_tolerance = sigma[:rank] > windows.floor * sigma[0]
+    locked = above_tolerance & (
+        subspace.errors < 0.01
+    )  # a nearly converged vector has a nearly right derivative
     force = eqx.filter_jvp(lambda w: w.normal(vectors), (windows,), (windows_change,))[1]
     if force is None:
         return subspace, jax.tree.map(lambda _: None, subspace)
-    force = jnp.where(held, force, 0)
+    force = jnp.where(above_tolerance, force, 0)
 
     values = jnp.diagonal(subspace.moments.gram).real
     rotation = (adjoint(vectors) @ force) * jnp.where(locked[:, None], inverse_gaps(values, values), 0)
@@ -73,7 +75,7 @@ def inverse_gaps(others: Float[Array, " others"], kept: Float[Array, " rank"]) -
     return safe_divide(1, jnp.where(apart, gaps, 0))
 
 
-def _leave_subspace(windows: Windows, subspace: Subspace, locked: Array, force: Columns) -> Columns:
+def _leave_subspace(windows: HankelOperator, subspace: Subspace, locked: Array, force: Columns) -> Columns:
     """Solve X Σ² − H H* X = force, outside the locked vectors."""
     inside = jnp.where(locked, subspace.vectors, 0)
     coupled = jnp.outer(locked, locked) | jnp.eye(len(locked), dtype=bool)
@@ -88,7 +90,7 @@ def _leave_subspace(windows: Windows, subspace: Subspace, locked: Array, force: 
 
     def solve(right: Columns) -> Columns:
         part = outside(right)
-        return _conjugate_gradients(frozen(windows), subspace, locked, outside, part) + (right - part)
+        return _conjugate_gradients(stop_gradient(windows), subspace, locked, outside, part) + (right - part)
 
     # As a map on real and imaginary parts the equation is symmetric, so one solver serves both modes.
     def split(columns: Columns) -> tuple[Array, ...]:
@@ -108,7 +110,11 @@ def _leave_subspace(windows: Windows, subspace: Subspace, locked: Array, force: 
 
 
 def _conjugate_gradients(
-    windows: Windows, subspace: Subspace, locked: Array, outside: Callable[[Columns], Columns], right: Columns
+    windows: HankelOperator,
+    subspace: Subspace,
+    locked: Array,
+    outside: Callable[[Columns], Columns],
+    right: Columns,
 ) -> Columns:
     """One solve for each column, preconditioned by the spare directions that the solver found."""
     rank, sigma, block = len(locked), subspace.singular_values, subspace.block
@@ -128,7 +134,7 @@ def _conjugate_gradients(
     # On smooth records nothing beyond the block matters, and the preconditioner is the answer.
     needed = locked & (sigma[-1] ** 2 > limits * values) & (len(sigma) < windows.rows)
     weakest = jnp.where(needed, values, jnp.inf).min()
-    normal = windows.quick_normal(weakest > epsilon(sigma) ** 0.7 * sigma[0] ** 2)
+    normal = windows.fast_normal(weakest > epsilon(sigma) ** 0.7 * sigma[0] ** 2)
     guess = precondition(right)
     target = limits * safe_sqrt(squared(right).sum(0))
 

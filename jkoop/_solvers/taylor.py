@@ -12,9 +12,9 @@ from .._numerics.factorisations import eigh
 from .._numerics.interpolation import MARGIN, derivative_stencils
 from .._numerics.linalg import safe_divide
 from .._support.limits import require_memory
-from .iteration import Estimate
-from .randomized import sketched
-from .solver import Solver, block_size, polish
+from .iteration import SubspaceEstimate
+from .randomized import randomized_range
+from .solver import Solver, block_size, refine_subspace
 
 
 class Taylor(Solver):
@@ -30,13 +30,13 @@ class Taylor(Solver):
 
     tolerance: float = eqx.field(static=True, default=1e-3)
 
-    def solve(self, hankel: Hankel, rank: int) -> Estimate:
+    def solve(self, hankel: Hankel, rank: int) -> SubspaceEstimate:
         require_memory(4 * hankel.rows**2 * hankel.dtype.itemsize, "Taylor()", "Use the default solver.")
         block = block_size(hankel.rows, rank)
         columns = eigh(taylor_covariance(hankel)[0])[1][:, ::-1][:, :block]
         if block == hankel.rows:  # no search is left to do, but the columns must be in order of strength
-            columns = sketched(hankel, rank)[0].columns
-        return polish(hankel, Estimate(columns, jnp.ones(block, columns.real.dtype)), rank)
+            columns = randomized_range(hankel, rank)[0].columns
+        return refine_subspace(hankel, SubspaceEstimate(columns, jnp.ones(block, columns.real.dtype)), rank)
 
     def check(self, hankel: Hankel) -> None:
         error = concrete(_truncation_error(hankel))

@@ -9,8 +9,8 @@ from jaxtyping import Array, Complex, Float, Int
 from .._bases.basis import Basis, Projection
 from .._estimators.estimator import Estimator
 from .._model.assemble import assemble
-from .._model.diagnose import annotated, report
-from .._model.modal import Modal, or_nan
+from .._model.diagnose import report, with_notes
+from .._model.modal import SpectralAttributes, nan_unless
 from .._model.model import Model, Origin
 from .._numerics.dispatch import compiled, concrete
 from .._numerics.linalg import epsilon
@@ -22,7 +22,7 @@ from .program import Cells, Prepared
 _FAILED = Status.BAD_INPUT | Status.TOO_FEW_WINDOWS | Status.UNSCORED
 
 
-class Grid(Modal):
+class Grid(SpectralAttributes):
     """The result of `sweep`. Axes are (windows, ranks), then modes, with NaN past each cell's rank.
 
     Attributes:
@@ -108,7 +108,7 @@ class Grid(Modal):
             raise ValueError(
                 f"The cells with {delays} delays failed: {Status(int(status)).name}. Pick another window."
             )
-        kept = min(int(rank), self.projections.held.shape[1] if held is None else int(held))
+        kept = min(int(rank), self.projections.above_tolerance.shape[1] if held is None else int(held))
         parts = (self.projections, self.basis, self.rule, self.scaling, self.shortest, self.origin)
         model = _cell_model(*parts, self.status[window, 0], np.int32(window), int(delays), kept)
         if kept < rank:
@@ -116,7 +116,7 @@ class Grid(Modal):
                 f"Windows of {delays} delays hold only {kept} usable coordinates of this record, so the rank "
                 f"was cut from {rank} to {kept}. Ask for rank {kept}."
             )
-        return report(annotated(model, Status.RANK_REDUCED * (kept < rank)))
+        return report(with_notes(model, Status.RANK_REDUCED * (kept < rank)))
 
     def __getitem__(self, cell: tuple[int, int]) -> Model:
         """The model at a window's index and a rank's index."""
@@ -150,7 +150,7 @@ class Grid(Modal):
 
     def best(self, tolerance: float = 0.01) -> Model:
         """The lowest rank, then shortest window, with a held-out error within `tolerance` of the least."""
-        return annotated(self[self.best_cell(tolerance)], 0, [self.reason(tolerance)])
+        return with_notes(self[self.best_cell(tolerance)], 0, [self.reason(tolerance)])
 
     def table(self) -> Any:
         """One row of a pandas table for each cell."""
@@ -207,7 +207,7 @@ def _gather(
 
     def widened(values: Array) -> Array:
         padded = jnp.pad(values, ((0, 0), (0, 0), (0, rank - computed)))
-        return or_nan(jnp.broadcast_to(jnp.arange(rank) < computed, padded.shape), padded)
+        return nan_unless(jnp.broadcast_to(jnp.arange(rank) < computed, padded.shape), padded)
 
     bits = cells.status | status | flag(ranks > computed, Status.RANK_REDUCED)
     return (
@@ -230,10 +230,14 @@ def _cell_model(
     delays: int,
     rank: int,
 ) -> Model:
-    filters, moments, held, settled, exhaustive = jax.tree.map(lambda x: x[window], projections)
-    moments = moments.transformed(jnp.eye(rank, len(held), dtype=moments.gram.dtype))
+    filters, moments, above_tolerance, converged, exhaustive = jax.tree.map(lambda x: x[window], projections)
+    moments = moments.transformed(jnp.eye(rank, len(above_tolerance), dtype=moments.gram.dtype))
     projection = Projection(
-        filters.cropped(delays, rank), moments, held[:rank], settled[:rank], exhaustive & ~held[rank:].any()
+        filters.cropped(delays, rank),
+        moments,
+        above_tolerance[:rank],
+        converged[:rank],
+        exhaustive & ~above_tolerance[rank:].any(),
     )
     model = assemble(
         projection, basis, estimator, rank, status & Status.BAD_INPUT.value == 0, scaling, shortest, origin

@@ -30,7 +30,7 @@ def place_cut(length: int, delays: np.ndarray, horizon: int, holdout: float) -> 
     return Cut(np.int32(length - held), np.int32(reach))
 
 
-class Trials(NamedTuple):
+class Holdout(NamedTuple):
     """Histories, newest sample last, and the samples that follow them at evenly spread leads."""
 
     histories: Inexact[Array, "origins span channels"]
@@ -39,7 +39,7 @@ class Trials(NamedTuple):
     stride: int
 
 
-def trials(filled: Array, measured: Array, cut: Cut, span: int, horizon: int) -> Trials:
+def holdout_forecasts(filled: Array, measured: Array, cut: Cut, span: int, horizon: int) -> Holdout:
     """The same origins serve every window, and no history reaches back before the cut."""
     length, index = len(filled), jnp.arange(len(filled))
     usable = (
@@ -56,25 +56,25 @@ def trials(filled: Array, measured: Array, cut: Cut, span: int, horizon: int) ->
     unbroken = run_lengths(filled)[starts] >= cut.reach + leads[:, None]
     scored = ((slots < count) & unbroken)[..., None] & ~jnp.isnan(targets)
     histories = zero_filled(filled)[jnp.maximum(ends[:, None] - span + jnp.arange(span), 0)]
-    return Trials(histories, zero_filled(targets), scored, stride)
+    return Holdout(histories, zero_filled(targets), scored, stride)
 
 
-def start_states(filters: Filters, trial: Trials, delays: Array) -> Inexact[Array, "rank origins"]:
+def start_states(filters: Filters, holdout: Holdout, delays: Array) -> Inexact[Array, "rank origins"]:
     weights = jnp.roll(filters.weights, len(filters.weights) - delays, 0)
-    return adjoint(weights.reshape(-1, weights.shape[2])) @ trial.histories.reshape(ORIGINS, -1).T
+    return adjoint(weights.reshape(-1, weights.shape[2])) @ holdout.histories.reshape(ORIGINS, -1).T
 
 
-def mean_square(errors: Array, trial: Trials) -> Float[Array, ""]:
-    return jnp.where(trial.scored, squared(errors), 0).sum() / jnp.maximum(trial.scored.sum(), 1)
+def mean_square(errors: Array, holdout: Holdout) -> Float[Array, ""]:
+    return jnp.where(holdout.scored, squared(errors), 0).sum() / jnp.maximum(holdout.scored.sum(), 1)
 
 
 def forecast_error(
-    step: Array, readout: Array, states: Array, trial: Trials, gain: Array
+    step: Array, readout: Array, states: Array, holdout: Holdout, gain: Array
 ) -> Float[Array, ""]:
     """RMS over origins, leads and channels. A forecast that overflows scores infinity."""
-    jump = jnp.linalg.matrix_power(step, trial.stride)
-    readouts = jax.lax.scan(lambda row, _: (row @ jump,) * 2, readout, length=len(trial.targets))[1]
+    jump = jnp.linalg.matrix_power(step, holdout.stride)
+    readouts = jax.lax.scan(lambda row, _: (row @ jump,) * 2, readout, length=len(holdout.targets))[1]
     forecasts = (readouts @ states).swapaxes(1, 2)
-    forecasts = forecasts if jnp.iscomplexobj(trial.targets) else forecasts.real
-    error = safe_sqrt(mean_square(gain * (forecasts - trial.targets), trial))
+    forecasts = forecasts if jnp.iscomplexobj(holdout.targets) else forecasts.real
+    error = safe_sqrt(mean_square(gain * (forecasts - holdout.targets), holdout))
     return jnp.where(jnp.isnan(error), jnp.inf, error)

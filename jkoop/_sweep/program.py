@@ -13,20 +13,20 @@ from .._bases.hankel_svd import HankelSVD
 from .._estimators.estimator import Estimator
 from .._hankel.compressed import compress
 from .._hankel.hankel import Hankel, zero_filled
-from .._hankel.operator import Windows
+from .._hankel.operator import HankelOperator
 from .._hankel.problem import frame_of, shortest_trajectory, valid_step
 from .._model.assemble import assemble, truncate
-from .._model.modal import or_nan
+from .._model.modal import nan_unless
 from .._model.model import Origin
-from .._numerics.dispatch import compiled, frozen, when
+from .._numerics.dispatch import compiled, stop_gradient, when
 from .._numerics.factorisations import left_svd
 from .._numerics.linalg import epsilon, safe_sqrt
-from .._record.scaling import Preprocess, Scaling, clock_of, scaled
+from .._record.scaling import Preprocess, Scaling, sample_numbers, scaled
 from .._record.source import Gaps, InMemory
-from .._solvers.iteration import survey
-from .._solvers.solver import SPARE
+from .._solvers.iteration import subspace_iteration
+from .._solvers.solver import OVERSAMPLING
 from .._support.status import Status, flag
-from .holdout import Cut, Trials, forecast_error, mean_square, start_states, trials
+from .holdout import Cut, Holdout, forecast_error, holdout_forecasts, mean_square, start_states
 
 _MAX_STEPS = 24
 # The fit before the cut only has to forecast. Where steps are dear it takes few, and may skip a few windows.
@@ -41,9 +41,9 @@ class Layout:
     span: int
     rank: int
     horizon: int
-    stretches: int
+    segments: int
     edges: int | None
-    """Room for the windows near the ends of stretches, or None to pass over the record for each window."""
+    """Room for the windows near the ends of segments, or None to pass over the record for each window."""
     batch: int
     chunk: int
 
@@ -53,7 +53,7 @@ class Prepared(NamedTuple):
 
     windows: Any
     scalings: Scaling
-    trials: Trials
+    holdout: Holdout
     reach: Int[Array, ""]
     valid: Bool[Array, ""]
     shortest: Int[Array, ""]
@@ -83,7 +83,7 @@ def prepare(
     layout: Layout,
 ) -> Prepared:
     index = jnp.arange(len(whole))
-    clock = clock_of(index, starts)
+    clock = sample_numbers(index, starts)
 
     def summarise(part: tuple[Array, Array]) -> tuple[Any, Scaling, Array]:
         values, spare = part
@@ -92,41 +92,47 @@ def prepare(
         if layout.edges is None:
             hankel = Hankel.of(InMemory(values, layout.span), layout.span, Gaps(), layout.chunk)
             return dataclasses.replace(hankel, delays=jnp.int32(layout.span)), view.scaling, finite
-        nested = compress(values, layout.span, layout.rank, layout.stretches, layout.edges, layout.chunk)
+        nested = compress(values, layout.span, layout.rank, layout.segments, layout.edges, layout.chunk)
         nested = nested.without_edges_under(spare)
         return nested, view.scaling, finite & nested.complete
 
     skipped = _SKIPPED_SHARE * (layout.span * whole.shape[1] > _DEAR_ROWS)
     before = jnp.where((index < cut.position)[:, None], training, jnp.nan)
     windows, scalings, sound = jax.lax.map(summarise, (jnp.stack([before, whole]), jnp.array([skipped, 0.0])))
-    learnt = _part(scalings, 0)
-    trial = trials(
-        learnt.apply(whole, clock), learnt.apply(measured, clock), cut, layout.span, layout.horizon
+    training_scaling = _part(scalings, 0)
+    holdout = holdout_forecasts(
+        training_scaling.apply(whole, clock),
+        training_scaling.apply(measured, clock),
+        cut,
+        layout.span,
+        layout.horizon,
     )
-    seen = learnt.apply(before, clock)
+    seen = training_scaling.apply(before, clock)
     mean = zero_filled(seen).sum(0) / jnp.maximum((~jnp.isnan(seen)).sum(0), 1)
-    mean_error = learnt.unit * safe_sqrt(mean_square(learnt.gain * (trial.targets - mean), trial))
+    mean_error = training_scaling.unit * safe_sqrt(
+        mean_square(training_scaling.gain * (holdout.targets - mean), holdout)
+    )
     shortest = shortest_trajectory(starts, len(whole))
     valid = sound.all() & valid_step(dt)
-    return Prepared(windows, scalings, trial, jnp.asarray(cut.reach), valid, shortest, mean_error)
+    return Prepared(windows, scalings, holdout, jnp.asarray(cut.reach), valid, shortest, mean_error)
 
 
 def _project(
-    both: Windows, basis: Basis, dt: Array, tau: Array | None, delays: Array, rank: int
+    both: HankelOperator, basis: Basis, dt: Array, tau: Array | None, delays: Array, rank: int
 ) -> tuple[Projection, Projection]:
     """One window's projections: of the part before the cut, and of the whole record."""
     frame = frame_of(dt, tau, delays, both.span, both.channels)
     # A block that fills the space is exact at once, and in a small space that costs little.
-    block = rank + SPARE if both.rows > max(_EXACT_ROWS, 2 * (rank + SPARE)) else both.rows
+    block = rank + OVERSAMPLING if both.rows > max(_EXACT_ROWS, 2 * (rank + OVERSAMPLING)) else both.rows
 
-    def project(start: Array, part: tuple[Windows, Array, Array]) -> tuple[Array, Projection]:
+    def project(start: Array, part: tuple[HankelOperator, Array, Array]) -> tuple[Array, Projection]:
         windows, (steps, warm) = eqx.tree_at(lambda w: w.delays, part[0], delays), part[1:]
         if not isinstance(basis, HankelSVD):
             return start, basis.project(windows, frame, rank)
-        still = frozen(windows)
+        still = stop_gradient(windows)
         # The training part's vectors are a head start on noisy data. On smooth data a sketch is better.
         cold = ~warm | (still.floor < epsilon(dt) ** 0.6)
-        estimate = survey(
+        estimate = subspace_iteration(
             still.normal,
             when(cold, lambda: left_svd(still.sketch(block))[0], start),
             rank,
@@ -157,13 +163,13 @@ def run_windows(
     layout: Layout,
 ) -> tuple[Cells, Projection]:
     """Every cell of these windows, and each window's projection at the highest rank."""
-    learnt, scaling = _part(prepared.scalings, 0), _part(prepared.scalings, 1)
-    trial = prepared.trials
+    training_scaling, scaling = _part(prepared.scalings, 0), _part(prepared.scalings, 1)
+    holdout = prepared.holdout
 
     def on_window(window: tuple[Array, Array | None]) -> tuple[Cells, Projection]:
         length, tau = window
         training, whole = _project(prepared.windows, basis, dt, tau, length, layout.rank)
-        states = start_states(training.filters, trial, length)
+        states = start_states(training.filters, holdout, length)
 
         def on_rank(rank: Array) -> Cells:
             model = assemble(
@@ -171,17 +177,19 @@ def run_windows(
             )
             filters, moments, active, _ = truncate(training, basis, rank, prepared.valid)
             step = estimator.estimate(filters, moments, active).step(moments.scales, active)
-            error = forecast_error(step, training.filters.samples[length - 1], states, trial, learnt.gain)
-            scored = (length <= prepared.reach) & trial.scored.any() & active.any()
+            error = forecast_error(
+                step, training.filters.samples[length - 1], states, holdout, training_scaling.gain
+            )
+            scored = (length <= prepared.reach) & holdout.scored.any() & active.any()
             fitted = model.active.any()
             return Cells(
                 model.eigenvalues,
-                or_nan(model.active, model.singular_values),
-                or_nan(model.spectrum.genuine, model.spectrum.amplitudes * scaling.unit),
+                nan_unless(model.active, model.singular_values),
+                nan_unless(model.spectrum.mode_mask, model.spectrum.amplitudes * scaling.unit),
                 model.residuals,
-                or_nan(fitted, model.closure_error),
-                or_nan(fitted, model.antisymmetry_defect),
-                or_nan(scored, error * learnt.unit),
+                nan_unless(fitted, model.closure_error),
+                nan_unless(fitted, model.antisymmetry_defect),
+                nan_unless(scored, error * training_scaling.unit),
                 model.status | flag(~scored, Status.UNSCORED),
             )
 

@@ -12,7 +12,7 @@ from .._bases.basis import Basis
 from .._estimators.estimator import Estimator
 from .._hankel.blocks import chunk_samples
 from .._hankel.compressed import factor_width
-from .._hankel.hankel import MOST_STRETCHES
+from .._hankel.hankel import MAX_SEGMENTS
 from .._numerics.dispatch import concrete
 from .._numerics.factorisations import serial_lapack
 from .._numerics.interpolation import MARGIN
@@ -180,11 +180,11 @@ def _layout(
     record: Record, span: int, rank: int, horizon: int, windows: int, ranks: int, memory: float, mesh: Any
 ) -> Layout:
     extended, size = span + 2 * MARGIN, record.dtype.itemsize
-    rows, stretches = extended * record.channels, record.gaps(extended).stretches
+    rows, segments = extended * record.channels, record.gaps(extended).segments
     runs = np.array(record.lengths) if record.runs is None else record.runs[:, 1]
     edges = int(np.minimum(runs, extended).sum())
     # Compression pays only while the summary is smaller than the record's own windows.
-    compressed = rows <= _LARGEST_COMPRESSED and stretches <= MOST_STRETCHES and edges <= 4 * extended
+    compressed = rows <= _LARGEST_COMPRESSED and segments <= MAX_SEGMENTS and edges <= 4 * extended
     compressed &= record.length > max(extended, rows // 2)
     rank, block = min(rank, span * record.channels), min(rank, span * record.channels) + 8
     shared = 8 * record.length * record.channels + ORIGINS * rows + compressed * rows * (5 * rows + 4 * edges)
@@ -204,4 +204,4 @@ def _layout(
     # On a CPU a batch waits for its slowest window and falls out of the cache, so it is kept small.
     most = max(1, min(int(memory / (each * size)), 8 if chunk_samples() < 2**16 else share))
     batch = -(-share // -(-share // most))
-    return Layout(span, rank, horizon, stretches, edges if compressed else None, batch, chunk_samples())
+    return Layout(span, rank, horizon, segments, edges if compressed else None, batch, chunk_samples())

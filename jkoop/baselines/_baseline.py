@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._model.modal import Modal
+from .._model.modal import SpectralAttributes
 from .._numerics.dispatch import compiled, concrete
 from .._record.record import Record
 from .._support.limits import whole_number
 
 
-class Baseline(Modal):
+class Baseline(SpectralAttributes):
     """A baseline's result, with the spectrum and forecast members of `Model`.
 
     Attributes:

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from .._estimators.dynamics import Dynamics
 from .._hankel.hankel import run_lengths, zero_filled
-from .._model.modal import or_nan
+from .._model.modal import nan_unless
 from .._numerics.dispatch import compiled, concrete
 from .._numerics.linalg import adjoint, norm, round_off, safe_divide
 from .._record.record import Record
@@ -118,7 +118,7 @@ def _reduce(
     decoder = following[:, :rank] * inverse
     if balanced:  # ERA reads the sample off its observability matrix instead
         decoder = left[-len(following) :] @ step
-    system, _, genuine = Dynamics(step, discrete=True).diagonalised(scales / sigma[0], active)
+    system, _, mode_mask = Dynamics(step, discrete=True).diagonalised(scales / sigma[0], active)
     paths, factors = system.left @ (sigma[:, None] * adjoint(right)) / sigma[0], jnp.exp(system.values)
     residuals = safe_divide(
         norm(system.left @ projected[:rank] / sigma[0] - factors[:, None] * paths, 1), norm(paths, 1)
@@ -126,10 +126,10 @@ def _reduce(
     modes = (decoder @ system.right * (norm(paths, 1) / factors / jnp.sqrt(pairs.astype(dt.dtype)))).T
     amplitudes = norm(modes, 1)
     order = jnp.argsort(
-        jnp.where(genuine, -amplitudes * (1 + round_off(sigma) ** 0.6 * jnp.sign(system.values.imag)), 1)
+        jnp.where(mode_mask, -amplitudes * (1 + round_off(sigma) ** 0.6 * jnp.sign(system.values.imag)), 1)
     )
     spectrum = (
-        or_nan(genuine, part)[order]
+        nan_unless(mode_mask, part)[order]
         for part in (system.values / dt, modes * sigma[0], amplitudes * sigma[0], residuals)
     )
     root = jnp.sqrt(scales) if balanced else jnp.ones_like(scales)

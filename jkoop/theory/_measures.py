@@ -3,7 +3,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._hankel.problem import Scene, on_record
+from .._hankel.problem import HankelProblem, on_record
 from .._model.diagnose import warn_of_crowding
 from .._model.model import Model
 from .._numerics.linalg import adjoint, norm, safe_divide
@@ -65,6 +65,6 @@ def taylor_autocovariance(y: Any, delays: int) -> tuple[Inexact[Array, "rows row
     return on_record(_taylor, record, delays, Preprocess())
 
 
-def _taylor(scene: Scene) -> tuple[Array, Array]:
-    covariance, error = taylor_covariance(scene.hankel)
-    return covariance * scene.scaling.unit**2, error
+def _taylor(problem: HankelProblem) -> tuple[Array, Array]:
+    covariance, error = taylor_covariance(problem.hankel)
+    return covariance * problem.scaling.unit**2, error
