@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ._analysis.bootstrap import bootstrap
 from ._analysis.compare import Comparison, compare, principal_angles
 from ._bases.analytic import AnalyticBasis
-from ._bases.basis import Basis
+from ._bases.basis import Basis, Frame, Projection
 from ._bases.chebyshev import Chebyshev
 from ._bases.fourier import Fourier
 from ._bases.hankel_svd import HankelSVD
@@ -25,8 +25,10 @@ from ._filters.filters import Filters
 from ._fit.fit import fit
 from ._hankel.blocks import block_plan
 from ._hankel.moments import Moments
+from ._hankel.operator import HankelOperator
+from ._model.fields import Intervals
 from ._model.inputs import StateSpace
-from ._model.model import Intervals, Model
+from ._model.model import Model
 from ._record.resample import resample
 from ._record.scaling import Preprocess
 from ._settings.gaps import fill_gaps
@@ -34,6 +36,7 @@ from ._settings.rank import Energy, GavishDonoho, RankRule
 from ._solvers.autocorrelation import Autocorrelation
 from ._solvers.automatic import AutoSolver
 from ._solvers.dense import Dense
+from ._solvers.iteration import SubspaceEstimate
 from ._solvers.randomized import Randomized
 from ._solvers.solver import Solver
 from ._solvers.taylor import Taylor
@@ -81,8 +84,10 @@ __all__ = [
     "Estimator",
     "Filters",
     "Fourier",
+    "Frame",
     "GavishDonoho",
     "Grid",
+    "HankelOperator",
     "HankelSVD",
     "Intervals",
     "JkoopWarning",
@@ -93,6 +98,7 @@ __all__ = [
     "NonGrowing",
     "Polynomials",
     "Preprocess",
+    "Projection",
     "Randomized",
     "RankRule",
     "Regression",
@@ -101,6 +107,7 @@ __all__ = [
     "Solver",
     "StateSpace",
     "Status",
+    "SubspaceEstimate",
     "Taylor",
     "TooLargeError",
     "Waves",

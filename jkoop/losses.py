@@ -3,22 +3,22 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from ._filters.filters import Filters
+from ._numerics.control import scan
 from ._numerics.linalg import adjoint, regress, squared
 from ._numerics.matrix_functions import expm
+from ._numerics.namespace import xp
 
 
 class Examples(eqx.Module):
-    """Stand-ins for a record's windows and what follows each, no more in number than a window is long.
+    """A factor F with F F* equal to the second moment of a record's windows and what follows each.
 
-    The sum over them of anything quadratic equals its mean over the real windows, in units where the
-    samples' mean square is 1. Long windows under `Waves` or `Polynomials` get fewer stand-ins. The rule
-    then holds for every product that has a coordinate in it, for the square of each future sample, and for
-    the squared length of the window.
+    Its columns are the examples. The sum over them of anything quadratic equals its mean over the real
+    windows, in units where the samples' mean square is 1. Long windows under `Waves` or `Polynomials` get
+    a thinner factor. The rule then holds for every product that has a coordinate in it, for the square of
+    each future sample, and for the squared length of the window.
     """
 
     windows: Inexact[Array, "delays channels examples"]
@@ -31,7 +31,7 @@ Loss = Callable[[Filters, Examples], Float[Array, ""]]
 
 
 def _coordinates(filters: Filters, windows: Array) -> Inexact[Array, "rank examples"]:
-    return jnp.tensordot(filters.weights.conj(), windows, ((0, 1), (0, 1)))
+    return xp.tensordot(filters.weights.conj(), windows, ((0, 1), (0, 1)))
 
 
 def forecast(filters: Filters, examples: Examples) -> Float[Array, ""]:
@@ -42,7 +42,7 @@ def forecast(filters: Filters, examples: Examples) -> Float[Array, ""]:
 def forecast_by(step: Inexact[Array, "rank rank"], filters: Filters, examples: Examples) -> Float[Array, ""]:
     """`forecast`, with any matrix to advance the coordinates by a sample."""
     horizon = len(examples.future)
-    readouts = jax.lax.scan(lambda row, _: (row @ step,) * 2, filters.samples[-1], length=horizon)[1]
+    readouts = scan(lambda row, _: (row @ step,) * 2, filters.samples[-1], length=horizon)[1]
     return squared(readouts @ _coordinates(filters, examples.windows) - examples.future).sum(2).mean()
 
 
@@ -52,9 +52,9 @@ def closure(filters: Filters, examples: Examples) -> Float[Array, ""]:
     Without that, filters that see nothing of the signal would score best.
     """
     now = _coordinates(filters, examples.windows)
-    later = _coordinates(filters, jnp.concatenate([examples.windows[1:], examples.future[:1]]))
+    later = _coordinates(filters, xp.concatenate([examples.windows[1:], examples.future[:1]]))
     misfit = later - expm(filters.slope_matrix()) @ now
-    return jnp.trace(regress(misfit @ adjoint(misfit), now @ adjoint(now))).real / len(now)
+    return xp.trace(regress(misfit @ adjoint(misfit), now @ adjoint(now))).real / len(now)
 
 
 def reconstruction(filters: Filters, examples: Examples) -> Float[Array, ""]:

@@ -87,19 +87,12 @@ def test_a_mistake_gives_one_message(run, words, message):
     assert code == 2 and err.count("\n") == 1 and message in err
 
 
-def test_later_runs_reuse_the_compiled_program_and_survive_a_damaged_one(run, tmp_path):
-    def period(step):
-        words = ["-m", "jkoop", "analyze", "tone.csv", *map(str, SETTINGS), "--dt", str(step), "--json"]
-        settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-        settings.pop("JAX_COMPILATION_CACHE_DIR", None)
-        return periods(json.loads(subprocess.check_output([sys.executable, *words], env=settings)))
-
-    assert period(1) == [pytest.approx(12)]
-    (program,) = (tmp_path / "jkoop").iterdir()
-    written = program.stat().st_mtime_ns
-    assert period(2) == [pytest.approx(24)] and program.stat().st_mtime_ns == written
-    program.write_bytes(program.read_bytes()[:1000])
-    assert period(3) == [pytest.approx(36)] and program.stat().st_size > 1000
+def test_analyze_compiles_nothing(run, tmp_path):
+    words = ["-m", "jkoop", "analyze", "tone.csv", *map(str, SETTINGS), "--forecast", "next.csv", "--json"]
+    settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    result = subprocess.run([sys.executable, *words], env=settings, capture_output=True, text=True)
+    assert periods(json.loads(result.stdout)) == [pytest.approx(12)]
+    assert "Compiling" not in result.stderr
 
 
 def test_importing_loads_neither_matplotlib_nor_pandas():

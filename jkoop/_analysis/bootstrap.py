@@ -13,16 +13,17 @@ from .._filters.mixed import MixedFilters
 from .._filters.sampled import SampledFilters
 from .._fit.fit import fit
 from .._hankel.blocks import chunk_samples, correlate
-from .._hankel.hankel import zero_filled
 from .._model.apply import checked_record, reconstruction
+from .._model.fields import Intervals
 from .._model.forecast import advance
-from .._model.modal import nan_unless
-from .._model.model import Intervals, Model
-from .._numerics.dispatch import compiled, concrete, stop_gradient
+from .._model.model import Model
+from .._numerics.control import stop_gradient
+from .._numerics.dispatch import compiled, concrete
 from .._numerics.factorisations import eigh
-from .._numerics.linalg import adjoint
+from .._numerics.linalg import adjoint, nan_unless, zero_filled
 from .._support.limits import require_memory, whole_number
 from .._support.status import Status
+from .refine import refine
 
 
 def bootstrap(
@@ -88,8 +89,6 @@ def bootstrap(
 
 def _refit(model: Model, parts: list[Array]) -> Model:
     if isinstance(model.rule, Refined):
-        from .refine import refine
-
         return refine(model, parts)
     basis = None if isinstance(model.basis, SampledFilters) else model.basis
     settings: dict[str, Any] = dict(
@@ -138,7 +137,7 @@ def _intervals(
     restoring, length = _restoring_filter(model, block), len(signal)
 
     def forecast(model: Model, values: Array) -> Array:
-        return advance(model, values[-model.delays :], jnp.int32(length), None, steps)
+        return advance(model, values[-model.delays :], jnp.int32(length), None, jnp.arange(steps))
 
     def draw(task: tuple[Array, Array]) -> tuple[Array, Any]:
         starts = jax.random.randint(
@@ -160,7 +159,7 @@ def _intervals(
     rate_errors, forecast_errors = jax.tree.map(lambda x: x[1 : draws + 1] - x[0], results)
 
     def around(estimate: Array, errors: Array) -> Float[Array, "... 2"]:
-        """Turning the errors round corrects the bias that noise gives the estimate."""
+        """The basic bootstrap interval, which corrects the bias that noise gives the estimate."""
         if jnp.iscomplexobj(estimate):
             return jax.lax.complex(around(estimate.real, errors.real), around(estimate.imag, errors.imag))
         # Of n draws, a new one falls below the k-th with probability k / (n + 1).

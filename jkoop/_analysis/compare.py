@@ -4,18 +4,17 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._hankel.blocks import chunk_samples
-from .._hankel.hankel import zero_filled
-from .._model.apply import checked_record, coordinates, first_sample, reconstruction, samples_of
+from .._model.apply import checked_record, coordinates, first_sample, reconstruction
 from .._model.forecast import advance
 from .._model.model import Model
+from .._numerics.control import dynamic_slice, sequential_map
 from .._numerics.dispatch import compiled
-from .._numerics.linalg import squared
+from .._numerics.linalg import squared, zero_filled
+from .._numerics.namespace import xp
 from .._record.record import Record
 from .._support.limits import whole_number
 
@@ -56,7 +55,7 @@ def principal_angles(first: Model, second: Model) -> Float[np.ndarray, " rank"]:
     if (first.delays, first.channels) != (second.delays, second.channels):
         raise ValueError("Principal angles need two models with the same delays and channels.")
     return subspace_angles(
-        *(np.reshape(m.basis.samples, (-1, m.rank))[:, np.asarray(m.active)] for m in (first, second))
+        *(np.asarray(m.basis.samples).reshape(-1, m.rank)[:, np.asarray(m.active)] for m in (first, second))
     )
 
 
@@ -85,8 +84,8 @@ def compare(models: Mapping[str, Model], y: Any, *, horizon: int, start: int | N
     for name, model in models.items():
         record = checked_record(model, y)
         ends, offset = _origins(record, reach, horizon), first_sample(model, record.trajectories[0], start)
-        clock = offset + ends - record.starts[np.searchsorted(record.starts, ends - 1, side="right") - 1]
-        errors[name] = np.asarray(_forecast_errors(model, record.values, ends, clock, horizon))
+        numbers = offset + ends - record.starts[np.searchsorted(record.starts, ends - 1, side="right") - 1]
+        errors[name] = np.asarray(_forecast_errors(model, record.values, ends, numbers, horizon))
         unit, same_window = float(model.scaling.unit), model.delays == first.delays
         scores[name] = {
             "delays": model.delays,
@@ -94,8 +93,8 @@ def compare(models: Mapping[str, Model], y: Any, *, horizon: int, start: int | N
             "forecast_error": unit * _rms(errors[name] / unit),
             **_fit_errors(model, record, offset),
             "largest_angle": principal_angles(first, model)[0] if same_window else np.nan,
-            "main_frequency": abs(float(model.frequencies[0])),
-            "fastest_growth": float(np.nanmax(model.growth_rates)),
+            "main_frequency": abs(float(np.asarray(model.frequencies)[0])),
+            "fastest_growth": float(np.nanmax(np.asarray(model.growth_rates))),
         }
     return Comparison(dict(models), errors, scores)
 
@@ -114,8 +113,10 @@ def _origins(record: Record, reach: int, horizon: int) -> Int[np.ndarray, " orig
 
 
 def _fit_errors(model: Model, record: Record, start: Any) -> dict[str, float]:
-    parts, unit = [samples_of(part) for part in record.trajectories], float(model.scaling.unit)
-    missed = np.concatenate([part - reconstruction(model, part, start, chunk_samples()) for part in parts])
+    parts, unit = [part.samples for part in record.trajectories], float(model.scaling.unit)
+    missed = np.concatenate(
+        [part - np.asarray(reconstruction(model, part, start, chunk_samples())) for part in parts]
+    )
     paths = [np.asarray(path) / float(model.scaling.size) for path in coordinates(model, parts, start)]
     misfit = np.concatenate([path[1:] - path[:-1] @ np.asarray(model.step).T for path in paths])
     return {
@@ -130,14 +131,15 @@ def _rms(values: np.ndarray) -> float:
 
 @compiled
 def _forecast_errors(
-    model: Model, values: Array, ends: Array, clock: Array, horizon: int
+    model: Model, values: Array, ends: Array, numbers: Array, horizon: int
 ) -> Float[Array, " horizon"]:
     def error(origin: tuple[Array, Array]) -> Array:
-        stretch = jax.lax.dynamic_slice_in_dim(
-            zero_filled(values), origin[0] - model.delays, model.delays + horizon
+        segment = dynamic_slice(zero_filled(values), origin[0] - model.delays, model.delays + horizon)
+        miss = (
+            advance(model, segment[: model.delays], origin[1], None, xp.arange(horizon))
+            - segment[model.delays :]
         )
-        miss = advance(model, stretch[: model.delays], origin[1], None, horizon) - stretch[model.delays :]
         return squared(miss / model.scaling.unit).mean(1)
 
-    errors = model.scaling.unit * jnp.sqrt(jax.lax.map(error, (ends, clock), batch_size=100).mean(0))
-    return jnp.where(jnp.isnan(errors), jnp.inf, errors)
+    errors = model.scaling.unit * xp.sqrt(sequential_map(error, (ends, numbers), batch_size=100).mean(0))
+    return xp.where(xp.isnan(errors), xp.inf, errors)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
@@ -11,16 +12,17 @@ from .._bases.basis import Projection
 from .._estimators.dynamics import Dynamics
 from .._estimators.refined import Refined
 from .._filters.sampled import SampledFilters
-from .._hankel.hankel import zero_filled
 from .._hankel.problem import HankelProblem, on_record
 from .._model.apply import checked_record
-from .._model.assemble import with_dynamics
 from .._model.model import Model
 from .._model.select import conjugate_indices, require_modes
+from .._model.spectrum import dynamic_fields
 from .._numerics.dispatch import compiled, concrete
 from .._numerics.factorisations import solve
 from .._numerics.interpolation import MARGIN
-from .._numerics.linalg import adjoint, epsilon, norm, regress, safe_divide
+from .._numerics.linalg import adjoint, norm, regress, safe_divide, zero_filled
+from .._numerics.namespace import xp
+from .._numerics.tolerances import OPTIMUM
 from .._support.limits import require_memory
 from .._support.status import Status, flag, warn
 
@@ -66,13 +68,13 @@ def _exponentials(
 
 
 def _leaders(model: Model) -> Int[Array, " rank"]:
-    return jnp.minimum(conjugate_indices(model), jnp.arange(model.rank))
+    return xp.minimum(conjugate_indices(model), xp.arange(model.rank))
 
 
 @compiled
 def _optimise(model: Model, parts: list[Array], max_steps: int) -> tuple[Array, Array, Bool[Array, ""]]:
     parts = [model.scaling.apply(part, jnp.arange(len(part))) for part in parts]
-    longest, leaders, eps = max(map(len, parts)), _leaders(model), epsilon(model.dt)
+    longest, leaders = max(map(len, parts)), _leaders(model)
     free = (conjugate_indices(model) != jnp.arange(model.rank)) | (not model.origin.real)
     leading = model.spectrum.mode_mask & (leaders == jnp.arange(model.rank))
     effective = jnp.stack([leading, leading & free])
@@ -97,7 +99,7 @@ def _optimise(model: Model, parts: list[Array], max_steps: int) -> tuple[Array, 
         # Moves that change nothing are held at zero, or the optimum would have no derivative.
         return [*errors, jnp.where(effective, 0, moves)]
 
-    solver: Any = optimistix.LevenbergMarquardt(rtol=eps**0.4, atol=eps**0.4)
+    solver: Any = optimistix.LevenbergMarquardt(rtol=OPTIMUM(model.dt), atol=OPTIMUM(model.dt))
     solution = optimistix.least_squares(
         misfit, solver, jnp.zeros((2, model.rank), model.dt.dtype), max_steps=max_steps, throw=False
     )
@@ -123,34 +125,28 @@ def _rebuilt(
     converged: Array,
 ) -> Model:
     """The model whose filters are the refined modes, orthonormalised."""
-    delays, rank, own = model.delays, model.rank, jnp.arange(model.rank)
+    delays, rank, own = model.delays, model.rank, xp.arange(model.rank)
     mode_mask, leads = model.spectrum.mode_mask, _leaders(model) == own
-    times = jnp.arange(-MARGIN, delays + MARGIN, dtype=model.dt.dtype)[:, None, None]
+    times = xp.arange(-MARGIN, delays + MARGIN, dtype=model.dt.dtype)[:, None, None]
     sizes = norm(shapes, 1)
-    directions = jnp.where(sizes > 0, safe_divide(shapes.T, sizes), 1)
-    waves = jnp.where(mode_mask, directions * jnp.exp(rates * times - jnp.maximum(rates.real, 0) * delays), 0)
-    step = jnp.diag(jnp.exp(rates))
+    directions = xp.where(sizes > 0, safe_divide(shapes.T, sizes), 1)
+    waves = xp.where(mode_mask, directions * xp.exp(rates * times - xp.maximum(rates.real, 0) * delays), 0)
+    step = xp.diag(xp.exp(rates))
     if model.origin.real:
-        waves, factors = jnp.where(leads, waves.real, waves.imag), jnp.exp(rates)
-        turn = jnp.where(conjugate_indices(model) == own, 0, jnp.where(leads, -factors.imag, factors.imag))
-        step = jnp.diag(factors.real).at[conjugate_indices(model), own].add(turn)
-    triangle = jnp.linalg.qr(waves[MARGIN:-MARGIN].reshape(-1, rank), mode="r") + jnp.diag(~mode_mask)
-    inverse = solve(triangle, jnp.eye(rank, dtype=triangle.dtype))
+        waves, factors = xp.where(leads, waves.real, waves.imag), xp.exp(rates)
+        turn = xp.where(conjugate_indices(model) == own, 0, xp.where(leads, -factors.imag, factors.imag))
+        step = xp.diag(factors.real) + xp.where(own[:, None] == conjugate_indices(model), turn, 0)
+    triangle = xp.linalg.qr(waves[MARGIN:-MARGIN].reshape(-1, rank), mode="r") + xp.diag(~mode_mask)
+    inverse = solve(triangle, xp.eye(rank, dtype=triangle.dtype))
     rows = waves @ inverse
     filters = SampledFilters(
-        model.dt, jnp.int32(delays), rows[MARGIN:-MARGIN], jnp.concatenate([rows[:MARGIN], rows[-MARGIN:]])
+        model.dt,
+        xp.asarray(delays, np.int32),
+        rows[MARGIN:-MARGIN],
+        xp.concatenate([rows[:MARGIN], rows[-MARGIN:]]),
     )
     moments = Projection.onto(filters, problem.hankel).moments.masked(mode_mask)
     status = model.status & Status.RANK_REDUCED.value | flag(~converged, Status.NOT_CONVERGED)
     dynamics = Dynamics(triangle @ step @ inverse, discrete=True)
-    return with_dynamics(
-        dynamics,
-        filters,
-        moments,
-        mode_mask,
-        status,
-        problem.scaling,
-        Refined(),
-        problem.shortest,
-        model.origin,
-    )
+    fields = dynamic_fields(dynamics, filters, moments, mode_mask, status, problem.scaling)
+    return Model(**fields, rule=Refined(), shortest=problem.shortest, origin=model.origin)

@@ -1,13 +1,14 @@
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .._hankel.operator import HankelOperator
-from .basis import Basis, Projection
-from .continuous import Frame, under_integral, under_sum
+from .basis import Basis, Frame, Projection
+from .continuous import under_integral, under_sum
 
 
 class AnalyticBasis(Basis):
@@ -16,6 +17,9 @@ class AnalyticBasis(Basis):
     Their K is the same for every signal (Theorem 1). For the signal's own spectrum in their coordinates,
     use `estimator=Regression()`.
     """
+
+    needs_jax: ClassVar = True
+    any_tau: ClassVar[bool] = True
 
     @abc.abstractmethod
     def functions(

@@ -1,37 +1,94 @@
 import abc
-from typing import NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, Inexact
 
+from .._estimators.derivative import Derivative
+from .._estimators.estimator import Estimator
 from .._filters.filters import Filters
+from .._filters.sampled import SampledFilters
 from .._hankel.moments import Moments
 from .._hankel.operator import HankelOperator
-from .continuous import Frame
+from .._numerics.namespace import xp
+
+
+@dataclasses.dataclass(frozen=True)
+class Frame:
+    """The window that a basis makes its filters for.
+
+    Attributes:
+        dt: The step between samples.
+        half_width: τ / dt.
+        delays: Samples in the window. In a sweep it is traced.
+        span: How many samples the arrays have room for. Those past `delays` must be zero.
+        channels: The record's channels.
+    """
+
+    dt: Float[Array, ""]
+    half_width: Float[Array, ""]
+    delays: Any
+    span: int
+    channels: int
+
+    @staticmethod
+    def of(hankel: HankelOperator, dt: Float[Array, ""], tau: Float[Array, ""] | None = None) -> "Frame":
+        half_width = xp.asarray((hankel.delays - 1) / 2, dt.dtype) if tau is None else tau / dt
+        return Frame(dt, half_width, hankel.delays, hankel.span, hankel.channels)
+
+    @property
+    def used(self) -> Bool[Array, " span"]:
+        """Which samples belong to the window."""
+        return xp.arange(self.span) < self.delays
+
+    @property
+    def offsets(self) -> Float[Array, " span"]:
+        """Each sample's distance from the centre, in samples. Padding repeats the last."""
+        index = xp.minimum(xp.arange(self.span), self.delays - 1)
+        return (index - (self.delays - 1) / 2).astype(self.dt.dtype)
 
 
 class Projection(NamedTuple):
-    """Filters, and the moments of a record's coordinates in them."""
+    """What a basis returns: filters, and the moments of a record's coordinates in them.
+
+    Attributes:
+        filters: Orthonormal.
+        moments: Of the coordinates.
+        above_tolerance: Which filters stand above round-off.
+        converged: Which filters have converged.
+        exhaustive: Whether the filters hold all that is in the windows.
+    """
 
     filters: Filters
     moments: Moments
     above_tolerance: Bool[Array, " rank"]
-    """Which filters stand above round-off."""
     converged: Bool[Array, " rank"]
-    """Which filters have converged."""
     exhaustive: Bool[Array, ""]
-    """Whether the filters hold all that is in the windows."""
 
     @staticmethod
-    def onto(filters: Filters, windows: HankelOperator) -> "Projection":
-        weights = filters.weights.reshape(windows.rows, -1)
-        held = (weights != 0).any(0)
-        return Projection(filters, windows.moments(weights), held, jnp.ones_like(held), jnp.array(False))
+    def onto(filters: Filters, hankel: HankelOperator) -> "Projection":
+        """Take the moments in one pass over the record."""
+        weights = filters.weights.reshape(hankel.rows, -1)
+        nonzero = (weights != 0).any(0)
+        return Projection(filters, hankel.moments(weights), nonzero, xp.ones_like(nonzero), xp.array(False))
+
+    @staticmethod
+    def of_columns(
+        columns: Inexact[Array, "rows rank"], hankel: HankelOperator, frame: Frame
+    ) -> "Projection":
+        """`onto`, for filters given as orthonormal columns. They are interpolated between the samples."""
+        samples = columns.reshape(frame.span, frame.channels, -1)
+        return Projection.onto(SampledFilters.unextended(frame.dt, frame.delays, samples), hankel)
 
 
 class Basis(eqx.Module):
-    """A way to choose filters. To give your own formula, subclass `AnalyticBasis` or pass a function."""
+    """A way to choose filters. For a formula, subclass `AnalyticBasis` or pass a function instead."""
+
+    from_record: ClassVar[bool] = False
+    """Whether the record decides the filters, so that it may hold fewer than the rank."""
+    any_tau: ClassVar[bool] = False
+    """Whether the window may end between samples."""
 
     @abc.abstractmethod
     def project(self, windows: HankelOperator, frame: Frame, rank: int) -> Projection:
@@ -39,8 +96,12 @@ class Basis(eqx.Module):
 
     def complete(self, filters: Filters, moments: Moments, active: Bool[Array, " rank"]) -> Filters:
         """Finish the filters once the rank is settled."""
-        return filters
+        return filters.extended(moments, active)
 
     def size(self, channels: int) -> int | None:
         """How many filters there are, if that is fixed."""
         return None
+
+    def default_estimator(self) -> Estimator:
+        """What `fit` uses if it is given no estimator."""
+        return Derivative()

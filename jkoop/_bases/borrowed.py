@@ -1,12 +1,18 @@
 import dataclasses
+from typing import Any
 
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
+from .._estimators.automatic import AutoEstimator
+from .._estimators.derivative import Derivative
+from .._estimators.estimator import Estimator
+from .._estimators.shift import Shift
 from .._filters.filters import Filters
+from .._filters.sampled import SampledFilters
+from .._hankel.moments import Moments
 from .._hankel.operator import HankelOperator
 from .analytic import AnalyticBasis, OnSamples
-from .basis import Basis, Projection
-from .continuous import Frame
+from .basis import Basis, Frame, Projection
 
 
 class Stretched(AnalyticBasis):
@@ -26,11 +32,25 @@ class Borrowed(Basis):
     filters: Filters
 
     def project(self, windows: HankelOperator, frame: Frame, rank: int) -> Projection:
-        same_window = isinstance(frame.delays, int) and frame.delays == len(self.filters.samples)
-        if not same_window or self.filters.dt.dtype != frame.dt.dtype:
+        if not self._fits(frame.delays, frame.dt.dtype):
             return OnSamples(Stretched(self.filters)).project(windows, frame, rank)
         filters = dataclasses.replace(self.filters.cropped(frame.delays, rank), dt=frame.dt)
         return Projection.onto(filters, windows)
+
+    def for_window(self, delays: int, dtype: Any) -> Basis:
+        return self if self._fits(delays, dtype) else OnSamples(Stretched(self.filters))
+
+    def _fits(self, delays: Any, dtype: Any) -> bool:
+        return (
+            isinstance(delays, int) and delays == len(self.filters.samples) and self.filters.dt.dtype == dtype
+        )
+
+    def complete(self, filters: Filters, moments: Moments, active: Bool[Array, " rank"]) -> Filters:
+        return filters
+
+    def default_estimator(self) -> Estimator:
+        """The filters keep their own dynamics. Only sampled ones can be too coarse to differentiate."""
+        return AutoEstimator(Shift()) if isinstance(self.filters, SampledFilters) else Derivative()
 
     def size(self, channels: int) -> int:
         _, own, rank = self.filters.samples.shape

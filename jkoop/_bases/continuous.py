@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,9 @@ from jaxtyping import Array, Float, Inexact
 from .._filters.filters import Filters
 from .._numerics.factorisations import inverse, triangle_of, whitener
 from .._numerics.interpolation import lagrange_weights
-from .._numerics.linalg import adjoint, epsilon
-
-if TYPE_CHECKING:
-    from .analytic import AnalyticBasis
+from .._numerics.linalg import adjoint
+from .._numerics.tolerances import ABOVE_ROUND_OFF, EPSILON
+from .basis import Frame
 
 _STENCIL = 8
 
@@ -29,8 +28,18 @@ def gauss_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return roots_legendre(nodes)
 
 
+class Family(Protocol):
+    """What these filters need of an `AnalyticBasis`."""
+
+    def on_channels(self, s: Array, tau: Array, rank: int, channels: int) -> Array: ...
+
+    def nodes(self, rank: int, delays: int) -> int: ...
+
+
 class ContinuousFilters(Filters):
-    family: "AnalyticBasis"
+    needs_jax: ClassVar = True
+
+    family: Family
     tau: Float[Array, ""]
     mixing: Inexact[Array, "rank rank"]
     nodes: Float[Array, " nodes"]
@@ -54,8 +63,8 @@ class ContinuousFilters(Filters):
         matrix = self._project(jax.jvp(jax.vmap(self.at), (self.nodes,), (jnp.ones_like(self.nodes),))[1])
         # Round-off in place of exact zeros would scatter a nilpotent K's eigenvalues far from zero.
         sizes = jnp.abs(matrix)
-        dust = sizes < 100 * len(matrix) * epsilon(matrix) * sizes.max()
-        return matrix - jax.lax.stop_gradient(jnp.where(dust, matrix, 0))
+        negligible = sizes < 100 * len(matrix) * EPSILON(matrix) * sizes.max()
+        return matrix - jax.lax.stop_gradient(jnp.where(negligible, matrix, 0))
 
     def shift_matrix(self, steps: Any) -> Inexact[Array, "rank rank"]:
         return self._project(jax.vmap(self.at)(self.nodes + steps))
@@ -69,34 +78,12 @@ class ContinuousFilters(Filters):
         return jnp.einsum("njc,nkc->jk", weighted, values)
 
 
-@dataclasses.dataclass(frozen=True)
-class Frame:
-    """The window that filters are made for: `delays` samples in room for `span`, covering ±`half_width`."""
-
-    dt: Float[Array, ""]
-    half_width: Float[Array, ""]
-    delays: Any
-    span: int
-    channels: int
-
-    @property
-    def used(self) -> Array:
-        return jnp.arange(self.span) < self.delays
-
-    @property
-    def offsets(self) -> Float[Array, " span"]:
-        """Each sample's distance from the centre. Padding repeats the last."""
-        return (jnp.minimum(jnp.arange(self.span), self.delays - 1) - (self.delays - 1) / 2).astype(
-            self.dt.dtype
-        )
-
-
-def under_sum(family: "AnalyticBasis", frame: Frame, rank: int) -> ContinuousFilters:
+def under_sum(family: Family, frame: Frame, rank: int) -> ContinuousFilters:
     """Orthonormal under dt · Σ over the samples, as the SVD basis is."""
     return _orthonormalised(family, frame, rank, frame.offsets, frame.used.astype(frame.dt.dtype))
 
 
-def under_integral(family: "AnalyticBasis", frame: Frame, rank: int) -> ContinuousFilters:
+def under_integral(family: Family, frame: Frame, rank: int) -> ContinuousFilters:
     """Orthonormal under the integral. Coordinates integrate φ against the samples' degree-7 interpolant."""
     real, functions = frame.dt.dtype, -(-rank // frame.channels)
     nodes, weights = (part.astype(real) for part in gauss_rule(family.nodes(rank, frame.span)))
@@ -117,7 +104,7 @@ def under_integral(family: "AnalyticBasis", frame: Frame, rank: int) -> Continuo
 
 
 def _orthonormalised(
-    family: "AnalyticBasis", frame: Frame, rank: int, nodes: Array, weights: Array
+    family: Family, frame: Frame, rank: int, nodes: Array, weights: Array
 ) -> ContinuousFilters:
     """Gram–Schmidt in order, so that lower ranks nest. Filters are zero from the first dependent one."""
     tau = frame.half_width * frame.dt
@@ -125,15 +112,16 @@ def _orthonormalised(
     dtype = jnp.result_type(frame.dt, 1j) if jnp.iscomplexobj(raw) else frame.dt.dtype
     columns = (raw.astype(dtype) * jnp.sqrt(weights)[:, None, None]).swapaxes(1, 2).reshape(-1, rank)
     identity = jnp.eye(rank, dtype=dtype)
-    # A frozen QR removes the ill-conditioning, and a Cholesky factor of what is left carries the derivative.
+    # A QR with no derivative removes the ill-conditioning, and a Cholesky factor of what is left
+    # carries the derivative.
     triangle = triangle_of(jnp.pad(jax.lax.stop_gradient(columns), ((0, rank), (0, 0))))
     pivots = jnp.diagonal(triangle)
-    independent = jnp.abs(pivots) > 1e3 * epsilon(columns) * jnp.linalg.norm(triangle, axis=0)
-    held = jnp.cumsum(~independent) == 0
-    triangle = jnp.where(jnp.outer(held, held), triangle * jnp.sign(pivots).conj()[:, None], identity)
-    rough = jnp.where(held, inverse(triangle), 0)
+    independent = jnp.abs(pivots) > ABOVE_ROUND_OFF(columns) * jnp.linalg.norm(triangle, axis=0)
+    kept = jnp.cumsum(~independent) == 0
+    triangle = jnp.where(jnp.outer(kept, kept), triangle * jnp.sign(pivots).conj()[:, None], identity)
+    rough = jnp.where(kept, inverse(triangle), 0)
     nearly = columns @ rough
-    mixing = rough @ adjoint(whitener(adjoint(nearly) @ nearly + jnp.where(held, 0, identity)))
+    mixing = rough @ adjoint(whitener(adjoint(nearly) @ nearly + jnp.where(kept, 0, identity)))
     empty = jnp.zeros((frame.span, frame.channels, rank), dtype)
     filters = ContinuousFilters(family, tau, mixing, nodes, weights, frame.dt, frame.half_width, empty, empty)
     samples = jnp.where(frame.used[:, None, None], jax.vmap(filters.at)(frame.offsets).swapaxes(1, 2), 0)

@@ -1,19 +1,18 @@
-import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from typing import ClassVar
 
-from .._filters.filters import Filters
+from .._estimators.automatic import AutoEstimator
+from .._estimators.estimator import Estimator
 from .._filters.sampled import SampledFilters
 from .._hankel.hankel import Hankel
-from .._hankel.moments import Moments
 from .._hankel.operator import HankelOperator
-from .._numerics.dispatch import stop_gradient
+from .._numerics.control import stop_gradient
 from .._numerics.linalg import channel_weights, phase
+from .._numerics.namespace import xp
 from .._solvers.automatic import AutoSolver
 from .._solvers.iteration import SubspaceEstimate
 from .._solvers.solver import Solver
 from .._solvers.subspace import Subspace, singular_subspace
-from .basis import Basis, Projection
-from .continuous import Frame
+from .basis import Basis, Frame, Projection
 
 
 class HankelSVD(Basis):
@@ -25,6 +24,8 @@ class HankelSVD(Basis):
     Attributes:
         solver: How to find them. Sweeps have a solver of their own.
     """
+
+    from_record: ClassVar[bool] = True
 
     solver: Solver = AutoSolver()
 
@@ -49,12 +50,12 @@ class HankelSVD(Basis):
         above = subspace.singular_values > windows.floor * subspace.singular_values[0]
         return Projection(
             SampledFilters.unextended(frame.dt, frame.delays, samples * signs.conj()),
-            subspace.moments.transformed(jnp.diag(signs)),
+            subspace.moments.transformed(xp.diag(signs)),
             above[:rank],
             subspace.errors == 0,
-            ~above[rank:].any(),
+            # A solver that returns no spare column does not show what lies beyond the rank.
+            ~above[rank:].any() & (len(above) > rank or rank == windows.rows),
         )
 
-    def complete(self, filters: Filters, moments: Moments, active: Bool[Array, " rank"]) -> Filters:
-        assert isinstance(filters, SampledFilters)
-        return filters.extended(moments, active)
+    def default_estimator(self) -> Estimator:
+        return AutoEstimator()

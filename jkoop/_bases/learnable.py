@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from .._numerics.linalg import epsilon
+from .._numerics.tolerances import CANCELLATION
 from .analytic import AnalyticBasis
 from .legendre import Legendre
 
@@ -25,7 +25,7 @@ class Learnable(AnalyticBasis):
         return ()
 
     def leads(self) -> list[slice]:
-        """Groups of features, each of which may be given the first try at matching a filter."""
+        """Groups of features. A filter is matched by one group first, and the rest of it by all features."""
         return [slice(None)]
 
     @abc.abstractmethod
@@ -57,14 +57,13 @@ class Learnable(AnalyticBasis):
     ) -> "Learnable":
         """With the coefficients that best give these filters, by the lead features and then by all.
 
-        Samples do not settle the slopes between them, and so K. The features that go first do.
+        The samples alone do not determine the slopes, and so K. The choice of lead features does.
         """
         design = self.design(len(samples), samples.dtype)
         target = samples.reshape(len(samples), -1) * len(samples) ** 0.5
 
         def solved(features: Array, target: Array) -> Array:
-            # The cut-off keeps out large coefficients that cancel, which would be hard to train from.
-            return jnp.linalg.lstsq(features, target, rcond=epsilon(samples) ** 0.35)[0]
+            return jnp.linalg.lstsq(features, target, rcond=CANCELLATION(samples))[0]
 
         solution = jnp.zeros((design.shape[1], target.shape[1]), samples.dtype)
         solution = solution.at[lead].set(solved(design[:, lead], target))

@@ -1,4 +1,4 @@
-"""A learnable family that holds a record's own exponentials exactly, however fast they turn."""
+"""A learnable family that holds a record's own exponentials exactly, at any frequency."""
 
 import dataclasses
 from typing import Any

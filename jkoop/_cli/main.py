@@ -6,14 +6,13 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import jax
 
-from .._numerics import dispatch as _tracing
 from .._support.status import JkoopWarning
 from . import actions
 from .arguments import parser
-from .programs import Programs, private_folder
 
 
 def _start_quickly() -> None:
@@ -22,9 +21,20 @@ def _start_quickly() -> None:
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
     jax.config.update("jax_traceback_in_locations_limit", 0)
-    # A program from JAX's own cache cannot be stored again, so that one is used alone if it is set.
-    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := private_folder()):
-        _tracing.keeper = Programs(folder)
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := _cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def _cache_folder() -> Path | None:
+    """Where JAX keeps what sweeps and large records compile. That is code, so nobody else may write there."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jkoop"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError):  # no home to write to
+        return None
+    shared = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022)
+    return None if shared else folder
 
 
 def main(argv: Sequence[str] | None = None) -> int:

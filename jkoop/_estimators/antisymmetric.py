@@ -1,10 +1,11 @@
-import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._filters.filters import Filters
 from .._hankel.moments import Moments
 from .._numerics.factorisations import whitener
-from .._numerics.linalg import adjoint, as_dtype, epsilon
+from .._numerics.linalg import adjoint, as_dtype
+from .._numerics.namespace import xp
+from .._numerics.tolerances import EPSILON
 from .automatic import AutoEstimator
 from .dynamics import Dynamics
 from .estimator import Estimator
@@ -30,8 +31,8 @@ class Antisymmetric(Estimator):
         dynamics, scales = self.inner.estimate(filters, moments, active), moments.scales
         generator = as_dtype(dynamics.diagonalised(scales, active)[1], dynamics.matrix.dtype)
         # The coordinates are whitened, which for the SVD basis is just division by σ.
-        ridge = jnp.where(active, 10 * len(scales) * epsilon(scales), 1).astype(scales.dtype)
-        balanced = moments.gram / jnp.outer(scales, scales) + jnp.diag(ridge)
+        ridge = xp.where(active, 10 * len(scales) * EPSILON(scales), 1).astype(scales.dtype)
+        balanced = moments.gram / xp.outer(scales, scales) + xp.diag(ridge)
         whitening = whitener(balanced)
         root, inverse = scales[:, None] * (balanced @ adjoint(whitening)), whitening / scales
         normalised = inverse @ generator @ root

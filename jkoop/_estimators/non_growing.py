@@ -1,10 +1,10 @@
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._filters.filters import Filters
 from .._hankel.moments import Moments
+from .._numerics.control import as_complex
 from .._numerics.linalg import as_dtype
+from .._numerics.namespace import xp
 from .automatic import AutoEstimator
 from .dynamics import Dynamics
 from .estimator import Estimator
@@ -27,7 +27,7 @@ class NonGrowing(Estimator):
         dynamics = self.inner.estimate(filters, moments, active)
         system = dynamics.diagonalised(moments.scales, active)[0]
         rates = system.values
-        clipped = jax.lax.complex(jnp.minimum(rates.real, 0), rates.imag)
-        change = jnp.where(dynamics.discrete, jnp.exp(clipped) - jnp.exp(rates), clipped - rates)
+        clipped = as_complex(xp.minimum(rates.real, 0), rates.imag)
+        change = xp.where(dynamics.discrete, xp.exp(clipped) - xp.exp(rates), clipped - rates)
         matrix = dynamics.matrix + as_dtype(system.apply(change), dynamics.matrix.dtype)
         return Dynamics(matrix, dynamics.discrete, dynamics.method)

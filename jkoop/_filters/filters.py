@@ -2,11 +2,12 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from .._numerics.dispatch import compiled
+from .._hankel.moments import Moments
+from .._numerics.control import vmap
+from .._numerics.dispatch import numpy_or_jit
+from .._numerics.namespace import xp
 
 
 class Filters(eqx.Module):
@@ -26,25 +27,29 @@ class Filters(eqx.Module):
     weights: eqx.AbstractVar[Inexact[Array, "delays channels rank"]]
     measure: eqx.AbstractVar[Float[Array, ""]]
 
-    @compiled
+    @numpy_or_jit
     def __call__(self, s: ArrayLike) -> Inexact[Array, "... rank channels"]:
         """The filters at any real `s`, or at an array of them. Differentiable."""
-        offsets = jnp.asarray(s).astype(self.dt.dtype) / self.dt
-        values = jax.vmap(self.at)(offsets.ravel()) / jnp.sqrt(self.dt)
+        offsets = xp.asarray(s).astype(self.dt.dtype) / self.dt
+        values = vmap(self.at)(offsets.ravel()) / xp.sqrt(self.dt)
         return values.reshape(*offsets.shape, *values.shape[1:])
 
-    @compiled
+    @numpy_or_jit
     def generator(self) -> Inexact[Array, "rank rank"]:
         """Theorem 1: K_jk = ⟨φ_j, φ_k′⟩, with φ′ by autodiff."""
         return self.slope_matrix() / self.dt
 
-    @compiled
+    @numpy_or_jit
     def shift(self, duration: ArrayLike) -> Inexact[Array, "rank rank"]:
         """Theorem 2: ⟨φ_j, φ_k(· + duration)⟩, which advances the coordinates by any duration."""
-        return self.shift_matrix(jnp.asarray(duration).astype(self.dt.dtype) / self.dt)
+        return self.shift_matrix(xp.asarray(duration).astype(self.dt.dtype) / self.dt)
 
     def dual(self) -> "Filters":
         """The filters whose inner products with a window are the coordinates."""
+        return self
+
+    def extended(self, moments: Moments, active: Bool[Array, " rank"]) -> "Filters":
+        """The filters continued past the window. Those with a formula are so already."""
         return self
 
     @abc.abstractmethod

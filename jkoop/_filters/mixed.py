@@ -3,6 +3,7 @@ from typing import Any
 
 from jaxtyping import Array, Float, Inexact
 
+from .._numerics.dispatch import numpy_or_eager
 from .._numerics.linalg import adjoint
 from .filters import Filters
 
@@ -27,13 +28,16 @@ class MixedFilters(Filters):
         return self.whole.measure
 
     @property
+    @numpy_or_eager
     def samples(self) -> Array:
         return self.whole.samples @ self.synthesis[..., None, :, :]
 
     @property
+    @numpy_or_eager
     def weights(self) -> Array:
         return self.whole.weights @ adjoint(self.analysis)[..., None, :, :]
 
+    @numpy_or_eager
     def dual(self) -> "MixedFilters":
         return MixedFilters(self.whole.dual(), adjoint(self.analysis), adjoint(self.synthesis), self.dt)
 

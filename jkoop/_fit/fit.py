@@ -1,10 +1,12 @@
-"""`fit`: the checks, choices and warnings around the compiled core."""
+"""`fit`: the checks, choices and warnings around the core."""
 
 from typing import Any
 
+from .._bases.borrowed import Borrowed
 from .._bases.hankel_svd import HankelSVD
 from .._estimators.estimator import Estimator
-from .._hankel.problem import HankelProblem, fit_problem, on_record
+from .._hankel.problem import HankelProblem, on_record
+from .._model.assemble import fit_problem
 from .._model.diagnose import fitted, with_notes
 from .._model.model import Model
 from .._numerics.factorisations import serial_lapack
@@ -16,6 +18,7 @@ from .._settings.rank import GavishDonoho, RankRule, choose_rank
 from .._solvers.solver import Solver
 from .._support.limits import require_memory, whole_number
 from .._support.status import Status
+from .automatic import choose_settings
 from .inputs import fit_with_inputs
 
 
@@ -68,8 +71,6 @@ def fit(
     estimator = as_estimator(estimator, chosen)
     notes: list[str] = []
     if delays is None:
-        from .automatic import choose_settings
-
         delays, rank, note = choose_settings(record, dt, rank, chosen, estimator, preprocess, progress)
         notes.append(note)
     check_size(record, delays, rank)
@@ -86,6 +87,9 @@ def fit(
         notes.append(f"rank {rank} chosen by {type(rule).__name__}")
     if isinstance(chosen, HankelSVD) and type(chosen.solver).check is not Solver.check:
         chosen.solver.check(on_record(_hankel, record, delays, preprocess))
+
+    if isinstance(chosen, Borrowed):
+        chosen = chosen.for_window(delays, dt.dtype)
 
     def run(rank: int) -> Model:
         return on_record(
@@ -104,7 +108,7 @@ def fit(
 
     rows = delays * record.channels
     with serial_lapack(rows <= 256):
-        model = fitted(run, rank, rows, record.whole_windows(delays + 1), isinstance(chosen, HankelSVD))
+        model = fitted(run, rank, rows, record.whole_windows(delays + 1), chosen.from_record)
     return with_notes(model, Status.GAPS_FILLED * was_filled, notes)
 
 

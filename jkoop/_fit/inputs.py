@@ -5,49 +5,43 @@ second part regressed away, the SVD finds the first, so the rank is the system's
 delays there are.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from .._bases.basis import Basis, Projection
+from .._bases.basis import Basis, Frame
 from .._bases.hankel_svd import HankelSVD
 from .._estimators.estimator import Estimator
 from .._estimators.regression import Regression
-from .._filters.sampled import SampledFilters
 from .._hankel.blocks import chunk_samples
-from .._hankel.free_response import FreeResponse, regressed
+from .._hankel.free_response import FreeResponse, free_response
 from .._hankel.hankel import Hankel, run_lengths
-from .._hankel.moments import Moments
-from .._hankel.problem import shortest_trajectory, valid_step
-from .._model.assemble import assemble
+from .._model.assemble import assemble, valid_step
 from .._model.diagnose import fitted
-from .._model.inputs import InputTerms
-from .._model.model import Model, Origin
-from .._numerics.dispatch import compiled, concrete
-from .._numerics.interpolation import MARGIN
-from .._numerics.linalg import adjoint, regress, squared
+from .._model.fields import InputTerms, Origin
+from .._model.model import Model
+from .._numerics.dispatch import concrete, numpy_or_jit
+from .._numerics.linalg import adjoint, regress
+from .._numerics.namespace import xp
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaling, scaled
-from .._record.source import Gaps, InMemory
+from .._record.source import Gaps, InMemory, padded_for_reuse
 from .._settings.arguments import as_estimator
 from .._settings.rank import GavishDonoho, RankRule, apply_rule
+from .._solvers.iteration import SubspaceEstimate
+from .._solvers.solver import KEPT_OVERSAMPLING
 from .._support.limits import require_memory
 from .._support.status import Status, flag
 
 
-class _Factored(NamedTuple):
-    """The record summed up by windows that are one sample longer than the model's."""
-
-    regression: FreeResponse
+class _Driven(NamedTuple):
+    free: FreeResponse
     units: Float[Array, " taps"]
     """Of the inputs at each delay, and last of the constant."""
-    windows: Float[Array, ""]
     weak: Bool[Array, ""]
     finite: Bool[Array, ""]
     scaling: Scaling
-    shortest: Int[Array, ""]
 
 
 def fit_with_inputs(
@@ -70,15 +64,16 @@ def fit_with_inputs(
         raise ValueError(
             f"The inputs have {driving.lengths} samples and the data {record.lengths}. Give one for each."
         )
-    _ = driving.runs  # refuses infinite samples
+    driving.refuse_infinities()
     rows, taps = delays * record.channels, (delays + 1) * driving.channels + preprocess.center
     require_memory(
         16 * (rows + taps) ** 2 * record.dtype.itemsize,
         f"A fit with inputs and {delays:,} delays",
         "Use fewer.",
     )
-    factored = _factor(record.values, driving.values, record.starts, delays, preprocess, chunk_samples())
-    windows = concrete(factored.windows)
+    values = [padded_for_reuse(part.values, record.values, driving.values) for part in (record, driving)]
+    driven = _regress_inputs(*values, record.starts, delays, preprocess, chunk_samples())
+    windows = concrete(driven.free.windows)
     spare = (record.whole_windows(delays + 1) if windows is None else int(windows)) - taps
     if spare < 2:
         raise ValueError(
@@ -86,65 +81,53 @@ def fit_with_inputs(
             f"there are {spare + taps}. Use fewer delays."
         )
     if not isinstance(rank, int):
-        sigma = factored.regression.singular_values
-        rank = apply_rule(rank or GavishDonoho(), lambda _: (sigma, squared(sigma).sum()), (rows, spare))
-    rule = Regression() if estimator is None else as_estimator(estimator, basis)
-    return fitted(
-        lambda r: _identify(factored, dt, delays, r, rule, origin), rank, rows, spare, from_data=True
+        sigma = concrete(driven.free.singular_values)
+        energy = None if sigma is None else (sigma**2).sum()
+        rank = apply_rule(rank or GavishDonoho(), lambda _: (sigma, energy), (rows, spare))
+    settings = (
+        Regression() if estimator is None else as_estimator(estimator, basis),
+        record.shortest,
+        origin,
     )
+    return fitted(lambda rank: _identify(driven, dt, rank, *settings), rank, rows, spare, from_data=True)
 
 
-@compiled
-def _factor(
+@numpy_or_jit
+def _regress_inputs(
     outputs: Array, inputs: Array, starts: Array, delays: int, preprocess: Preprocess, chunk: int
-) -> _Factored:
-    span, clock, channels = delays + 1, jnp.arange(len(outputs)), outputs.shape[1]
+) -> _Driven:
+    span, numbers, channels = delays + 1, xp.arange(len(outputs)), outputs.shape[1]
     seen, finite = scaled(InMemory(outputs, span), starts, preprocess)
     driving, finite_inputs = scaled(InMemory(inputs, span), starts, Preprocess(scale=True))
-    constant = jnp.full((len(outputs), 1), preprocess.center, outputs.dtype)
-    joint = jnp.hstack([seen.scaling.apply(outputs, clock), driving.scaling.apply(inputs, clock), constant])
-    regression = regressed(Hankel.of(InMemory(joint, span), span, Gaps(), chunk), outputs=channels)
-    units = jnp.append(jnp.tile(driving.scaling.unit * driving.scaling.gain, span), 1)
-    return _Factored(
-        regression,
-        units,
-        (run_lengths(joint) >= span).sum().astype(regression.singular_values.dtype),
-        regression.excited.sum() < len(units) - (not preprocess.center),
-        finite & finite_inputs,
-        seen.scaling,
-        shortest_trajectory(starts, len(outputs)),
+    constant = xp.full((len(outputs), 1), preprocess.center, outputs.dtype)
+    joint = xp.hstack(
+        [seen.scaling.apply(outputs, numbers), driving.scaling.apply(inputs, numbers), constant]
     )
+    windows = (run_lengths(joint) >= span).sum().astype(joint.real.dtype)
+    free = free_response(Hankel.of(InMemory(joint, span), span, Gaps(), chunk), windows, outputs=channels)
+    units = xp.pad(xp.tile(driving.scaling.unit * driving.scaling.gain, span), (0, 1), constant_values=1)
+    weak = free.excited.sum() < len(units) - (not preprocess.center)
+    return _Driven(free, units, weak, finite & finite_inputs, seen.scaling)
 
 
-@compiled
+@numpy_or_jit
 def _identify(
-    factored: _Factored, dt: Array, delays: int, rank: int, estimator: Estimator, origin: Origin
+    driven: _Driven, dt: Array, rank: int, estimator: Estimator, shortest: Array, origin: Origin
 ) -> Model:
-    regression, channels = factored.regression, len(factored.scaling.gain)
-    vectors = regression.leading(rank)
-    # From a long window: the coordinates now, those a sample later, and the newest sample.
-    now, later = (jnp.pad(adjoint(vectors), ((0, 0), ends)) for ends in ((0, channels), (channels, 0)))
-    newest = jnp.eye(channels, now.shape[1], len(vectors), now.dtype)
-    products = regression.products(jnp.vstack([now, later, newest]))
-    first, second = slice(rank), slice(rank, 2 * rank)
-    gram, shifted = products[first, first], products[second, first]
-    margins = jnp.zeros((2 * MARGIN * channels, rank), gram.dtype)
-    counts = factored.windows * jnp.array([1, 1, 0], dt.dtype)
-    moments = Moments(gram, gram, shifted, products[second, second], 0 * gram, margins, counts)
-    filters = SampledFilters.unextended(dt, delays, vectors.reshape(delays, channels, rank))
-    above = regression.singular_values > 0
-    projection = Projection(filters, moments, above[:rank], jnp.ones(rank, bool), ~above[rank:].any())
-    valid = factored.finite & valid_step(dt)
-    model = assemble(
-        projection, HankelSVD(), estimator, rank, valid, factored.scaling, factored.shortest, origin
-    )
+    free, basis = driven.free, HankelSVD()
+    estimate = SubspaceEstimate.exact(free.vectors[:, : rank + KEPT_OVERSAMPLING])
+    projection = basis.project(free, Frame.of(free, dt), rank, estimate)
+    valid = driven.finite & valid_step(dt)
+    model = assemble(projection, basis, estimator, rank, valid, driven.scaling, shortest, origin)
 
-    readout = regress(jnp.where(model.active, products[2 * rank :, second], 0), model.moments.following)
-    now, later = (jnp.where(model.active[:, None], part, 0) for part in (now, later))
-    unexplained = jnp.vstack([later - model.step @ now, newest - readout @ later])
-    taps = (unexplained @ regression.weights / factored.units).T
-    terms = InputTerms(taps[:-1].reshape(delays + 1, -1, rank + channels), taps[-1], readout)
-    status = model.status | flag(factored.weak, Status.WEAK_INPUT)
-    return eqx.tree_at(
-        lambda m: (m.input_terms, m.status), model, (terms, status), is_leaf=lambda x: x is None
-    )
+    # Filters over the longer windows: the coordinates now, those a sample later, and the newest sample.
+    vectors = xp.where(model.active, projection.filters.samples.reshape(-1, rank), 0)
+    now, later = xp.split(adjoint(free.now_and_later(vectors)), 2)
+    newest = xp.eye(free.channels, now.shape[1], free.rows, now.dtype)
+    products = free.products(adjoint(xp.vstack([later, newest])))
+    readout = regress(products[rank:, :rank], model.moments.following)
+    unexplained = xp.vstack([later - model.step @ now, newest - readout @ later])
+    taps = (unexplained @ free.weights / driven.units).T
+    terms = InputTerms(taps[:-1].reshape(free.span + 1, -1, rank + free.channels), taps[-1], readout)
+    status = model.status | flag(driven.weak, Status.WEAK_INPUT)
+    return dataclasses.replace(model, input_terms=terms, status=status)

@@ -11,6 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact
 
+from .._numerics.control import as_complex, sequential_map, slices
+from .._numerics.namespace import xp
+
 # Samples handled at once: what fits a CPU's cache, or enough to fill a GPU.
 _CHUNK_SAMPLES = {"cpu": 2**12, "gpu": 2**19}
 _chosen_plan: contextvars.ContextVar[str | None] = contextvars.ContextVar("block_plan", default=None)
@@ -62,29 +65,30 @@ class Blocks:
         return Blocks(length, step, 2 * -(-blocks // (2 * chunks)), chunks)
 
     def starts(self) -> Array:
-        return (jnp.arange(self.chunks * self.batch, dtype=jnp.int32) * self.step).reshape(self.chunks, -1)
+        return (xp.arange(self.chunks * self.batch, dtype=xp.int32) * self.step).reshape(self.chunks, -1)
 
     def cut(self, values: Array) -> Array:
         """From (time, channels) to (chunks, batch, channels, length), with zeros past the end."""
         needed = (self.chunks * self.batch - 1) * self.step + self.length
-        padded = jnp.pad(values, ((0, max(0, needed - len(values))), (0, 0)))
-        blocks = jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(padded, start, self.length).T)
-        return blocks(self.starts().ravel()).reshape(self.chunks, self.batch, -1, self.length)
+        padded = xp.pad(values, ((0, max(0, needed - len(values))), (0, 0)))
+        return slices(padded, self.starts().ravel(), self.length).reshape(
+            self.chunks, self.batch, -1, self.length
+        )
 
 
 def transform(signal: Inexact[Array, "... time"], length: int) -> Complex[Array, "... frequencies"]:
-    return (jnp.fft.fft if jnp.iscomplexobj(signal) else jnp.fft.rfft)(signal, length)
+    return (xp.fft.fft if xp.iscomplexobj(signal) else xp.fft.rfft)(signal, length)
 
 
 def invert(
     spectrum: Complex[Array, "... frequencies"], length: int, dtype: Any
 ) -> Inexact[Array, "... time"]:
-    return (jnp.fft.ifft if jnp.issubdtype(dtype, jnp.complexfloating) else jnp.fft.irfft)(spectrum, length)
+    return (xp.fft.ifft if jnp.issubdtype(dtype, jnp.complexfloating) else xp.fft.irfft)(spectrum, length)
 
 
 def paired(blocks: Inexact[Array, "... batch length"], axis: int) -> Complex[Array, "... pairs length"]:
-    """Two real blocks travel as one complex one, whose FFT costs less than two real ones."""
-    return blocks if jnp.iscomplexobj(blocks) else jax.lax.complex(*jnp.split(blocks, 2, axis))
+    """Pack two real blocks into one complex block, whose FFT costs less than two real ones."""
+    return blocks if xp.iscomplexobj(blocks) else as_complex(*xp.split(blocks, 2, axis))
 
 
 def filtered(
@@ -92,8 +96,8 @@ def filtered(
     spectra: Complex[Array, "pairs channels length"],
     dtype: Any,
 ) -> Inexact[Array, "rank batch length"]:
-    outputs = jnp.fft.ifft(contract(filters, spectra))
-    return outputs if outputs.dtype == dtype else jnp.concatenate([outputs.real, outputs.imag], 1)
+    outputs = xp.fft.ifft(contract(filters, spectra))
+    return outputs if outputs.dtype == dtype else xp.concatenate([outputs.real, outputs.imag], 1)
 
 
 def contract(
@@ -101,12 +105,12 @@ def contract(
 ) -> Complex[Array, "a b f"]:
     """A matrix product at each frequency. Thin ones are far faster as elementwise loops."""
     if left.shape[1] <= 8:
-        return functools.reduce(jnp.add, (left[:, None, i] * right[None, :, i] for i in range(left.shape[1])))
-    return jnp.einsum("asf,bsf->abf", left, right)
+        return functools.reduce(xp.add, (left[:, None, i] * right[None, :, i] for i in range(left.shape[1])))
+    return (left.transpose(2, 0, 1) @ right.transpose(2, 1, 0)).transpose(1, 2, 0)
 
 
 def filter_spectra(filters: Inexact[Array, "delays channels rank"], length: int) -> Array:
-    return jnp.fft.fft(filters.transpose(2, 1, 0), length).conj()
+    return xp.fft.fft(filters.transpose(2, 1, 0), length).conj()
 
 
 def correlate(
@@ -114,13 +118,13 @@ def correlate(
 ) -> Inexact[Array, "windows rank"]:
     """Σ conj(filters) · window for every window of a record with no NaN."""
     delays, channels, rank = filters.shape
-    dtype, windows = jnp.result_type(filters, values), len(values) - delays + 1
+    dtype, windows = xp.result_type(filters, values), len(values) - delays + 1
     length = block_length(delays, windows, channels)
     blocks = Blocks.covering(windows, delays, length, channels, chunk)
     spectra = filter_spectra(filters.astype(dtype), length)
 
     def on_chunk(samples: Array) -> Array:
-        outputs = filtered(spectra, jnp.fft.fft(paired(samples, 0)), dtype)
+        outputs = filtered(spectra, xp.fft.fft(paired(samples, 0)), dtype)
         return outputs[..., : blocks.step].reshape(rank, -1).T
 
-    return jax.lax.map(on_chunk, blocks.cut(values.astype(dtype))).reshape(-1, rank)[:windows]
+    return sequential_map(on_chunk, blocks.cut(values.astype(dtype))).reshape(-1, rank)[:windows]

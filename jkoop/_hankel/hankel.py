@@ -6,34 +6,28 @@ from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Inexact, Int
 
-from .._numerics.dispatch import when
+from .._numerics.control import accumulate, cond, scan, slices, suffix_minimum, vmap, when
 from .._numerics.factorisations import triangle_of
 from .._numerics.interpolation import MARGIN
-from .._numerics.linalg import adjoint, as_dtype, hashed_uniform, inner_products, squared
-from .._record.source import Gaps, Piece, Source, add
+from .._numerics.linalg import adjoint, as_dtype, hashed_uniform, inner_products, squared, zero_filled
+from .._numerics.namespace import xp
+from .._record.source import Gaps, Piece, Source
 from .blocks import Blocks, block_length, contract, filter_spectra, filtered, paired
 from .lag_products import LagProducts, SegmentEnds
 from .moments import Moments, WindowMasks, sum_moments
 from .operator import Columns, HankelOperator
+from .routes import takes_moments_from_gram, uses_lag_products
 
 T = TypeVar("T")
-
-MAX_SEGMENTS = 64
-"""Past this many, the edge terms of lag products cost as much as passes do."""
 
 
 def run_lengths(values: Inexact[Array, "time channels"]) -> Int[Array, " time"]:
     """How many samples in a row are present, from each one on."""
-    index = jnp.arange(len(values), dtype=jnp.int32)
-    gaps = jnp.where(jnp.isnan(values).any(1), index, len(values))
-    return jax.lax.cummin(gaps, reverse=True) - index
-
-
-def zero_filled(values: Array) -> Array:
-    return jnp.where(jnp.isnan(values), 0, values)
+    index = xp.arange(len(values), dtype=xp.int32)
+    gaps = xp.where(xp.isnan(values).any(1), index, len(values))
+    return suffix_minimum(gaps) - index
 
 
 class _Chunk(NamedTuple):
@@ -49,6 +43,8 @@ class Hankel(HankelOperator):
     """H for one record. Each product costs O(block · L log N) and holds one chunk at a time."""
 
     source: Source
+    end: Int[Array, ""] | int
+    """The record's own length. The source may be padded beyond it."""
     delays: int | Int[Array, ""]
     span: int = eqx.field(static=True)
     channels: int = eqx.field(static=True)
@@ -57,8 +53,9 @@ class Hankel(HankelOperator):
     dtype: Any = eqx.field(static=True)
 
     @staticmethod
-    def of(source: Source, delays: int, gaps: Gaps, chunk: int) -> "Hankel":
-        return Hankel(source, delays, delays, source.channels, gaps, chunk, source.dtype)
+    def of(source: Source, delays: int, gaps: Gaps, chunk: int, end: Array | None = None) -> "Hankel":
+        length = source.length if end is None else end
+        return Hankel(source, length, delays, delays, source.channels, gaps, chunk, source.dtype)
 
     @property
     def columns(self) -> int:
@@ -71,27 +68,27 @@ class Hankel(HankelOperator):
     def sketch(self, block: int) -> Columns:
         """Each random vector is one pattern, repeated with a random weight in every block of the record.
 
-        Whole blocks are then summed before they meet the pattern, and cost almost nothing.
+        Blocks without gaps are then summed first, and only their sum is correlated with the pattern.
         """
-        place, which = jnp.arange(self._length), jnp.arange(block)[:, None]
+        place, which = xp.arange(self._length), xp.arange(block)[:, None]
         if self._starts < 8 * self._length:  # too few blocks for that to pay
             return self.times(lambda chunk: hashed_uniform(chunk.positions + 1, which[..., None], self.dtype))
         owned = (place >= MARGIN) & (place < MARGIN + self._length - self._overlap)
-        pattern = jnp.where(owned, hashed_uniform(place, which + block, self.dtype), 0).astype(self.dtype)
+        pattern = xp.where(owned, hashed_uniform(place, which + block, self.dtype), 0).astype(self.dtype)
 
         def on_chunk(chunk: _Chunk) -> tuple[Array, Columns]:
             weights = hashed_uniform(chunk.positions[:, MARGIN] + 1, which, self.dtype).astype(self.dtype)
             intact = (chunk.masks.whole == owned).all(1)
             broken = (weights * ~intact)[..., None]
-            apart = when(
+            with_gaps = when(
                 (~intact & chunk.masks.whole.any(1)).any(),
                 lambda: self._columns(self._correlate(broken * pattern[:, None], chunk)),
-                jnp.zeros((self.rows, block), self.dtype),
+                xp.zeros((self.rows, block), self.dtype),
             )
-            return jnp.tensordot(weights * intact, chunk.samples, 1), apart
+            return xp.tensordot(weights * intact, chunk.samples, 1), with_gaps
 
         def finish(sums: tuple[Array, Columns]) -> Columns:
-            return self._columns(jnp.fft.fft(sums[0]) * jnp.fft.fft(pattern).conj()[:, None]) + sums[1]
+            return self._columns(xp.fft.fft(sums[0]) * xp.fft.fft(pattern).conj()[:, None]) + sums[1]
 
         return self._sum(on_chunk, finish)
 
@@ -100,12 +97,12 @@ class Hankel(HankelOperator):
         return self._sum(lambda chunk: self._correlate(weights(chunk), chunk), self._columns)
 
     def _correlate(self, weights: Array, chunk: _Chunk) -> Complex[Array, "block channels frequencies"]:
-        masked = jnp.where(chunk.masks.whole, weights, 0).astype(self.dtype)
-        return contract(jnp.fft.fft(paired(masked.conj(), 1)).conj(), chunk.spectra.swapaxes(0, 1))
+        masked = xp.where(chunk.masks.whole, weights, 0).astype(self.dtype)
+        return contract(xp.fft.fft(paired(masked.conj(), 1)).conj(), chunk.spectra.swapaxes(0, 1))
 
     def _columns(self, spectra: Complex[Array, "block channels frequencies"]) -> Columns:
-        product = as_dtype(jnp.fft.ifft(spectra)[..., : self.span], self.dtype)
-        product = jnp.where(jnp.arange(self.span) < self.delays, product, 0)
+        product = as_dtype(xp.fft.ifft(spectra)[..., : self.span], self.dtype)
+        product = xp.where(xp.arange(self.span) < self.delays, product, 0)
         return product.transpose(2, 1, 0).reshape(self.rows, -1)
 
     def gram(self, columns: Columns) -> Inexact[Array, "block block"]:
@@ -113,37 +110,35 @@ class Hankel(HankelOperator):
         spectra = self._spectra(columns)
 
         def on_chunk(chunk: _Chunk) -> Array:
-            now = jnp.where(chunk.masks.whole, self._filter(spectra, chunk), 0).reshape(len(spectra), -1)
+            now = xp.where(chunk.masks.whole, self._filter(spectra, chunk), 0).reshape(len(spectra), -1)
             return now @ adjoint(now)
 
-        nothing = jnp.zeros((len(spectra),) * 2, self.dtype)
+        nothing = xp.zeros((len(spectra),) * 2, self.dtype)
         return self._sum(lambda chunk: when(chunk.masks.whole.any(), lambda: on_chunk(chunk), nothing))
 
     def moments(self, columns: Columns) -> Moments:
-        if jnp.result_type(columns, self.dtype) != self.dtype:  # complex filters on a real record
+        if xp.result_type(columns, self.dtype) != self.dtype:  # complex filters on a real record
             return dataclasses.replace(self, dtype=columns.dtype).moments(columns)
-        spectra, index = self._spectra(columns), jnp.arange(-MARGIN, MARGIN)
-        lags = jnp.where(index < 0, index, index + self.delays)
+        spectra, index = self._spectra(columns), xp.arange(-MARGIN, MARGIN)
+        lags = xp.where(index < 0, index, index + self.delays)
 
         # Blocks are laid end to end. The masks leave out all that would reach from one into the next.
         def on_chunk(chunk: _Chunk) -> Moments:
             outputs = self._filter(spectra, chunk).reshape(len(spectra), -1)
 
             def coordinates(later: int) -> Array:
-                return jnp.pad(outputs[:, later:], ((0, 0), (0, later)))
+                return xp.pad(outputs[:, later:], ((0, 0), (0, later)))
 
             def margins(now: Array) -> Array:
                 if self.channels > 4:  # copies of so many samples cost more than FFTs
                     products = self._correlate(now.conj().reshape(len(now), -1, self._length), chunk)
-                    return as_dtype(jnp.fft.ifft(products)[..., lags], self.dtype).T.reshape(-1, len(now))
+                    return as_dtype(xp.fft.ifft(products)[..., lags], self.dtype).T.reshape(-1, len(now))
                 samples = chunk.samples.swapaxes(0, 1).reshape(self.channels, -1)
-                padded = jnp.pad(samples, ((0, 0), (MARGIN, self._overlap)))
-                shifted = jax.vmap(
-                    lambda lag: jax.lax.dynamic_slice_in_dim(padded, MARGIN + lag, now.shape[1], 1)
-                )
-                return inner_products(shifted(lags).reshape(-1, now.shape[1]), now)
+                padded = xp.pad(samples, ((0, 0), (MARGIN, self._overlap)))
+                shifted = slices(padded.T, MARGIN + lags, now.shape[1])
+                return inner_products(shifted.reshape(-1, now.shape[1]), now)
 
-            return sum_moments(coordinates, margins, jax.tree.map(jnp.ravel, chunk.masks))
+            return sum_moments(coordinates, margins, jax.tree.map(xp.ravel, chunk.masks))
 
         return self._sum(on_chunk)
 
@@ -151,15 +146,16 @@ class Hankel(HankelOperator):
         """The sum of the squares of all of H's singular values."""
 
         def on_chunk(chunk: _Chunk) -> Array:
-            running = jnp.cumsum(jnp.pad(squared(chunk.samples).sum(1), ((0, 0), (1, 0))), 1)[:, :-1]
-            return jnp.where(chunk.masks.whole, jnp.roll(running, -self.span, 1) - running, 0).sum()
+            running = xp.cumsum(xp.pad(squared(chunk.samples).sum(1), ((0, 0), (1, 0))), 1)[:, :-1]
+            return xp.where(chunk.masks.whole, xp.roll(running, -self.span, 1) - running, 0).sum()
 
         return self._sum(on_chunk)
 
     @property
     def suits_lag_products(self) -> bool:
-        few_channels = self.channels <= 16 or self.rows <= 2048
-        return isinstance(self.delays, int) and few_channels and self.gaps.segments <= MAX_SEGMENTS
+        return isinstance(self.delays, int) and uses_lag_products(
+            self.rows, self.channels, self.gaps.segments
+        )
 
     def lag_products(self) -> LagProducts:
         """H H* from one pass that costs as much as one filter for each channel."""
@@ -168,14 +164,14 @@ class Hankel(HankelOperator):
         return LagProducts(first_column.reshape(self.span, self.channels, self.channels), edges)
 
     def fast_moments(self, columns: Columns, allowed: Bool[Array, ""] | None) -> Moments:
-        # Only a whole record in memory has room past each window for a longer one. Only a long one pays.
-        pays = self.source.length * columns.shape[1] > 2e6 and self.columns > 10 * self.span
+        pays = takes_moments_from_gram(self.source.length, self.span, columns.shape[1])
+        # The margins need a longer window, and only a record in one piece has room for that.
         if allowed is None or not (pays and self.gaps.absent and self.source.in_one_piece):
             return self.moments(columns)
-        longer = Hankel.of(self.source, self.span + 2 * MARGIN, self.gaps, self.chunk)
-        return jax.lax.cond(
+        longer = dataclasses.replace(self, delays=self._overlap, span=self._overlap)
+        return cond(
             allowed,
-            lambda: longer.lag_products().moments(columns, self.columns),
+            lambda: longer.lag_products().moments(columns, xp.asarray(self.end - self.span + 1)),
             lambda: self.moments(columns),
         )
 
@@ -191,7 +187,7 @@ class Hankel(HankelOperator):
         """F with F F* = H H*, no wider than it is tall, by a QR that streams: O(L · rows²)."""
 
         def merge(top: Array, bottom: Array) -> Array:
-            stacked = jnp.concatenate([top, bottom])
+            stacked = xp.concatenate([top, bottom])
             return triangle_of(stacked) if len(stacked) > self.rows else stacked
 
         def on_piece(piece: Piece) -> Array:
@@ -199,15 +195,16 @@ class Hankel(HankelOperator):
             count = min(piece.count, self.columns)
 
             def windows(starts: Array) -> Array:
-                rows = values[MARGIN + starts[:, None] + jnp.arange(self.span)].reshape(len(starts), -1)
-                return jnp.where((whole[MARGIN + starts] & (starts < count))[:, None], rows, 0)
+                rows = slices(values, MARGIN + starts, self.span).swapaxes(1, 2).reshape(len(starts), -1)
+                used = xp.take(whole, MARGIN + starts, mode="clip") & (starts < count)
+                return xp.where(used[:, None], rows, 0)
 
             if self.columns <= self.rows and piece.count == self.source.length:
-                return windows(jnp.arange(count))
+                return windows(xp.arange(count))
             size = min(count, max(4 * self.rows, 1024))
-            starts = jnp.arange(-(-count // size) * size).reshape(-1, size)
-            empty = jnp.zeros((self.rows, self.rows), values.dtype)
-            return jax.lax.scan(lambda top, at: (merge(top, windows(at)), None), empty, starts)[0]
+            starts = xp.arange(-(-count // size) * size).reshape(-1, size)
+            empty = xp.zeros((self.rows, self.rows), values.dtype)
+            return scan(lambda top, at: (merge(top, windows(at)), None), empty, starts)[0]
 
         return self.source.fold(on_piece, merge).T
 
@@ -232,7 +229,7 @@ class Hankel(HankelOperator):
 
     def _runs(self, piece: Piece) -> Int[Array, " padded"]:
         if self.gaps.absent:
-            return jnp.where(piece.positions >= 0, self.source.length - piece.positions, 0)
+            return xp.where(piece.positions >= 0, self.end - piece.positions, 0)
         return run_lengths(piece.values)
 
     def _sum(self, function: Callable[[_Chunk], T], finish: Callable[[T], Any] = lambda total: total) -> Any:
@@ -241,39 +238,35 @@ class Hankel(HankelOperator):
         def on_piece(piece: Piece) -> T:
             count = min(piece.count, self._starts)
             blocks = Blocks.covering(count, self._overlap, self._length, self.channels, self.chunk)
-            offsets = jnp.arange(blocks.length, dtype=jnp.int32) - MARGIN
+            offsets = xp.arange(blocks.length, dtype=xp.int32) - MARGIN
 
-            @jax.checkpoint  # a gradient filters each chunk again rather than keep every coordinate
-            def on_chunk(samples: Array, runs: Array, starts: Array) -> T:
+            def on_chunk(chunk: tuple[Array, Array, Array]) -> T:
+                samples, runs, starts = chunk
                 positions = starts[:, None] + offsets
                 owned = (offsets >= 0) & (offsets < blocks.step) & (positions < count)
                 here, last, before = (
-                    jnp.where(owned, jnp.roll(runs[:, 0], back, 1), 0) for back in (0, 1, MARGIN)
+                    xp.where(owned, xp.roll(runs[:, 0], back, 1), 0) for back in (0, 1, MARGIN)
                 )
                 masks = WindowMasks.from_runs(here, last, before, self.delays)
                 return function(
-                    _Chunk(samples, jnp.fft.fft(paired(samples, 0)), piece.first + positions, masks)
+                    _Chunk(samples, xp.fft.fft(paired(samples, 0)), piece.first + positions, masks)
                 )
 
             samples = blocks.cut(zero_filled(piece.values).astype(self.dtype))
-            chunks = (samples, blocks.cut(self._runs(piece)[:, None]), blocks.starts())
-            if blocks.chunks == 1:
-                return on_chunk(*(part[0] for part in chunks))
-            shapes = jax.eval_shape(on_chunk, *(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in chunks))
-            zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-            return jax.lax.scan(lambda total, part: (add(total, on_chunk(*part)), None), zeros, chunks)[0]
+            return accumulate(on_chunk, (samples, blocks.cut(self._runs(piece)[:, None]), blocks.starts()))
 
         return self.source.fold(lambda piece: finish(on_piece(piece)))
 
     def _edges(self, piece: Piece) -> SegmentEnds:
         runs, values = self._runs(piece), zero_filled(piece.values)
         here, before = runs[MARGIN : MARGIN + piece.count], runs[MARGIN - 1 : MARGIN - 1 + piece.count]
-        marks = jnp.stack([(here >= self.span) & (before <= self.span), here == self.span])
-        slots, counts = jnp.arange(self.gaps.segments), marks.sum(1, dtype=jnp.int32)
+        marks = xp.stack([(here >= self.span) & (before <= self.span), here == self.span])
+        slots, counts = xp.arange(self.gaps.segments), marks.sum(1, dtype=xp.int32)
         if len(slots) == 1:
             starts = marks.argmax(1)[:, None]
         else:
-            starts = jax.vmap(lambda mark: jnp.searchsorted(jnp.cumsum(mark), slots + 1))(marks)
+            starts = vmap(lambda mark: xp.searchsorted(xp.cumsum(mark), slots + 1))(marks)
         # The first window of a segment without its last sample, and the last without its first.
-        index = (MARGIN + starts + jnp.arange(2)[:, None])[..., None] + jnp.arange(self.span - 1)
-        return SegmentEnds(jnp.where((slots < counts[:, None])[..., None, None], values[index], 0), counts)
+        ends = slices(values, (MARGIN + starts + xp.arange(2)[:, None]).ravel(), self.span - 1).swapaxes(1, 2)
+        used = (slots < counts[:, None])[..., None, None]
+        return SegmentEnds(xp.where(used, ends.reshape(2, len(slots), *ends.shape[1:]), 0), counts)

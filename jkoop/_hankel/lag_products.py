@@ -7,17 +7,16 @@ import functools
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
+from .._numerics.control import add, scan, vmap
 from .._numerics.interpolation import MARGIN
-from .._numerics.linalg import adjoint, inner_products
+from .._numerics.namespace import xp
 from .blocks import contract, fast_length, invert, transform
-from .moments import Moments
+from .moments import Moments, WindowMasks, gram_moments, place_between_margins, sum_moments
 from .operator import Columns
-
-_LARGEST_EXPLICIT = 512
+from .routes import forms_gram_matrix
 
 
 class SegmentEnds(eqx.Module):
@@ -27,7 +26,7 @@ class SegmentEnds(eqx.Module):
     counts: Int[Array, " 2"]
 
     def merged(self, other: "SegmentEnds") -> "SegmentEnds":
-        shifted = jax.vmap(lambda samples, by: jnp.roll(samples, by, 0))(other.samples, self.counts)
+        shifted = vmap(lambda samples, by: xp.roll(samples, by, 0))(other.samples, self.counts)
         return SegmentEnds(self.samples + shifted, self.counts + other.counts)
 
 
@@ -47,25 +46,25 @@ class LagProducts(eqx.Module):
 
         def next_row(row: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
             start, samples = known
-            row = jnp.concatenate([start, row[:, :-channels] + samples.T @ signed], 1)
+            row = xp.concatenate([start, row[:, :-channels] + samples.T @ signed], 1)
             return row, row
 
         top = self.first_column.reshape(-1, channels).conj().T
-        rest = jax.lax.scan(next_row, top, (self.first_column[1:], ends.swapaxes(0, 1)))[1]
-        return jnp.concatenate([top, rest.reshape(-1, delays * channels)])
+        rest = scan(next_row, top, (self.first_column[1:], ends.swapaxes(0, 1)))[1]
+        return xp.concatenate([top, rest.reshape(-1, delays * channels)])
 
     def operator(self) -> Callable[[Columns], Columns]:
         """Multiplication by H H*: as a matrix if it is small, otherwise by FFTs of twice the window."""
         delays, channels, _ = self.first_column.shape
-        if delays * channels <= _LARGEST_EXPLICIT:
-            return functools.partial(jnp.matmul, self.matrix())
+        if forms_gram_matrix(delays * channels):
+            return functools.partial(xp.matmul, self.matrix())
         length, dtype = fast_length(2 * delays), self.first_column.dtype
         lags = self.first_column.transpose(1, 2, 0)
-        gap = jnp.zeros((channels, channels, length - 2 * delays + 1), dtype)
-        toeplitz = transform(jnp.concatenate([lags, gap, lags.swapaxes(0, 1)[..., :0:-1].conj()], 2), length)
-        ends = jnp.pad(self.edges.samples.reshape(-1, delays - 1, channels), ((0, 0), (1, 0), (0, 0)))
+        gap = xp.zeros((channels, channels, length - 2 * delays + 1), dtype)
+        toeplitz = transform(xp.concatenate([lags, gap, lags.swapaxes(0, 1)[..., :0:-1].conj()], 2), length)
+        ends = xp.pad(self.edges.samples.reshape(-1, delays - 1, channels), ((0, 0), (1, 0), (0, 0)))
         triangles = transform(ends.swapaxes(1, 2), length)
-        signs = jnp.repeat(self._signs, len(ends) // 2)[:, None]
+        signs = xp.repeat(self._signs, len(ends) // 2)[:, None]
 
         def multiply(columns: Columns) -> Columns:
             spectra = transform(columns.reshape(delays, channels, -1).transpose(2, 1, 0), length)
@@ -77,31 +76,21 @@ class LagProducts(eqx.Module):
 
         return multiply
 
-    def moments(self, columns: Columns, windows: int) -> Moments:
-        """Those of one unbroken segment of `windows` windows, each two margins shorter than these."""
+    def moments(self, columns: Columns, windows: Int[Array, ""]) -> Moments:
+        """The moments of one unbroken segment of `windows` windows, each two margins shorter than these."""
         extended, channels, _ = self.first_column.shape
-        size, index = MARGIN * channels, jnp.arange(2 * MARGIN)
-        now, later = (jnp.pad(columns, ((size + by, size - by), (0, 0))) for by in (0, channels))
+        delays, index = extended - 2 * MARGIN, np.arange(2 * MARGIN)
+        now, later = (place_between_margins(columns, channels, by) for by in (0, 1))
         image = self.operator()(now)
-        inner, cross = adjoint(now) @ image, adjoint(later) @ image
-        # The first and the last eight windows lack a margin, and lie within the segment's two ends.
-        samples = self.edges.samples[:, 0, index[:, None] + jnp.arange(extended - 2 * MARGIN)]
-        head, tail = samples.reshape(2, 2 * MARGIN, -1) @ columns.conj()
-        first, last = head[: MARGIN + 1].T, tail[MARGIN:].T
-        whole = inner + inner_products(*[jnp.hstack([first[:, :-1], last])] * 2)
-        return Moments(
-            whole,
-            whole - inner_products(last[:, -1:], last[:, -1:]),
-            cross
-            + inner_products(
-                jnp.hstack([first[:, 1:], last[:, 1:]]), jnp.hstack([first[:, :-1], last[:, :-1]])
-            ),
-            whole - inner_products(first[:, :1], first[:, :1]),
-            inner,
-            jnp.concatenate([image[:size], image[-size:]]),
-            jnp.array([windows, windows - 1, windows - 2 * MARGIN], inner.real.dtype),
-        )
+        margins = xp.concatenate([image[: MARGIN * channels], image[-MARGIN * channels :]])
+        # The first and the last MARGIN windows lack a margin, so they are taken from the segment's ends.
+        samples = self.edges.samples[:, 0, index[:, None] + np.arange(delays)]
+        outputs = (samples.reshape(4 * MARGIN, -1) @ columns.conj()).T
+        edge, place = np.append(index < MARGIN, index >= MARGIN), np.arange(4 * MARGIN)
+        masks = WindowMasks(edge, edge & (place < place[-1]), edge & (place > 0), np.zeros_like(edge))
+        ends = sum_moments(lambda n: xp.roll(outputs, -n, 1), lambda _: xp.zeros_like(margins), masks)
+        return add(gram_moments(now, later, image, margins, windows - 2 * MARGIN), ends)
 
     @property
     def _signs(self) -> Array:
-        return jnp.array([-1, 1], self.first_column.dtype)
+        return xp.array([-1, 1], self.first_column.dtype)

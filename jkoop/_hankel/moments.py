@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._numerics.dispatch import when
+from .._numerics.control import when
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import adjoint, diagonal_scales, inner_products, regress
+from .._numerics.namespace import xp
 
 
 class Moments(eqx.Module):
@@ -38,12 +38,12 @@ class Moments(eqx.Module):
 
     def transformed(self, matrix: Inexact[Array, "new rank"]) -> "Moments":
         """The moments of `matrix @ w`."""
-        squares = matrix @ jnp.stack(self._squares) @ adjoint(matrix)
+        squares = matrix @ xp.stack(self._squares) @ adjoint(matrix)
         return Moments(*squares, self.margins @ adjoint(matrix), self.counts)
 
     def masked(self, active: Bool[Array, " rank"]) -> "Moments":
-        squares = (jnp.where(jnp.outer(active, active), square, 0) for square in self._squares)
-        return Moments(*squares, jnp.where(active, self.margins, 0), self.counts)
+        squares = (xp.where(xp.outer(active, active), square, 0) for square in self._squares)
+        return Moments(*squares, xp.where(active, self.margins, 0), self.counts)
 
     def regression(self) -> Inexact[Array, "rank rank"]:
         """The least-squares map from w to w₊."""
@@ -52,7 +52,7 @@ class Moments(eqx.Module):
     def misfit(self, step: Inexact[Array, "rank rank"]) -> Float[Array, " rank"]:
         """Σ |w₊ − step · w|² for each coordinate."""
         mixed = ((step @ self.current - 2 * self.cross) * step.conj()).real.sum(1)
-        return jnp.diagonal(self.following).real + mixed
+        return xp.diagonal(self.following).real + mixed
 
     @property
     def _squares(self) -> tuple[Array, ...]:
@@ -75,6 +75,19 @@ class WindowMasks(eqx.Module):
         )
 
 
+def place_between_margins(columns: Inexact[Array, "rows block"], channels: int, later: int) -> Array:
+    """Filters as vectors over a window and its margins, moved `later` samples on."""
+    return xp.pad(columns, (((MARGIN + later) * channels, (MARGIN - later) * channels), (0, 0)))
+
+
+def gram_moments(now: Array, later: Array, image: Array, margins: Array, count: Array) -> Moments:
+    """Those of `count` windows that have both margins, given `image`: their Gram matrix times `now`."""
+    gram = adjoint(now) @ image
+    return Moments(
+        gram, gram, adjoint(later) @ image, gram, gram, margins, xp.full(3, count, gram.real.dtype)
+    )
+
+
 def sum_moments(
     coordinates: Callable[[int], Inexact[Array, "rank windows"]],
     margins: Callable[[Inexact[Array, "rank windows"]], Inexact[Array, "margin_rows rank"]],
@@ -83,7 +96,7 @@ def sum_moments(
     """`coordinates(n)` are those n samples later. `margins(w)` is Σ y w* for the margins' samples."""
 
     def masked(mask: Array) -> Array:
-        return jnp.where(mask, coordinates(0), 0)
+        return xp.where(mask, coordinates(0), 0)
 
     def at_edges() -> tuple[Array, ...]:
         whole, current, following = (
@@ -95,8 +108,8 @@ def sum_moments(
     # Nearly all windows belong to every set, so their products are taken once.
     now = masked(masks.inner)
     inner, cross = inner_products(now, now), inner_products(coordinates(1), now)
-    extra = when((masks.whole & ~masks.inner).any(), at_edges, tuple(jnp.zeros_like(inner) for _ in range(4)))
-    counts = jnp.stack([masks.whole, masks.has_next, masks.inner]).sum(1, dtype=now.real.dtype)
+    extra = when((masks.whole & ~masks.inner).any(), at_edges, tuple(xp.zeros_like(inner) for _ in range(4)))
+    counts = xp.stack([masks.whole, masks.has_next, masks.inner]).sum(1, dtype=now.real.dtype)
     return Moments(
         inner + extra[0],
         inner + extra[1],

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Bool, Inexact, Int
 
-from .._numerics.linalg import round_off
+from .._numerics.tolerances import ROUND_OFF
 from .moments import Moments
 
 Columns = Inexact[Array, "rows block"]
@@ -15,9 +15,15 @@ Columns = Inexact[Array, "rows block"]
 
 
 class HankelOperator(eqx.Module):
-    """The whole windows of a record, as the columns of a matrix H.
+    """The Hankel matrix H, whose columns are a record's whole windows. It is never formed.
 
-    Arrays have room for `span` delays. Only the first `delays` are used, and that number may be traced.
+    Vectors have `rows` entries: entry `delay * channels + channel`, oldest delay first.
+
+    Attributes:
+        span: How many delays the vectors have room for.
+        delays: How many of those are used. In a sweep it is traced, and the other entries are zero.
+        channels: The record's channels.
+        dtype: The record's dtype.
     """
 
     span: eqx.AbstractVar[int]
@@ -27,12 +33,13 @@ class HankelOperator(eqx.Module):
 
     @property
     def rows(self) -> int:
+        """`span * channels`."""
         return self.span * self.channels
 
     @property
     def floor(self) -> Array | float:
         """The singular value, relative to the first, below which a direction is round-off."""
-        return round_off(self)
+        return ROUND_OFF(self)
 
     @abc.abstractmethod
     def normal(self, columns: Columns) -> Columns:
@@ -47,9 +54,9 @@ class HankelOperator(eqx.Module):
         """The moments of the coordinates columns* H."""
 
     def fast_moments(self, columns: Columns, allowed: Bool[Array, ""] | None) -> Moments:
-        """`moments`, by a cheaper route that is only accurate relative to H H*, where that is `allowed`."""
+        """`moments`. Where `allowed`, by a cheaper route whose error is relative to the norm of H H*."""
         return self.moments(columns)
 
     def fast_normal(self, allowed: Bool[Array, ""]) -> Callable[[Columns], Columns]:
-        """`normal`, by a cheaper route that is only accurate relative to H H*, where that is `allowed`."""
+        """`normal`. Where `allowed`, by a cheaper route whose error is relative to the norm of H H*."""
         return self.normal

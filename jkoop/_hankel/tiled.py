@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax.lax import dynamic_slice, dynamic_slice_in_dim, dynamic_update_slice_in_dim, fori_loop
 from jaxtyping import Array, Inexact, Int
 
-from .._numerics.dispatch import batch_maximum, precise
+from .._numerics.control import batch_maximum
+from .._numerics.dispatch import precise
 from .._numerics.linalg import adjoint
+from .._numerics.namespace import on_numpy
 
 _TILE = 512
 
@@ -26,7 +28,7 @@ def leading_block_product(
 
     Only the first `nonzero` terms of each sum are taken, so the rest must vanish.
     """
-    if min(matrix.shape) < 1.5 * _TILE or jax.default_backend() != "cpu":
+    if on_numpy() or min(matrix.shape) < 1.5 * _TILE or jax.default_backend() != "cpu":
         return _whole(conjugated, matrix, columns)
     return _tiled(conjugated, matrix, columns, batch_maximum(needed), batch_maximum(nonzero))
 

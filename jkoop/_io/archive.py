@@ -15,7 +15,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._bases.borrowed import Stretched
@@ -35,8 +34,8 @@ from .._estimators.shift import Shift
 from .._filters.mixed import MixedFilters
 from .._filters.sampled import SampledFilters
 from .._hankel.moments import Moments
-from .._model.inputs import InputTerms
-from .._model.model import Intervals, Model, Origin
+from .._model.fields import InputTerms, Intervals, Origin
+from .._model.model import Model
 from .._model.spectrum import Spectrum
 from .._record.scaling import Preprocess, Scaling
 from .._support.limits import TooLargeError, require_memory
@@ -141,7 +140,7 @@ def _decode(node: Any, archive: zipfile.ZipFile, path: Path, name: str = "") -> 
                 "The model is float64, and loses precision unless "
                 'jax.config.update("jax_enable_x64", True) comes first.'
             )
-        return jnp.asarray(array)
+        return jax.device_put(array)
     kind = _CLASSES[node["class"]]
     fields = _fields(kind)
     if set(node["fields"]) != set(fields):

@@ -1,7 +1,6 @@
-"""A record's windows, summed up once as a few examples, so that a step costs the same for any length."""
+"""A record's windows, compressed once into a few examples, so that a step costs the same for any length."""
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
 from .._bases.analytic import AnalyticBasis
@@ -10,12 +9,15 @@ from .._bases.waves import Waves
 from .._hankel.blocks import chunk_samples
 from .._hankel.hankel import Hankel, run_lengths
 from .._model.model import Model
-from .._numerics.dispatch import compiled
+from .._numerics.control import sequential_map
+from .._numerics.dispatch import compiled, numpy_or_jit
 from .._numerics.factorisations import eigh, orthonormal
-from .._numerics.linalg import adjoint, epsilon, random_matrix, safe_divide, safe_sqrt, squared
+from .._numerics.linalg import adjoint, random_matrix, safe_divide, safe_sqrt, squared
+from .._numerics.namespace import xp
+from .._numerics.tolerances import GRAM_CONVERGED, ILL_CONDITIONED, ROUND_OFF
 from .._record.record import Record
 from .._record.scaling import Scaling, sample_numbers
-from .._record.source import Gaps, InMemory
+from .._record.source import Gaps, InMemory, padded_for_reuse
 from .._support.limits import require_memory
 from ..losses import Examples
 
@@ -39,7 +41,8 @@ def examples_of(parts: list[Record], family: AnalyticBasis, reference: Model, sp
     )
     space = _directions(family, reference.basis.samples) if compressed else None
     factors = [
-        _factor(part.values, part.starts, reference.scaling, span, space, chunk_samples()) for part in parts
+        _factor(padded_for_reuse(part.values), part.starts, reference.scaling, span, space, chunk_samples())
+        for part in parts
     ]
     return _normalised(factors[0], factors[-1], reference.delays)
 
@@ -51,17 +54,15 @@ def _directions(
     """Orthonormal columns over a window and the next sample. The last is outside all that is reachable."""
     (delays, channels, rank), dtype = svd_filters.shape, svd_filters.dtype
     # With the two end samples, the space also holds each filter moved one sample later.
-    ends = jnp.zeros((delays + 1, 2), dtype).at[0, 0].set(1).at[-1, 1].set(1)
-    scalar = jnp.hstack([ends, jnp.pad(family.design(delays, dtype), ((0, 1), (0, 0)))])
-    others = jnp.hstack([svd_filters.reshape(-1, rank), random_matrix(delays * channels, 1, dtype)])
+    ends = xp.zeros((delays + 1, 2), dtype).at[0, 0].set(1).at[-1, 1].set(1)
+    scalar = xp.hstack([ends, xp.pad(family.design(delays, dtype), ((0, 1), (0, 0)))])
+    others = xp.hstack([svd_filters.reshape(-1, rank), random_matrix(delays * channels, 1, dtype)])
     return orthonormal(
-        jnp.hstack(
-            [jnp.kron(scalar, jnp.eye(channels, dtype=dtype)), jnp.pad(others, ((0, channels), (0, 0)))]
-        )
+        xp.hstack([xp.kron(scalar, xp.eye(channels, dtype=dtype)), xp.pad(others, ((0, channels), (0, 0)))])
     )
 
 
-@compiled
+@numpy_or_jit
 def _factor(
     values: Inexact[Array, "time channels"],
     starts: Int[Array, " trajectories"],
@@ -73,46 +74,44 @@ def _factor(
     def hankel_of(values: Array) -> Hankel:
         return Hankel.of(InMemory(values, span), span, Gaps(), chunk)
 
-    values = scaling.apply(values, sample_numbers(jnp.arange(len(values)), starts))
+    values = scaling.apply(values, sample_numbers(xp.arange(len(values)), starts))
     if directions is None:
         factor = hankel_of(values).factor()
     else:
         seen = _nystrom(hankel_of(values), directions[:, :-1])
-        energies = hankel_of(squared(values)).times(lambda chunk: jnp.ones((1, *chunk.positions.shape)))[:, 0]
+        energies = hankel_of(squared(values)).times(lambda chunk: xp.ones((1, *chunk.positions.shape)))[:, 0]
         unseen = energies - squared(seen).sum(1)
-        unseen = jnp.where(unseen > 100 * epsilon(unseen) * energies.max(), unseen, 0)
-        # One more example carries the energy that no filter can see or forecast.
-        past, future = jnp.split(unseen, [len(directions)])
-        rest = jnp.concatenate(
-            [jnp.sqrt(past.sum()) * directions[:, -1], jnp.sqrt(future).astype(seen.dtype)]
-        )
-        factor = jnp.column_stack([seen, rest])
+        unseen = xp.where(unseen > ROUND_OFF(unseen) * energies.max(), unseen, 0)
+        # One more example holds the energy that no filter can see or forecast.
+        past, future = xp.split(unseen, [len(directions)])
+        rest = xp.concatenate([xp.sqrt(past.sum()) * directions[:, -1], xp.sqrt(future).astype(seen.dtype)])
+        factor = xp.column_stack([seen, rest])
     count = (run_lengths(values) >= span).sum().astype(values.real.dtype)
-    return factor.reshape(span, values.shape[1], -1) / jnp.sqrt(count)
+    return factor.reshape(span, values.shape[1], -1) / xp.sqrt(count)
 
 
 def _nystrom(hankel: Hankel, directions: Inexact[Array, "part width"]) -> Inexact[Array, "rows width"]:
     """F with F F* q = H H* q for every q in the directions' span, in O(width · L log N)."""
-    columns = jnp.pad(directions, ((0, hankel.rows - len(directions)), (0, 0)))
-    (rows, width), eps = columns.shape, epsilon(columns)
+    columns = xp.pad(directions, ((0, hankel.rows - len(directions)), (0, 0)))
+    rows, width = columns.shape
 
     def normal(columns: Array) -> Array:
-        padded = jnp.pad(columns, ((0, 0), (0, -width % _COLUMNS_A_PASS)))
-        products = jax.lax.map(hankel.normal, padded.reshape(rows, -1, _COLUMNS_A_PASS).swapaxes(0, 1))
+        padded = xp.pad(columns, ((0, 0), (0, -width % _COLUMNS_A_PASS)))
+        products = sequential_map(hankel.normal, padded.reshape(rows, -1, _COLUMNS_A_PASS).swapaxes(0, 1))
         return products.swapaxes(0, 1).reshape(rows, -1)[:, :width]
 
-    # The first pass parts weak directions from strong, so that the second gets each to its own precision.
+    # The first pass separates weak directions from strong, so that the second gets each to its own precision.
     columns = columns @ eigh(adjoint(columns) @ normal(columns))[1]
     products = normal(columns)
     gram = adjoint(columns) @ products
-    sizes = safe_sqrt(jnp.diagonal(gram).real)
-    inverse_sizes = safe_divide(1, jnp.where(sizes > eps**0.75 * sizes.max(), sizes, 0))
-    values, vectors = eigh(gram * jnp.outer(inverse_sizes, inverse_sizes))
-    roots = safe_sqrt(jnp.where(values > eps**0.4, values, 0))
+    sizes = safe_sqrt(xp.diagonal(gram).real)
+    inverse_sizes = safe_divide(1, xp.where(sizes > GRAM_CONVERGED(sizes) * sizes.max(), sizes, 0))
+    values, vectors = eigh(gram * xp.outer(inverse_sizes, inverse_sizes))
+    roots = safe_sqrt(xp.where(values > ILL_CONDITIONED(values), values, 0))
     return products @ (inverse_sizes[:, None] * vectors * safe_divide(1, roots))
 
 
-@compiled
+@numpy_or_jit
 def _normalised(training: Array, validation: Array, delays: int) -> list[Examples]:
-    unit = safe_divide(1, jnp.sqrt(squared(training).sum(2).mean()))
+    unit = safe_divide(1, xp.sqrt(squared(training).sum(2).mean()))
     return [Examples(unit * part[:delays], unit * part[delays:]) for part in (training, validation)]

@@ -14,10 +14,12 @@ from .._bases.learnable import Learnable
 from .._bases.waves import Waves
 from .._estimators.derivative import Derivative
 from .._fit.fit import check_size, fit
-from .._hankel.problem import HankelProblem, fit_problem, on_record
+from .._hankel.problem import HankelProblem, on_record
+from .._model.assemble import fit_problem
 from .._model.diagnose import with_notes
 from .._model.model import Model
-from .._numerics.dispatch import compiled, concrete
+from .._numerics.dispatch import concrete, numpy_or_jit
+from .._numerics.namespace import xp
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaling
 from .._settings.arguments import as_basis, origin_of, window
@@ -57,7 +59,7 @@ def learn(
 ) -> Run:
     """Train filters that stay smooth and orthonormal, with K tied to them as ⟨φ_j, φ_k′⟩.
 
-    The record is summed up once, and a step then costs the same for any length. `vmap` over `key` trains
+    The record is compressed once, and a step then costs the same for any length. `vmap` over `key` trains
     many starts at once.
 
     Args:
@@ -153,9 +155,9 @@ def _fit_as_trained(problem: HankelProblem, scaling: Scaling, *settings: Any) ->
     )
 
 
-@compiled
+@numpy_or_jit
 def _forecast_errors(models: list[Model], examples: Examples) -> Float[Array, " models"]:
-    return jnp.sqrt(jnp.stack([forecast_by(model.step, model.basis, examples) for model in models]))
+    return xp.sqrt(xp.stack([forecast_by(model.step, model.basis, examples) for model in models]))
 
 
 def _warn_if_outdone(model: Model, reference: Model, examples: Examples) -> None:

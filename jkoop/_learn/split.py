@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._bases.hankel_svd import HankelSVD
-from .._hankel.problem import fit_problem, on_record
+from .._hankel.problem import on_record
+from .._model.assemble import fit_problem
 from .._model.model import Model
 from .._numerics.dispatch import concrete
 from .._record.record import Record

@@ -1,6 +1,7 @@
 """The filters that training starts from. The reference is the SVD model of the training stretch."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -9,12 +10,15 @@ import numpy as np
 from jaxtyping import Array, Complex, Inexact
 
 from .._bases.analytic import AnalyticBasis
+from .._bases.basis import Frame
 from .._bases.learnable import Learnable, Polynomials
 from .._bases.waves import Waves
-from .._hankel.problem import HankelProblem, frame_of, on_record
+from .._hankel.problem import HankelProblem, on_record
 from .._model.model import Model
-from .._numerics.dispatch import compiled, concrete
-from .._numerics.linalg import epsilon
+from .._numerics.control import as_complex
+from .._numerics.dispatch import compiled, concrete, numpy_or_eager
+from .._numerics.namespace import xp
+from .._numerics.tolerances import EPSILON, HALF_THE_DIGITS
 from .._record.record import Record
 from .._settings.arguments import as_basis
 from .._support.status import warn
@@ -43,19 +47,19 @@ def sized_for_record(family: AnalyticBasis, reference: Model, key: Array) -> Ana
     return family
 
 
-@compiled
+@numpy_or_eager
 def _rates(reference: Model) -> Complex[Array, " rank"]:
-    rates = jnp.where(reference.spectrum.mode_mask, reference.spectrum.rates, 0)
-    steepest = -np.log(epsilon(rates))  # a mode that dies within a sample has a rate of −∞
-    growth = jnp.clip(jnp.nan_to_num(rates.real), -steepest, steepest).astype(reference.dt.dtype)
-    return jax.lax.complex(growth, jnp.nan_to_num(rates.imag)) * reference.basis.half_width
+    rates = xp.where(reference.spectrum.mode_mask, reference.spectrum.rates, 0)
+    steepest = -math.log(EPSILON(rates))  # a mode that dies within a sample has a rate of −∞
+    growth = xp.clip(xp.nan_to_num(rates.real), -steepest, steepest)
+    return as_complex(growth, xp.nan_to_num(rates.imag)) * reference.basis.half_width
 
 
 def _enough_terms(family: Polynomials | Waves, reference: Model) -> int | None:
     """How long a series must be to follow the record's windows. It warns if none is long enough."""
     samples, sigma, delays = (
         concrete(reference.basis.samples),
-        concrete(reference.moments.scales),
+        concrete(reference.singular_values),
         reference.delays,
     )
     if samples is None or sigma is None:
@@ -70,15 +74,15 @@ def _enough_terms(family: Polynomials | Waves, reference: Model) -> int | None:
         if np.linalg.norm(windows - waves @ np.linalg.lstsq(waves, windows, rcond=1e-6)[0]) ** 2 < 1e-3:
             return family.terms or least
     series = np.linalg.qr(np.polynomial.legendre.legvander(places, most - 1))[0]
-    held = (np.abs(series.T @ windows) ** 2).sum(1).cumsum()
-    if held[-1] < 0.9 and isinstance(family, Waves):  # the series cannot help, so the waves must do
+    share = (np.abs(series.T @ windows) ** 2).sum(1).cumsum()
+    if share[-1] < 0.9 and isinstance(family, Waves):  # the series cannot help, so the waves must do
         return family.terms or least
-    if held[-1] < 0.9:
+    if share[-1] < 0.9:
         warn(
-            f"Polynomials of {most} terms follow only {held[-1]:.0%} of what the windows hold, so the "
+            f"Polynomials of {most} terms follow only {share[-1]:.0%} of what the windows hold, so the "
             "learned model will miss modes. Use jkoop.Waves(), fewer delays, or more terms."
         )
-    needed = int(np.searchsorted(held, 1 - 1e-3)) + 1
+    needed = int(np.searchsorted(share, 1 - 1e-3)) + 1
     return family.terms or (least if needed <= least else min(most, needed + 12))
 
 
@@ -118,9 +122,7 @@ def initial_filters(
 
 def _filters(problem: HankelProblem, basis: Any, dt: Array, rank: int) -> Array:
     hankel = problem.hankel
-    samples = basis.project(
-        hankel, frame_of(dt, None, hankel.span, hankel.span, hankel.channels), rank
-    ).filters.samples
+    samples = basis.project(hankel, Frame.of(hankel, dt), rank).filters.samples
     if jnp.iscomplexobj(samples) and not jnp.issubdtype(hankel.dtype, jnp.complexfloating):
         return samples.real + samples.imag  # the real filters with the span of Fourier's conjugate pairs
     return samples.astype(hankel.dtype)
@@ -146,5 +148,5 @@ def _matched(family: Learnable, target: Array, problem: TrainingProblem) -> Lear
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *matches)
     losses = jax.lax.map(lambda match: problem.losses(match)[0], stacked)
     losses = jnp.nan_to_num(losses.at[-1].add(9 * jnp.abs(losses[-1])), nan=jnp.inf)
-    equal = losses <= losses.min() + epsilon(losses) ** 0.5 * jnp.abs(losses.min()) + problem.round_off
+    equal = losses <= losses.min() + HALF_THE_DIGITS(losses) * jnp.abs(losses.min()) + problem.round_off
     return jax.tree.map(lambda leaf: leaf[equal.argmax()], stacked)

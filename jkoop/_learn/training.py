@@ -9,11 +9,12 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from .._bases.analytic import AnalyticBasis
-from .._bases.continuous import Frame, under_sum
+from .._bases.basis import Frame
+from .._bases.continuous import under_sum
 from .._bases.learnable import Learnable
-from .._hankel.problem import frame_of
-from .._numerics.dispatch import compiled, when
-from .._numerics.linalg import epsilon
+from .._numerics.control import when
+from .._numerics.dispatch import compiled
+from .._numerics.tolerances import EPSILON, LOSS_FLOOR
 from ..losses import Examples, Loss
 
 # One object, so that a second run finds the first's compiled loop.
@@ -38,13 +39,12 @@ class TrainingProblem(NamedTuple):
     @property
     def frame(self) -> Frame:
         delays, channels, _ = self.training.windows.shape
-        return frame_of(self.dt, None, delays, delays, channels)
+        return Frame(self.dt, jnp.asarray((delays - 1) / 2, self.dt.dtype), delays, delays, channels)
 
     @property
     def round_off(self) -> float:
         """The loss below which there is nothing left to gain. A forecast's round-off grows with its lead."""
-        eps = epsilon(self.dt)
-        return max(eps**1.5, (10 * eps * len(self.training.future)) ** 2)
+        return max(LOSS_FLOOR(self.dt), (10 * EPSILON(self.dt) * len(self.training.future)) ** 2)
 
     def losses(self, family: AnalyticBasis) -> tuple[Array, Array]:
         filters = under_sum(family, self.frame, self.rank)
@@ -99,7 +99,7 @@ def train(
         def objective(reals: list[Array]) -> tuple[Array, tuple[Array, Array]]:
             losses = problem.losses(rebuild(reals))
             # Losses span decades. Their logarithm lets one step size suit them all.
-            logarithm = jnp.sign(losses[0]) * jnp.log1p(jnp.abs(losses[0]) / epsilon(losses[0]) ** 1.5)
+            logarithm = jnp.sign(losses[0]) * jnp.log1p(jnp.abs(losses[0]) / LOSS_FLOOR(losses[0]))
             return logarithm, losses
 
         def searched(reals: list[Array]) -> Array:
@@ -108,7 +108,7 @@ def train(
 
         (value, losses), gradient = jax.value_and_grad(objective, has_aux=True)(reals)
         diverged = state.diverged | ~jnp.isfinite(value + optax.tree.norm(gradient))
-        still = (state.family, state.optimizer)
+        unchanged = (state.family, state.optimizer)
 
         def move() -> tuple[AnalyticBasis, Any]:
             changes, memory = update(
@@ -116,9 +116,9 @@ def train(
             )
             # At a minimum, a quasi-Newton step divides by zero.
             sound = ~jnp.isnan(optax.tree.norm(changes))
-            return choose(sound, (rebuild(optax.apply_updates(reals, changes)), memory), still)
+            return choose(sound, (rebuild(optax.apply_updates(reals, changes)), memory), unchanged)
 
-        moved = when(~diverged & (jnp.abs(losses[0]) > problem.round_off), move, still)
+        moved = when(~diverged & (jnp.abs(losses[0]) > problem.round_off), move, unchanged)
         best = choose(losses[1] < state.best_loss, (state.family, losses[1]), (state.best, state.best_loss))
         return TrainingState._make([*moved, *best, diverged]), losses
 

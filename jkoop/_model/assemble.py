@@ -1,25 +1,26 @@
 """The last step of `fit`, `sweep`, `learn` and `refine`: from filters and moments to a model."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._bases.basis import Basis, Projection
-from .._estimators.dynamics import Dynamics
+from .._bases.basis import Basis, Frame, Projection
 from .._estimators.estimator import Estimator
 from .._filters.filters import Filters
 from .._hankel.moments import Moments
-from .._numerics.linalg import as_dtype, epsilon
+from .._hankel.problem import HankelProblem
+from .._numerics.namespace import xp
+from .._numerics.tolerances import HALF_THE_DIGITS
 from .._record.scaling import Scaling
 from .._support.status import Status, flag
-from .model import Model, Origin
-from .spectrum import antisymmetry_defect, closure_error, spectrum_of
+from .fields import Origin
+from .model import Model
+from .spectrum import closure_error, dynamic_fields
 
 
 def truncate(
     projection: Projection, basis: Basis, rank: int | Int[Array, ""], valid: Bool[Array, ""]
 ) -> tuple[Filters, Moments, Bool[Array, " rank"], Int[Array, ""]]:
     """Keep up to `rank` coordinates by masking the rest. Returns the filters, moments, mask and status."""
-    index = jnp.arange(len(projection.above_tolerance))
+    index = xp.arange(len(projection.above_tolerance))
     wanted, enough = index < rank, index < projection.moments.counts[1]
     active = wanted & enough & projection.above_tolerance & valid
     moments = projection.moments.masked(active)
@@ -47,35 +48,26 @@ def assemble(
     # Windows with nothing left outside the filters must predict the next sample, or they are too short.
     exhaustive = projection.exhaustive & (active == projection.above_tolerance).all()
     misfit = closure_error(moments.regression(), moments)
-    status |= flag(exhaustive & (misfit > 100 * epsilon(misfit) ** 0.5), Status.TOO_FEW_DELAYS)
-    return with_dynamics(dynamics, filters, moments, active, status, scaling, estimator, shortest, origin)
+    status |= flag(exhaustive & (misfit > 100 * HALF_THE_DIGITS(misfit)), Status.TOO_FEW_DELAYS)
+    fields = dynamic_fields(dynamics, filters, moments, active, status, scaling)
+    return Model(**fields, rule=estimator, shortest=shortest, origin=origin)
 
 
-def with_dynamics(
-    dynamics: Dynamics,
-    filters: Filters,
-    moments: Moments,
-    active: Bool[Array, " rank"],
-    status: Int[Array, ""],
-    scaling: Scaling,
-    rule: Estimator,
-    shortest: Int[Array, ""],
+def valid_step(dt: Float[Array, ""]) -> Bool[Array, ""]:
+    return (dt > 0) & xp.isfinite(dt)
+
+
+def fit_problem(
+    problem: HankelProblem,
+    dt: Float[Array, ""],
+    tau: Float[Array, ""] | None,
+    rank: int,
+    basis: Basis,
+    estimator: Estimator,
     origin: Origin,
 ) -> Model:
-    step = dynamics.step(moments.scales, active).astype(moments.gram.dtype)
-    spectrum = spectrum_of(dynamics, filters, moments, active, scaling.gain)
-    return Model(
-        basis=filters,
-        step=step,
-        closure_error=closure_error(step, moments),
-        antisymmetry_defect=antisymmetry_defect(as_dtype(spectrum.generator, step.dtype), moments),
-        status=status | flag(spectrum.defective, Status.DEFECTIVE),
-        spectrum=spectrum,
-        moments=moments,
-        active=active,
-        scaling=scaling,
-        rule=rule,
-        method=dynamics.method,
-        shortest=shortest,
-        origin=origin,
-    )
+    frame = Frame.of(problem.hankel, dt, tau)
+    projection = basis.project(problem.hankel, frame, rank)
+    valid = problem.finite & valid_step(dt) & (xp.abs(2 * frame.half_width - (frame.span - 1)) <= 1)
+    valid &= xp.isfinite(projection.moments.gram).all()
+    return assemble(projection, basis, estimator, rank, valid, problem.scaling, problem.shortest, origin)

@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
-from .._numerics.dispatch import concrete
+from .._numerics.dispatch import concrete, numpy_or_eager
 from .._support.status import Status, warn
 from .model import Model
 
@@ -25,7 +27,12 @@ def with_notes(model: Model, status: int, notes: Sequence[str] = ()) -> Model:
     if not status and not notes:
         return model
     origin = dataclasses.replace(model.origin, notes=(*model.notes, *notes))
-    return dataclasses.replace(model, status=model.status | np.int32(status), origin=origin)
+    return dataclasses.replace(model, status=_either(model.status, int(status)), origin=origin)
+
+
+@numpy_or_eager
+def _either(status: Array, bits: Any) -> Array:
+    return status | bits
 
 
 def capped_rank(rank: int, rows: int, pairs: int) -> int:
@@ -99,7 +106,7 @@ def warn_of_crowding(model: Model, threshold: float, lines_only: bool) -> bool:
     if rates is None or residuals is None or half is None or model.input_terms is not None:
         return False
     apart = np.abs(rates[:, None] - rates)
-    pairs = np.triu(np.outer(model.spectrum.mode_mask, model.spectrum.mode_mask), 1) & (apart > 0)
+    pairs = np.triu(np.outer(*[np.asarray(model.spectrum.mode_mask)] * 2), 1) & (apart > 0)
     if lines_only:
         waves = np.outer(rates.imag, rates.imag) > 0
         pairs &= waves & (np.maximum(residuals, residuals[:, None]) < 0.1 * apart)
@@ -112,6 +119,6 @@ def warn_of_crowding(model: Model, threshold: float, lines_only: bool) -> bool:
         warn(
             f"Spectral crowding: the modes at frequencies {frequencies[0]:.6g} and {frequencies[1]:.6g} "
             f"overlap by {overlap:.4f} in this window, so noise will move them. Use a longer window (about "
-            f"{2 * np.pi / apart[first, second]:.0f} delays parts them fully)."
+            f"{2 * np.pi / apart[first, second]:.0f} delays resolves them)."
         )
     return bool(overlap > threshold)

@@ -1,57 +1,53 @@
 """Forecasts: project the last window, advance its coordinates, and read the newest sample."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .._hankel.hankel import zero_filled
-from .._numerics.dispatch import compiled, concrete
-from .._numerics.linalg import adjoint, regress, rescaled
+from .._numerics.control import scan, sequential_map
+from .._numerics.dispatch import concrete, numpy_or_jit
+from .._numerics.linalg import adjoint, nan_unless, regress, rescaled, zero_filled
 from .._numerics.matrix_functions import expm
-from .._record.trajectory import Trajectory
+from .._numerics.namespace import xp
+from .._record.trajectory import Trajectory, as_array
 from .._support.limits import require_memory, whole_number
 from .._support.status import warn
-from .apply import checked_record, first_sample, samples_of, to_data
+from .apply import checked_record, first_sample, to_data
+from .fields import ModelFields
 from .inputs import checked_inputs
-from .modal import nan_unless
-
-if TYPE_CHECKING:
-    from .model import Model
 
 
-def forecast(model: "Model", history: Any, steps: int, inputs: Any, start: int | None) -> Any:
+def forecast(model: ModelFields, history: Any, steps: int, inputs: Any, start: int | None) -> Any:
     record, steps = checked_record(model, history), whole_number(steps, "steps", least=0)
     size = 2 * steps * (model.channels + model.rank) * model.step.dtype.itemsize
     require_memory(size, f"A forecast of {steps:,} steps", "Ask for fewer steps.")
     _warn_of_blow_up(model, steps)
     results = []
     for part, drive in zip(record.trajectories, checked_inputs(model, record, inputs, steps), strict=True):
-        values = advance(model, *_last_window(model, part, start), drive, steps)
+        values = advance(model, *_last_window(model, part, start), drive, np.arange(steps))
         _warn_of_overflow(model, values)
         results.append(part.at(values, len(part.values)))
     return record.collect(results)
 
 
-def forecast_at(model: "Model", history: Any, times: ArrayLike, start: int | None) -> Any:
-    record, times = checked_record(model, history), jnp.asarray(times)
+def forecast_at(model: ModelFields, history: Any, times: ArrayLike, start: int | None) -> Any:
+    record, times = checked_record(model, history), as_array(times)
     if model.input_terms is not None:
         raise ValueError("Inputs are known at the samples only, so a model with inputs needs forecast().")
-    reach = concrete(jnp.abs(times).max(initial=0) / model.dt)
-    if reach is not None:
-        _warn_of_blow_up(model, float(reach))
+    known_times, dt = concrete(times), concrete(model.dt)
+    if known_times is not None and dt is not None:
+        _warn_of_blow_up(model, float(np.abs(known_times).max(initial=0) / dt))
     results = []
     for part in record.trajectories:
-        values = _advance_to(model, *_last_window(model, part, start), times.ravel())
+        values = _advance_to(model, *_last_window(model, part, start), times, part.vector)
         _warn_of_overflow(model, values)
-        results.append(values.reshape(times.shape if part.vector else (*times.shape, -1)))
+        results.append(values)
     return record.collect(results)
 
 
-def _last_window(model: "Model", part: Trajectory, start: int | None) -> tuple[Any, Any]:
-    window = samples_of(part)[-model.delays :]
+def _last_window(model: ModelFields, part: Trajectory, start: int | None) -> tuple[Any, Any]:
+    window = part.samples[-model.delays :]
     seen = concrete(window)
     if seen is not None and np.isnan(seen).any():
         present, needed = int((~np.isnan(seen)).sum()), max(model.rank, seen.size // 2)
@@ -63,41 +59,43 @@ def _last_window(model: "Model", part: Trajectory, start: int | None) -> tuple[A
     return window, first_sample(model, part, start) + len(part.values)
 
 
-def _state(model: "Model", window: Array, end: Array) -> Inexact[Array, " rank"]:
+def window_state(model: ModelFields, window: Array, end: Array) -> Inexact[Array, " rank"]:
     """The window's coordinates; by least squares on the samples present, if some are missing."""
-    scaled = model.scaling.apply(window, end - model.delays + jnp.arange(model.delays)).ravel()
-    present, samples = ~jnp.isnan(scaled), zero_filled(scaled)
+    scaled = model.scaling.apply(window, end - model.delays + xp.arange(model.delays)).ravel()
+    present, samples = ~xp.isnan(scaled), zero_filled(scaled)
     weights, filters = (x.reshape(-1, model.rank) for x in (model.basis.weights, model.basis.samples))
-    seen = jnp.where(present[:, None] & model.active, filters, 0)
+    seen = xp.where(present[:, None] & model.active, filters, 0)
     fitted = regress((samples.conj() @ seen)[None], adjoint(seen) @ seen)[0].conj()
-    state = jnp.where(model.active, jnp.where(present.all(), adjoint(weights) @ samples, fitted), 0)
+    state = xp.where(model.active, xp.where(present.all(), adjoint(weights) @ samples, fitted), 0)
     return nan_unless(present.sum() >= model.active.sum(), state)
 
 
-@compiled
-def advance(model: "Model", window: Array, end: Array, inputs: Array | None, steps: int) -> Array:
-    """The `steps` samples after a window that ends just before sample number `end`."""
-    state, readout = _state(model, window, end), model.basis.samples[-1]
-    drive, direct = jnp.zeros((steps, model.rank), state.dtype), jnp.zeros((), state.dtype)
+@numpy_or_jit
+def advance(model: ModelFields, window: Array, end: Array, inputs: Array | None, leads: Array) -> Array:
+    """The samples `end + leads`, for leads 0, 1, 2, …, from a window that ends just before `end`."""
+    state, readout = window_state(model, window, end), model.basis.samples[-1]
+    drive, direct = xp.zeros((len(leads), model.rank), state.dtype), xp.zeros((), state.dtype)
     if model.input_terms is not None and inputs is not None:
         drive, direct = model.input_terms.effects(inputs)
         readout = model.input_terms.readout
-    states = jax.lax.scan(
-        lambda w, push: (model.step @ w + push,) * 2, state.astype(jnp.result_type(state, drive)), drive
+    states = scan(
+        lambda w, push: (model.step @ w + push,) * 2, state.astype(xp.result_type(state, drive)), drive
     )[1]
-    return to_data(model, states @ readout.T + direct, end + jnp.arange(steps))
+    return to_data(model, states @ readout.T + direct, end + leads)
 
 
-@compiled
-def _advance_to(model: "Model", window: Array, end: Array, times: Array) -> Array:
-    scales, steps = model.moments.scales, times.astype(model.dt.dtype) / model.dt
-    state, generator = _state(model, window, end) / scales, rescaled(model.spectrum.generator, scales)
-    states = jax.lax.map(lambda n: expm(generator * n, squarings=40) @ state, steps, batch_size=256) * scales
+@numpy_or_jit
+def _advance_to(model: ModelFields, window: Array, end: Array, times: Array, vector: bool) -> Array:
+    scales, steps = model.moments.scales, times.ravel().astype(model.dt.dtype) / model.dt
+    state, generator = window_state(model, window, end) / scales, rescaled(model.spectrum.generator, scales)
+    states = (
+        sequential_map(lambda n: expm(generator * n, squarings=40) @ state, steps, batch_size=256) * scales
+    )
     values = states @ model.basis.samples[-1].T
-    return to_data(model, values, end - 1 + steps)
+    return to_data(model, values, end - 1 + steps).reshape(times.shape if vector else (*times.shape, -1))
 
 
-def _warn_of_blow_up(model: "Model", steps: float) -> None:
+def _warn_of_blow_up(model: ModelFields, steps: float) -> None:
     parts = [concrete(x) for x in (model.spectrum.rates, model.spectrum.residuals, model.spectrum.amplitudes)]
     rates, residuals, amplitudes = parts
     if rates is None or residuals is None or amplitudes is None or concrete(model.spectrum.defective):
@@ -114,7 +112,7 @@ def _warn_of_blow_up(model: "Model", steps: float) -> None:
         )
 
 
-def _warn_of_overflow(model: "Model", values: Array) -> None:
+def _warn_of_overflow(model: ModelFields, values: Array) -> None:
     seen = concrete(values)
     if seen is not None and not np.isfinite(seen).all():
         cause = "Ask for fewer steps, or fit with estimator=jkoop.NonGrowing()."

@@ -1,43 +1,18 @@
 """What known inputs add to a model."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._hankel.blocks import chunk_samples, correlate
-from .._numerics.dispatch import compiled, concrete
+from .._numerics.control import scan
+from .._numerics.dispatch import concrete, numpy_or_jit
+from .._numerics.namespace import xp
 from .._record.record import Record
-from .apply import samples_of
-
-if TYPE_CHECKING:
-    from .model import Model
+from .fields import ModelFields
 
 
-class InputTerms(eqx.Module):
-    """w₊ = step · w + drive ⋆ u, and the newest sample is readout · w₊ + direct ⋆ u, in the core's units.
-
-    ⋆ sums over the inputs at the window's samples and the next, oldest first. Each also has a constant,
-    which is zero unless the data was centred.
-    """
-
-    taps: Inexact[Array, "taps inputs rank_and_channels"]
-    constant: Inexact[Array, " rank_and_channels"]
-    readout: Inexact[Array, "channels rank"]
-
-    def effects(self, inputs: Inexact[Array, "time inputs"]) -> tuple[Array, Array]:
-        """The drive and the direct term at each step."""
-        rank = self.readout.shape[1]
-        if len(inputs) < len(self.taps):
-            total = jnp.zeros((0, len(self.constant)), self.taps.dtype)
-        else:
-            total = correlate(self.taps.conj(), inputs, chunk_samples()) + self.constant
-        return total[:, :rank], total[:, rank:]
-
-
-def checked_inputs(model: "Model", history: Record, inputs: Any, steps: int) -> list[Any]:
+def checked_inputs(model: ModelFields, history: Record, inputs: Any, steps: int) -> list[Any]:
     """For each trajectory, the inputs over its last window and the steps."""
     if model.input_terms is None:
         if inputs is not None:
@@ -52,8 +27,8 @@ def checked_inputs(model: "Model", history: Record, inputs: Any, steps: int) -> 
             f"The inputs must cover the history and then the steps: {wanted} samples of {count} inputs, "
             f"not {record.lengths} of {record.channels}."
         )
-    parts = [samples_of(part)[-(model.delays + steps) :] for part in record.trajectories]
-    if any(seen is not None and not jnp.isfinite(seen).all() for seen in map(concrete, parts)):
+    parts = [part.samples[-(model.delays + steps) :] for part in record.trajectories]
+    if any(seen is not None and not np.isfinite(seen).all() for seen in map(concrete, parts)):
         raise ValueError("The inputs are missing or infinite in the last window or the steps. Fill them in.")
     return parts
 
@@ -67,8 +42,8 @@ class StateSpace(NamedTuple):
     D: Inexact[Array, "channels inputs"]
 
 
-@compiled
-def state_space(model: "Model", minimal: bool) -> StateSpace:
+@numpy_or_jit
+def state_space(model: ModelFields, minimal: bool) -> StateSpace:
     terms, rank = model.input_terms, model.rank
     if terms is None:
         raise ValueError(
@@ -78,10 +53,10 @@ def state_space(model: "Model", minimal: bool) -> StateSpace:
     taps = terms.taps.reshape(-1, terms.taps.shape[2]).T
     past = taps.shape[1] - count
     # Columns: the last coordinates, the past inputs, the present input.
-    coordinates = jnp.hstack([model.step, taps[:rank]])
-    update = jnp.vstack([coordinates, jnp.eye(past, rank + past + count, rank + count, dtype=dtype)])
+    coordinates = xp.hstack([model.step, taps[:rank]])
+    update = xp.vstack([coordinates, xp.eye(past, rank + past + count, rank + count, dtype=dtype)])
     size = model.scaling.unit * model.scaling.gain[:, None]
-    output = size * (terms.readout @ coordinates + jnp.pad(taps[rank:], ((0, 0), (rank, 0))))
+    output = size * (terms.readout @ coordinates + xp.pad(taps[rank:], ((0, 0), (rank, 0))))
     full = StateSpace(update[:, :-count], update[:, -count:], output[:, :-count], output[:, -count:])
     if not minimal:
         return full
@@ -90,6 +65,6 @@ def state_space(model: "Model", minimal: bool) -> StateSpace:
         return (full.A @ state[0], state[1] @ model.step), (full.C @ state[0], state[1])
 
     readout = size * model.basis.samples[0]
-    impulse, observed = jax.lax.scan(respond, (full.B, readout), length=4 * model.delays)[1]
-    drive = jnp.linalg.lstsq(observed.reshape(-1, rank), impulse.reshape(-1, count))[0]
+    impulse, observed = scan(respond, (full.B, readout), length=4 * model.delays)[1]
+    drive = xp.linalg.lstsq(observed.reshape(-1, rank), impulse.reshape(-1, count))[0]
     return StateSpace(model.step, drive, readout, full.D)

@@ -1,42 +1,15 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Complex, Inexact
 
-from .._estimators.estimator import Estimator
-from .._filters.filters import Filters
-from .._hankel.moments import Moments
-from .._numerics.dispatch import concrete
-from .._numerics.linalg import as_dtype, rescaled
-from .._record.scaling import Scaling
-from .._support.status import warn
 from . import apply, forecast, summary
-from .inputs import InputTerms, StateSpace, state_space
-from .modal import SpectralAttributes, broadcast_leading, nan_unless
-from .spectrum import Spectrum
+from .fields import ModelFields
+from .inputs import StateSpace, state_space
+from .select import decompose, select
 
 
-class Origin(eqx.Module):
-    """What a model remembers of its record and of how it was made. All of it is static."""
-
-    real: bool = eqx.field(static=True)
-    time_unit: str | None = eqx.field(static=True, default=None)
-    columns: tuple[str, ...] | None = eqx.field(static=True, default=None)
-    notes: tuple[str, ...] = eqx.field(static=True, default=())
-
-
-class Intervals(eqx.Module):
-    """Bootstrap intervals. The last axis holds the lower and the upper end."""
-
-    level: float = eqx.field(static=True)
-    frequencies: Float[Array, "rank 2"]
-    growth_rates: Float[Array, "rank 2"]
-    forecast: Inexact[Array, "steps ... 2"] | None
-
-
-class Model(SpectralAttributes):
+class Model(ModelFields):
     """A linear model w′ = K w of a record's delay coordinates.
 
     It is frozen, passes through `jit`, `vmap` and `grad`, and does not grow with the record. Modes come
@@ -51,99 +24,6 @@ class Model(SpectralAttributes):
         intervals: What `bootstrap` found, or None.
     """
 
-    basis: Filters
-    step: Inexact[Array, "rank rank"]
-    closure_error: Float[Array, ""]
-    antisymmetry_defect: Float[Array, ""]
-    status: Int[Array, ""]
-    spectrum: Spectrum
-    moments: Moments
-    active: Bool[Array, " rank"]
-    scaling: Scaling
-    rule: Estimator
-    method: Int[Array, ""]
-    shortest: Int[Array, ""]
-    origin: Origin
-    input_terms: InputTerms | None = None
-    intervals: Intervals | None = None
-
-    @property
-    def dt(self) -> Float[Array, ""]:
-        """The step between samples."""
-        return self.basis.dt
-
-    @property
-    def delays(self) -> int:
-        """Samples in a window."""
-        return self.basis.samples.shape[-3]
-
-    @property
-    def tau(self) -> Float[Array, ""]:
-        """Half the window's duration."""
-        return self.basis.half_width * self.dt
-
-    @property
-    def rank(self) -> int:
-        """The number of coordinates."""
-        return self.step.shape[-1]
-
-    @property
-    def channels(self) -> int:
-        return self.scaling.gain.shape[-1]
-
-    @property
-    def time_unit(self) -> str | None:
-        """The unit of `dt`, if dates gave one."""
-        return self.origin.time_unit
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What was chosen automatically, and why."""
-        return self.origin.notes
-
-    @property
-    def estimator(self) -> Any:
-        """The name of the estimator that was used, or an array of names after `vmap`."""
-        return summary.estimator_name(self)
-
-    @property
-    def K(self) -> Inexact[Array, "rank rank"]:
-        """The generator: w′ = K w."""
-        generator = as_dtype(self.spectrum.generator, self.step.dtype)
-        return generator / broadcast_leading(self.dt, generator)
-
-    @property
-    def T(self) -> Inexact[Array, "rank rank"]:
-        """Σ⁻¹ K Σ, the generator of the normalised coordinates."""
-        return rescaled(self.K, self.moments.scales)
-
-    @property
-    def singular_values(self) -> Float[Array, " rank"]:
-        """Those of the plain Hankel matrix. For other bases, the coordinates' norms on the same scale."""
-        scales = self.moments.scales
-        return jnp.where(self.active, scales, 0) * broadcast_leading(self.scaling.size, scales)
-
-    @property
-    def eigenvalues(self) -> Complex[Array, " rank"]:
-        """Continuous-time, in the units of `dt`."""
-        rates = self.spectrum.rates
-        return nan_unless(self.spectrum.mode_mask, rates / broadcast_leading(self.dt, rates))
-
-    @property
-    def amplitudes(self) -> Float[Array, " rank"]:
-        """Each mode's RMS over the record, in the data's units. A real sinusoid's amplitude is twice it."""
-        return self._in_data_units(self.spectrum.amplitudes)
-
-    @property
-    def residuals(self) -> Float[Array, " rank"]:
-        """‖ψ(t + dt) − exp(λ dt) ψ(t)‖ / ‖ψ‖ for each eigenfunction ψ: small for true modes only."""
-        return nan_unless(self.spectrum.mode_mask, self.spectrum.residuals)
-
-    @property
-    def modes(self) -> Complex[Array, "rank channels"]:
-        """In the data's units: `eigenfunctions(y) @ modes` is y at the windows' centres, less any offset."""
-        return self._in_data_units(self.spectrum.modes)
-
     def coordinates(self, y: Any, *, start: int | None = None) -> Any:
         """w = ⟨φ, window⟩ for each window of any record, (windows, rank). NaN where a window has a gap."""
         return apply.coordinates(self, y, start)
@@ -156,7 +36,7 @@ class Model(SpectralAttributes):
     def eigenfilters(self, s: ArrayLike) -> Complex[Array, "... rank channels"]:
         """Filters whose inner products with a window are the eigenfunctions."""
         self._check_eigenvectors()
-        return apply.eigenfilters(self, s)
+        return apply.eigenfilters(self, self.basis.dual()(s))
 
     def windows(self, coordinates: Inexact[Array, "... rank"]) -> Inexact[Array, "... delays channels"]:
         """Σ w_j φ_j: the window that coordinates stand for, before `Preprocess` is undone."""
@@ -206,8 +86,6 @@ class Model(SpectralAttributes):
             band: The lowest and highest absolute frequency to keep.
             invert: Drop those modes, and keep the rest.
         """
-        from .select import select
-
         return select(self, keep, max_residual, min_amplitude, band, invert)
 
     def decompose(
@@ -222,8 +100,6 @@ class Model(SpectralAttributes):
                 `Preprocess` removed goes to "trend" if there is such a group, and otherwise to the remainder.
             start: As for `forecast`.
         """
-        from .select import decompose
-
         return decompose(self, y, groups, start)
 
     def state_space(self, *, minimal: bool = False) -> StateSpace:
@@ -246,16 +122,3 @@ class Model(SpectralAttributes):
 
     def _repr_html_(self) -> str:
         return summary.as_html(self)
-
-    def _in_data_units(self, values: Array) -> Array:
-        self._check_eigenvectors()
-        return nan_unless(self.spectrum.mode_mask, values * broadcast_leading(self.scaling.unit, values))
-
-    def _check_eigenvectors(self) -> None:
-        defective = concrete(self.spectrum.defective)
-        if defective is not None and defective.any():
-            warn(
-                "K has no full set of eigenvectors, as with any polynomial basis, so its modes and "
-                "amplitudes mean nothing. For the signal's own modes, fit with estimator=Regression() or "
-                "the default basis."
-            )

@@ -1,38 +1,43 @@
 """Models of some of the modes, and the parts of a record that they explain."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
 
 from .._estimators.dynamics import Dynamics
 from .._filters.mixed import MixedFilters
-from .._hankel.blocks import chunk_samples
-from .._numerics.dispatch import compiled, concrete
+from .._numerics.control import stop_gradient
+from .._numerics.dispatch import concrete, numpy_or_eager, numpy_or_jit
 from .._numerics.factorisations import left_svd, whitener
 from .._numerics.linalg import adjoint, as_dtype
-from .apply import checked_record, first_sample, project, samples_of
-from .assemble import with_dynamics
-from .model import Model
+from .._numerics.namespace import xp
+from .apply import along_trajectory, checked_record, project
+from .fields import ModelFields
+from .spectrum import dynamic_fields
+
+M = TypeVar("M", bound=ModelFields)
 
 
-def conjugate_indices(model: Model) -> Int[Array, " rank"]:
+def conjugate_indices(model: ModelFields) -> Int[Array, " rank"]:
     """The index of each mode's complex conjugate on real data, and otherwise its own."""
     rates, mode_mask = model.spectrum.rates, model.spectrum.mode_mask
-    own = jnp.arange(model.rank)
+    own = xp.arange(model.rank)
     if not model.origin.real:
         return own
-    distance = jnp.where(mode_mask, jnp.abs(rates[:, None].conj() - rates), jnp.inf)
-    paired = mode_mask & (distance.min(1) < 1e-3 * jnp.abs(rates.imag))
-    return jnp.where(paired, distance.argmin(1), own)
+    distance = xp.where(mode_mask, xp.abs(rates[:, None].conj() - rates), xp.inf)
+    paired = mode_mask & (distance.min(1) < 1e-3 * xp.abs(rates.imag))
+    return xp.where(paired, distance.argmin(1), own)
 
 
-def _mask(model: Model, keep: ArrayLike | None, band: tuple[float, float] | None) -> Bool[Array, " rank"]:
-    mask = jnp.ones(model.rank, bool)
+def _mask(
+    model: ModelFields, keep: ArrayLike | None, band: tuple[float, float] | None
+) -> Bool[Array, " rank"]:
+    mask = xp.ones(model.rank, bool)
     if keep is not None:
-        keep = jnp.atleast_1d(jnp.asarray(keep))
+        keep = xp.atleast_1d(xp.asarray(keep))
         seen = concrete(keep)
         outside = (
             keep.dtype != bool and seen is not None and ((seen < -model.rank) | (seen >= model.rank)).any()
@@ -41,22 +46,36 @@ def _mask(model: Model, keep: ArrayLike | None, band: tuple[float, float] | None
             raise ValueError(
                 f"keep must be {model.rank} booleans, one for each mode, or indices below {model.rank}."
             )
-        mask = keep if keep.dtype == bool else (~mask).at[keep].set(True)
+        mask = (
+            keep if keep.dtype == bool else (keep.reshape(-1, 1) % model.rank == xp.arange(model.rank)).any(0)
+        )
     if band is not None:
-        mask &= (jnp.abs(model.frequencies) >= band[0]) & (jnp.abs(model.frequencies) <= band[1])
+        mask = mask & (xp.abs(model.frequencies) >= band[0]) & (xp.abs(model.frequencies) <= band[1])
     return mask
 
 
-def _with_conjugates(model: Model, mask: Bool[Array, " rank"]) -> Bool[Array, " rank"]:
-    return (mask | mask[conjugate_indices(model)]) & model.spectrum.mode_mask
+@numpy_or_eager
+def _chosen(
+    model: ModelFields,
+    keep: ArrayLike | None,
+    band: tuple[float, float] | None,
+    max_residual: float | None = None,
+    min_amplitude: float | None = None,
+    invert: bool = False,
+) -> Bool[Array, " rank"]:
+    mask = _mask(model, keep, band)
+    if max_residual is not None:
+        mask = mask & (model.residuals <= max_residual)
+    if min_amplitude is not None:
+        mask = mask & (model.amplitudes >= min_amplitude)
+    return ((mask | mask[conjugate_indices(model)]) ^ bool(invert)) & model.spectrum.mode_mask
 
 
-@compiled
-def _projector(model: Model, mask: Bool[Array, " rank"]) -> Inexact[Array, "rank rank"]:
-    return as_dtype(jnp.where(mask, model.spectrum.right, 0) @ model.spectrum.left, model.step.dtype)
+def _projector(model: ModelFields, mask: Bool[Array, " rank"]) -> Inexact[Array, "rank rank"]:
+    return as_dtype(xp.where(mask, model.spectrum.right, 0) @ model.spectrum.left, model.step.dtype)
 
 
-def require_modes(model: Model) -> None:
+def require_modes(model: ModelFields) -> None:
     if concrete(model.spectrum.defective):
         raise ValueError(
             "K has no full set of eigenvectors to choose from. Fit with estimator=jkoop.Regression()."
@@ -66,22 +85,16 @@ def require_modes(model: Model) -> None:
 
 
 def select(
-    model: Model,
+    model: M,
     keep: ArrayLike | None,
     max_residual: float | None,
     min_amplitude: float | None,
     band: tuple[float, float] | None,
     invert: bool,
-) -> Model:
+) -> M:
     require_modes(model)
-    mask = _mask(model, keep, band)
-    if max_residual is not None:
-        mask &= model.residuals <= max_residual
-    if min_amplitude is not None:
-        mask &= model.amplitudes >= min_amplitude
-    mask = _with_conjugates(model, mask)
-    mask = ~mask & model.spectrum.mode_mask if invert else mask
-    count = concrete(mask.sum())
+    mask = _chosen(model, keep, band, max_residual, min_amplitude, invert)
+    count = None if concrete(mask) is None else np.count_nonzero(concrete(mask))
     if count == 0:
         raise ValueError(
             "No mode meets the conditions. See model.table() for the values that the modes have."
@@ -89,52 +102,65 @@ def select(
     return _restricted(model, mask, model.rank if count is None else int(count))
 
 
-@compiled
-def _restricted(model: Model, mask: Bool[Array, " rank"], rank: int) -> Model:
-    projector, active = _projector(model, mask), jnp.arange(rank) < mask.sum()
+@numpy_or_jit
+def _restricted(model: M, mask: Bool[Array, " rank"], rank: int) -> M:
+    projector, active = _projector(model, mask), xp.arange(rank) < mask.sum()
     # Any orthonormal basis of the projector's range serves, so only the range needs a derivative.
-    directions = left_svd(jax.lax.stop_gradient(projector))[0][:, :rank]
-    spanning = jnp.where(active, projector @ directions, 0)
-    synthesis = spanning @ adjoint(whitener(adjoint(spanning) @ spanning + jnp.diag(~active)))
+    directions = left_svd(stop_gradient(projector))[0][:, :rank]
+    spanning = xp.where(active, projector @ directions, 0)
+    synthesis = spanning @ adjoint(whitener(adjoint(spanning) @ spanning + xp.diag(~active)))
     analysis = adjoint(synthesis) @ projector
-    return with_dynamics(
-        Dynamics(analysis @ model.step @ synthesis, True, model.method),
+    dynamics = Dynamics(analysis @ model.step @ synthesis, True, model.method)
+    filters, moments = (
         MixedFilters(model.basis, synthesis, analysis, model.dt),
         model.moments.transformed(analysis),
-        active,
-        model.status,
-        model.scaling,
-        model.rule,
-        model.shortest,
-        model.origin,
     )
+    fields = dynamic_fields(dynamics, filters, moments, active, model.status, model.scaling)
+    return dataclasses.replace(model, **fields, intervals=None)
 
 
-def decompose(model: Model, y: Any, groups: Mapping[str, Any] | None, start: int | None) -> dict[str, Any]:
+@numpy_or_eager
+def _trend_and_cycles(model: ModelFields) -> tuple[Array, Array]:
+    slow = xp.abs(model.frequencies) * 2 * model.tau < 1
+    return slow, ~slow
+
+
+@numpy_or_jit
+def _components(
+    model: ModelFields, values: Array, start: Array, masks: list[Array], trend: int | None, chunk: int
+) -> Inexact[Array, "time channels groups"]:
+    """The last is the remainder. What `Preprocess` removed goes to the group numbered `trend`."""
+    parts = []
+    for number, mask in enumerate(masks):
+        scaled = project(model, values, start, _projector(model, mask), chunk)
+        with_baseline = model.scaling.undo(scaled, start + xp.arange(len(scaled)))
+        parts.append(with_baseline if number == trend else model.scaling.unit * model.scaling.gain * scaled)
+    return xp.stack([*parts, values - sum(parts)], -1)
+
+
+@numpy_or_eager
+def _unstacked(components: Array) -> list[Array]:
+    return list(xp.moveaxis(components, -1, 0))
+
+
+def decompose(
+    model: ModelFields, y: Any, groups: Mapping[str, Any] | None, start: int | None
+) -> dict[str, Any]:
     require_modes(model)
     record = checked_record(model, y)
     if groups is None:
-        slow = jnp.abs(model.frequencies) * 2 * model.tau < 1
-        groups = {"trend": slow, "cycles": ~slow}
-    masks = {
-        name: _with_conjugates(
-            model, _mask(model, None, group) if isinstance(group, tuple) else _mask(model, group, None)
-        )
-        for name, group in groups.items()
-    }
-    uses = concrete(sum((mask.astype(int) for mask in masks.values()), jnp.zeros(model.rank, int)))
-    if "remainder" in masks or (uses is not None and uses.max() > 1):
+        groups = dict(zip(("trend", "cycles"), _trend_and_cycles(model), strict=True))
+    masks = [_chosen(model, *((None, g) if isinstance(g, tuple) else (g, None))) for g in groups.values()]
+    known_masks = [mask for mask in map(concrete, masks) if mask is not None]
+    if "remainder" in groups or np.any(np.sum(known_masks, 0) > 1):
         raise ValueError('Put each mode in one group at most, and leave the name "remainder" free.')
-    parts: dict[str, list[Any]] = {name: [] for name in (*masks, "remainder")}
-    for part in record.trajectories:
-        remainder, first = samples_of(part), first_sample(model, part, start)
-        for name, mask in masks.items():
-            scaled = project(model, samples_of(part), first, _projector(model, mask), chunk_samples())
-            if name == "trend":
-                values = model.scaling.undo(scaled, first + jnp.arange(len(scaled)))
-            else:
-                values = model.scaling.unit * model.scaling.gain * scaled
-            remainder = remainder - values
-            parts[name].append(part.like(values))
-        parts["remainder"].append(part.like(remainder))
-    return {name: record.collect(results) for name, results in parts.items()}
+    names = [*groups, "remainder"]
+    trend = names.index("trend") if "trend" in names else None
+    results = [
+        [
+            part.like(values)
+            for values in _unstacked(along_trajectory(_components, model, part, start, masks, trend))
+        ]
+        for part in record.trajectories
+    ]
+    return {name: record.collect([parts[i] for parts in results]) for i, name in enumerate(names)}

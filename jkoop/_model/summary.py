@@ -1,27 +1,19 @@
 """A model in words."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._numerics.dispatch import concrete
+from .._numerics.tolerances import HALF_THE_DIGITS, ROUND_OFF
 from .._support.status import Status
 from .._support.text import cell, html_table, text_table
-
-if TYPE_CHECKING:
-    from .model import Model
+from .fields import ModelFields
 
 _SHOWN = 12
 
 
-def estimator_name(model: "Model") -> Any:
-    method = concrete(model.method)
-    if method is None:
-        return " or ".join(model.rule.names)
-    return model.rule.names[method] if method.ndim == 0 else np.array(model.rule.names)[method]
-
-
-def mode_rows(model: "Model") -> list[dict[str, Any]]:
+def mode_rows(model: ModelFields) -> list[dict[str, Any]]:
     """One entry for each mode, or on real data for each conjugate pair. Plain Python values."""
     spectrum, dt = model.spectrum, float(model.dt)
     mode_mask = np.asarray(spectrum.mode_mask)
@@ -36,7 +28,7 @@ def mode_rows(model: "Model") -> list[dict[str, Any]]:
             twin = min(twins, key=lambda i: abs(rates[i].conjugate() - rate))
             spare.remove(twin)
             amplitude += amplitudes[twin]
-        angle = 0.0 if abs(rate.imag) < 100 * np.finfo(rates.dtype).eps else float(rate.imag)
+        angle = 0.0 if abs(rate.imag) < ROUND_OFF(rates) else float(rate.imag)
         frequency = (abs(angle) if model.origin.real else angle) / (2 * np.pi * dt)
         rows.append(
             {
@@ -51,12 +43,12 @@ def mode_rows(model: "Model") -> list[dict[str, Any]]:
 
 
 def _above_round_off(error: Any) -> str:
-    """It is the root of a difference of squares, which resolves no less than this."""
-    least = 10 * np.finfo(error.dtype).eps ** 0.5
+    """The error is the root of a difference of squares, so it is shown only down to that floor."""
+    least = 10 * HALF_THE_DIGITS(error)
     return f"{float(error):.2g}" if not float(error) < least else f"under {least:.0e}"
 
 
-def describe(model: "Model", shown: int | None = _SHOWN) -> tuple[list[str], list[list[str]]]:
+def describe(model: ModelFields, shown: int | None = _SHOWN) -> tuple[list[str], list[list[str]]]:
     """A heading and the rows of a table."""
     shape = f"rank {model.rank}, {model.delays} delays, {model.channels} channel{'s' * (model.channels > 1)}"
     status = concrete(model.status)
@@ -84,9 +76,9 @@ def describe(model: "Model", shown: int | None = _SHOWN) -> tuple[list[str], lis
     return heading, [names, *rows, *more]
 
 
-def as_text(model: "Model") -> str:
+def as_text(model: ModelFields) -> str:
     return text_table(*describe(model))
 
 
-def as_html(model: "Model") -> str:
+def as_html(model: ModelFields) -> str:
     return html_table(*describe(model))

@@ -1,4 +1,4 @@
-"""The border between compiled code and the shell that needs concrete values."""
+"""The choice between running on NumPy at once and compiling with JAX."""
 
 import contextlib
 import functools
@@ -8,19 +8,68 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jaxtyping import Array, Bool
+
+from .namespace import on_numpy, using_numpy
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+LARGE_SAMPLES = 500_000
+"""From here on a fit takes NumPy about a second, so a few calls repay one compilation."""
+LARGE_VALUES = 20_000_000
+"""The same for wide records, whose time goes on matrix products that NumPy does as fast."""
+
 _UNTRACED = get_opaque_trace_state()
 
-keeper: Callable[..., Any] | None = None
-"""The command's store of compiled programs. It takes those that pass over a record."""
-_KEPT = ("jkoop._hankel.problem", "jkoop._sweep")
+
+def should_compile(arguments: Any) -> bool:
+    """Whether a call with these arguments is compiled. Every other call runs on NumPy and compiles nothing.
+
+    A call is compiled if any of these holds:
+
+    - It is under `jit`, `vmap` or `grad`.
+    - An array is sharded, or was put on a device other than the first.
+    - An array has `LARGE_SAMPLES` rows or `LARGE_VALUES` entries.
+    - It runs JAX code of the user's own, or needs autodiff. A jkoop class says so with `needs_jax`.
+    """
+    objects: list[eqx.Module] = []
+
+    def visit(node: Any) -> bool:
+        if isinstance(node, eqx.Module):
+            objects.append(node)
+        return hasattr(node, "holds_only_data")
+
+    leaves = jax.tree.leaves(arguments, is_leaf=visit)
+    return (
+        _held_by_jax(arguments)
+        or any(_is_large(leaf) for leaf in leaves if eqx.is_array(leaf))
+        or any(hasattr(node, "needs_jax") or not node.__module__.startswith("jkoop.") for node in objects)
+    )
+
+
+def _is_large(array: Any) -> bool:
+    return array.size >= LARGE_VALUES or (array.ndim > 0 and len(array) >= LARGE_SAMPLES)
+
+
+def is_tracing() -> bool:
+    return get_opaque_trace_state() != _UNTRACED
+
+
+def _held_by_jax(arguments: Any) -> bool:
+    return is_tracing() or any(
+        isinstance(leaf, jax.core.Tracer) or (leaf.committed and leaf.devices() != {jax.local_devices()[0]})
+        for leaf in jax.tree.leaves(arguments)
+        if isinstance(leaf, jax.Array)
+    )
+
+
+def to_host(array: Any) -> Any:
+    """A JAX array as a NumPy one, on which slicing compiles nothing. Those that JAX should keep stay."""
+    if not isinstance(array, jax.Array) or _held_by_jax(array):
+        return array
+    return array if _is_large(array) and jax.default_backend() != "cpu" else np.asarray(array)
 
 
 def precise(function: Callable[P, T]) -> Callable[P, T]:
@@ -35,19 +84,51 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """Jit at full precision. JAX and NumPy arrays are traced and everything else is static."""
+    """Always jit, at full precision. JAX and NumPy arrays are traced and everything else is static."""
     nested = eqx.filter_jit(precise(function))
     outermost = functools.cache(lambda: eqx.filter_jit(precise(function), compiler_options=compile_options()))
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> T:
-        if get_opaque_trace_state() != _UNTRACED:  # only the outermost jit may carry compiler options
-            return nested(*args, **kwargs)
-        if keeper is not None and function.__module__.startswith(_KEPT):
-            return keeper(function, args, kwargs)
-        return outermost()(*args, **kwargs)
+        # Only the outermost jit may carry compiler options.
+        return (nested if is_tracing() else outermost())(*args, **kwargs)
 
     return wrapped
+
+
+def numpy_or_jit(function: Callable[..., T]) -> Callable[..., T]:
+    """Run as `should_compile` decides. Either way the results are JAX arrays."""
+    return _dispatched(function, compiled(function), should_compile)
+
+
+def numpy_or_eager(function: Callable[..., T]) -> Callable[..., T]:
+    """For a few cheap operations, which never repay compiling: NumPy wherever the values allow it."""
+    return _dispatched(function, precise(function), _held_by_jax)
+
+
+def _dispatched(
+    function: Callable[..., T], on_jax: Callable[..., T], needs_jax: Callable[[Any], bool]
+) -> Callable[..., T]:
+    def canonical(leaf: Any) -> np.ndarray:
+        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> T:
+        if on_numpy():
+            return function(*args, **kwargs)
+        if needs_jax((args, kwargs)):
+            return on_jax(*args, **kwargs)
+        args, kwargs = _map_arrays(canonical, (args, kwargs))
+        with using_numpy():
+            results = function(*args, **kwargs)
+        arrays, static = eqx.partition(results, eqx.is_array)
+        return eqx.combine(jax.device_put(_map_arrays(canonical, arrays)), static)
+
+    return wrapped
+
+
+def _map_arrays(function: Callable[[Any], Any], tree: T) -> T:
+    return jax.tree.map(lambda leaf: function(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
 @functools.cache
@@ -77,28 +158,3 @@ def concrete(value: Any) -> np.ndarray | None:
     """`known`, copied to the host."""
     value = known(value)
     return None if value is None else np.asarray(value)
-
-
-def stop_gradient(tree: T) -> T:
-    """`stop_gradient` on the arrays of any pytree."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
-
-
-@jax.custom_batching.custom_vmap
-def batch_maximum(value: Array) -> Array:
-    """The largest value over every enclosing `vmap`, so that control flow on it stays unbatched."""
-    return value.max()
-
-
-@batch_maximum.def_vmap
-def _maximum_in_batch(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
-    return batch_maximum(value), False
-
-
-def when(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if the condition holds. Unlike `lax.cond`, `vmap` skips it too if no member needs it."""
-
-    def chosen() -> T:
-        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), compute(), otherwise)
-
-    return jax.lax.cond(batch_maximum(condition), chosen, lambda: otherwise)

@@ -1,11 +1,12 @@
-"""Polynomial interpolation on a regular grid, and the derivatives that autodiff takes from it."""
+"""Polynomial interpolation on a regular grid, and the interpolant's derivatives."""
 
-from typing import Any
+import functools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+
+from .control import scan
+from .namespace import xp
 
 MARGIN = 8
 """Samples on each side of a stencil's centre, and so how far filters continue past their window."""
@@ -15,24 +16,19 @@ def lagrange_weights(
     position: Float[Array, "*shape"], nodes: int, used: int | Int[Array, ""] | None = None
 ) -> Float[Array, "*shape nodes"]:
     """Weights that interpolate at `position` from the first `used` of the nodes 0, 1, …, nodes − 1."""
-    index = jnp.arange(nodes, dtype=position.dtype)
+    index = xp.arange(nodes, dtype=position.dtype)
     limit = nodes if used is None else used
 
     def multiply(weights: Array, node: Array) -> tuple[Array, None]:
         skip = (index == node) | (node >= limit)
-        factors = (position[..., None] - node) / jnp.where(skip, 1, index - node)
-        return weights * jnp.where(skip, 1, factors), None
+        factors = (position[..., None] - node) / xp.where(skip, 1, index - node)
+        return weights * xp.where(skip, 1, factors), None
 
-    start = jnp.broadcast_to(index < limit, (*position.shape, nodes)).astype(position.dtype)
-    return jax.lax.scan(multiply, start, index)[0]
-
-
-def slope_stencil(dtype: Any) -> Float[Array, " stencil"]:
-    """The autodiff derivative of the central interpolant, at its centre."""
-    centre = jnp.asarray(MARGIN, jnp.finfo(dtype).dtype)
-    return jax.jvp(lambda x: lagrange_weights(x, 2 * MARGIN + 1), (centre,), (jnp.ones_like(centre),))[1]
+    start = xp.broadcast_to(index < limit, (*position.shape, nodes)).astype(position.dtype)
+    return scan(multiply, start, index)[0]
 
 
+@functools.cache
 def derivative_stencils(order: int) -> Float[np.ndarray, "orders stencil"]:
     """Derivatives 0 to `order` of the central interpolant, at its centre."""
     nodes = np.arange(-MARGIN, MARGIN + 1.0)

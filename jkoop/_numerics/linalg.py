@@ -2,38 +2,28 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
+from .control import as_complex
 from .factorisations import eigh, left_svd, solve
-
-
-def epsilon(array: Any) -> float:
-    return float(jnp.finfo(array.dtype).eps)
-
-
-def round_off(array: Any) -> float:
-    """The singular value, relative to the first, below which a direction is round-off.
-
-    NumPy's eps·max(M, N) would discard directions that smooth records really hold.
-    """
-    return 100 * epsilon(array)
+from .namespace import on_numpy, xp
+from .tolerances import EPSILON
 
 
 def adjoint(matrix: Inexact[Array, "... a b"]) -> Inexact[Array, "... b a"]:
-    return jnp.swapaxes(matrix, -1, -2).conj()
+    return xp.swapaxes(matrix, -1, -2).conj()
 
 
 def inner_products(
     left: Inexact[Array, "a shared"], right: Inexact[Array, "b shared"]
 ) -> Inexact[Array, "a b"]:
-    """left · right*. On a CPU, XLA's complex products are far slower than the real ones they stand for."""
-    if not (jnp.iscomplexobj(left) and jnp.iscomplexobj(right)):
+    """left · right*. On a CPU, XLA's complex products are far slower than four real ones."""
+    if on_numpy() or not (xp.iscomplexobj(left) and xp.iscomplexobj(right)):
         return left @ adjoint(right)
-    both = jnp.block([[right.real, right.imag], [-right.imag, right.real]])
-    return jax.lax.complex(*jnp.split(jnp.hstack([left.real, left.imag]) @ both.T, 2, 1))
+    both = xp.block([[right.real, right.imag], [-right.imag, right.real]])
+    return as_complex(*xp.split(xp.hstack([left.real, left.imag]) @ both.T, 2, 1))
 
 
 def squared(array: Inexact[Array, "..."]) -> Float[Array, "..."]:
@@ -43,12 +33,12 @@ def squared(array: Inexact[Array, "..."]) -> Float[Array, "..."]:
 def safe_sqrt(value: Float[Array, "..."]) -> Float[Array, "..."]:
     """Zero, with a zero derivative, at and below zero."""
     vanishes = value <= 0
-    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, value)))
+    return xp.where(vanishes, 0, xp.sqrt(xp.where(vanishes, 1, value)))
 
 
 def safe_divide(top: Any, bottom: Any) -> Array:
     """Zero where the divisor is."""
-    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+    return xp.where(bottom == 0, 0, top / xp.where(bottom == 0, 1, bottom))
 
 
 def norm(array: Inexact[Array, "..."], axis: int | tuple[int, ...] | None = None) -> Float[Array, "..."]:
@@ -56,12 +46,26 @@ def norm(array: Inexact[Array, "..."], axis: int | tuple[int, ...] | None = None
 
 
 def phase(value: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-    return jnp.where(value == 0, 1, safe_divide(value, safe_sqrt(squared(value))))
+    return xp.where(value == 0, 1, safe_divide(value, safe_sqrt(squared(value))))
+
+
+def broadcast_leading(batched: Array, other: Array) -> Array:
+    """Add trailing axes, so that an array lines up with the leading axes of another."""
+    return batched.reshape(batched.shape + (1,) * (other.ndim - batched.ndim))
+
+
+def nan_unless(keep: Array, values: Array) -> Array:
+    nan = complex("nan+nanj") if xp.iscomplexobj(values) else xp.nan
+    return xp.where(broadcast_leading(keep, values), values, nan)
+
+
+def zero_filled(values: Array) -> Array:
+    return xp.where(xp.isnan(values), 0, values)
 
 
 def channel_weights(channels: int, dtype: Any) -> Inexact[Array, " channels"]:
-    """For the sum that fixes a sign or a phase. They are unequal, so that opposite channels do not cancel."""
-    return (1 / jnp.arange(1, channels + 1) ** 0.7).astype(dtype)
+    """Weights for the sum that fixes a filter's sign. They differ, so opposite channels do not cancel."""
+    return (1 / xp.arange(1, channels + 1) ** 0.7).astype(dtype)
 
 
 def as_dtype(array: Inexact[Array, "..."], dtype: Any) -> Inexact[Array, "..."]:
@@ -71,30 +75,30 @@ def as_dtype(array: Inexact[Array, "..."], dtype: Any) -> Inexact[Array, "..."]:
 
 def hashed_uniform(rows: Int[Array, "..."], columns: Int[Array, "..."], dtype: Any) -> Float[Array, "..."]:
     """Uniform numbers in [−1, 1) hashed from positions, so every block plan and sharding sees the same."""
-    rows, columns = rows.astype(jnp.uint32), columns.astype(jnp.uint32)
+    rows, columns = rows.astype(xp.uint32), columns.astype(xp.uint32)
     bits = rows * np.uint32(0x9E3779B1) + columns * np.uint32(0x632BE5AB)
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = (bits ^ (bits >> shift)) * np.uint32(multiplier)
-    signed = jax.lax.bitcast_convert_type(bits ^ (bits >> 16), jnp.int32)
+    signed = (bits ^ (bits >> 16)).view(xp.int32)
     return signed.astype(jnp.finfo(dtype).dtype) * 2.0**-31
 
 
 def random_matrix(rows: int, columns: int, dtype: Any) -> Inexact[Array, "rows columns"]:
-    return hashed_uniform(jnp.arange(1, rows + 1)[:, None], jnp.arange(columns), dtype).astype(dtype)
+    return hashed_uniform(xp.arange(1, rows + 1)[:, None], xp.arange(columns), dtype).astype(dtype)
 
 
 def diagonal_scales(gram: Inexact[Array, "... rank rank"]) -> Float[Array, "... rank"]:
     """The roots of a Gram matrix's diagonal, kept above round-off so that they can divide."""
-    roots = safe_sqrt(jnp.diagonal(gram, axis1=-2, axis2=-1).real)
+    roots = safe_sqrt(xp.diagonal(gram, axis1=-2, axis2=-1).real)
     largest = roots.max(-1, keepdims=True)
-    return jnp.where(largest > 0, jnp.maximum(roots, epsilon(gram) * largest), 1)
+    return xp.where(largest > 0, xp.maximum(roots, EPSILON(gram) * largest), 1)
 
 
 def gram_factor(gram: Inexact[Array, "rank rank"], floor: float = 0.0) -> Inexact[Array, "rank rank"]:
     """F with F F* = gram, each row accurate relative to its own size."""
     scales = diagonal_scales(gram)
     scales = scales + floor * scales.max()
-    values, vectors = eigh(gram / jnp.outer(scales, scales))
+    values, vectors = eigh(gram / xp.outer(scales, scales))
     return scales[:, None] * vectors * safe_sqrt(values)
 
 
@@ -113,8 +117,8 @@ def regress(
 ) -> Inexact[Array, "targets rank"]:
     """cross · gram⁻¹. Coordinates that are identically zero get zero weight."""
     scales = diagonal_scales(gram)
-    ridge = jnp.where(jnp.diagonal(gram) == 0, 1, 2 * epsilon(gram)).astype(gram.dtype)
-    balanced = gram / jnp.outer(scales, scales) + jnp.diag(ridge)
+    ridge = xp.where(xp.diagonal(gram) == 0, 1, 2 * EPSILON(gram)).astype(gram.dtype)
+    balanced = gram / xp.outer(scales, scales) + xp.diag(ridge)
     return solve(balanced.T, (cross / scales).T).T / scales
 
 

@@ -64,6 +64,10 @@ class Record:
         return np.cumsum([0, *(length + 1 for length in self.lengths[:-1])], dtype=np.int32)
 
     @property
+    def shortest(self) -> np.int32:
+        return np.int32(min(self.lengths))
+
+    @property
     def columns(self) -> tuple[str, ...] | None:
         first = self.trajectories[0]
         return tuple(map(str, first.template.columns)) if first.axis and not first.vector else None
@@ -80,7 +84,7 @@ class Record:
             return arrays[0]
         module: Any = jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
         if len(arrays) == 1 and isinstance(arrays[0], jax.Array):
-            return arrays[0] if arrays[0].dtype == self.dtype else arrays[0].astype(self.dtype)
+            return self.trajectories[0].samples
         join = np.full((1, self.channels), np.nan, self.dtype)
         with np.errstate(over="ignore"):  # reported as infinite samples
             pieces = [piece for array in arrays for piece in (join, module.asarray(array, self.dtype))]
@@ -135,6 +139,9 @@ class Record:
                 f"is infinite, or too large for {self.dtype}. Replace it with NaN to treat it as missing."
             )
         return finite.all(1)
+
+    def refuse_infinities(self) -> None:
+        _ = self.runs
 
     def whole_windows(self, delays: int) -> int:
         """An upper bound, if the values are not known yet."""

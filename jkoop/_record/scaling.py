@@ -4,13 +4,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._numerics.control import add, stop_gradient
+from .._numerics.dispatch import numpy_or_eager
 from .._numerics.interpolation import MARGIN
-from .._numerics.linalg import epsilon, safe_divide, safe_sqrt, squared
-from .source import Piece, Source, add
+from .._numerics.linalg import safe_divide, safe_sqrt, squared
+from .._numerics.namespace import xp
+from .._numerics.tolerances import ROUND_OFF
+from .source import Piece, Source
 
 T = TypeVar("T")
 
@@ -42,24 +44,29 @@ class Scaling(eqx.Module):
     gain: Float[Array, " channels"]
     choice: Preprocess
 
-    def baseline(self, clock: Array) -> Inexact[Array, "time channels"]:
-        return self.offset + self.slope * clock[:, None].astype(self.unit.dtype)
+    def baseline(self, numbers: Array) -> Inexact[Array, "time channels"]:
+        return self.offset + self.slope * numbers[:, None].astype(self.unit.dtype)
 
-    def apply(self, values: Inexact[Array, "time channels"], clock: Array) -> Inexact[Array, "time channels"]:
+    def apply(
+        self, values: Inexact[Array, "time channels"], numbers: Array
+    ) -> Inexact[Array, "time channels"]:
         """Missing and infinite samples come out as NaN, with no effect on any gradient."""
-        present = jnp.isfinite(values)
-        scaled = jnp.where(present, values, 0) / self.unit
+        present = xp.isfinite(values)
+        scaled = xp.where(present, values, 0) / self.unit
         if self.choice != Preprocess():
-            scaled = (scaled - self.baseline(clock)) / self.gain
-        return jnp.where(present, scaled, jnp.nan)
+            scaled = (scaled - self.baseline(numbers)) / self.gain
+        return xp.where(present, scaled, xp.nan)
 
-    def undo(self, values: Inexact[Array, "time channels"], clock: Array) -> Inexact[Array, "time channels"]:
-        return self.unit * (self.gain * values + self.baseline(clock))
+    def undo(
+        self, values: Inexact[Array, "time channels"], numbers: Array
+    ) -> Inexact[Array, "time channels"]:
+        return self.unit * (self.gain * values + self.baseline(numbers))
 
     @property
+    @numpy_or_eager
     def size(self) -> Float[Array, "..."]:
         """The unit of coordinates and singular values. Scaled channels have none."""
-        return jnp.ones_like(self.unit) if self.choice.scale else self.unit
+        return xp.ones_like(self.unit) if self.choice.scale else self.unit
 
 
 def sample_numbers(
@@ -68,7 +75,7 @@ def sample_numbers(
     """Sample numbers that restart with each trajectory."""
     if len(starts) == 1:
         return positions
-    return positions - starts[jnp.searchsorted(starts, positions, side="right") - 1]
+    return positions - starts[xp.searchsorted(starts, positions, side="right") - 1]
 
 
 class Scaled(Source):
@@ -99,26 +106,26 @@ def scaled(
     """Measure a record's scaling. Also say whether it is free of infinities."""
 
     def peak(piece: Piece) -> Array:
-        sizes = jnp.abs(jax.lax.stop_gradient(piece.own))
-        return jnp.where(jnp.isnan(sizes), 0, sizes).max()
+        sizes = xp.abs(stop_gradient(piece.own))
+        return xp.where(xp.isnan(sizes), 0, sizes).max()
 
-    largest = source.fold(peak, jnp.maximum)
-    finite = jnp.isfinite(largest)
-    unit = jnp.where(finite & (largest > 0), jnp.ldexp(jnp.ones_like(largest), jnp.frexp(largest)[1] - 1), 1)
+    largest = source.fold(peak, xp.maximum)
+    finite = xp.isfinite(largest)
+    unit = xp.where(finite & (largest > 0), xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1] - 1), 1)
 
     def mean(function: Callable[[Array, Array], Array]) -> Array:
         def on_piece(piece: Piece) -> tuple[Array, Array]:
-            present = jnp.isfinite(piece.own)
-            clock = sample_numbers(piece.positions, starts)[MARGIN : MARGIN + piece.count, None].astype(
+            present = xp.isfinite(piece.own)
+            numbers = sample_numbers(piece.positions, starts)[MARGIN : MARGIN + piece.count, None].astype(
                 unit.dtype
             )
-            terms = function(jnp.where(present, piece.own, 0) / unit, clock)
-            return jnp.where(present, terms, 0).sum(0), present.sum(0).astype(unit.dtype)
+            terms = function(xp.where(present, piece.own, 0) / unit, numbers)
+            return xp.where(present, terms, 0).sum(0), present.sum(0).astype(unit.dtype)
 
         return safe_divide(*source.fold(on_piece))
 
-    offset = slope = jnp.zeros(source.channels, source.dtype)
-    gain = jnp.ones(source.channels, unit.dtype)
+    offset = slope = xp.zeros(source.channels, source.dtype)
+    gain = xp.ones(source.channels, unit.dtype)
     if choice.center or choice.detrend:
         offset = mean(lambda y, t: y)
     if choice.detrend:
@@ -128,9 +135,9 @@ def scaled(
         )
         offset = level - slope * middle
     if choice.scale:
-        size = mean(lambda y, t: jnp.abs(y))
+        size = mean(lambda y, t: xp.abs(y))
         spread = size * safe_sqrt(mean(lambda y, t: squared(safe_divide(y - offset - slope * t, size))))
         # A constant channel leaves only round-off, which must not be blown up into a signal.
-        gain = jnp.where(spread > 100 * epsilon(unit) * size, spread, jnp.where(size > 0, size, 1))
+        gain = xp.where(spread > ROUND_OFF(unit) * size, spread, xp.where(size > 0, size, 1))
     scaling = Scaling(unit, offset, slope, gain, choice)
     return Scaled(source, scaling, starts, source.length, source.channels, source.dtype), finite

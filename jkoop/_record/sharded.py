@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, Inexact
 
+from .._numerics.control import add
 from .._numerics.interpolation import MARGIN
-from .source import Piece, Source, add, halo
+from .source import Piece, Source, halo
 
 T = TypeVar("T")
 

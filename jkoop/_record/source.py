@@ -1,4 +1,4 @@
-"""Where a record's samples live. Compiled code sees a record only as pieces whose results are combined."""
+"""Where a record's samples live. The core sees a record only as pieces, whose results it combines."""
 
 import abc
 import dataclasses
@@ -6,17 +6,16 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Inexact, Int
 
+from .._numerics.control import add
+from .._numerics.dispatch import is_tracing, should_compile
 from .._numerics.interpolation import MARGIN
+from .._numerics.namespace import xp
 
 T = TypeVar("T")
-
-
-def add(first: T, second: T) -> T:
-    return jax.tree.map(jnp.add, first, second)
 
 
 class Piece(eqx.Module):
@@ -36,7 +35,7 @@ class Piece(eqx.Module):
 
     @property
     def positions(self) -> Int[Array, " padded"]:
-        return self.first + jnp.arange(-MARGIN, len(self.values) - MARGIN, dtype=self.first.dtype)
+        return self.first + xp.arange(-MARGIN, len(self.values) - MARGIN, dtype=self.first.dtype)
 
 
 class Source(eqx.Module):
@@ -53,6 +52,22 @@ class Source(eqx.Module):
     @abc.abstractmethod
     def fold(self, function: Callable[[Piece], T], merge: Callable[[T, T], T] = add) -> T:
         """Merge a function's results over all pieces. Zeros must leave a merge unchanged."""
+
+
+def padded_length(length: int) -> int:
+    """A compiled call pads its record by up to an eighth, so that similar lengths share a program."""
+    step = 1 << max(length.bit_length() - 4, 0)
+    return (length // step + 1) * step
+
+
+def padded_for_reuse(values: Any, *arguments: Any) -> Any:
+    """The samples, followed by NaN up to `padded_length` if a plain call with them will be compiled."""
+    if is_tracing() or not should_compile((values, arguments)):
+        return values
+    module: Any = np if isinstance(values, np.ndarray) else jnp
+    if module is jnp and not values.sharding.is_fully_replicated:
+        return values
+    return module.pad(values, ((0, padded_length(len(values)) - len(values)), (0, 0)), constant_values=np.nan)
 
 
 def halo(delays: int) -> int:
@@ -80,15 +95,15 @@ class InMemory(Source):
         return True
 
     def fold(self, function: Callable[[Piece], T], merge: Callable[[T, T], T] = add) -> T:
-        padded = jnp.pad(self.values, ((MARGIN, halo(self.delays)), (0, 0)), constant_values=jnp.nan)
-        return function(Piece(padded, jnp.int32(0), self.length))
+        padded = xp.pad(self.values, ((MARGIN, halo(self.delays)), (0, 0)), constant_values=xp.nan)
+        return function(Piece(padded, np.int32(0), self.length))
 
 
 @dataclasses.dataclass(frozen=True)
 class Gaps:
-    """What is known about a record's gaps when it is compiled."""
+    """What is known about a record's gaps before its samples are read."""
 
     segments: int = 1
     """Room for this many runs of whole windows. More are still handled, by a slower route."""
     absent: bool = False
-    """Known to have none, which saves looking."""
+    """Whether the record is known to have no gaps, so that none are searched for."""

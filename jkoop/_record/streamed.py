@@ -5,7 +5,7 @@ import itertools
 import mmap
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .._numerics.control import accumulate, add
 from .._numerics.interpolation import MARGIN
 from .._support.progress import progress_bar
-from .source import Piece, Source, add, halo
+from .source import Piece, Source, halo, padded_length
 
 T = TypeVar("T")
 
@@ -54,7 +55,9 @@ def spool(chunks: Iterable[np.ndarray]) -> np.ndarray:
 
 
 class Streamed(Source):
-    handle: Int[Array, ""]
+    needs_jax: ClassVar = True
+
+    handle: Int[Array, ""] | np.int32
     delays: int = eqx.field(static=True)
     length: int = eqx.field(static=True)
     channels: int = eqx.field(static=True)
@@ -71,9 +74,7 @@ class Streamed(Source):
             shape = jax.ShapeDtypeStruct((rows, self.channels), self.dtype)
             return function(Piece(jax.pure_callback(read, shape, self.handle, first), first, count))
 
-        firsts = jnp.arange(0, self.length, count)
-        start = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(on_piece, firsts[0]))
-        return jax.lax.scan(lambda total, first: (merge(total, on_piece(first)), None), start, firsts)[0]
+        return accumulate(on_piece, jnp.arange(0, self.length, count), merge)
 
 
 @contextlib.contextmanager
@@ -96,6 +97,8 @@ def streaming(values: np.ndarray, dtype: Any, delays: int, progress: bool | None
         handle = next(_handles)
         _readers[handle] = read
         try:
-            yield Streamed(jnp.int32(handle), delays, len(values), values.shape[1], np.dtype(dtype))
+            yield Streamed(
+                np.int32(handle), delays, padded_length(len(values)), values.shape[1], np.dtype(dtype)
+            )
         finally:
             del _readers[handle]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._numerics.dispatch import concrete
+from .._numerics.dispatch import concrete, numpy_or_eager, to_host
 from .._support.status import warn
 from .time_axis import TimeAxis, time_axis
 
@@ -42,7 +42,7 @@ def working_dtype(dtype: Any) -> np.dtype:
 
 def as_array(y: Any) -> Any:
     if isinstance(y, jax.Array | np.memmap):
-        return y
+        return to_host(y)
     if isinstance(y, np.ma.MaskedArray):
         return np.ma.filled(y.astype(y.dtype if y.dtype.kind in "fc" else float), np.nan)
     if isinstance(y, list | tuple) and any(isinstance(item, jax.core.Tracer) for item in y):
@@ -65,6 +65,11 @@ def as_columns(array: Any) -> Any:
     if array.size == 0:
         raise ValueError(f"The data is empty: its shape is {array.shape}. Pass at least a few samples.")
     return array[:, None] if array.ndim == 1 else array
+
+
+@numpy_or_eager
+def _only_channel(values: Values) -> Any:
+    return values.squeeze(1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,6 +102,11 @@ class Trajectory:
         values[axis.positions] = rows
         return Trajectory(values, dtype, y.ndim == 1, y, axis)
 
+    @property
+    def samples(self) -> Values:
+        """The values in the working dtype."""
+        return self.values if self.values.dtype == self.dtype else self.values.astype(self.dtype)
+
     def like(self, values: Values) -> Any:
         """Values on this trajectory's grid, as the user's own rows."""
         if self.axis is None or concrete(values) is None:
@@ -110,7 +120,7 @@ class Trajectory:
         return self._labelled(np.asarray(values), self.axis.labels(first + np.arange(len(values))))
 
     def _shaped(self, values: Values) -> Any:
-        return values.squeeze(1) if self.vector else values
+        return _only_channel(values) if self.vector else values
 
     def _labelled(self, values: np.ndarray, index: Any) -> Any:
         import pandas as pd

@@ -5,18 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._bases.analytic import AnalyticBasis
 from .._bases.basis import Basis
 from .._bases.borrowed import Borrowed
 from .._bases.function import Function
 from .._bases.hankel_svd import HankelSVD
-from .._estimators.automatic import AutoEstimator
-from .._estimators.derivative import Derivative
 from .._estimators.estimator import Estimator
-from .._estimators.shift import Shift
 from .._filters.filters import Filters
-from .._filters.sampled import SampledFilters
-from .._model.model import Origin
+from .._model.fields import Origin
 from .._numerics.dispatch import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
@@ -46,11 +41,7 @@ def as_estimator(estimator: Any, basis: Basis) -> Estimator:
         return estimator
     if estimator is not None:
         raise TypeError(f"estimator must be an object such as jkoop.Regression(), not {estimator!r}.")
-    if isinstance(basis, HankelSVD):
-        return AutoEstimator()
-    # Other filters keep their own dynamics, and only sampled ones can be too coarse to differentiate.
-    sampled = isinstance(basis, Borrowed) and isinstance(basis.filters, SampledFilters)
-    return AutoEstimator(Shift()) if sampled else Derivative()
+    return basis.default_estimator()
 
 
 def as_preprocess(preprocess: Any) -> Preprocess:
@@ -84,15 +75,16 @@ def delays_for(tau: Any, dt: Any) -> int:
 def window(delays: Any, tau: Any, dt: Any, basis: Basis) -> tuple[int | None, Any]:
     """The number of delays, if it is settled, and τ where the basis can take any."""
     if delays is None and tau is None and isinstance(basis, Borrowed):
-        own = concrete(basis.filters.half_width * basis.filters.dt)
-        traced = own is None or concrete(dt) is None
-        return (len(basis.filters.samples) if traced else delays_for(own, dt)), None
+        half, own_dt = concrete(basis.filters.half_width), concrete(basis.filters.dt)
+        if half is None or own_dt is None or concrete(dt) is None:
+            return len(basis.filters.samples), None
+        return delays_for(half * own_dt, dt), None
     if tau is None:
         return (None if delays is None else as_delays(delays)), None
     count = delays_for(tau, dt) if delays is None else as_delays(delays)
     if concrete(tau) is not None and concrete(dt) is not None and delays_for(tau, dt) != count:
         raise ValueError(f"tau = {tau} means {delays_for(tau, dt)} delays, not {count}. Give one of the two.")
-    if isinstance(basis, AnalyticBasis):
+    if basis.any_tau:
         return count, tau.astype(dt.dtype) if isinstance(tau, jax.core.Tracer) else np.asarray(tau, dt.dtype)
     if isinstance(tau, jax.core.Tracer):
         raise ValueError(

@@ -3,18 +3,19 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from .._bases.hankel_svd import HankelSVD
 from .._estimators.regression import Regression
 from .._hankel.blocks import chunk_samples
-from .._hankel.problem import HankelProblem, fit_problem, on_record
+from .._hankel.problem import HankelProblem, on_record
 from .._model.apply import reconstruction
-from .._model.model import Origin
+from .._model.assemble import fit_problem
+from .._model.fields import Origin
 from .._numerics.dispatch import concrete
-from .._numerics.linalg import epsilon
+from .._numerics.namespace import xp
+from .._numerics.tolerances import ABOVE_ROUND_OFF
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._support.limits import whole_number
@@ -27,7 +28,7 @@ _HISTORY = 5
 
 
 def _bridged(record: Record, delays: int) -> list[tuple[int, int]]:
-    """The stretches, each longer than a window, that filling the gaps under half a window would leave."""
+    """The segments longer than a window that would be whole if gaps under half a window were filled."""
     assert record.runs is not None
     starts, ends = record.runs[:, 0], record.runs.sum(1)
     trajectory = np.searchsorted(record.starts, starts, side="right")
@@ -67,10 +68,10 @@ def filled(record: Record, delays: int, rank: int | None) -> Record:
     values = np.array(record.values)
     missing = np.isnan(values)
     for start, end in _bridged(record, delays):
-        stretch, holes, index = values[start:end], missing[start:end], np.arange(end - start)
+        segment, holes, index = values[start:end], missing[start:end], np.arange(end - start)
         for channel in np.flatnonzero(holes.any(0)):
             present = ~holes[:, channel]
-            stretch[:, channel] = np.interp(index, index[present], stretch[present, channel])
+            segment[:, channel] = np.interp(index, index[present], segment[present, channel])
     unknown = missing & ~np.isnan(values)
     if not unknown.any():
         return record
@@ -101,9 +102,9 @@ def _fixed_point(
         )
         results = [*results[-_HISTORY:], smooth[unknown] / spread]
         changes = [*changes[-_HISTORY:], (smooth - values)[unknown] / spread]
-        # On noisy data there is no point in settling the fill far below the noise.
+        # On noisy data the fill need not converge far below the noise.
         misfit = np.sqrt(np.nanmean(np.abs((smooth - values) / np.nanmax(np.abs(values))) ** 2))
-        if np.abs(changes[-1]).max() <= max(1e3 * epsilon(values), 1e-3 * misfit * np.sqrt(unknown.mean())):
+        if np.abs(changes[-1]).max() <= max(ABOVE_ROUND_OFF(values), 1e-3 * misfit * np.sqrt(unknown.mean())):
             break
         values = values.copy()
         mix = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1], rcond=1e-8)[0]
@@ -112,11 +113,11 @@ def _fixed_point(
 
 
 def _smoothed(problem: HankelProblem, values: Array, rank: int, chunk: int) -> Array:
-    dt = jnp.ones((), values.real.dtype)
+    dt = xp.ones((), values.real.dtype)
     model = fit_problem(
-        problem, dt, None, rank, HankelSVD(), Regression(), Origin(not jnp.iscomplexobj(values))
+        problem, dt, None, rank, HankelSVD(), Regression(), Origin(not xp.iscomplexobj(values))
     )
-    return reconstruction(model, values, jnp.int32(0), chunk)
+    return reconstruction(model, values, np.int32(0), chunk)
 
 
 def fill_gaps(y: Any, *, delays: int, rank: int | None = None) -> Any:
@@ -141,4 +142,4 @@ def fill_gaps(y: Any, *, delays: int, rank: int | None = None) -> Any:
             f"{left} values stay missing: they lie at an end, or in a gap of over half a window. Use more "
             "delays."
         )
-    return record.collect([part.at(jnp.asarray(part.values, part.dtype), 0) for part in result.trajectories])
+    return record.collect([part.at(jax.device_put(part.samples), 0) for part in result.trajectories])

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -9,8 +10,9 @@ from jaxtyping import Array, Float
 
 from .._bases.hankel_svd import HankelSVD
 from .._hankel.problem import HankelProblem, on_record
-from .._numerics.dispatch import concrete, stop_gradient
-from .._numerics.linalg import round_off
+from .._numerics.control import stop_gradient
+from .._numerics.dispatch import concrete
+from .._numerics.tolerances import ROUND_OFF
 from .._record.record import Record
 from .._record.scaling import Preprocess
 
@@ -42,10 +44,10 @@ class GavishDonoho(RankRule):
         self, singular_values: Float[np.ndarray, " leading"], energy: float, shape: tuple[int, int]
     ) -> int:
         sigma, total = singular_values, min(shape)
-        held = int((sigma > round_off(sigma) * sigma[0]).sum())
-        if held < len(sigma) or total <= 3:  # nothing here can be told apart as noise
-            cliffs = np.flatnonzero(sigma[: max(held - 1, 0)] > 1e4 * sigma[1:held])
-            return int(cliffs[-1]) + 1 if len(cliffs) and sigma[cliffs[-1] + 1] < 1e-9 * sigma[0] else held
+        count = int((sigma > ROUND_OFF(sigma) * sigma[0]).sum())
+        if count < len(sigma) or total <= 3:  # nothing here can be told apart as noise
+            cliffs = np.flatnonzero(sigma[: max(count - 1, 0)] > 1e4 * sigma[1:count])
+            return int(cliffs[-1]) + 1 if len(cliffs) and sigma[cliffs[-1] + 1] < 1e-9 * sigma[0] else count
         ratio = total / max(shape)
         factor = 0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43
         if total <= _NEIGHBOURS:  # most of so few may be signal
@@ -79,11 +81,11 @@ class Energy(RankRule):
     def choose(
         self, singular_values: Float[np.ndarray, " leading"], energy: float, shape: tuple[int, int]
     ) -> int:
-        wanted = (self.fraction - round_off(singular_values)) * energy
+        wanted = (self.fraction - ROUND_OFF(singular_values)) * energy
         return min(int(np.searchsorted(np.cumsum(singular_values**2), wanted)) + 1, len(singular_values))
 
 
-def apply_rule(rule: RankRule, leading: Callable[[int], tuple[Array, Array]], shape: tuple[int, int]) -> int:
+def apply_rule(rule: RankRule, leading: Callable[[int], tuple[Any, Any]], shape: tuple[int, int]) -> int:
     """Ask `leading` for more singular values until the rule's answer is well inside them."""
     count = 48
     while True:

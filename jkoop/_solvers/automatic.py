@@ -1,4 +1,5 @@
 from .._hankel.hankel import Hankel
+from .._hankel.routes import uses_dense_svd
 from .autocorrelation import Autocorrelation
 from .dense import Dense
 from .iteration import SubspaceEstimate
@@ -9,5 +10,5 @@ class AutoSolver(Solver):
     """The default: `Dense` for small problems, otherwise lag products or a sketch, as the data needs."""
 
     def solve(self, hankel: Hankel, rank: int) -> SubspaceEstimate:
-        short, long = sorted((hankel.rows, hankel.columns))
-        return (Dense() if short * short * long <= 2e7 else Autocorrelation()).solve(hankel, rank)
+        solver = Dense() if uses_dense_svd(hankel.rows, hankel.columns) else Autocorrelation()
+        return solver.solve(hankel, rank)

@@ -2,7 +2,7 @@ from .._hankel.hankel import Hankel
 from .._numerics.factorisations import left_svd
 from .._support.limits import require_memory
 from .iteration import SubspaceEstimate
-from .solver import KEPT_OVERSAMPLING, Solver, exact
+from .solver import KEPT_OVERSAMPLING, Solver
 
 
 class Dense(Solver):
@@ -15,4 +15,4 @@ class Dense(Solver):
         size = hankel.rows * min(hankel.rows, hankel.columns) * 12 * hankel.dtype.itemsize
         require_memory(size, f"A dense SVD with {hankel.rows:,} rows", "Use the default solver.")
         vectors = left_svd(hankel.factor())[0]
-        return exact(vectors[:, : rank + KEPT_OVERSAMPLING])
+        return SubspaceEstimate.exact(vectors[:, : rank + KEPT_OVERSAMPLING])

@@ -1,12 +1,13 @@
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._hankel.hankel import Hankel
+from .._hankel.routes import MAX_STEPS
 from .._numerics.factorisations import left_svd
 from .._numerics.linalg import safe_divide
-from .iteration import SubspaceEstimate, tolerances
-from .solver import KEPT_OVERSAMPLING, MAX_STEPS, Solver, block_size, refine_subspace
+from .._numerics.namespace import xp
+from .iteration import SubspaceEstimate, vector_tolerances
+from .solver import KEPT_OVERSAMPLING, Solver, block_size, refine_subspace
 
 
 class Randomized(Solver):
@@ -26,12 +27,11 @@ class Randomized(Solver):
 
 
 def randomized_range(hankel: Hankel, rank: int) -> tuple[SubspaceEstimate, Float[Array, " width"]]:
-    """An estimate and its rough singular values. A wide sketch spares smooth records any power step."""
+    """An estimate and its rough singular values. The sketch is wide, so smooth records need no power step."""
     block = block_size(hankel.rows, rank)
     width = 3 * block if block < hankel.rows and hankel.channels <= 8 else block
     columns, sigma = left_svd(hankel.sketch(width))
-    dropped = jnp.linalg.norm(sigma[rank + KEPT_OVERSAMPLING :])
+    dropped = xp.linalg.norm(sigma[rank + KEPT_OVERSAMPLING :])
     errors = safe_divide(dropped / max(width - rank - KEPT_OVERSAMPLING, 1) ** 0.5, sigma)
-    return SubspaceEstimate(
-        columns[:, :block], jnp.where(errors <= 2 * tolerances(sigma), 0, errors)[:block]
-    ), sigma
+    errors = xp.where(errors <= 2 * vector_tolerances(sigma), 0, errors)
+    return SubspaceEstimate(columns[:, :block], errors[:block]), sigma

@@ -1,22 +1,23 @@
 import abc
 
 import equinox as eqx
-import jax.numpy as jnp
 
 from .._hankel.hankel import Hankel
-from .._hankel.operator import Columns
+from .._hankel.routes import MAX_STEPS
 from .iteration import SubspaceEstimate, lobpcg
 
 OVERSAMPLING = 8
+"""Columns beyond the rank that an iteration carries, which speed its convergence."""
 KEPT_OVERSAMPLING = 2
-MAX_STEPS = 200
+"""How many of those are kept for the last pass, which rotates the columns into singular vectors."""
 
 
 class Solver(eqx.Module):
     """A way to find the leading left singular vectors of H.
 
     A solver need not be differentiable, nor return the vectors themselves: one more pass rotates its
-    columns into them, and derivatives are defined on that result.
+    columns into them, and derivatives are defined on that result. Write yours with `jax.numpy`, on
+    the products that `HankelOperator` gives.
     """
 
     @abc.abstractmethod
@@ -32,16 +33,12 @@ def block_size(rows: int, rank: int) -> int:
     return rank + OVERSAMPLING if 3 * (rank + OVERSAMPLING) < rows else rows
 
 
-def exact(columns: Columns) -> SubspaceEstimate:
-    return SubspaceEstimate(columns, jnp.zeros(columns.shape[1], columns.real.dtype))
-
-
 def refine_subspace(
     hankel: Hankel, start: SubspaceEstimate, rank: int, max_steps: int = MAX_STEPS
 ) -> SubspaceEstimate:
     """Power steps on the record itself, until the first `rank` columns have converged."""
     if start.columns.shape[1] == hankel.rows:
-        return exact(start.columns)
+        return SubspaceEstimate.exact(start.columns)
     columns, errors, _ = lobpcg(hankel.normal, start, rank, max_steps)
     return SubspaceEstimate(
         columns[:, : rank + KEPT_OVERSAMPLING], errors[: rank + KEPT_OVERSAMPLING], start.gram_is_accurate

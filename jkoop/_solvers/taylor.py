@@ -2,15 +2,15 @@ import dataclasses
 import math
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._hankel.hankel import Hankel
-from .._numerics.dispatch import compiled, concrete
-from .._numerics.factorisations import eigh
+from .._numerics.dispatch import concrete, numpy_or_jit
+from .._numerics.factorisations import leading_eigh
 from .._numerics.interpolation import MARGIN, derivative_stencils
 from .._numerics.linalg import safe_divide
+from .._numerics.namespace import xp
 from .._support.limits import require_memory
 from .iteration import SubspaceEstimate
 from .randomized import randomized_range
@@ -33,10 +33,10 @@ class Taylor(Solver):
     def solve(self, hankel: Hankel, rank: int) -> SubspaceEstimate:
         require_memory(4 * hankel.rows**2 * hankel.dtype.itemsize, "Taylor()", "Use the default solver.")
         block = block_size(hankel.rows, rank)
-        columns = eigh(taylor_covariance(hankel)[0])[1][:, ::-1][:, :block]
+        columns = leading_eigh(taylor_covariance(hankel)[0], block)[1]
         if block == hankel.rows:  # no search is left to do, but the columns must be in order of strength
             columns = randomized_range(hankel, rank)[0].columns
-        return refine_subspace(hankel, SubspaceEstimate(columns, jnp.ones(block, columns.real.dtype)), rank)
+        return refine_subspace(hankel, SubspaceEstimate(columns, xp.ones(block, columns.real.dtype)), rank)
 
     def check(self, hankel: Hankel) -> None:
         error = concrete(_truncation_error(hankel))
@@ -51,8 +51,8 @@ class Taylor(Solver):
 def taylor_covariance(hankel: Hankel) -> tuple[Inexact[Array, "rows rows"], Float[Array, ""]]:
     """The series for H H* / M, stopped at its smallest term, and that term's relative size."""
     channels, delays, width = hankel.channels, hankel.span, 2 * MARGIN + 1
-    filters = jnp.kron(
-        jnp.asarray(derivative_stencils(MARGIN).T, hankel.dtype), jnp.eye(channels, dtype=hankel.dtype)
+    filters = xp.kron(
+        xp.asarray(derivative_stencils(MARGIN).T, hankel.dtype), xp.eye(channels, dtype=hankel.dtype)
     )
     moments = dataclasses.replace(hankel, delays=width, span=width).moments(filters)
     products = safe_divide(moments.gram, moments.counts[0]).reshape(
@@ -62,18 +62,18 @@ def taylor_covariance(hankel: Hankel) -> tuple[Inexact[Array, "rows rows"], Floa
     orders = np.arange(width)
     signed = np.array([(-1) ** (n // 2) / math.factorial(n) for n in range(width)], moments.counts.dtype)
     terms = products[orders - orders // 2, :, orders // 2] * signed[:, None, None]
-    sizes = jnp.abs(terms).max((1, 2)) * jnp.asarray(delays - 1, signed.dtype) ** orders.astype(signed.dtype)
-    last = jnp.argmin(sizes[2::2]) + 1
-    error = jnp.where(moments.counts[0] > 0, safe_divide(sizes[2 * last], sizes[0]), jnp.inf)
-    lags = jnp.arange(1 - delays, delays, dtype=signed.dtype)[:, None, None]
-    series = jnp.zeros((len(lags), channels, channels), hankel.dtype)
+    sizes = xp.abs(terms).max((1, 2)) * xp.asarray(delays - 1, signed.dtype) ** orders.astype(signed.dtype)
+    last = xp.argmin(sizes[2::2]) + 1
+    error = xp.where(moments.counts[0] > 0, safe_divide(sizes[2 * last], sizes[0]), xp.inf)
+    lags = xp.arange(1 - delays, delays, dtype=signed.dtype)[:, None, None]
+    series = xp.zeros((len(lags), channels, channels), hankel.dtype)
     for order in reversed(range(width)):
-        series = series * lags + jnp.where(order <= 2 * last, terms[order], 0)
-    index = jnp.arange(delays)
+        series = series * lags + xp.where(order <= 2 * last, terms[order], 0)
+    index = xp.arange(delays)
     covariance = series[index[:, None] - index + delays - 1].swapaxes(1, 2).reshape(hankel.rows, -1)
     return (covariance + covariance.conj().T) / 2, error
 
 
-@compiled
+@numpy_or_jit
 def _truncation_error(hankel: Hankel) -> Float[Array, ""]:
     return taylor_covariance(hankel)[1]

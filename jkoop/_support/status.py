@@ -5,8 +5,10 @@ import os
 import sys
 import warnings
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Int
+
+from .._numerics.namespace import xp
 
 
 class Status(enum.IntFlag):
@@ -42,7 +44,7 @@ class JkoopWarning(UserWarning):
 
 
 def flag(condition: ArrayLike, status: Status) -> Int[Array, "..."]:
-    return jnp.where(condition, jnp.int32(status.value), jnp.int32(0))
+    return xp.where(condition, np.int32(status.value), np.int32(0))
 
 
 def warn(message: str) -> None:

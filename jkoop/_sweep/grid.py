@@ -1,19 +1,23 @@
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from .._bases.basis import Basis, Projection
 from .._estimators.estimator import Estimator
 from .._model.assemble import assemble
+from .._model.attributes import SpectralAttributes
 from .._model.diagnose import report, with_notes
-from .._model.modal import SpectralAttributes, nan_unless
-from .._model.model import Model, Origin
-from .._numerics.dispatch import compiled, concrete
-from .._numerics.linalg import epsilon
+from .._model.fields import Origin
+from .._model.model import Model
+from .._numerics.control import member
+from .._numerics.dispatch import concrete, numpy_or_eager, numpy_or_jit
+from .._numerics.linalg import nan_unless
+from .._numerics.namespace import xp
+from .._numerics.tolerances import TIE
 from .._record.scaling import Scaling
 from .._support.status import Status, flag, warn
 from .._support.text import cell, html_table, text_table
@@ -81,7 +85,6 @@ class Grid(SpectralAttributes):
             mean_error=prepared.mean_error,
             projections=projections,
             scaling=scaling,
-            shortest=prepared.shortest,
             rule=estimator,
             delays=tuple(delays.tolist()),
             ranks=tuple(ranks.tolist()),
@@ -89,6 +92,7 @@ class Grid(SpectralAttributes):
         )
 
     @property
+    @numpy_or_eager
     def taus(self) -> Float[Array, " windows"]:
         """Half of each window's duration."""
         return self.projections.filters.half_width * self.dt[..., None]
@@ -102,15 +106,18 @@ class Grid(SpectralAttributes):
                 "them."
             )
         window = self.delays.index(delays)
-        held = concrete(jnp.isfinite(self.singular_values[window]).sum(-1).max())
-        if held == 0:
-            status = self.status[window, int(np.argmax(self.ranks))]
+        sizes = concrete(self.singular_values)
+        usable = (
+            self.projections.converged.shape[1] if sizes is None else np.isfinite(sizes[window]).sum(-1).max()
+        )
+        if usable == 0:
+            status = np.asarray(self.status)[window, np.argmax(self.ranks)]
             raise ValueError(
                 f"The cells with {delays} delays failed: {Status(int(status)).name}. Pick another window."
             )
-        kept = min(int(rank), self.projections.above_tolerance.shape[1] if held is None else int(held))
+        kept = int(min(rank, usable))
         parts = (self.projections, self.basis, self.rule, self.scaling, self.shortest, self.origin)
-        model = _cell_model(*parts, self.status[window, 0], np.int32(window), int(delays), kept)
+        model = _cell_model(*parts, self.status, np.int32(window), int(delays), kept)
         if kept < rank:
             warn(
                 f"Windows of {delays} delays hold only {kept} usable coordinates of this record, so the rank "
@@ -134,7 +141,7 @@ class Grid(SpectralAttributes):
                 "No cell has a held-out error: a window and the horizon must fit on each side of the cut. "
                 "Use fewer delays or a shorter horizon."
             )
-        limit = (1 + tolerance) * errors[usable].min() + epsilon(errors) ** 0.6 * float(self.mean_error)
+        limit = (1 + tolerance) * errors[usable].min() + TIE(errors) * float(self.mean_error)
         equals = [(int(i), int(j)) for i, j in np.argwhere(usable & (errors <= limit))]
         return min(equals, key=lambda at: (self.ranks[at[1]], self.delays[at[0]]))
 
@@ -144,7 +151,7 @@ class Grid(SpectralAttributes):
         return (
             f"{self.delays[i]} delays and rank {self.ranks[j]} chosen among {self.status.size} cells: the "
             f"smallest within {tolerance:.0%} of the best held-out forecast error "
-            f"({self.forecast_error[i, j]:.3g} over {self.horizon} steps; the mean scores "
+            f"({np.asarray(self.forecast_error)[i, j]:.3g} over {self.horizon} steps; the mean scores "
             f"{self.mean_error:.3g})"
         )
 
@@ -163,11 +170,11 @@ class Grid(SpectralAttributes):
                 "tau": np.repeat(np.asarray(self.taus), len(self.ranks)),
                 "rank": np.tile(self.ranks, len(self.delays)),
                 **{
-                    name: np.ravel(getattr(self, name))
+                    name: np.asarray(getattr(self, name)).ravel()
                     for name in ("forecast_error", "closure_error", "antisymmetry_defect")
                 },
                 "largest_residual": np.fmax.reduce(np.asarray(self.residuals), axis=-1).ravel(),
-                "status": [Status(int(bits)).name for bits in np.ravel(self.status)],
+                "status": [Status(int(bits)).name for bits in np.asarray(self.status).ravel()],
             }
         )
 
@@ -198,26 +205,26 @@ class Grid(SpectralAttributes):
             raise ValueError("This is a batch of sweeps. Pick one with jax.tree.map(lambda x: x[i], grids).")
 
 
-@compiled
+@numpy_or_eager
 def _gather(
     results: list[Any], scalings: Scaling, ranks: Array, places: Array, rank: int, status: int
 ) -> tuple[Cells, Projection, Scaling]:
-    cells, projections = jax.tree.map(lambda *parts: jnp.concatenate(parts)[places], *results)
+    cells, projections = jax.tree.map(lambda *parts: xp.concatenate(parts)[places], *results)
     computed = cells.eigenvalues.shape[-1]
 
     def widened(values: Array) -> Array:
-        padded = jnp.pad(values, ((0, 0), (0, 0), (0, rank - computed)))
-        return nan_unless(jnp.broadcast_to(jnp.arange(rank) < computed, padded.shape), padded)
+        padded = xp.pad(values, ((0, 0), (0, 0), (0, rank - computed)))
+        return nan_unless(xp.broadcast_to(xp.arange(rank) < computed, padded.shape), padded)
 
     bits = cells.status | status | flag(ranks > computed, Status.RANK_REDUCED)
     return (
         Cells._make([*map(widened, cells[:4]), *cells[4:7], bits]),
         projections,
-        jax.tree.map(lambda x: x[1], scalings),
+        member(scalings, 1),
     )
 
 
-@compiled
+@numpy_or_jit
 def _cell_model(
     projections: Projection,
     basis: Basis,
@@ -225,13 +232,14 @@ def _cell_model(
     scaling: Scaling,
     shortest: Array,
     origin: Origin,
-    status: Array,
+    statuses: Array,
     window: Array,
     delays: int,
     rank: int,
 ) -> Model:
-    filters, moments, above_tolerance, converged, exhaustive = jax.tree.map(lambda x: x[window], projections)
-    moments = moments.transformed(jnp.eye(rank, len(above_tolerance), dtype=moments.gram.dtype))
+    status = statuses[window, 0]
+    filters, moments, above_tolerance, converged, exhaustive = member(projections, window)
+    moments = moments.transformed(xp.eye(rank, len(above_tolerance), dtype=moments.gram.dtype))
     projection = Projection(
         filters.cropped(delays, rank),
         moments,
@@ -242,4 +250,4 @@ def _cell_model(
     model = assemble(
         projection, basis, estimator, rank, status & Status.BAD_INPUT.value == 0, scaling, shortest, origin
     )
-    return eqx.tree_at(lambda m: m.status, model, model.status | (status & Status.GAPS_FILLED.value))
+    return dataclasses.replace(model, status=model.status | (status & Status.GAPS_FILLED.value))

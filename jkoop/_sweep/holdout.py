@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._filters.filters import Filters
-from .._hankel.hankel import run_lengths, zero_filled
-from .._numerics.linalg import adjoint, safe_sqrt, squared
+from .._hankel.hankel import run_lengths
+from .._numerics.control import scan
+from .._numerics.linalg import adjoint, safe_divide, safe_sqrt, squared, zero_filled
+from .._numerics.namespace import xp
 
 ORIGINS = 128
 _LEADS = 64
@@ -41,40 +41,41 @@ class Holdout(NamedTuple):
 
 def holdout_forecasts(filled: Array, measured: Array, cut: Cut, span: int, horizon: int) -> Holdout:
     """The same origins serve every window, and no history reaches back before the cut."""
-    length, index = len(filled), jnp.arange(len(filled))
+    length, index = len(filled), xp.arange(len(filled))
     usable = (
         (index >= cut.position) & (run_lengths(filled) > cut.reach) & (index + cut.reach + horizon <= length)
     )
-    running = jnp.cumsum(usable)
-    count, slots = running[-1], jnp.arange(ORIGINS)
-    picks = jnp.where(count > ORIGINS, ((slots + 0.5) / ORIGINS * count).astype(slots.dtype), slots)
-    starts = jnp.minimum(jnp.searchsorted(running, picks + 1), length - 1)
+    running = xp.cumsum(usable)
+    count, slots = running[-1], xp.arange(ORIGINS)
+    picks = xp.where(count > ORIGINS, ((slots + 0.5) / ORIGINS * count).astype(slots.dtype), slots)
+    starts = xp.minimum(xp.searchsorted(running, picks + 1), length - 1)
     ends, stride = starts + cut.reach, -(-horizon // _LEADS)
-    leads = stride * jnp.arange(1, horizon // stride + 1)
-    targets = measured[jnp.minimum(ends - 1 + leads[:, None], length - 1)]
+    leads = stride * xp.arange(1, horizon // stride + 1)
+    targets = measured[xp.minimum(ends - 1 + leads[:, None], length - 1)]
     # A forecast does not carry over a join between trajectories, nor over a long gap.
     unbroken = run_lengths(filled)[starts] >= cut.reach + leads[:, None]
-    scored = ((slots < count) & unbroken)[..., None] & ~jnp.isnan(targets)
-    histories = zero_filled(filled)[jnp.maximum(ends[:, None] - span + jnp.arange(span), 0)]
+    scored = ((slots < count) & unbroken)[..., None] & ~xp.isnan(targets)
+    histories = xp.take(zero_filled(filled), ends[:, None] - span + xp.arange(span), 0, mode="clip")
     return Holdout(histories, zero_filled(targets), scored, stride)
 
 
 def start_states(filters: Filters, holdout: Holdout, delays: Array) -> Inexact[Array, "rank origins"]:
-    weights = jnp.roll(filters.weights, len(filters.weights) - delays, 0)
+    weights = xp.roll(filters.weights, len(filters.weights) - delays, 0)
     return adjoint(weights.reshape(-1, weights.shape[2])) @ holdout.histories.reshape(ORIGINS, -1).T
 
 
 def mean_square(errors: Array, holdout: Holdout) -> Float[Array, ""]:
-    return jnp.where(holdout.scored, squared(errors), 0).sum() / jnp.maximum(holdout.scored.sum(), 1)
+    squares = xp.where(holdout.scored, squared(errors), 0)
+    return safe_divide(squares.sum(), holdout.scored.sum(dtype=squares.dtype))
 
 
 def forecast_error(
     step: Array, readout: Array, states: Array, holdout: Holdout, gain: Array
 ) -> Float[Array, ""]:
     """RMS over origins, leads and channels. A forecast that overflows scores infinity."""
-    jump = jnp.linalg.matrix_power(step, holdout.stride)
-    readouts = jax.lax.scan(lambda row, _: (row @ jump,) * 2, readout, length=len(holdout.targets))[1]
+    jump = xp.linalg.matrix_power(step, holdout.stride)
+    readouts = scan(lambda row, _: (row @ jump,) * 2, readout, length=len(holdout.targets))[1]
     forecasts = (readouts @ states).swapaxes(1, 2)
-    forecasts = forecasts if jnp.iscomplexobj(holdout.targets) else forecasts.real
+    forecasts = forecasts if xp.iscomplexobj(holdout.targets) else forecasts.real
     error = safe_sqrt(mean_square(gain * (forecasts - holdout.targets), holdout))
-    return jnp.where(jnp.isnan(error), jnp.inf, error)
+    return xp.where(xp.isnan(error), xp.inf, error)

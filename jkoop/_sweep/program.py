@@ -1,37 +1,37 @@
-"""The compiled sweep: two summaries of the record, a small problem for each window, a mask for each rank."""
+"""The sweep itself: the record compressed once, a small problem for each window, a mask for each rank."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._bases.basis import Basis, Projection
+from .._bases.basis import Basis, Frame, Projection
 from .._bases.hankel_svd import HankelSVD
 from .._estimators.estimator import Estimator
 from .._hankel.compressed import compress
-from .._hankel.hankel import Hankel, zero_filled
+from .._hankel.hankel import Hankel
 from .._hankel.operator import HankelOperator
-from .._hankel.problem import frame_of, shortest_trajectory, valid_step
-from .._model.assemble import assemble, truncate
-from .._model.modal import nan_unless
-from .._model.model import Origin
-from .._numerics.dispatch import compiled, stop_gradient, when
+from .._hankel.routes import sweep_approximates_training, sweep_solves_exactly
+from .._model.assemble import assemble, truncate, valid_step
+from .._model.fields import Origin
+from .._numerics.control import member, scan, sequential_map, stop_gradient, vmap, when
+from .._numerics.dispatch import numpy_or_jit
 from .._numerics.factorisations import left_svd
-from .._numerics.linalg import epsilon, safe_sqrt
+from .._numerics.linalg import nan_unless, safe_divide, safe_sqrt, zero_filled
+from .._numerics.namespace import xp
+from .._numerics.tolerances import SUBSPACE_ERROR, SWEEP_SUBSPACE_ERROR
 from .._record.scaling import Preprocess, Scaling, sample_numbers, scaled
 from .._record.source import Gaps, InMemory
-from .._solvers.iteration import subspace_iteration
+from .._solvers.iteration import subspace_iteration, vector_tolerances
 from .._solvers.solver import OVERSAMPLING
 from .._support.status import Status, flag
 from .holdout import Cut, Holdout, forecast_error, holdout_forecasts, mean_square, start_states
 
 _MAX_STEPS = 24
-# The fit before the cut only has to forecast. Where steps are dear it takes few, and may skip a few windows.
-_DEAR_ROWS, _FEW_STEPS, _SKIPPED_SHARE = 900, 2, 0.03
-_EXACT_ROWS = 128
+# Where the fit before the cut is approximate, it takes so many steps, and may skip this share of windows.
+_TRAINING_STEPS, _SKIPPED_SHARE = 2, 0.03
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +56,6 @@ class Prepared(NamedTuple):
     holdout: Holdout
     reach: Int[Array, ""]
     valid: Bool[Array, ""]
-    shortest: Int[Array, ""]
     mean_error: Float[Array, ""]
 
 
@@ -71,7 +70,7 @@ class Cells(NamedTuple):
     status: Int[Array, "windows ranks"]
 
 
-@compiled
+@numpy_or_jit
 def prepare(
     whole: Array,
     training: Array,
@@ -82,76 +81,78 @@ def prepare(
     preprocess: Preprocess,
     layout: Layout,
 ) -> Prepared:
-    index = jnp.arange(len(whole))
-    clock = sample_numbers(index, starts)
+    index = xp.arange(len(whole))
+    numbers = sample_numbers(index, starts)
 
-    def summarise(part: tuple[Array, Array]) -> tuple[Any, Scaling, Array]:
+    def hankel_of(part: tuple[Array, Array]) -> tuple[Any, Scaling, Array]:
         values, spare = part
         view, finite = scaled(InMemory(values, layout.span), starts, preprocess)
-        values = view.scaling.apply(values, clock)
+        values = view.scaling.apply(values, numbers)
         if layout.edges is None:
             hankel = Hankel.of(InMemory(values, layout.span), layout.span, Gaps(), layout.chunk)
-            return dataclasses.replace(hankel, delays=jnp.int32(layout.span)), view.scaling, finite
-        nested = compress(values, layout.span, layout.rank, layout.segments, layout.edges, layout.chunk)
-        nested = nested.without_edges_under(spare)
-        return nested, view.scaling, finite & nested.complete
+            return (
+                dataclasses.replace(
+                    hankel, end=xp.asarray(len(values)), delays=xp.asarray(layout.span, np.int32)
+                ),
+                view.scaling,
+                finite,
+            )
+        compressed = compress(values, layout.span, layout.rank, layout.segments, layout.edges, layout.chunk)
+        compressed = compressed.without_edges_under(spare)
+        return compressed, view.scaling, finite & compressed.complete
 
-    skipped = _SKIPPED_SHARE * (layout.span * whole.shape[1] > _DEAR_ROWS)
-    before = jnp.where((index < cut.position)[:, None], training, jnp.nan)
-    windows, scalings, sound = jax.lax.map(summarise, (jnp.stack([before, whole]), jnp.array([skipped, 0.0])))
-    training_scaling = _part(scalings, 0)
+    skipped = _SKIPPED_SHARE * sweep_approximates_training(layout.span * whole.shape[1])
+    before = xp.where((index < cut.position)[:, None], training, xp.nan)
+    windows, scalings, sound = sequential_map(
+        hankel_of, (xp.stack([before, whole]), xp.array([skipped, 0.0]))
+    )
+    training_scaling = member(scalings, 0)
     holdout = holdout_forecasts(
-        training_scaling.apply(whole, clock),
-        training_scaling.apply(measured, clock),
+        training_scaling.apply(whole, numbers),
+        training_scaling.apply(measured, numbers),
         cut,
         layout.span,
         layout.horizon,
     )
-    seen = training_scaling.apply(before, clock)
-    mean = zero_filled(seen).sum(0) / jnp.maximum((~jnp.isnan(seen)).sum(0), 1)
+    seen = training_scaling.apply(before, numbers)
+    mean = safe_divide(zero_filled(seen).sum(0), (~xp.isnan(seen)).sum(0, dtype=dt.dtype))
     mean_error = training_scaling.unit * safe_sqrt(
         mean_square(training_scaling.gain * (holdout.targets - mean), holdout)
     )
-    shortest = shortest_trajectory(starts, len(whole))
     valid = sound.all() & valid_step(dt)
-    return Prepared(windows, scalings, holdout, jnp.asarray(cut.reach), valid, shortest, mean_error)
+    return Prepared(windows, scalings, holdout, xp.asarray(cut.reach), valid, mean_error)
 
 
 def _project(
     both: HankelOperator, basis: Basis, dt: Array, tau: Array | None, delays: Array, rank: int
 ) -> tuple[Projection, Projection]:
     """One window's projections: of the part before the cut, and of the whole record."""
-    frame = frame_of(dt, tau, delays, both.span, both.channels)
-    # A block that fills the space is exact at once, and in a small space that costs little.
-    block = rank + OVERSAMPLING if both.rows > max(_EXACT_ROWS, 2 * (rank + OVERSAMPLING)) else both.rows
+    exact = sweep_solves_exactly(both.rows, rank + OVERSAMPLING)
+    block = both.rows if exact else rank + OVERSAMPLING
 
     def project(start: Array, part: tuple[HankelOperator, Array, Array]) -> tuple[Array, Projection]:
-        windows, (steps, warm) = eqx.tree_at(lambda w: w.delays, part[0], delays), part[1:]
+        windows, (steps, warm) = dataclasses.replace(part[0], delays=delays), part[1:]
+        frame = Frame.of(windows, dt, tau)
         if not isinstance(basis, HankelSVD):
             return start, basis.project(windows, frame, rank)
-        still = stop_gradient(windows)
-        # The training part's vectors are a head start on noisy data. On smooth data a sketch is better.
-        cold = ~warm | (still.floor < epsilon(dt) ** 0.6)
-        estimate = subspace_iteration(
-            still.normal,
-            when(cold, lambda: left_svd(still.sketch(block))[0], start),
-            rank,
-            still.floor,
-            steps,
-        )
+        constant = stop_gradient(windows)
+
+        def tolerance(sigma: Array) -> Array:
+            limits = vector_tolerances(sigma) + SWEEP_SUBSPACE_ERROR(sigma)
+            return xp.where(sigma <= constant.floor * sigma[0], xp.inf, limits)
+
+        # The training part's vectors are a good start on noisy data. On smooth data a sketch is better.
+        cold = ~warm | (constant.floor < SUBSPACE_ERROR(dt) / 10)
+        start = when(cold, lambda: left_svd(constant.sketch(block))[0], start)
+        estimate = subspace_iteration(constant.normal, start, rank, tolerance, steps)
         return estimate.columns, basis.project(windows, frame, rank, estimate)
 
-    steps = [_FEW_STEPS if both.rows > _DEAR_ROWS else _MAX_STEPS, _MAX_STEPS]
-    parts = (both, jnp.array(steps), jnp.array([False, True]))
-    projections = jax.lax.scan(project, jnp.zeros((both.rows, block), both.dtype), parts)[1]
-    return _part(projections, 0), _part(projections, 1)
+    steps = [_TRAINING_STEPS if sweep_approximates_training(both.rows) else _MAX_STEPS, _MAX_STEPS]
+    parts = (both, xp.array(steps), xp.array([False, True]))
+    projections = scan(project, xp.zeros((both.rows, block), both.dtype), parts)[1]
+    return member(projections, 0), member(projections, 1)
 
 
-def _part(both: Any, index: int) -> Any:
-    return jax.tree.map(lambda x: x[index], both)
-
-
-@compiled
 def run_windows(
     prepared: Prepared,
     dt: Array,
@@ -163,7 +164,7 @@ def run_windows(
     layout: Layout,
 ) -> tuple[Cells, Projection]:
     """Every cell of these windows, and each window's projection at the highest rank."""
-    training_scaling, scaling = _part(prepared.scalings, 0), _part(prepared.scalings, 1)
+    training_scaling, scaling = member(prepared.scalings, 0), member(prepared.scalings, 1)
     holdout = prepared.holdout
 
     def on_window(window: tuple[Array, Array | None]) -> tuple[Cells, Projection]:
@@ -172,9 +173,7 @@ def run_windows(
         states = start_states(training.filters, holdout, length)
 
         def on_rank(rank: Array) -> Cells:
-            model = assemble(
-                whole, basis, estimator, rank, prepared.valid, scaling, prepared.shortest, Origin(False)
-            )
+            model = assemble(whole, basis, estimator, rank, prepared.valid, scaling, length, Origin(False))
             filters, moments, active, _ = truncate(training, basis, rank, prepared.valid)
             step = estimator.estimate(filters, moments, active).step(moments.scales, active)
             error = forecast_error(
@@ -193,10 +192,10 @@ def run_windows(
                 model.status | flag(~scored, Status.UNSCORED),
             )
 
-        return jax.vmap(on_rank)(ranks), whole
+        return vmap(on_rank)(ranks), whole
 
     if layout.batch >= len(delays):
-        return jax.vmap(on_window)((delays, taus))
+        return vmap(on_window)((delays, taus))
     batches = jax.tree.map(lambda x: x.reshape(-1, layout.batch), (delays, taus))
-    results = jax.lax.map(jax.vmap(on_window), batches)
+    results = sequential_map(vmap(on_window), batches)
     return jax.tree.map(lambda x: x.reshape(len(delays), *x.shape[2:]), results)

@@ -1,4 +1,4 @@
-"""A sweep's windows shared among devices. Each holds the record's summary, and they exchange nothing."""
+"""A sweep's windows shared among devices. Each holds the compressed record, and they exchange nothing."""
 
 from collections.abc import Callable
 from typing import Any

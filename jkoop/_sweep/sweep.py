@@ -4,20 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._bases.analytic import AnalyticBasis
 from .._bases.basis import Basis
 from .._estimators.estimator import Estimator
 from .._hankel.blocks import chunk_samples
 from .._hankel.compressed import factor_width
-from .._hankel.hankel import MAX_SEGMENTS
-from .._numerics.dispatch import concrete
+from .._hankel.routes import sweep_compresses
+from .._numerics.dispatch import compiled, concrete, numpy_or_jit
 from .._numerics.factorisations import serial_lapack
 from .._numerics.interpolation import MARGIN
 from .._record.record import Record
 from .._record.scaling import Preprocess
+from .._record.source import padded_for_reuse
 from .._settings.arguments import as_basis, as_delays, as_estimator, as_preprocess, delays_for, origin_of
 from .._settings.gaps import filled, filled_if_needed
 from .._support.limits import require_memory, whole_number
@@ -28,7 +27,8 @@ from .holdout import ORIGINS, place_cut
 from .program import Layout, prepare, run_windows
 from .sharding import over_windows
 
-_LARGEST_COMPRESSED = 4096
+_run_compiled = compiled(run_windows)
+_run_plain = numpy_or_jit(run_windows)
 
 
 def sweep(
@@ -98,13 +98,15 @@ def sweep(
         hidden = np.where(np.arange(record.length)[:, None] < cut.position, record.values, np.nan)
         training = filled(record.with_values(hidden), max(2, int(cut.reach)), None).values
     layout = _layout(whole, span, int(counts.max()), horizon, len(lengths), len(counts), memory, mesh)
+    padded = [padded_for_reuse(values) for values in (whole.values, training, record.values)]
     with serial_lapack():
-        prepared = prepare(whole.values, training, record.values, record.starts, cut, dt, preprocess, layout)
+        prepared = prepare(*padded, record.starts, cut, dt, preprocess, layout)
         jax.block_until_ready(prepared)
 
     def run(index: np.ndarray) -> Any:
         windows = (np.minimum(lengths, span)[index], None if halves is None else halves[index])
-        return over_windows(run_windows, mesh, prepared, dt, *windows, counts, chosen, estimator, layout)
+        function = _run_plain if isinstance(y, Record) else _run_compiled  # `fit` compiles nothing
+        return over_windows(function, mesh, prepared, dt, *windows, counts, chosen, estimator, layout)
 
     size = layout.batch * (1 if mesh is None else mesh.size)
     order = np.argsort(lengths)  # a batch costs as much as its longest window
@@ -120,7 +122,8 @@ def sweep(
     grid = Grid.of(
         results,
         prepared,
-        dt=jnp.asarray(dt),
+        dt=jax.device_put(dt),
+        shortest=jax.device_put(record.shortest),
         delays=lengths,
         ranks=counts,
         horizon=horizon,
@@ -140,13 +143,13 @@ def _warn_if_no_cell_is_sound(grid: Grid) -> None:
     status, sizes = concrete(grid.status), concrete(grid.singular_values)
     if status is None or sizes is None:
         return
-    held = int(np.isfinite(sizes).sum(-1).max())
-    if held == 0:
+    usable = int(np.isfinite(sizes).sum(-1).max())
+    if usable == 0:
         warn("Every cell is NaN: the record is zero throughout, or no window of it is whole. Check the data.")
-    elif held < min(grid.ranks):
+    elif usable < min(grid.ranks):
         warn(
-            f"These windows hold at most {held} usable coordinates of this record, so every cell's rank was "
-            f"cut to {held} or less. Sweep lower ranks."
+            f"These windows hold at most {usable} usable coordinates of this record, so every cell's rank "
+            f"was cut to {usable} or less. Sweep lower ranks."
         )
     if (status & Status.TOO_FEW_DELAYS.value).all():
         warn(
@@ -163,7 +166,7 @@ def _values(values: Any, name: str) -> list[Any]:
 
 
 def _windows(delays: Any, taus: Any, dt: Any, basis: Basis) -> tuple[np.ndarray, Any]:
-    analytic = isinstance(basis, AnalyticBasis)
+    analytic = basis.any_tau
     if (delays is None) == (taus is None) and not (analytic and isinstance(taus, jax.core.Tracer)):
         raise ValueError("Give the windows as either delays=[...] or taus=[...].")
     if delays is None:
@@ -183,9 +186,7 @@ def _layout(
     rows, segments = extended * record.channels, record.gaps(extended).segments
     runs = np.array(record.lengths) if record.runs is None else record.runs[:, 1]
     edges = int(np.minimum(runs, extended).sum())
-    # Compression pays only while the summary is smaller than the record's own windows.
-    compressed = rows <= _LARGEST_COMPRESSED and segments <= MAX_SEGMENTS and edges <= 4 * extended
-    compressed &= record.length > max(extended, rows // 2)
+    compressed = sweep_compresses(rows, record.length, extended, segments, edges)
     rank, block = min(rank, span * record.channels), min(rank, span * record.channels) + 8
     shared = 8 * record.length * record.channels + ORIGINS * rows + compressed * rows * (5 * rows + 4 * edges)
     width = (

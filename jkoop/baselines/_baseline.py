@@ -2,13 +2,13 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._model.modal import SpectralAttributes
+from .._model.attributes import SpectralAttributes
+from .._numerics.control import scan, vmap
 from .._numerics.dispatch import compiled, concrete
+from .._numerics.namespace import xp
 from .._record.record import Record
 from .._support.limits import whole_number
 
@@ -62,12 +62,10 @@ class Baseline(SpectralAttributes):
 
 
 def lifted(observables: Callable[[Array], Array] | None, values: Inexact[Array, "time channels"]) -> Array:
-    return (
-        values if observables is None else jax.vmap(lambda x: jnp.ravel(jnp.asarray(observables(x))))(values)
-    )
+    return values if observables is None else vmap(lambda x: xp.ravel(xp.asarray(observables(x))))(values)
 
 
 @compiled
 def _forecast(baseline: Baseline, window: Array, steps: int) -> Array:
     state = baseline.encoder @ lifted(baseline.observables, window).ravel()
-    return jax.lax.scan(lambda z, _: (baseline.step @ z, baseline.decoder @ z), state, length=steps)[1]
+    return scan(lambda z, _: (baseline.step @ z, baseline.decoder @ z), state, length=steps)[1]

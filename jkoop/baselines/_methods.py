@@ -3,14 +3,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._estimators.dynamics import Dynamics
-from .._hankel.hankel import run_lengths, zero_filled
-from .._model.modal import nan_unless
+from .._hankel.hankel import run_lengths
 from .._numerics.dispatch import compiled, concrete
-from .._numerics.linalg import adjoint, norm, round_off, safe_divide
+from .._numerics.linalg import adjoint, nan_unless, norm, safe_divide, zero_filled
+from .._numerics.namespace import xp
+from .._numerics.tolerances import ROUND_OFF, TIE
 from .._record.record import Record
 from .._support.limits import require_memory, whole_number
 from .._support.status import warn
@@ -62,30 +62,30 @@ def _baseline(y: Any, dt: Any, delays: int, rank: int | None, observables: Any, 
     wanted = most if rank is None else whole_number(rank, "rank")
     factors = _factorise(record.values, delays, observables, min(wanted, most))
     sigma = concrete(factors[1])
-    held = min(wanted, most) if sigma is None else int((sigma > round_off(sigma) * sigma[0]).sum())
-    if held == 0:
+    usable = min(wanted, most) if sigma is None else int((sigma > ROUND_OFF(sigma) * sigma[0]).sum())
+    if usable == 0:
         raise ValueError(
             "The record is zero throughout, or its observables are not finite. There is nothing to fit."
         )
-    if rank is not None and held < wanted:
+    if rank is not None and usable < wanted:
         warn(
-            f"The data holds only {held} directions above round-off, so the rank was cut from {wanted}. Ask "
-            f"for rank {held}."
+            f"The data holds only {usable} directions above round-off, so the rank was cut from {wanted}. "
+            f"Ask for rank {usable}."
         )
-    return dataclasses.replace(_reduce(*factors, dt, held, balanced), delays=delays, observables=observables)
+    return dataclasses.replace(
+        _reduce(*factors, dt, usable, balanced), delays=delays, observables=observables
+    )
 
 
 @compiled
 def _factorise(values: Array, delays: int, observables: Any, rank: int) -> tuple[Array, ...]:
     """The SVD of the windows, and the later windows and next samples in its right vectors."""
     count = len(values) - delays
-    whole, index = run_lengths(values)[:count] > delays, jnp.arange(count) + jnp.arange(delays)[:, None]
+    whole, index = run_lengths(values)[:count] > delays, xp.arange(count) + xp.arange(delays)[:, None]
     features = lifted(observables, zero_filled(values))
-    now, later = (
-        jnp.where(whole, features[index + i].swapaxes(1, 2).reshape(-1, count), 0) for i in range(2)
-    )
-    left, sigma, right = jnp.linalg.svd(now, full_matrices=False)
-    right, following = adjoint(right[:rank]), jnp.where(whole, zero_filled(values)[delays:].T, 0)
+    now, later = (xp.where(whole, features[index + i].swapaxes(1, 2).reshape(-1, count), 0) for i in range(2))
+    left, sigma, right = xp.linalg.svd(now, full_matrices=False)
+    right, following = adjoint(right[:rank]), xp.where(whole, zero_filled(values)[delays:].T, 0)
     return (
         left[:, :rank],
         sigma[:rank],
@@ -111,28 +111,26 @@ def _reduce(
     balanced: bool,
 ) -> Baseline:
     left, sigma, right = left[:, :rank], sigma[:rank], right[:, :rank]
-    active = sigma > round_off(sigma) * sigma[0]
-    scales = jnp.where(active, sigma, sigma[0])
-    inverse = jnp.where(active, 1 / scales, 0)
+    active = sigma > ROUND_OFF(sigma) * sigma[0]
+    scales = xp.where(active, sigma, sigma[0])
+    inverse = xp.where(active, 1 / scales, 0)
     step = active[:, None] * (adjoint(left) @ later[:, :rank]) * inverse
     decoder = following[:, :rank] * inverse
     if balanced:  # ERA reads the sample off its observability matrix instead
         decoder = left[-len(following) :] @ step
     system, _, mode_mask = Dynamics(step, discrete=True).diagonalised(scales / sigma[0], active)
-    paths, factors = system.left @ (sigma[:, None] * adjoint(right)) / sigma[0], jnp.exp(system.values)
+    paths, factors = system.left @ (sigma[:, None] * adjoint(right)) / sigma[0], xp.exp(system.values)
     residuals = safe_divide(
         norm(system.left @ projected[:rank] / sigma[0] - factors[:, None] * paths, 1), norm(paths, 1)
     )
-    modes = (decoder @ system.right * (norm(paths, 1) / factors / jnp.sqrt(pairs.astype(dt.dtype)))).T
+    modes = (decoder @ system.right * (norm(paths, 1) / factors / xp.sqrt(pairs.astype(dt.dtype)))).T
     amplitudes = norm(modes, 1)
-    order = jnp.argsort(
-        jnp.where(mode_mask, -amplitudes * (1 + round_off(sigma) ** 0.6 * jnp.sign(system.values.imag)), 1)
-    )
+    order = xp.argsort(xp.where(mode_mask, -amplitudes * (1 + TIE(sigma) * xp.sign(system.values.imag)), 1))
     spectrum = (
         nan_unless(mode_mask, part)[order]
         for part in (system.values / dt, modes * sigma[0], amplitudes * sigma[0], residuals)
     )
-    root = jnp.sqrt(scales) if balanced else jnp.ones_like(scales)
+    root = xp.sqrt(scales) if balanced else xp.ones_like(scales)
     return Baseline(
         dt,
         *spectrum,

@@ -2,10 +2,10 @@ import itertools
 import math
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from .._numerics.namespace import xp
 from .._support.limits import require_memory
 
 
@@ -26,4 +26,4 @@ class Monomials(eqx.Module):
         factors = np.array(
             list(itertools.combinations_with_replacement(range(len(state) + 1), self.degree)), int
         )
-        return jnp.concatenate([jnp.ones(1, state.dtype), state])[factors].prod(1)
+        return xp.concatenate([xp.ones(1, state.dtype), state])[factors].prod(1)

@@ -26,7 +26,7 @@ def singular_values(model: Model, y: Any = None, *, ax: Axes | None = None) -> A
         count = min(2 * model.rank + 8, model.delays * model.channels, record.whole_windows(model.delays))
         if count > model.rank and Status.GAPS_FILLED not in Status(int(model.status)):
             sigma = leading_singular_values(record, model.delays, model.scaling.choice, count)[0]
-            dropped = positive(sigma * model.scaling.size)[model.rank : count]
+            dropped = positive(np.asarray(sigma) * float(model.scaling.size))[model.rank : count]
             ax.semilogy(np.arange(model.rank + 1, count + 1), dropped, "x", color=GREY, label="dropped")
             threshold = np.sqrt(kept[-1]) * np.sqrt(dropped[0])
     ax.axhline(threshold, color=RED, linestyle="--", linewidth=1, label="threshold")
@@ -40,7 +40,7 @@ def filters(model: Model, count: int = 5, *, channel: int = 0, ax: Axes | None =
     ax = axes(ax, f"s ({time_unit(model)})", f"φ(s) (per √{time_unit(model)})", "Filters")
     s = np.linspace(-1, 1, model.delays) * float(model.tau)
     for j, values in enumerate(
-        np.asarray(model.basis.samples)[:, channel, :count].real.T / np.sqrt(model.dt)
+        np.asarray(model.basis.samples)[:, channel, :count].real.T / np.sqrt(float(model.dt))
     ):
         ax.plot(s, values, label=f"φ{j + 1}", **line_style(j))
     ax.legend(ncols=3, fontsize="small")
@@ -66,7 +66,11 @@ def eigenvalues(model: Model, *, ax: Axes | None = None) -> Axes:
     residuals = positive(model.residuals)
     scale = LogNorm(np.nanmin(residuals) / 1.5, np.nanmax(residuals) * 1.5)
     points = ax.scatter(
-        model.frequencies, model.growth_rates, c=residuals, norm=scale, edgecolors="black", zorder=3
+        *np.array([model.frequencies, model.growth_rates]),
+        c=residuals,
+        norm=scale,
+        edgecolors="black",
+        zorder=3,
     )
     ax.figure.colorbar(points, ax=ax, label="residual")
     return ax

@@ -30,9 +30,8 @@ def forcing(model: Model, y: Any, *, threshold: float = 1.0, ax: Axes | None = N
     """The last coordinate, which forces the others in HAVOK, with its bursts shaded."""
     ax = axes(ax, f"time ({time_unit(model)})", f"v{model.rank} (normalised)", "Forcing")
     values = longest(y).values
-    last = np.asarray(
-        model.coordinates(values, start=0)[:, -1] / (model.singular_values[-1] * np.sqrt(model.dt))
-    ).real
+    size = np.asarray(model.singular_values)[-1] * np.sqrt(float(model.dt))
+    last = np.asarray(model.coordinates(values, start=0))[:, -1].real / size
     ax.plot(np.arange(len(last)) * float(model.dt) + float(model.tau), last, color=BLUE, linewidth=0.6)
     for first, end in forced_model(model).active_intervals(values, threshold) if model.rank > 1 else ():
         ax.axvspan(first, end, color=RED, alpha=0.25, linewidth=0)

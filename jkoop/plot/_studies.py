@@ -62,7 +62,7 @@ def stabilisation(
         else f"Stabilisation, rank {grid.ranks[index]}"
     )
     ax = axes(ax, frequency_label(grid), "rank" if by_rank else f"τ ({time_unit(grid)})", title)
-    values = np.asarray(grid.eigenvalues[index] if by_rank else grid.eigenvalues[:, index])
+    values = np.take(np.asarray(grid.eigenvalues), index, 0 if by_rank else 1)
     heights = np.broadcast_to(np.asarray(grid.ranks if by_rank else grid.taus)[:, None], values.shape)
     persists = np.zeros(values.shape, bool)
     persists[1:] = (

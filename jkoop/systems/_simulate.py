@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Inexact
 
 from .._numerics.dispatch import compiled, concrete, precise
-from .._numerics.linalg import epsilon
+from .._numerics.tolerances import EPSILON
 from .._support.limits import require_memory, whole_number
 from ._system import System, VectorField
 
@@ -66,7 +66,7 @@ def simulate(
     require_memory(2 * samples * state.nbytes, f"A trajectory of {samples:,} samples", "Ask for fewer.")
     real = state.real.dtype
     lead = None if skipped == 0 else jnp.asarray(transient, real)
-    tolerance = tolerance or max(1e-11, 10 * epsilon(state))
+    tolerance = tolerance or max(1e-11, 10 * EPSILON(state))
     states = _solve(
         system, state, jnp.asarray(dt, real), samples, lead, solver or diffrax.Dopri8(), tolerance, max_steps
     )

@@ -3,14 +3,14 @@
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._model.model import Model
-from .._numerics.dispatch import compiled
+from .._numerics.control import scan
+from .._numerics.dispatch import compiled, numpy_or_eager
 from .._numerics.matrix_functions import expm
+from .._numerics.namespace import xp
 from .._support.limits import whole_number
 
 
@@ -29,25 +29,21 @@ class ForcedModel(eqx.Module):
 
     def coordinates(self, y: Any) -> Inexact[Array, "windows rank"]:
         """v along a record. On the fitted one these are H's right singular vectors."""
-        return self._normalised(y)[:, : len(self.B)]
+        return _normalised(self.model, self.model.coordinates(y), slice(len(self.B)))
 
     def forcing(self, y: Any) -> Inexact[Array, " windows"]:
         """f along a record."""
-        return self._normalised(y)[:, len(self.B)]
+        return _normalised(self.model, self.model.coordinates(y), len(self.B))
 
     @compiled
     def simulate(self, start: ArrayLike, forcing: ArrayLike) -> Inexact[Array, "windows rank"]:
         """v at each sample of the forcing, from `start`. Exact if the forcing is straight between samples."""
-        rank, forcing = len(self.B), jnp.asarray(forcing)
-        joint = jnp.zeros((rank + 2, rank + 2), self.A.dtype).at[rank, rank + 1].set(1)
-        step = expm(joint.at[:rank, : rank + 1].set(jnp.column_stack([self.A, self.B]) * self.model.dt))[
-            :rank
-        ]
-        pushes = jnp.outer(forcing[:-1], step[:, rank]) + jnp.outer(jnp.diff(forcing), step[:, rank + 1])
-        first = jnp.asarray(start, pushes.dtype)
-        return jnp.vstack(
-            [first, jax.lax.scan(lambda v, push: (step[:, :rank] @ v + push,) * 2, first, pushes)[1]]
-        )
+        rank, forcing = len(self.B), xp.asarray(forcing)
+        joint = xp.zeros((rank + 2, rank + 2), self.A.dtype).at[rank, rank + 1].set(1)
+        step = expm(joint.at[:rank, : rank + 1].set(xp.column_stack([self.A, self.B]) * self.model.dt))[:rank]
+        pushes = xp.outer(forcing[:-1], step[:, rank]) + xp.outer(xp.diff(forcing), step[:, rank + 1])
+        first = xp.asarray(start, pushes.dtype)
+        return xp.vstack([first, scan(lambda v, push: (step[:, :rank] @ v + push,) * 2, first, pushes)[1]])
 
     def active_intervals(
         self, y: Any, threshold: float = 1.0, bridge: float | None = None
@@ -59,15 +55,22 @@ class ForcedModel(eqx.Module):
             threshold: How many times its RMS the forcing must exceed.
             bridge: Quiet spells shorter than this duration do not end a burst. One window by default.
         """
-        size, dt = np.abs(self.forcing(y)), float(self.model.dt)
+        size, dt = np.abs(np.asarray(self.forcing(y))), float(self.model.dt)
         times = np.flatnonzero(size > threshold * np.sqrt(np.nanmean(size**2))) * dt + float(self.model.tau)
         breaks = np.diff(times, prepend=-np.inf, append=np.inf) > max(
             1.5 * dt, 2 * float(self.model.tau) if bridge is None else bridge
         )
         return np.column_stack([times[breaks[:-1]], times[breaks[1:]]]) if len(times) else np.zeros((0, 2))
 
-    def _normalised(self, y: Any) -> Array:
-        return self.model.coordinates(y) / (self.model.singular_values * jnp.sqrt(self.model.dt))
+
+@numpy_or_eager
+def _normalised(model: Model, coordinates: Array, which: int | slice) -> Array:
+    return (coordinates / (model.singular_values * xp.sqrt(model.dt)))[:, which]
+
+
+@numpy_or_eager
+def _blocks(matrix: Array, rank: int) -> tuple[Array, Array]:
+    return matrix[:rank, :rank], matrix[:rank, rank]
 
 
 def forced_model(model: Model, rank: int | None = None) -> ForcedModel:
@@ -75,4 +78,4 @@ def forced_model(model: Model, rank: int | None = None) -> ForcedModel:
     rank = whole_number(model.rank - 1 if rank is None else rank, "rank")
     if rank >= model.rank:
         raise ValueError(f"Coordinate {rank + 1} is the forcing, so fit a model of at least that rank.")
-    return ForcedModel(model.T[:rank, :rank], model.T[:rank, rank], model)
+    return ForcedModel(*_blocks(model.T, rank), model)

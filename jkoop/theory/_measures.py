@@ -1,12 +1,13 @@
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._hankel.problem import HankelProblem, on_record
 from .._model.diagnose import warn_of_crowding
 from .._model.model import Model
-from .._numerics.linalg import adjoint, norm, safe_divide
+from .._numerics.dispatch import numpy_or_eager
+from .._numerics.linalg import norm
+from .._numerics.namespace import xp
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import as_delays
@@ -14,6 +15,7 @@ from .._solvers.taylor import taylor_covariance
 from .._support.limits import require_memory, whole_number
 
 
+@numpy_or_eager
 def closure_error(model: Model, rank: int) -> Float[Array, ""]:
     """The RMS of w′ − K w over the first `rank` SVD coordinates, by the paper's formula, corrected.
 
@@ -28,24 +30,18 @@ def closure_error(model: Model, rank: int) -> Float[Array, ""]:
     return (
         size
         * norm(model.K[:rank, rank:] * (model.singular_values[rank:] / size))
-        / jnp.sqrt(model.moments.counts[0])
+        / xp.sqrt(model.moments.counts[0])
     )
-
-
-def antisymmetry_defect(matrix: Inexact[Array, "rank rank"]) -> Float[Array, ""]:
-    """‖T + T*‖ / ‖T‖ in the Frobenius norm, for any matrix such as a leading block of `model.T`."""
-    matrix = jnp.asarray(matrix)
-    return safe_divide(norm(matrix + adjoint(matrix)), norm(matrix))
 
 
 def overlap(angular_frequencies: ArrayLike, tau: ArrayLike) -> Float[Array, "rank rank"]:
     """sinc((ω_j − ω_k) τ): the inner products of unit tones over a window. Pass `model.eigenvalues.imag`."""
-    omega = jnp.asarray(angular_frequencies)
-    return jnp.sinc((omega[:, None] - omega) * tau / jnp.pi)
+    omega = xp.asarray(angular_frequencies)
+    return xp.sinc((omega[:, None] - omega) * tau / xp.pi)
 
 
 def check_crowding(model: Model, threshold: float = 0.9) -> bool:
-    """Warn, with the window that would part them, if any two modes overlap by more than `threshold`.
+    """Warn, with the window that would resolve them, if any two modes overlap by more than `threshold`.
 
     `fit` itself warns only of distinct spectral lines that overlap by more than 0.99.
     """

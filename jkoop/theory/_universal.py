@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .._numerics.dispatch import precise
 from .._numerics.interpolation import MARGIN, derivative_stencils
+from .._numerics.namespace import xp
 from .._record.trajectory import Trajectory
 from .._support.limits import require_memory, whole_number
 
@@ -23,8 +23,8 @@ def shift_coordinates(y: Any, count: int) -> Inexact[Array, "windows count ..."]
         "The Hankel matrix",
         "Use jkoop.fit, which forms none.",
     )
-    windows = jnp.asarray(part.values, part.dtype)[
-        jnp.arange(len(part.values) - count + 1)[:, None] + jnp.arange(count)
+    windows = xp.asarray(part.values, part.dtype)[
+        xp.arange(len(part.values) - count + 1)[:, None] + xp.arange(count)
     ]
     return windows[..., 0] if part.vector else windows
 
@@ -40,8 +40,8 @@ def derivative_coordinates(y: Any, dt: float, count: int) -> Inexact[Array, "win
             f"Derivative coordinates need a positive dt and a count of at most {2 * MARGIN + 1}."
         )
     windows = shift_coordinates(y, 2 * MARGIN + 1)
-    stencils = derivative_stencils(count - 1) / dt ** jnp.arange(count)[:, None]
-    return jnp.einsum("ns,ws...->wn...", stencils.astype(windows.dtype), windows)
+    stencils = derivative_stencils(count - 1) / dt ** xp.arange(count)[:, None]
+    return xp.einsum("ns,ws...->wn...", stencils.astype(windows.dtype), windows)
 
 
 def universal_operator(count: int) -> Float[Array, "count count"]:
@@ -49,4 +49,4 @@ def universal_operator(count: int) -> Float[Array, "count count"]:
 
     Its last row is zero, since that coordinate's successor is cut off.
     """
-    return jnp.eye(whole_number(count, "count"), k=1)
+    return xp.eye(whole_number(count, "count"), k=1)

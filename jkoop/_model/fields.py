@@ -1,0 +1,182 @@
+"""What a model holds, and the attributes that follow from it."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+
+from .._estimators.estimator import Estimator
+from .._filters.filters import Filters
+from .._hankel.blocks import chunk_samples, correlate
+from .._hankel.moments import Moments
+from .._numerics.dispatch import concrete, numpy_or_eager
+from .._numerics.linalg import as_dtype, broadcast_leading, nan_unless, rescaled
+from .._numerics.namespace import xp
+from .._record.scaling import Scaling
+from .._support.status import warn
+from .attributes import SpectralAttributes
+from .spectrum import Spectrum
+
+
+class Origin(eqx.Module):
+    """What a model remembers of its record and of how it was made. All of it is static."""
+
+    real: bool = eqx.field(static=True)
+    time_unit: str | None = eqx.field(static=True, default=None)
+    columns: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
+
+
+class Intervals(eqx.Module):
+    """Bootstrap intervals. The last axis holds the lower and the upper end."""
+
+    level: float = eqx.field(static=True)
+    frequencies: Float[Array, "rank 2"]
+    growth_rates: Float[Array, "rank 2"]
+    forecast: Inexact[Array, "steps ... 2"] | None
+
+
+class InputTerms(eqx.Module):
+    """w₊ = step · w + drive ⋆ u, and the newest sample is readout · w₊ + direct ⋆ u, in the core's units.
+
+    ⋆ sums over the inputs at the window's samples and the next, oldest first. Each also has a constant,
+    which is zero unless the data was centred.
+    """
+
+    taps: Inexact[Array, "taps inputs rank_and_channels"]
+    constant: Inexact[Array, " rank_and_channels"]
+    readout: Inexact[Array, "channels rank"]
+
+    def effects(self, inputs: Inexact[Array, "time inputs"]) -> tuple[Array, Array]:
+        """The drive and the direct term at each step."""
+        rank = self.readout.shape[1]
+        if len(inputs) < len(self.taps):
+            total = xp.zeros((0, len(self.constant)), self.taps.dtype)
+        else:
+            total = correlate(self.taps.conj(), inputs, chunk_samples()) + self.constant
+        return total[:, :rank], total[:, rank:]
+
+
+class ModelFields(SpectralAttributes):
+    """The data of a `Model`. The functions that use a model take this, and `Model` has them as methods."""
+
+    holds_only_data: ClassVar = True
+    """Those functions never call the basis or the estimator, so they need no JAX even if these do."""
+
+    basis: Filters
+    step: Inexact[Array, "rank rank"]
+    closure_error: Float[Array, ""]
+    antisymmetry_defect: Float[Array, ""]
+    status: Int[Array, ""]
+    spectrum: Spectrum
+    moments: Moments
+    active: Bool[Array, " rank"]
+    scaling: Scaling
+    rule: Estimator
+    method: Int[Array, ""]
+    shortest: Int[Array, ""]
+    origin: Origin
+    input_terms: InputTerms | None = None
+    intervals: Intervals | None = None
+
+    @property
+    def dt(self) -> Float[Array, ""]:
+        """The step between samples."""
+        return self.basis.dt
+
+    @property
+    def delays(self) -> int:
+        """Samples in a window."""
+        return self.basis.samples.shape[-3]
+
+    @property
+    @numpy_or_eager
+    def tau(self) -> Float[Array, ""]:
+        """Half the window's duration."""
+        return self.basis.half_width * self.dt
+
+    @property
+    def rank(self) -> int:
+        """The number of coordinates."""
+        return self.step.shape[-1]
+
+    @property
+    def channels(self) -> int:
+        return self.scaling.gain.shape[-1]
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of `dt`, if dates gave one."""
+        return self.origin.time_unit
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was chosen automatically, and why."""
+        return self.origin.notes
+
+    @property
+    def estimator(self) -> Any:
+        """The name of the estimator that was used, or an array of names after `vmap`."""
+        method = concrete(self.method)
+        if method is None:
+            return " or ".join(self.rule.names)
+        return self.rule.names[method] if method.ndim == 0 else np.array(self.rule.names)[method]
+
+    @property
+    @numpy_or_eager
+    def K(self) -> Inexact[Array, "rank rank"]:
+        """The generator: w′ = K w."""
+        generator = as_dtype(self.spectrum.generator, self.step.dtype)
+        return generator / broadcast_leading(self.dt, generator)
+
+    @property
+    @numpy_or_eager
+    def T(self) -> Inexact[Array, "rank rank"]:
+        """Σ⁻¹ K Σ, the generator of the normalised coordinates."""
+        return rescaled(self.K, self.moments.scales)
+
+    @property
+    @numpy_or_eager
+    def singular_values(self) -> Float[Array, " rank"]:
+        """Those of the plain Hankel matrix. For other bases, the coordinates' norms on the same scale."""
+        scales = self.moments.scales
+        return xp.where(self.active, scales, 0) * broadcast_leading(self.scaling.size, scales)
+
+    @property
+    @numpy_or_eager
+    def eigenvalues(self) -> Complex[Array, " rank"]:
+        """Continuous-time, in the units of `dt`."""
+        rates = self.spectrum.rates
+        return nan_unless(self.spectrum.mode_mask, rates / broadcast_leading(self.dt, rates))
+
+    @property
+    @numpy_or_eager
+    def amplitudes(self) -> Float[Array, " rank"]:
+        """Each mode's RMS over the record, in the data's units. A real sinusoid's amplitude is twice it."""
+        return self._in_data_units(self.spectrum.amplitudes)
+
+    @property
+    @numpy_or_eager
+    def residuals(self) -> Float[Array, " rank"]:
+        """‖ψ(t + dt) − exp(λ dt) ψ(t)‖ / ‖ψ‖ for each eigenfunction ψ: small for true modes only."""
+        return nan_unless(self.spectrum.mode_mask, self.spectrum.residuals)
+
+    @property
+    @numpy_or_eager
+    def modes(self) -> Complex[Array, "rank channels"]:
+        """In the data's units: `eigenfunctions(y) @ modes` is y at the windows' centres, less any offset."""
+        return self._in_data_units(self.spectrum.modes)
+
+    def _in_data_units(self, values: Array) -> Array:
+        self._check_eigenvectors()
+        return nan_unless(self.spectrum.mode_mask, values * broadcast_leading(self.scaling.unit, values))
+
+    def _check_eigenvectors(self) -> None:
+        defective = concrete(self.spectrum.defective)
+        if defective is not None and defective.any():
+            warn(
+                "K has no full set of eigenvectors, as with any polynomial basis, so its modes and "
+                "amplitudes mean nothing. For the signal's own modes, fit with estimator=Regression() or "
+                "the default basis."
+            )
