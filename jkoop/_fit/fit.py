@@ -9,7 +9,7 @@ from .._hankel.problem import HankelProblem, on_record
 from .._model.assemble import fit_problem
 from .._model.diagnose import fitted, with_notes
 from .._model.model import Model
-from .._numerics.factorisations import serial_lapack
+from .._numerics.threads import serial_blas
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import as_basis, as_estimator, as_preprocess, origin_of, window
@@ -107,7 +107,7 @@ def fit(
         )
 
     rows = delays * record.channels
-    with serial_lapack(rows <= 256):
+    with serial_blas(rows <= 256):
         model = fitted(run, rank, rows, record.whole_windows(delays + 1), chosen.from_record)
     return with_notes(model, Status.GAPS_FILLED * was_filled, notes)
 

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact
 
 from .._numerics.control import as_complex, sequential_map, slices
-from .._numerics.namespace import xp
+from .._numerics.namespace import on_numpy, xp
 
 # Samples handled at once: what fits a CPU's cache, or enough to fill a GPU.
 _CHUNK_SAMPLES = {"cpu": 2**12, "gpu": 2**19}
+_NUMPY_CHUNK = 2**13
 _chosen_plan: contextvars.ContextVar[str | None] = contextvars.ContextVar("block_plan", default=None)
 
 
@@ -59,6 +60,7 @@ class Blocks:
     def covering(windows: int, overlap: int, length: int, channels: int, chunk: int) -> "Blocks":
         """Each batch is even, so that real blocks can be paired."""
         step = length - overlap
+        chunk = _NUMPY_CHUNK if on_numpy() and _chosen_plan.get() is None else chunk
         blocks = -(-windows // step)
         pairs = max(1, min(chunk, 2**23 // channels) // (2 * length))
         chunks = -(-blocks // (2 * pairs))

@@ -1,6 +1,7 @@
 """Products with H as passes over the record."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,7 +19,7 @@ from .blocks import Blocks, block_length, contract, filter_spectra, filtered, pa
 from .lag_products import LagProducts, SegmentEnds
 from .moments import Moments, WindowMasks, sum_moments
 from .operator import Columns, HankelOperator
-from .routes import takes_moments_from_gram, uses_lag_products
+from .routes import forms_gram_matrix, takes_moments_from_gram, uses_lag_products
 
 T = TypeVar("T")
 
@@ -179,7 +180,8 @@ class Hankel(HankelOperator):
         if not self.suits_lag_products:
             return self.normal
         lags = self.lag_products()
-        operator = lags.operator()
+        explicit = forms_gram_matrix(self.rows)
+        operator = functools.partial(xp.matmul, lags.matrix()) if explicit else lags.operator()
         exact = ~(allowed & lags.complete)
         return lambda columns: when(exact, lambda: self.normal(columns), operator(columns))
 

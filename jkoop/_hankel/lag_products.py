@@ -3,7 +3,6 @@
 Along a diagonal, (H H*)[i + 1, j + 1] = (H H*)[i, j] + Σ (tail[i] tail[j]* − head[i] head[j]*).
 """
 
-import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -16,7 +15,6 @@ from .._numerics.namespace import xp
 from .blocks import contract, fast_length, invert, transform
 from .moments import Moments, WindowMasks, gram_moments, place_between_margins, sum_moments
 from .operator import Columns
-from .routes import forms_gram_matrix
 
 
 class SegmentEnds(eqx.Module):
@@ -54,10 +52,8 @@ class LagProducts(eqx.Module):
         return xp.concatenate([top, rest.reshape(-1, delays * channels)])
 
     def operator(self) -> Callable[[Columns], Columns]:
-        """Multiplication by H H*: as a matrix if it is small, otherwise by FFTs of twice the window."""
+        """Multiplication by H H*, by FFTs of twice the window."""
         delays, channels, _ = self.first_column.shape
-        if forms_gram_matrix(delays * channels):
-            return functools.partial(xp.matmul, self.matrix())
         length, dtype = fast_length(2 * delays), self.first_column.dtype
         lags = self.first_column.transpose(1, 2, 0)
         gap = xp.zeros((channels, channels, length - 2 * delays + 1), dtype)

@@ -1,6 +1,7 @@
 """The sufficient statistics of a fit."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Inexact
@@ -59,7 +60,7 @@ class Moments(eqx.Module):
         return self.gram, self.current, self.cross, self.following, self.inner
 
 
-class WindowMasks(eqx.Module):
+class WindowMasks(NamedTuple):
     """Masks that say which of the sets of `Moments` each window belongs to."""
 
     whole: Bool[Array, " windows"]

@@ -9,6 +9,8 @@ There are three routes to the leading singular vectors of H:
 There are two routes to the moments: a pass over the windows, or products with their Gram matrix.
 """
 
+from .._numerics.namespace import on_numpy
+
 MAX_SEGMENTS = 64
 """Past this many unbroken segments, the edge terms of lag products cost as much as passes do."""
 
@@ -47,8 +49,8 @@ def tries_one_power_step(rows: int) -> bool:
 
 
 def takes_moments_from_gram(length: int, delays: int, block: int) -> bool:
-    """It saves a pass of `block` filters, which pays only on a record of many windows."""
-    return length * block > 2e6 and length > 11 * delays
+    """It saves a pass of `block` filters. Compiling a second route is repaid only by a longer pass."""
+    return length * block > (5e4 if on_numpy() else 2e6) and length > 11 * delays
 
 
 def sweep_compresses(rows: int, length: int, delays: int, segments: int, edges: int) -> bool:

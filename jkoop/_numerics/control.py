@@ -1,7 +1,9 @@
 """Control flow, and the few primitives outside `xp`: plain Python on NumPy, and `jax.lax` on JAX."""
 
+import contextvars
 import functools
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -101,6 +103,15 @@ def sequential_map(function: Callable[[Any], T], batch: Any, batch_size: int | N
     if on_numpy():
         return scan(lambda _, item: (None, function(item)), None, batch)[1]
     return jax.lax.map(function, batch, batch_size=batch_size)
+
+
+def concurrent_map(function: Callable[[Any], T], batch: Any) -> T:
+    """`sequential_map` for a few long tasks. NumPy's FFTs use one core, so there each task gets a thread."""
+    if not on_numpy():
+        return jax.lax.map(function, batch)
+    context = contextvars.copy_context()
+    with ThreadPoolExecutor() as pool:
+        return _stacked(list(pool.map(lambda item: context.copy().run(function, item), _members(batch))))
 
 
 def accumulate(function: Callable[[Any], T], batch: Any, merge: Callable[[T, T], T] = add) -> T:

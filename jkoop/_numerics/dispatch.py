@@ -1,6 +1,5 @@
 """The choice between running on NumPy at once and compiling with JAX."""
 
-import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -12,6 +11,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from .namespace import on_numpy, using_numpy
+from .threads import serial_blas
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -83,10 +83,15 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """Always jit, at full precision. JAX and NumPy arrays are traced and everything else is static."""
+def compiled(function: Callable[..., T], optimised: bool = True) -> Callable[..., T]:
+    """Always jit, at full precision. JAX and NumPy arrays are traced and everything else is static.
+
+    A long program on small arrays is better not `optimised`: on a CPU it then compiles three times faster.
+    """
     nested = eqx.filter_jit(precise(function))
-    outermost = functools.cache(lambda: eqx.filter_jit(precise(function), compiler_options=compile_options()))
+    outermost = functools.cache(
+        lambda: eqx.filter_jit(precise(function), compiler_options=compile_options(optimised))
+    )
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> T:
@@ -119,7 +124,8 @@ def _dispatched(
         if needs_jax((args, kwargs)):
             return on_jax(*args, **kwargs)
         args, kwargs = _map_arrays(canonical, (args, kwargs))
-        with using_numpy():
+        small = all(leaf.size < LARGE_SAMPLES for leaf in jax.tree.leaves(args) if eqx.is_array(leaf))
+        with using_numpy(), serial_blas(small):
             results = function(*args, **kwargs)
         arrays, static = eqx.partition(results, eqx.is_array)
         return eqx.combine(jax.device_put(_map_arrays(canonical, arrays)), static)
@@ -131,8 +137,7 @@ def _map_arrays(function: Callable[[Any], Any], tree: T) -> T:
     return jax.tree.map(lambda leaf: function(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
-@functools.cache
-def compile_options() -> dict[str, Any]:
+def compile_options(optimised: bool) -> dict[str, Any]:
     """Options that more than halve compile time on a CPU and cost no speed, if this XLA has them."""
     wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
@@ -140,13 +145,17 @@ def compile_options() -> dict[str, Any]:
         "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
     }
     if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
-        wanted["xla_backend_optimization_level"] = 1
-    options = {}
-    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: ()).lower().compile({name: value})
-            options[name] = value
-    return options
+        wanted["xla_backend_optimization_level"] = int(optimised)
+    return dict(filter(_is_option, wanted.items())) if jax.default_backend() == "cpu" else {}
+
+
+@functools.cache
+def _is_option(option: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: ()).lower().compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def known(value: Any) -> Any:

@@ -13,20 +13,10 @@ import jax
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float, Inexact
-from threadpoolctl import ThreadpoolController
 
 from .control import custom_jvp, stop_gradient
 from .dispatch import precise
 from .namespace import on_numpy, xp
-
-_THREAD_POOLS = ThreadpoolController()
-
-
-def serial_lapack(wanted: bool = True) -> contextlib.AbstractContextManager[Any]:
-    """For small factorisations, after which OpenBLAS's idle threads spin on the cores that XLA needs."""
-    if not wanted or jax.default_backend() != "cpu":
-        return contextlib.nullcontext()
-    return _THREAD_POOLS.limit(limits=1, user_api="blas")
 
 
 def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:

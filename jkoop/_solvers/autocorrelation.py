@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._hankel.hankel import Hankel, run_lengths
 from .._hankel.operator import Columns
-from .._hankel.routes import MAX_STEPS, diagonalises_gram_matrix, uses_method_of_snapshots
+from .._hankel.routes import MAX_STEPS, diagonalises_gram_matrix, forms_gram_matrix, uses_method_of_snapshots
 from .._numerics.control import materialise, when
 from .._numerics.factorisations import leading_eigh, left_svd, orthonormal
 from .._numerics.linalg import adjoint, inner_products, random_matrix, safe_divide, zero_filled
@@ -51,10 +51,11 @@ def _from_gram_matrix(hankel: Hankel, rank: int) -> SubspaceEstimate:
     if not hankel.suits_lag_products:
         return randomized_range(hankel, rank)[0]
     lags = hankel.lag_products()
-    operator = lags.operator()
+    matrix = functools.cache(lags.matrix)
+    operator = functools.partial(xp.matmul, matrix()) if forms_gram_matrix(hankel.rows) else lags.operator()
     rough, values = _ritz_pairs(operator, random_matrix(hankel.rows, block, hankel.dtype), rank)
     resolved = lags.complete & (values[rank - 1] > ABOVE_ROUND_OFF(values) * values[0])
-    estimate = when(resolved, lambda: _eigenvectors(operator, lags.matrix, rough, values, rank), rough)
+    estimate = when(resolved, lambda: _eigenvectors(operator, matrix, rough, values, rank), rough)
     estimate = when(~resolved, lambda: randomized_range(hankel, rank)[0], estimate)
     weakest = values[min(rank + KEPT_OVERSAMPLING, block) - 1]
     return estimate._replace(gram_is_accurate=weakest > GRAM_ACCURATE(values) * values[0])

@@ -1,7 +1,8 @@
 """The sweep itself: the record compressed once, a small problem for each window, a mask for each rank."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -16,11 +17,11 @@ from .._hankel.operator import HankelOperator
 from .._hankel.routes import sweep_approximates_training, sweep_solves_exactly
 from .._model.assemble import assemble, truncate, valid_step
 from .._model.fields import Origin
-from .._numerics.control import member, scan, sequential_map, stop_gradient, vmap, when
-from .._numerics.dispatch import numpy_or_jit
+from .._numerics.control import concurrent_map, member, scan, sequential_map, stop_gradient, vmap, when
+from .._numerics.dispatch import compiled
 from .._numerics.factorisations import left_svd
 from .._numerics.linalg import nan_unless, safe_divide, safe_sqrt, zero_filled
-from .._numerics.namespace import xp
+from .._numerics.namespace import on_numpy, xp
 from .._numerics.tolerances import SUBSPACE_ERROR, SWEEP_SUBSPACE_ERROR
 from .._record.scaling import Preprocess, Scaling, sample_numbers, scaled
 from .._record.source import Gaps, InMemory
@@ -28,6 +29,8 @@ from .._solvers.iteration import subspace_iteration, vector_tolerances
 from .._solvers.solver import OVERSAMPLING
 from .._support.status import Status, flag
 from .holdout import Cut, Holdout, forecast_error, holdout_forecasts, mean_square, start_states
+
+T = TypeVar("T")
 
 _MAX_STEPS = 24
 # Where the fit before the cut is approximate, it takes so many steps, and may skip this share of windows.
@@ -70,7 +73,6 @@ class Cells(NamedTuple):
     status: Int[Array, "windows ranks"]
 
 
-@numpy_or_jit
 def prepare(
     whole: Array,
     training: Array,
@@ -103,7 +105,7 @@ def prepare(
 
     skipped = _SKIPPED_SHARE * sweep_approximates_training(layout.span * whole.shape[1])
     before = xp.where((index < cut.position)[:, None], training, xp.nan)
-    windows, scalings, sound = sequential_map(
+    windows, scalings, sound = concurrent_map(
         hankel_of, (xp.stack([before, whole]), xp.array([skipped, 0.0]))
     )
     training_scaling = member(scalings, 0)
@@ -125,7 +127,7 @@ def prepare(
 
 def _project(
     both: HankelOperator, basis: Basis, dt: Array, tau: Array | None, delays: Array, rank: int
-) -> tuple[Projection, Projection]:
+) -> Projection:
     """One window's projections: of the part before the cut, and of the whole record."""
     exact = sweep_solves_exactly(both.rows, rank + OVERSAMPLING)
     block = both.rows if exact else rank + OVERSAMPLING
@@ -149,27 +151,50 @@ def _project(
 
     steps = [_TRAINING_STEPS if sweep_approximates_training(both.rows) else _MAX_STEPS, _MAX_STEPS]
     parts = (both, xp.array(steps), xp.array([False, True]))
-    projections = scan(project, xp.zeros((both.rows, block), both.dtype), parts)[1]
-    return member(projections, 0), member(projections, 1)
+    return scan(project, xp.zeros((both.rows, block), both.dtype), parts)[1]
 
 
-def run_windows(
+def _over_windows(function: Callable[..., T], batch: int, *windows: Any) -> T:
+    """`vmap`, over so many windows at a time."""
+    count = len(windows[0])
+    if batch >= count:
+        return vmap(function)(*windows)
+    batches = jax.tree.map(lambda x: x.reshape(-1, batch, *x.shape[1:]), windows)
+    results = sequential_map(lambda members: vmap(function)(*members), batches)
+    return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)
+
+
+def project_windows(
     prepared: Prepared,
     dt: Array,
     delays: Int[Array, " windows"],
     taus: Float[Array, " windows"] | None,
+    basis: Basis,
+    layout: Layout,
+) -> Projection:
+    """At the highest rank. The leading axes are the window, and then the training part or the whole."""
+
+    def on_window(length: Array, tau: Array | None) -> Projection:
+        return _project(prepared.windows, basis, dt, tau, length, layout.rank)
+
+    return _over_windows(on_window, layout.batch, delays, taus)
+
+
+def score_cells(
+    prepared: Prepared,
+    delays: Int[Array, " windows"],
+    projections: Projection,
     ranks: Int[Array, " ranks"],
     basis: Basis,
     estimator: Estimator,
     layout: Layout,
 ) -> tuple[Cells, Projection]:
-    """Every cell of these windows, and each window's projection at the highest rank."""
+    """Every cell of these windows, and each window's projection of the whole record."""
     training_scaling, scaling = member(prepared.scalings, 0), member(prepared.scalings, 1)
     holdout = prepared.holdout
 
-    def on_window(window: tuple[Array, Array | None]) -> tuple[Cells, Projection]:
-        length, tau = window
-        training, whole = _project(prepared.windows, basis, dt, tau, length, layout.rank)
+    def on_window(length: Array, both: Projection) -> tuple[Cells, Projection]:
+        training, whole = member(both, 0), member(both, 1)
         states = start_states(training.filters, holdout, length)
 
         def on_rank(rank: Array) -> Cells:
@@ -194,8 +219,22 @@ def run_windows(
 
         return vmap(on_rank)(ranks), whole
 
-    if layout.batch >= len(delays):
-        return vmap(on_window)((delays, taus))
-    batches = jax.tree.map(lambda x: x.reshape(-1, layout.batch), (delays, taus))
-    results = sequential_map(vmap(on_window), batches)
-    return jax.tree.map(lambda x: x.reshape(len(delays), *x.shape[2:]), results)
+    return _over_windows(on_window, layout.batch, delays, projections)
+
+
+_project_compiled, _score_compiled = compiled(project_windows), compiled(score_cells, optimised=False)
+
+
+def run_windows(
+    prepared: Prepared,
+    dt: Array,
+    delays: Int[Array, " windows"],
+    taus: Float[Array, " windows"] | None,
+    ranks: Int[Array, " ranks"],
+    basis: Basis,
+    estimator: Estimator,
+    layout: Layout,
+) -> tuple[Cells, Projection]:
+    project, score = (project_windows, score_cells) if on_numpy() else (_project_compiled, _score_compiled)
+    projections = project(prepared, dt, delays, taus, basis, layout)
+    return score(prepared._replace(windows=None), delays, projections, ranks, basis, estimator, layout)

@@ -12,8 +12,8 @@ from .._hankel.blocks import chunk_samples
 from .._hankel.compressed import factor_width
 from .._hankel.routes import sweep_compresses
 from .._numerics.dispatch import compiled, concrete, numpy_or_jit
-from .._numerics.factorisations import serial_lapack
 from .._numerics.interpolation import MARGIN
+from .._numerics.threads import serial_blas
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._record.source import padded_for_reuse
@@ -27,7 +27,7 @@ from .holdout import ORIGINS, place_cut
 from .program import Layout, prepare, run_windows
 from .sharding import over_windows
 
-_run_compiled = compiled(run_windows)
+_prepare_plain, _prepare_compiled = numpy_or_jit(prepare), compiled(prepare)
 _run_plain = numpy_or_jit(run_windows)
 
 
@@ -99,13 +99,17 @@ def sweep(
         training = filled(record.with_values(hidden), max(2, int(cut.reach)), None).values
     layout = _layout(whole, span, int(counts.max()), horizon, len(lengths), len(counts), memory, mesh)
     padded = [padded_for_reuse(values) for values in (whole.values, training, record.values)]
-    with serial_lapack():
-        prepared = prepare(*padded, record.starts, cut, dt, preprocess, layout)
+    # An accelerator makes the passes over the record so much faster that a sweep repays compiling them.
+    on_host = jax.default_backend() == "cpu" or isinstance(y, Record)
+    with serial_blas():
+        prepared = (_prepare_plain if on_host else _prepare_compiled)(
+            *padded, record.starts, cut, dt, preprocess, layout
+        )
         jax.block_until_ready(prepared)
 
     def run(index: np.ndarray) -> Any:
         windows = (np.minimum(lengths, span)[index], None if halves is None else halves[index])
-        function = _run_plain if isinstance(y, Record) else _run_compiled  # `fit` compiles nothing
+        function = _run_plain if isinstance(y, Record) else run_windows  # `fit` compiles nothing
         return over_windows(function, mesh, prepared, dt, *windows, counts, chosen, estimator, layout)
 
     size = layout.batch * (1 if mesh is None else mesh.size)
@@ -114,7 +118,7 @@ def sweep(
     if isinstance(prepared.valid, jax.core.Tracer) or isinstance(halves, jax.core.Tracer):
         results = [run(chunks.ravel())]
     else:
-        with serial_lapack(), progress_bar(len(lengths), "sweep", progress, "windows") as bar:
+        with serial_blas(), progress_bar(len(lengths), "sweep", progress, "windows") as bar:
             results = []
             for index in chunks:
                 results.append(jax.block_until_ready(run(index)))
