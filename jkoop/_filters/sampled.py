@@ -108,9 +108,11 @@ class SampledFilters(Filters):
         """
         span, _, rank = self.samples.shape
         padded = xp.pad(self.samples.conj(), ((2 * MARGIN, 2 * MARGIN), (0, 0), (0, 0)))
-        moved = xp.asarray(
-            sum(stencil[i] * padded[2 * MARGIN - i :][: span + 2 * MARGIN] for i in range(_WIDTH))
-        )
+
+        def add_term(i: Array, total: Array) -> Array:
+            return total + stencil[i] * dynamic_slice(padded, 2 * MARGIN - i, span + 2 * MARGIN)
+
+        moved = fori_loop(_WIDTH, add_term, xp.zeros_like(padded[2 * MARGIN :]))
         edges = xp.concatenate([moved[:MARGIN], dynamic_slice(moved, MARGIN + self.delays, MARGIN)])
         within = moved[MARGIN:-MARGIN].reshape(-1, rank).T @ self.samples.reshape(-1, rank)
         return within + edges.reshape(-1, rank).T @ self.margins.reshape(-1, rank)

@@ -82,8 +82,8 @@ class LagProducts(eqx.Module):
         # The first and the last MARGIN windows lack a margin, so they are taken from the segment's ends.
         samples = self.edges.samples[:, 0, index[:, None] + np.arange(delays)]
         outputs = (samples.reshape(4 * MARGIN, -1) @ columns.conj()).T
-        edge, place = np.append(index < MARGIN, index >= MARGIN), np.arange(4 * MARGIN)
-        masks = WindowMasks(edge, edge & (place < place[-1]), edge & (place > 0), np.zeros_like(edge))
+        edge, place = xp.append(index < MARGIN, index >= MARGIN), xp.arange(4 * MARGIN)
+        masks = WindowMasks(edge, edge & (place < len(place) - 1), edge & (place > 0), xp.zeros_like(edge))
         ends = sum_moments(lambda n: xp.roll(outputs, -n, 1), lambda _: xp.zeros_like(margins), masks)
         return add(gram_moments(now, later, image, margins, windows - 2 * MARGIN), ends)
 

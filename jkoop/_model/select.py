@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
 from .._estimators.dynamics import Dynamics
 from .._filters.mixed import MixedFilters
 from .._numerics.control import stop_gradient
-from .._numerics.dispatch import concrete, numpy_or_eager, numpy_or_jit
+from .._numerics.dispatch import concrete, known, numpy_or_eager, numpy_or_jit
 from .._numerics.factorisations import left_svd, whitener
 from .._numerics.linalg import adjoint, as_dtype
 from .._numerics.namespace import xp
@@ -94,7 +94,7 @@ def select(
 ) -> M:
     require_modes(model)
     mask = _chosen(model, keep, band, max_residual, min_amplitude, invert)
-    count = None if concrete(mask) is None else np.count_nonzero(concrete(mask))
+    count = None if concrete(mask) is None else np.count_nonzero(np.asarray(known(mask)))
     if count == 0:
         raise ValueError(
             "No mode meets the conditions. See model.table() for the values that the modes have."

@@ -29,7 +29,7 @@ def member(batch: T, index: Any) -> T:
 
 def _members(batch: Any) -> Iterator[Any]:
     leaves, structure = jax.tree.flatten(batch)
-    return map(structure.unflatten, zip(*leaves, strict=True))
+    return (jax.tree.unflatten(structure, parts) for parts in zip(*leaves, strict=True))
 
 
 def _stacked(members: list[T]) -> T:

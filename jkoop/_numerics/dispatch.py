@@ -143,10 +143,11 @@ def compile_options(optimised: bool) -> dict[str, Any]:
         "xla_cpu_use_fusion_emitters": False,
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
+        "xla_backend_optimization_level": int(optimised),
     }
-    if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
-        wanted["xla_backend_optimization_level"] = int(optimised)
-    return dict(filter(_is_option, wanted.items())) if jax.default_backend() == "cpu" else {}
+    chosen = os.environ.get("XLA_FLAGS", "")  # the user's own flags come first
+    options = [option for option in wanted.items() if option[0] not in chosen]
+    return dict(filter(_is_option, options)) if jax.default_backend() == "cpu" else {}
 
 
 @functools.cache

@@ -65,13 +65,8 @@ def eigenvalues(model: Model, *, ax: Axes | None = None) -> Axes:
     ax.axhline(0, color=GREY, linewidth=0.8)
     residuals = positive(model.residuals)
     scale = LogNorm(np.nanmin(residuals) / 1.5, np.nanmax(residuals) * 1.5)
-    points = ax.scatter(
-        *np.array([model.frequencies, model.growth_rates]),
-        c=residuals,
-        norm=scale,
-        edgecolors="black",
-        zorder=3,
-    )
+    frequencies, growth_rates = np.asarray(model.frequencies), np.asarray(model.growth_rates)
+    points = ax.scatter(frequencies, growth_rates, c=residuals, norm=scale, edgecolors="black", zorder=3)
     ax.figure.colorbar(points, ax=ax, label="residual")
     return ax
 
