@@ -16,7 +16,7 @@ import jkoop
 
 from .._common import lorenz, measured_path
 from . import ours, peers
-from .measure import apart, timed
+from .measure import apart, median_apart, timed
 
 TONES = np.array([0.01, 0.023])
 # The record, its length, the delays, the rank, and PyDMD's method if it has the memory to run.
@@ -32,6 +32,9 @@ FITS = [
     ("tones", 10**6, 20_000, 4, None),
 ]
 
+# Ten fits as a researcher explores: the length, the delays and the rank.
+EXPLORED = [(1000 * n, 50 * n, 4 + 2 * n) for n in (3, 1, 7, 10, 2, 5, 8, 4, 9, 6)]
+
 
 @functools.cache
 def record(folder, name, length):
@@ -41,6 +44,9 @@ def record(folder, name, length):
         values = lorenz(length)[:, 0]
     elif name == "noisy lorenz":
         values = np.load(record(folder, "lorenz", length)[0]) + np.random.default_rng(0).normal(size=length)
+    elif name == "noisy tones":
+        rng = np.random.default_rng(0)
+        values = np.sin(np.outer(k, rng.uniform(0.05, 1, 5))).sum(1) + 0.3 * rng.normal(size=length)
     elif name == "breather":
         dt = 16 * np.pi / 1999
         values = jkoop.systems.NonlinearSchrodinger().breather(dt * k)
@@ -63,6 +69,13 @@ def disagreement(first, second):
     return found
 
 
+def exploring(folder):
+    path, dt = record(folder, "noisy tones", 10**4)
+    havok = median_apart(peers.explore, path, dt, EXPLORED)["first"]
+    figures = median_apart(ours.explore, path, dt, EXPLORED)
+    yield "ten fits", figures | {"havok": havok, "ratio": havok / figures["first"]}
+
+
 def fits(folder, cases=FITS):
     for name, length, delays, rank, pydmd in cases:
         arguments = (*record(folder, name, length), delays, rank)
@@ -70,7 +83,10 @@ def fits(folder, cases=FITS):
         figures["over the floor"] = figures["warm"] / apart(ours.floor, *arguments)
         for peer in filter(None, (pydmd, peers.propack)):
             theirs, their_answer = apart(peer, *arguments)
-            ratio = {"ratio": theirs["warm"] / figures["warm"]}
+            ratio = {
+                "ratio": theirs["warm"] / figures["warm"],
+                "first ratio": theirs["first"] / figures["first"],
+            }
             figures[peer.__name__] = theirs | ratio | disagreement(answer, their_answer)
         yield f"{name}, {length} samples, {delays} delays, rank {rank}", figures
 
@@ -89,6 +105,10 @@ def gradients(folder):
             f"{name}, {delays} delays, rank {rank}",
             apart(ours.gradient, *record(folder, name, length), delays, rank),
         )
+
+
+def learning(folder):
+    yield "noisy lorenz", apart(ours.learn, *record(folder, "noisy lorenz", 10**5), 50, 5)
 
 
 def streams(folder):
@@ -113,7 +133,10 @@ def command(folder):
 
 
 def main():
-    parts = {part.__name__: part for part in (fits, sweeps, gradients, streams, windows, command)}
+    parts = {
+        part.__name__: part
+        for part in (exploring, fits, sweeps, gradients, learning, streams, windows, command)
+    }
     parser = argparse.ArgumentParser(
         prog="python -m experiments.benchmark", description="Time jkoop and its peers."
     )

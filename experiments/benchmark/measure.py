@@ -16,6 +16,12 @@ def apart(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
+def median_apart(function, *arguments):
+    """For first calls, which happen once in a process: each figure's median over five processes."""
+    runs = [apart(function, *arguments) for _ in range(5)]
+    return {name: statistics.median(run[name] for run in runs) for name in runs[0]}
+
+
 def peak_gigabytes():
     status = Path("/proc/self/status")
     if status.exists():  # Linux's ru_maxrss would count the parent's peak too

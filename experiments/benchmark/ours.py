@@ -21,6 +21,23 @@ def fit(path, dt, delays, rank):
     return figures, {"eigenvalues": np.asarray(eigenvalues), "sigma": np.asarray(model.singular_values)}
 
 
+def explore(path, dt, cases):
+    y = np.load(path)
+
+    def call():
+        models = [
+            (jkoop.fit(y[:length], dt, delays=delays, rank=rank), length) for length, delays, rank in cases
+        ]
+        return [(repr(model), model.forecast(y[:length], 100)) for model, length in models]
+
+    return {"first": seconds(call)[0]}
+
+
+def learn(path, dt, delays, rank):
+    y, learn = np.load(path)[::10], jkoop.learn
+    return timed(lambda: learn(y, 10 * dt, delays=delays, rank=rank, steps=200, progress=False))[0]
+
+
 def floor(path, dt, delays, rank):
     """The least that one pass costs: the record's FFT, an inverse FFT for each filter, and two products."""
     y = jnp.asarray(np.load(path))
@@ -50,21 +67,21 @@ def gradient(path, dt, delays, rank):
 
     y, value, both = jnp.asarray(np.load(path)), jax.jit(loss), jax.jit(jax.value_and_grad(loss))
     figures = timed(lambda: both(y))[0]
-    return figures | {"over the value": figures["warm"] / timed(lambda: value(y))[0]["warm"]}
+    jitted = timed(lambda: value(y))[0]["warm"]
+    return figures | {"jitted fit": jitted, "over the value": figures["warm"] / jitted}
 
 
 def sweep(path, dt, delays, ranks):
     y = np.load(path)
     figures, grid = timed(lambda: jkoop.sweep(y, dt, delays=delays, ranks=ranks, progress=False))
-    # A loop over every cell would compile for most of an hour, so four cells stand for all.
+    # Four cells stand for a loop over all of them.
     cells = [(len(delays) * i // 8, len(ranks) * j // 8) for i, j in ((1, 3), (3, 7), (5, 1), (7, 5))]
-    firsts, warms, misses = [], [], []
+    warms, misses = [], []
     for i, j in cells:
 
         def single(i=i, j=j):
             return jkoop.fit(y, dt, delays=delays[i], rank=ranks[j]).eigenvalues
 
-        firsts.append(seconds(single)[0])
         warm, eigenvalues = min((seconds(single) for _ in range(3)), key=lambda pair: pair[0])
         warms.append(warm)
         if grid.status[i, j] == 0:
@@ -72,7 +89,6 @@ def sweep(path, dt, delays, ranks):
             misses.append(np.nanmin(apart, 0).max() / np.abs(eigenvalues).max())
     return figures | {
         "loop warm": np.mean(warms) * grid.status.size,
-        "loop first": np.mean(firsts) * grid.status.size,
         "converged cells": int((grid.status == 0).sum()),
         "difference from fit": float(max(misses, default=np.nan)),
     }

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 from scipy.sparse.linalg import LinearOperator, svds
 
-from .measure import timed
+from .measure import seconds, timed
 
 COMMAND = """
 import sys
@@ -32,6 +32,20 @@ def havok(path, dt, delays, rank):
 
     warnings.simplefilter("ignore")
     return timed(fit, compiles=False)
+
+
+def explore(path, dt, cases):
+    """Fits alone: nothing is printed or forecast."""
+    from pydmd import HAVOK
+
+    y = np.load(path)
+    warnings.simplefilter("ignore")
+
+    def fit():
+        for length, delays, rank in cases:
+            HAVOK(svd_rank=rank, delays=delays).fit(y[:length], dt * np.arange(length))
+
+    return {"first": seconds(fit)[0]}
 
 
 def hankel_dmd(path, dt, delays, rank):
