@@ -1,52 +1,69 @@
-"""How often 90% bootstrap intervals hold the truth: on tones in white noise, and on tides."""
+"""How often 90% bootstrap intervals hold the truth, on planted modes and on tides."""
 
 import jax
 import numpy as np
+from scipy.signal import lfilter
 
 import jkoop
 
-from ._common import BLUE, RED, TIDES, expecting_trouble, measured, panels
+from ._common import COLOURS, TIDES, expecting_trouble, measured, panels
 
 
 def inside(bounds, truth):
     return (bounds[..., 0] <= truth) & (truth <= bounds[..., 1])
 
 
-def coverage(records, frequencies, steps, draws, **settings):
-    hits = []
+def coverage(records, rates, steps, draws, **settings):
+    hits, frequencies = [], rates.imag / (2 * np.pi)
     for seed, y in enumerate(records):
+        past, key = y[: len(y) - steps], jax.random.key(seed)
         with expecting_trouble():
-            model = jkoop.fit(y[:-steps], **settings)
-        intervals = jkoop.bootstrap(
-            model, y[:-steps], key=jax.random.key(seed), draws=draws, steps=steps
-        ).intervals
+            model = jkoop.fit(past, **settings)
+            intervals = jkoop.bootstrap(model, past, key=key, draws=draws, steps=steps).intervals
         nearest = np.abs(np.subtract.outer(np.asarray(model.frequencies), frequencies)).argmin(0)
         hits.append(
             [
-                inside(intervals.frequencies[nearest], frequencies).mean(),
-                inside(intervals.growth_rates[nearest], 0).mean(),
-                inside(intervals.forecast, y[-steps:]).mean(),
+                inside(np.asarray(intervals.frequencies)[nearest], frequencies).mean(),
+                inside(np.asarray(intervals.growth_rates)[nearest], rates.real).mean(),
+                inside(np.asarray(intervals.forecast), y[-steps:]).mean(),
             ]
         )
     return dict(zip(("frequency", "growth rate", "forecast"), np.mean(hits, 0), strict=True))
 
 
 def run(quick):
-    rng, k, planted = np.random.default_rng(0), np.arange(420), np.array([0.05, 0.13])
-    phases = rng.random((3 if quick else 300, 1, 2))
-    tones = np.cos(2 * np.pi * (np.outer(k, planted) + phases)) @ [1, 0.6]
-    noisy = tones + 0.3 * rng.normal(size=tones.shape)
-    numbers = {"planted tones": coverage(noisy, planted, 20, 20 if quick else 200, delays=50, rank=4)}
+    rng, k, lines = np.random.default_rng(0), np.arange(420), 2j * np.pi * np.array([0.05, 0.13])
+    count, draws = (3, 20) if quick else (120, 39)
+    tones = np.exp(np.outer(k, lines) + 2j * np.pi * rng.random((count, 1, 2))).real @ [1, 0.6]
+    white = tones + 0.3 * rng.normal(size=tones.shape)
+    red = tones + 0.2 * lfilter([1], [1, -0.8], rng.normal(size=(count, 520)))[:, 100:]
+    pole = np.array([-0.02 + 0.6j])
+    driven = lfilter([1], np.poly(np.exp([*pole, *pole.conj()])).real, rng.normal(size=(count, 4500)))[
+        :, 500:
+    ]
+    driven += 0.3 * driven.std() * rng.normal(size=driven.shape)
+    numbers = {
+        "planted tones": coverage(white, lines, 20, draws, delays=50, rank=4),
+        "coloured noise": coverage(red, lines, 20, draws, delays=50, rank=4),
+        "coloured noise, no settings": coverage(red, lines, 20, draws),
+        "driven": coverage(driven, pole, 20, draws, delays=20, rank=2, basis=jkoop.CanonicalVariates()),
+        "driven, no settings": coverage(driven, pole, 20, draws),
+    }
     if not quick:
         years = [measured(f"tides_la_jolla_{year}.csv", "Verified (ft)") for year in (2018, 2019)]
         level = np.concatenate([years[0], years[1][years[1].index > years[0].index[-1]].dropna()])
         stretches = [level[start : start + 2208] for start in range(0, len(level) - 2208, 1092)]
-        frequencies = 1 / np.array(list(TIDES.values()))
-        numbers["tides"] = coverage(stretches, frequencies, 48, 100, delays=500, rank=19)
+        rates = 2j * np.pi / np.array(list(TIDES.values()))
+        numbers["tides"] = coverage(stretches, rates, 48, 100, delays=500, rank=19)
     figure, ax = panels(1, 1)
-    for place, (name, colour) in enumerate(zip(numbers, (BLUE, RED), strict=False)):
-        ax.bar(np.arange(3) + 0.4 * place - 0.2, list(numbers[name].values()), 0.4, color=colour, label=name)
-    ax.axhline(0.9, color="black", linestyle="--")
-    ax.set(xticks=range(3), xticklabels=numbers[name], ylabel="share covered", ylim=(0, 1.15))
-    ax.legend(ncols=2)
+    figure.set_figwidth(7)
+    for place, measure in enumerate(numbers["driven"]):
+        shares = [found[measure] for found in numbers.values()]
+        ax.barh(
+            np.arange(len(shares)) + 0.27 * (place - 1), shares, 0.27, color=COLOURS[place], label=measure
+        )
+    ax.axvline(0.9, color="black", linestyle="--")
+    ax.set(yticks=range(len(numbers)), yticklabels=numbers, xlabel="share covered", xlim=(0, 1))
+    ax.invert_yaxis()
+    figure.legend(loc="outside upper center", ncols=3)
     return figure, numbers

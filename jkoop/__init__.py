@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from ._analysis.bootstrap import bootstrap
 from ._analysis.compare import Comparison, compare, principal_angles
+from ._analysis.spectral_measure import SpectralMeasure, spectral_measure
 from ._bases.analytic import AnalyticBasis
 from ._bases.basis import Basis, Frame, Projection
+from ._bases.canonical_variates import CanonicalVariates
 from ._bases.chebyshev import Chebyshev
 from ._bases.fourier import Fourier
 from ._bases.hankel_svd import HankelSVD
@@ -18,6 +20,7 @@ from ._estimators.automatic import AutoEstimator
 from ._estimators.derivative import Derivative
 from ._estimators.dynamics import Dynamics
 from ._estimators.estimator import Estimator
+from ._estimators.instrumental import Instrumental
 from ._estimators.non_growing import NonGrowing
 from ._estimators.regression import Regression
 from ._estimators.shift import Shift
@@ -75,6 +78,7 @@ __all__ = [
     "AutoSolver",
     "Autocorrelation",
     "Basis",
+    "CanonicalVariates",
     "Chebyshev",
     "Comparison",
     "Dense",
@@ -89,6 +93,7 @@ __all__ = [
     "Grid",
     "HankelOperator",
     "HankelSVD",
+    "Instrumental",
     "Intervals",
     "JkoopWarning",
     "Legendre",
@@ -105,6 +110,7 @@ __all__ = [
     "Run",
     "Shift",
     "Solver",
+    "SpectralMeasure",
     "StateSpace",
     "Status",
     "SubspaceEstimate",
@@ -127,6 +133,7 @@ __all__ = [
     "resample",
     "save",
     "simulate",
+    "spectral_measure",
     "sweep",
     "systems",
     "theory",

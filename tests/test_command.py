@@ -44,6 +44,7 @@ def test_json_follows_the_contract(run):
     facts = {"dt": 1, "time_unit": "hour", "samples": 300, "missing": 1, "delays": 20, "rank": 2}
     assert facts.items() <= result.items()
     wanted = {"period": 12, "frequency": 1 / 12, "growth_rate": 0, "amplitude": 2, "residual": 0}
+    wanted |= {"damping_ratio": 0, "trusted": True}
     assert result["modes"] == [pytest.approx(wanted, abs=1e-6)]
 
 

@@ -11,6 +11,7 @@ CLAIMS = {
     "schrodinger": lambda n: n["delays"]["test"][0] < n["DMD"]["test"][0],
     "lorenz": lambda n: n["T against regression"] < 2e-2,
     "conjecture": lambda n: n["Lorenz"]["fall of the closure error for each k"] > 1.5,
+    "identification": lambda n: n["jkoop"]["all"]["found"] >= 0.85 * n["jkoop"]["all"]["findable"] > 10,
     "smallest_window": lambda n: n["2tau for 0.001"] == pytest.approx([2.18, 2.18]),
     "learned_bases": lambda n: n["Lorenz"]["floor"] < n["Lorenz"]["learned"][0] < 0.6 * n["Lorenz"]["SVD"][0],
     "forecasts": lambda n: n["El Niño 1+2 (°C)"]["jkoop"][0] < 2.2,  # the record's own spread

@@ -152,7 +152,7 @@ def test_published_curvatures():
 
 def test_a_long_windows_filters_are_fourier_modes():
     y = lfilter([1], [1, -1.9 * np.cos(0.5), 0.9025], noise(100_000))
-    filters = np.asarray(jkoop.fit(y, delays=151, rank=4).basis.samples[:, 0])
+    filters = np.asarray(jkoop.fit(y, delays=151, rank=4, estimator=jkoop.Derivative()).basis.samples[:, 0])
     power = np.abs(np.fft.rfft(filters, axis=0)) ** 2
     assert (np.sort(power, 0)[-3:].sum(0) > 0.85 * power.sum(0)).all()
 

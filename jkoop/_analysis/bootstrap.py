@@ -1,6 +1,8 @@
 """Intervals from refitting to the model's own signal plus resampled residuals."""
 
 import dataclasses
+import functools
+import warnings
 from typing import Any
 
 import jax
@@ -8,22 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
+from .._bases.canonical_variates import CanonicalVariates
 from .._estimators.refined import Refined
 from .._filters.mixed import MixedFilters
 from .._filters.sampled import SampledFilters
 from .._fit.fit import fit
+from .._fit.identify import screen, search
 from .._hankel.blocks import chunk_samples, correlate
 from .._model.apply import checked_record, reconstruction
 from .._model.fields import Intervals
 from .._model.forecast import advance
 from .._model.model import Model
-from .._numerics.control import stop_gradient
-from .._numerics.dispatch import compiled, concrete
+from .._numerics.control import as_complex, stop_gradient
+from .._numerics.dispatch import compiled, concrete, is_tracing, numpy_or_eager
 from .._numerics.factorisations import eigh
 from .._numerics.linalg import adjoint, nan_unless, zero_filled
+from .._numerics.namespace import xp
+from .._numerics.threads import serial_blas
+from .._record.record import Record
 from .._support.limits import require_memory, whole_number
-from .._support.status import Status
+from .._support.status import JkoopWarning, Status
 from .refine import refine
+from .sieve import Sieve, sieve_draws
 
 
 def bootstrap(
@@ -38,9 +46,11 @@ def bootstrap(
 ) -> Model:
     """The same model, with `intervals` for its frequencies, growth rates and forecast.
 
-    Each draw adds resampled blocks of the residual to the reconstruction, and fits that as the model was
-    fitted. The intervals cover noise, not a wrong model, and are too narrow where the noise is
-    concentrated near the modes' own frequencies.
+    Each draw makes a new record, and fits it as the model was fitted. In white noise, and under `jit`, the
+    record is the reconstruction plus resampled blocks of the residual. Where the noise is coloured or
+    drives the modes, and for a model made with no settings, it is the record's lines plus a draw from a long
+    autoregression (the sieve bootstrap). A driven mode's interval always comes from an unbiased estimator,
+    so it need not hold a biased model's own value.
 
     Args:
         model: A model from `fit`, `sweep`, `learn` or `refine`. Learned filters are held fixed.
@@ -49,7 +59,7 @@ def bootstrap(
         draws: How many refits to make, in batches under `vmap`.
         level: The probability that each interval should cover.
         steps: How many samples after `y` get an interval. These include the noise of the samples themselves.
-        block: Consecutive residuals that are drawn together. By default the cube root of the length.
+        block: Resample blocks of this length, whatever the noise. By default the cube root of the length.
     """
     record = checked_record(model, y)
     draws, steps = whole_number(draws, "draws", least=2), whole_number(steps, "steps", least=0)
@@ -60,6 +70,11 @@ def bootstrap(
             "bootstrap needs a model without inputs, before any select, and for a forecast one trajectory."
         )
     status = concrete(model.status)
+    key = jax.random.key(0) if key is None else key
+    if block is None and not is_tracing() and status is not None and not record.on_disk:
+        intervals = _sieve_intervals(model, record, key, draws, level, steps)
+        if intervals is not None:
+            return _with_intervals(model, intervals, record)
     if (
         status is not None
         and status & Status.GAPS_FILLED.value
@@ -80,21 +95,69 @@ def bootstrap(
     )
     batch = -(-(draws + 1) // -(-(draws + 1) // int(np.clip(5e8 // each, 1, 50))))
     parts = record.in_memory()
-    key = jax.random.key(0) if key is None else key
-    intervals = _intervals(model, parts, key, draws, batch, level, steps, block, chunk_samples())
+    intervals = _block_intervals(model, parts, key, draws, batch, level, steps, block, chunk_samples())
+    return _with_intervals(model, intervals, record)
+
+
+def _with_intervals(model: Model, intervals: Intervals, record: Record) -> Model:
     if intervals.forecast is not None and record.trajectories[0].vector:
         intervals = dataclasses.replace(intervals, forecast=intervals.forecast[:, 0])
     return dataclasses.replace(model, intervals=intervals)
 
 
-def _refit(model: Model, parts: list[Array]) -> Model:
+def _refit(model: Model, parts: list[Any]) -> Model:
     if isinstance(model.rule, Refined):
         return refine(model, parts)
-    basis = None if isinstance(model.basis, SampledFilters) else model.basis
+    chosen_again = {
+        "HankelSVD": None,
+        "Identified": CanonicalVariates(),
+        "CanonicalVariates": CanonicalVariates(),
+    }
+    sampled = isinstance(model.basis, SampledFilters)
+    basis = chosen_again.get(model.origin.basis, model.basis) if sampled else model.basis
     settings: dict[str, Any] = dict(
         delays=model.delays, rank=model.rank, estimator=model.rule, preprocess=model.scaling.choice
     )
     return fit(parts, model.dt, basis=basis, **settings)
+
+
+def _sieve_intervals(
+    model: Model, record: Record, key: Array, draws: int, level: float, steps: int
+) -> Intervals | None:
+    """None where blocks of the residual serve."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JkoopWarning)  # the fit has said all that a refit would
+        screened = screen(record.with_values(np.asarray(record.values)), model.scaling.choice)
+        findings = search(screened)
+        needed = findings.coloured or model.origin.basis == "Identified"
+        if not needed or not any(mode.trusted for mode in findings.modes):
+            return None
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        with serial_blas():
+            sieve = Sieve(screened, findings)
+            rates, *errors = sieve_draws(model, sieve, functools.partial(_refit, model), rng, draws, steps)
+        ahead = model.forecast(screened.record.values, steps) if steps else None
+    sieve.warn_of_unresolved(float(model.dt))
+    return _basic_intervals(model, rates, ahead, *errors, level)
+
+
+@numpy_or_eager
+def _basic_intervals(
+    model: Model, rates: Array, forecast: Any, rate_errors: Array, forecast_errors: Any, level: float
+) -> Intervals:
+    """The basic bootstrap interval, which corrects the bias that noise gives an estimate."""
+
+    def around(estimate: Array, errors: Array) -> Float[Array, "... 2"]:
+        if xp.iscomplexobj(estimate):
+            return as_complex(around(estimate.real, errors.real), around(estimate.imag, errors.imag))
+        # Of n draws, a new one falls below the k-th with probability k / (n + 1).
+        ends = ((np.array([1 + level, 1 - level]) / 2 * (len(errors) + 1) - 1) / (len(errors) - 1)).clip(0, 1)
+        bounds = estimate - xp.nanquantile(errors, ends.astype(estimate.dtype), axis=0)
+        return xp.moveaxis(bounds, 0, -1).astype(model.dt.dtype)
+
+    bounds = nan_unless(model.spectrum.mode_mask, around(rates, rate_errors)) / model.dt
+    ahead = None if forecast is None else around(forecast, forecast_errors)
+    return Intervals(level, bounds.imag / (2 * np.pi), bounds.real, ahead)
 
 
 def _restoring_filter(model: Model, block: int) -> Inexact[Array, "taps channels channels"]:
@@ -119,7 +182,7 @@ def _restoring_filter(model: Model, block: int) -> Inexact[Array, "taps channels
 
 
 @compiled
-def _intervals(
+def _block_intervals(
     model: Model,
     parts: list[Array],
     key: Array,
@@ -157,15 +220,5 @@ def _intervals(
     tasks = (jax.random.split(key, count), jnp.arange(count) > 0)
     results = jax.lax.map(draw, tasks, batch_size=batch)
     rate_errors, forecast_errors = jax.tree.map(lambda x: x[1 : draws + 1] - x[0], results)
-
-    def around(estimate: Array, errors: Array) -> Float[Array, "... 2"]:
-        """The basic bootstrap interval, which corrects the bias that noise gives the estimate."""
-        if jnp.iscomplexobj(estimate):
-            return jax.lax.complex(around(estimate.real, errors.real), around(estimate.imag, errors.imag))
-        # Of n draws, a new one falls below the k-th with probability k / (n + 1).
-        ends = ((np.array([1 + level, 1 - level]) / 2 * (draws + 1) - 1) / (draws - 1)).clip(0, 1)
-        return jnp.moveaxis(estimate - jnp.quantile(errors, ends.astype(estimate.dtype), axis=0), 0, -1)
-
-    bounds = nan_unless(model.spectrum.mode_mask, around(model.spectrum.rates, rate_errors)) / model.dt
-    ahead = around(forecast(model, jnp.concatenate(parts)), forecast_errors) if steps else None
-    return Intervals(level, bounds.imag / (2 * jnp.pi), bounds.real, ahead)
+    ahead = forecast(model, jnp.concatenate(parts)) if steps else None
+    return _basic_intervals(model, model.spectrum.rates, ahead, rate_errors, forecast_errors, level)

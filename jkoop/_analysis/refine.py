@@ -4,23 +4,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optimistix
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from .._bases.basis import Projection
-from .._estimators.dynamics import Dynamics
 from .._estimators.refined import Refined
-from .._filters.sampled import SampledFilters
 from .._hankel.problem import HankelProblem, on_record
 from .._model.apply import checked_record
+from .._model.from_modes import model_of_modes
 from .._model.model import Model
 from .._model.select import conjugate_indices, require_modes
-from .._model.spectrum import dynamic_fields
+from .._model.verdict import with_verdict
 from .._numerics.dispatch import compiled, concrete
-from .._numerics.factorisations import solve
-from .._numerics.interpolation import MARGIN
-from .._numerics.linalg import adjoint, norm, regress, safe_divide, zero_filled
+from .._numerics.linalg import adjoint, regress, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import OPTIMUM
 from .._support.limits import require_memory
@@ -117,36 +112,8 @@ def _optimise(model: Model, parts: list[Array], max_steps: int) -> tuple[Array, 
     return rates_of(moves), shapes, solution.result == optimistix.RESULTS.successful
 
 
-def _rebuilt(
-    problem: HankelProblem,
-    model: Model,
-    rates: Array,
-    shapes: Complex[Array, "rank channels"],
-    converged: Array,
-) -> Model:
-    """The model whose filters are the refined modes, orthonormalised."""
-    delays, rank, own = model.delays, model.rank, xp.arange(model.rank)
-    mode_mask, leads = model.spectrum.mode_mask, _leaders(model) == own
-    times = xp.arange(-MARGIN, delays + MARGIN, dtype=model.dt.dtype)[:, None, None]
-    sizes = norm(shapes, 1)
-    directions = xp.where(sizes > 0, safe_divide(shapes.T, sizes), 1)
-    waves = xp.where(mode_mask, directions * xp.exp(rates * times - xp.maximum(rates.real, 0) * delays), 0)
-    step = xp.diag(xp.exp(rates))
-    if model.origin.real:
-        waves, factors = xp.where(leads, waves.real, waves.imag), xp.exp(rates)
-        turn = xp.where(conjugate_indices(model) == own, 0, xp.where(leads, -factors.imag, factors.imag))
-        step = xp.diag(factors.real) + xp.where(own[:, None] == conjugate_indices(model), turn, 0)
-    triangle = xp.linalg.qr(waves[MARGIN:-MARGIN].reshape(-1, rank), mode="r") + xp.diag(~mode_mask)
-    inverse = solve(triangle, xp.eye(rank, dtype=triangle.dtype))
-    rows = waves @ inverse
-    filters = SampledFilters(
-        model.dt,
-        xp.asarray(delays, np.int32),
-        rows[MARGIN:-MARGIN],
-        xp.concatenate([rows[:MARGIN], rows[-MARGIN:]]),
-    )
-    moments = Projection.onto(filters, problem.hankel).moments.masked(mode_mask)
+def _rebuilt(problem: HankelProblem, model: Model, rates: Array, shapes: Array, converged: Array) -> Model:
     status = model.status & Status.RANK_REDUCED.value | flag(~converged, Status.NOT_CONVERGED)
-    dynamics = Dynamics(triangle @ step @ inverse, discrete=True)
-    fields = dynamic_fields(dynamics, filters, moments, mode_mask, status, problem.scaling)
-    return Model(**fields, rule=Refined(), shortest=problem.shortest, origin=model.origin)
+    modes = (rates, shapes, conjugate_indices(model), model.spectrum.mode_mask)
+    refined = model_of_modes(problem, *modes, model.dt, status, Refined(), model.origin)
+    return with_verdict(refined, problem.source)

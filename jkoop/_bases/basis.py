@@ -11,6 +11,8 @@ from .._filters.filters import Filters
 from .._filters.sampled import SampledFilters
 from .._hankel.moments import Moments
 from .._hankel.operator import HankelOperator
+from .._hankel.past_future import lagged_moments
+from .._numerics.linalg import channel_weights, phase
 from .._numerics.namespace import xp
 
 
@@ -73,6 +75,13 @@ class Projection(NamedTuple):
         nonzero = (weights != 0).any(0)
         return Projection(filters, hankel.moments(weights), nonzero, xp.ones_like(nonzero), xp.array(False))
 
+    def with_instruments(self, hankel: HankelOperator) -> "Projection":
+        """With the coordinates of the window before as instruments, unless there are some already."""
+        if self.moments.lagged is not None:
+            return self
+        lagged = lagged_moments(hankel, self.filters.weights.reshape(hankel.rows, -1))
+        return self._replace(moments=dataclasses.replace(self.moments, lagged=lagged))
+
     @staticmethod
     def of_columns(
         columns: Inexact[Array, "rows rank"], hankel: HankelOperator, frame: Frame
@@ -82,11 +91,20 @@ class Projection(NamedTuple):
         return Projection.onto(SampledFilters.unextended(frame.dt, frame.delays, samples), hankel)
 
 
+def end_positive(columns: Inexact[Array, "rows rank"], frame: Frame) -> tuple[Array, Inexact[Array, " rank"]]:
+    """Filters as samples, each signed so that it ends positive, and the signs that were taken out."""
+    samples = columns.reshape(frame.span, frame.channels, -1)
+    signs = phase(channel_weights(frame.channels, samples.dtype) @ samples[frame.delays - 1])
+    return samples * signs.conj(), signs
+
+
 class Basis(eqx.Module):
     """A way to choose filters. For a formula, subclass `AnalyticBasis` or pass a function instead."""
 
     from_record: ClassVar[bool] = False
     """Whether the record decides the filters, so that it may hold fewer than the rank."""
+    needs_instruments: ClassVar[bool] = False
+    """Whether it looks at the window before, and so gives the moments instruments of its own."""
     any_tau: ClassVar[bool] = False
     """Whether the window may end between samples."""
 

@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._filters.filters import Filters
-from .._numerics.factorisations import inverse, triangle_of, whitener
 from .._numerics.interpolation import lagrange_weights
-from .._numerics.linalg import adjoint
-from .._numerics.tolerances import ABOVE_ROUND_OFF, EPSILON
+from .._numerics.linalg import gram_schmidt
+from .._numerics.tolerances import EPSILON
 from .basis import Frame
 
 _STENCIL = 8
@@ -111,17 +110,7 @@ def _orthonormalised(
     raw = jax.vmap(lambda x: family.on_channels(x * frame.dt, tau, rank, frame.channels))(nodes)
     dtype = jnp.result_type(frame.dt, 1j) if jnp.iscomplexobj(raw) else frame.dt.dtype
     columns = (raw.astype(dtype) * jnp.sqrt(weights)[:, None, None]).swapaxes(1, 2).reshape(-1, rank)
-    identity = jnp.eye(rank, dtype=dtype)
-    # A QR with no derivative removes the ill-conditioning, and a Cholesky factor of what is left
-    # carries the derivative.
-    triangle = triangle_of(jnp.pad(jax.lax.stop_gradient(columns), ((0, rank), (0, 0))))
-    pivots = jnp.diagonal(triangle)
-    independent = jnp.abs(pivots) > ABOVE_ROUND_OFF(columns) * jnp.linalg.norm(triangle, axis=0)
-    kept = jnp.cumsum(~independent) == 0
-    triangle = jnp.where(jnp.outer(kept, kept), triangle * jnp.sign(pivots).conj()[:, None], identity)
-    rough = jnp.where(kept, inverse(triangle), 0)
-    nearly = columns @ rough
-    mixing = rough @ adjoint(whitener(adjoint(nearly) @ nearly + jnp.where(kept, 0, identity)))
+    mixing = gram_schmidt(columns)[0]
     empty = jnp.zeros((frame.span, frame.channels, rank), dtype)
     filters = ContinuousFilters(family, tau, mixing, nodes, weights, frame.dt, frame.half_width, empty, empty)
     samples = jnp.where(frame.used[:, None, None], jax.vmap(filters.at)(frame.offsets).swapaxes(1, 2), 0)

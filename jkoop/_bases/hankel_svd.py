@@ -6,13 +6,12 @@ from .._filters.sampled import SampledFilters
 from .._hankel.hankel import Hankel
 from .._hankel.operator import HankelOperator
 from .._numerics.control import stop_gradient
-from .._numerics.linalg import channel_weights, phase
 from .._numerics.namespace import xp
 from .._solvers.automatic import AutoSolver
 from .._solvers.iteration import SubspaceEstimate
 from .._solvers.solver import Solver
 from .._solvers.subspace import Subspace, singular_subspace
-from .basis import Basis, Frame, Projection
+from .basis import Basis, Frame, Projection, end_positive
 
 
 class HankelSVD(Basis):
@@ -45,11 +44,10 @@ class HankelSVD(Basis):
         self, windows: HankelOperator, frame: Frame, rank: int, estimate: SubspaceEstimate | None = None
     ) -> Projection:
         subspace = self.subspace(windows, rank, estimate)
-        samples = subspace.vectors.reshape(frame.span, frame.channels, rank)
-        signs = phase(channel_weights(frame.channels, samples.dtype) @ samples[frame.delays - 1])
+        samples, signs = end_positive(subspace.vectors, frame)
         above = subspace.singular_values > windows.floor * subspace.singular_values[0]
         return Projection(
-            SampledFilters.unextended(frame.dt, frame.delays, samples * signs.conj()),
+            SampledFilters.unextended(frame.dt, frame.delays, samples),
             subspace.moments.transformed(xp.diag(signs)),
             above[:rank],
             subspace.errors == 0,

@@ -3,7 +3,7 @@ from typing import Any
 
 from .. import __version__
 
-ESTIMATORS = ("derivative", "shift", "regression", "antisymmetric", "non-growing")
+ESTIMATORS = ("derivative", "shift", "regression", "instrumental", "antisymmetric", "non-growing")
 
 
 def _numbers(text: str) -> list[int]:

@@ -24,6 +24,10 @@ class Antisymmetric(Estimator):
     inner: Estimator = AutoEstimator()
 
     @property
+    def needs_instruments(self) -> bool:
+        return self.inner.needs_instruments
+
+    @property
     def names(self) -> tuple[str, ...]:
         return tuple(f"Antisymmetric({name})" for name in self.inner.names)
 

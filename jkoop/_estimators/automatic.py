@@ -1,3 +1,5 @@
+from typing import ClassVar
+
 from jaxtyping import Array, Bool, Inexact
 
 from .._filters.filters import Filters
@@ -25,7 +27,13 @@ class AutoEstimator(Estimator):
         fallback: What to use on coarser data.
     """
 
+    warns_of_bias: ClassVar[bool] = True
+
     fallback: Estimator = Regression()
+
+    @property
+    def needs_instruments(self) -> bool:
+        return self.fallback.needs_instruments
 
     @property
     def names(self) -> tuple[str, ...]:

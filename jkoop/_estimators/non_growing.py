@@ -20,6 +20,10 @@ class NonGrowing(Estimator):
     inner: Estimator = AutoEstimator()
 
     @property
+    def needs_instruments(self) -> bool:
+        return self.inner.needs_instruments
+
+    @property
     def names(self) -> tuple[str, ...]:
         return tuple(f"NonGrowing({name})" for name in self.inner.names)
 

@@ -52,14 +52,19 @@ class SampledFilters(Filters):
 
         def by_steps() -> Array:
             crosses = xp.stack([adjoint(moments.cross), moments.cross])
-            maps = vmap(regress)(crosses, xp.stack([moments.following, moments.current]))
-            ends = xp.stack([self.samples[0], self.samples[self.delays - 1]])
-            rows = scan(lambda row, _: (row @ maps,) * 2, ends, length=MARGIN)[1]
-            return xp.concatenate([rows[::-1, 0], rows[:, 1]])
+            return self.continued(
+                *vmap(regress)(crosses, xp.stack([moments.following, moments.current]))
+            ).margins
 
         margins = regress(moments.margins, moments.inner).reshape(self.margins.shape)
         too_few = moments.counts[2] < xp.maximum(2 * active.sum(), moments.counts[0] / 4)
         return dataclasses.replace(self, margins=when(too_few, by_steps, margins))
+
+    def continued(self, backward: Array, forward: Array) -> "SampledFilters":
+        """Continue the filters past the window by the maps that move their coordinates one sample."""
+        maps, ends = xp.stack([backward, forward]), xp.stack([self.samples[0], self.samples[self.delays - 1]])
+        rows = scan(lambda row, _: (row @ maps,) * 2, ends, length=MARGIN)[1]
+        return dataclasses.replace(self, margins=xp.concatenate([rows[::-1, 0], rows[:, 1]]))
 
     def at(self, offset: Float[Array, ""]) -> Inexact[Array, "rank channels"]:
         return self._interpolate(offset + self.half_width).T

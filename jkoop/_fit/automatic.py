@@ -26,6 +26,16 @@ def default_grid(record: Record, least_rank: int = 1) -> tuple[list[int], list[i
     return delays, [rank for rank in _RANKS if rank <= highest]
 
 
+def in_memory_and_concrete(record: Record, dt: Any) -> Record:
+    if record.on_disk:
+        raise ValueError(
+            "A record on disk needs delays. Choose them on a part first: fit(np.array(y[:100_000]), dt)."
+        )
+    if concrete(record.values) is None or concrete(dt) is None:
+        raise ValueError("The window sets array shapes, so under jit or vmap give delays and rank.")
+    return record.with_values(np.asarray(concrete(record.values)))
+
+
 def choose_settings(
     record: Record,
     dt: Any,
@@ -35,13 +45,7 @@ def choose_settings(
     preprocess: Preprocess,
     progress: bool | None,
 ) -> tuple[int, int | RankRule | None, str]:
-    if record.on_disk:
-        raise ValueError(
-            "A record on disk needs delays. Choose them on a part first: fit(np.array(y[:100_000]), dt)."
-        )
-    if concrete(record.values) is None or concrete(dt) is None:
-        raise ValueError("The window sets array shapes, so under jit or vmap give delays and rank.")
-    record = record.with_values(np.asarray(concrete(record.values)))
+    record = in_memory_and_concrete(record, dt)
     if record.length > _MOST_SAMPLES and not record.several:
         record = Record.of(record.values[-_MOST_SAMPLES:])
     delays, ranks = default_grid(record, rank if isinstance(rank, int) else 1)

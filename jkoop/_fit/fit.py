@@ -2,9 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._bases.borrowed import Borrowed
+from .._bases.canonical_variates import CanonicalVariates
 from .._bases.hankel_svd import HankelSVD
 from .._estimators.estimator import Estimator
+from .._hankel.past_future import past_and_future
 from .._hankel.problem import HankelProblem, on_record
 from .._model.assemble import fit_problem
 from .._model.diagnose import fitted, with_notes
@@ -14,12 +18,15 @@ from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import as_basis, as_estimator, as_preprocess, origin_of, window
 from .._settings.gaps import filled_if_needed
-from .._settings.rank import GavishDonoho, RankRule, choose_rank
+from .._settings.rank import GavishDonoho, RankRule, choose_rank, rank_by_correlation
 from .._solvers.solver import Solver
 from .._support.limits import require_memory, whole_number
-from .._support.status import Status
-from .automatic import choose_settings
+from .._support.status import Status, warn
+from .automatic import choose_settings, in_memory_and_concrete
+from .identify import identify, screen, search
 from .inputs import fit_with_inputs
+
+_NOTHING_STEADY = "no steady mode was found, so the settings are those that forecast best"
 
 
 def fit(
@@ -64,12 +71,20 @@ def fit(
     delays, tau = window(delays, tau, dt, chosen)
     record.check_fit(delays)
     rank = chosen.size(record.channels) if rank is None else _as_rank(rank)
-    origin = origin_of(record, time_unit)
+    origin = origin_of(record, time_unit, chosen)
     if inputs is not None:
         return fit_with_inputs(record, inputs, dt, delays, rank, chosen, estimator, preprocess, origin)
 
-    estimator = as_estimator(estimator, chosen)
     notes: list[str] = []
+    status = Status.OK
+    if all(setting is None for setting in (delays, rank, basis, solver, estimator)):
+        screened = screen(in_memory_and_concrete(record, dt), preprocess)
+        findings = search(screened)
+        if any(mode.trusted for mode in findings.modes):
+            return identify(screened, findings, dt, origin)
+        record, notes, status = screened.record, [*screened.notes, _NOTHING_STEADY], Status.NO_STEADY_MODE
+
+    estimator = as_estimator(estimator, chosen)
     if delays is None:
         delays, rank, note = choose_settings(record, dt, rank, chosen, estimator, preprocess, progress)
         notes.append(note)
@@ -81,6 +96,16 @@ def fit(
             f"No window of {delays} delays is whole: the longest run without a gap has "
             f"{record.runs[:, 1].max()} samples. Use fewer delays than that."
         )
+    instruments = chosen.needs_instruments or estimator.needs_instruments
+    pairs = record.whole_windows(past_and_future(delays) if instruments else delays + 1)
+    if pairs == 0:
+        raise ValueError(
+            f"Instruments come from the window before, so {delays} delays need {past_and_future(delays)} "
+            "samples in a row, and the record has no such run. Use fewer delays."
+        )
+    if rank is None and isinstance(chosen, CanonicalVariates):
+        rank = rank_by_correlation(record, delays, preprocess, progress)
+        notes.append(f"rank {rank} chosen: so many canonical correlations stand above those of noise")
     if not isinstance(rank, int):
         rule = rank or GavishDonoho()
         rank = choose_rank(rule, record, delays, preprocess, progress)
@@ -104,12 +129,22 @@ def fit(
             estimator,
             origin,
             progress=progress,
+            instruments=instruments,
         )
 
     rows = delays * record.channels
     with serial_blas(rows <= 256):
-        model = fitted(run, rank, rows, record.whole_windows(delays + 1), chosen.from_record)
-    return with_notes(model, Status.GAPS_FILLED * was_filled, notes)
+        model = fitted(run, rank, rows, pairs, chosen.from_record)
+    if status and (np.asarray(model.trusted) & (np.asarray(model.residuals) < 1e-3)).any():
+        notes.remove(_NOTHING_STEADY)  # the search passes over constants and very short records
+        status = Status.OK
+    elif status:
+        warn(
+            "No steady mode was found: nothing in the record keeps its frequency and growth rate. For a "
+            "broad spectrum use jkoop.spectral_measure, for moving frequencies jkoop.track, and for "
+            "forecasts fit(y, dt, horizon=...)."
+        )
+    return with_notes(model, Status.GAPS_FILLED * was_filled | status, notes)
 
 
 def _as_rank(rank: Any) -> int | RankRule:

@@ -224,7 +224,10 @@ class Hankel(HankelOperator):
         return block_length(self._overlap, self._starts, self.channels)
 
     def _spectra(self, columns: Columns) -> Array:
-        return filter_spectra(columns.astype(self.dtype).reshape(self.span, self.channels, -1), self._length)
+        filters = columns.astype(self.dtype).reshape(self.span, self.channels, -1)
+        if not isinstance(self.delays, int):  # a masked window has no rows past its own length
+            filters = xp.where(xp.arange(self.span)[:, None, None] < self.delays, filters, 0)
+        return filter_spectra(filters, self._length)
 
     def _filter(self, spectra: Array, chunk: _Chunk) -> Inexact[Array, "block batch length"]:
         return filtered(spectra, chunk.spectra, self.dtype)

@@ -7,8 +7,9 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._numerics.control import when
+from .._numerics.factorisations import solve
 from .._numerics.interpolation import MARGIN
-from .._numerics.linalg import adjoint, diagonal_scales, inner_products, regress
+from .._numerics.linalg import adjoint, diagonal_scales, inner_products, norm, regress, rescaled, safe_divide
 from .._numerics.namespace import xp
 
 
@@ -23,6 +24,7 @@ class Moments(eqx.Module):
         inner: Σ w w* over those with eight more samples on each side.
         margins: Σ y w* over the same, for each of those sixteen samples y and each channel.
         counts: How many windows the three sets hold.
+        lagged: Σ w z* and Σ w₊ z* for instruments z from the window before, if the fit needs them.
     """
 
     gram: Inexact[Array, "rank rank"]
@@ -32,6 +34,7 @@ class Moments(eqx.Module):
     inner: Inexact[Array, "rank rank"]
     margins: Inexact[Array, "margin_rows rank"]
     counts: Float[Array, " 3"]
+    lagged: Inexact[Array, "2 rank rank"] | None = None
 
     @property
     def scales(self) -> Float[Array, " rank"]:
@@ -40,15 +43,27 @@ class Moments(eqx.Module):
     def transformed(self, matrix: Inexact[Array, "new rank"]) -> "Moments":
         """The moments of `matrix @ w`."""
         squares = matrix @ xp.stack(self._squares) @ adjoint(matrix)
-        return Moments(*squares, self.margins @ adjoint(matrix), self.counts)
+        lagged = None if self.lagged is None else matrix @ self.lagged @ adjoint(matrix)
+        return Moments(*squares, self.margins @ adjoint(matrix), self.counts, lagged)
 
     def masked(self, active: Bool[Array, " rank"]) -> "Moments":
         squares = (xp.where(xp.outer(active, active), square, 0) for square in self._squares)
-        return Moments(*squares, xp.where(active, self.margins, 0), self.counts)
+        lagged = None if self.lagged is None else xp.where(xp.outer(active, active), self.lagged, 0)
+        return Moments(*squares, xp.where(active, self.margins, 0), self.counts, lagged)
 
     def regression(self) -> Inexact[Array, "rank rank"]:
         """The least-squares map from w to w₊."""
         return regress(self.cross, self.current)
+
+    def instrumented_regression(self, backward: bool = False) -> Inexact[Array, "rank rank"]:
+        """The map from w to w₊, or back, whose errors are uncorrelated with the instruments."""
+        if self.lagged is None:
+            raise ValueError("Instrumental() needs a record without inputs=. Use Regression() with inputs.")
+        given, wanted = self.lagged[::-1] if backward else self.lagged
+        scales = self.scales[:, None]
+        sizes = norm(given / scales, 0)
+        given, wanted = (safe_divide(part / scales, sizes) for part in (given, wanted))
+        return rescaled(solve((given + xp.diag(sizes == 0)).T, wanted.T).T, 1 / self.scales)
 
     def misfit(self, step: Inexact[Array, "rank rank"]) -> Float[Array, " rank"]:
         """Σ |w₊ − step · w|² for each coordinate."""

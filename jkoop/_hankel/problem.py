@@ -3,18 +3,20 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._numerics.dispatch import numpy_or_jit
 from .._record.record import Record
-from .._record.scaling import Preprocess, Scaling, scaled
+from .._record.scaling import Preprocess, Scaled, Scaling, scaled
 from .._record.sharded import Split, over_shards, time_split
 from .._record.source import Gaps, InMemory, Source, padded_for_reuse
 from .._record.streamed import streaming
 from .blocks import chunk_samples
 from .hankel import Hankel
+from .past_future import past_and_future
 
 T = TypeVar("T")
 
@@ -27,6 +29,15 @@ class HankelProblem(NamedTuple):
     finite: Bool[Array, ""]
     shortest: Int[Array, ""]
 
+    @property
+    def source(self) -> Scaled:
+        assert isinstance(self.hankel.source, Scaled)
+        return self.hankel.source
+
+    def with_scaling(self, scaling: Scaling) -> "HankelProblem":
+        """With a scaling that was measured elsewhere."""
+        return eqx.tree_at(lambda p: (p.scaling, p.hankel.source.scaling), self, (scaling, scaling))
+
 
 def on_record(
     function: Callable[..., T],
@@ -35,14 +46,16 @@ def on_record(
     preprocess: Preprocess,
     *arguments: Any,
     progress: bool | None = None,
+    instruments: bool = False,
 ) -> T:
-    """Run `function(problem, *arguments)` where the record lives."""
+    """Run `function(problem, *arguments)` where the record lives. `instruments` needs longer pieces."""
     lengths = (record.starts, np.int32(record.length), record.shortest)
-    settings = (lengths, delays, preprocess, record.gaps(delays), chunk_samples(), arguments)
+    reach = past_and_future(delays) if instruments else delays
+    settings = (lengths, delays, reach, preprocess, record.gaps(delays), chunk_samples(), arguments)
     if not record.on_disk:
         values = padded_for_reuse(record.values, arguments)
-        return _run(function, values, time_split(values, delays), *settings)
-    with streaming(np.asanyarray(record.values), record.dtype, delays, progress) as source:
+        return _run(function, values, time_split(values, reach), *settings)
+    with streaming(np.asanyarray(record.values), record.dtype, reach, progress) as source:
         return jax.block_until_ready(_run(function, source, None, *settings))
 
 
@@ -53,6 +66,7 @@ def _run(
     split: Split | None,
     lengths: tuple[Array, Array, Array],
     delays: int,
+    reach: int,
     preprocess: Preprocess,
     gaps: Gaps,
     chunk: int,
@@ -65,5 +79,5 @@ def _run(
         return function(HankelProblem(hankel, view.scaling, finite, shortest), *arguments)
 
     if split is not None:
-        return over_shards(on_source, data, split, delays, lengths, *arguments)
-    return on_source(data if isinstance(data, Source) else InMemory(data, delays), lengths, *arguments)
+        return over_shards(on_source, data, split, reach, lengths, *arguments)
+    return on_source(data if isinstance(data, Source) else InMemory(data, reach), lengths, *arguments)

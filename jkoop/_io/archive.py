@@ -27,6 +27,7 @@ from .._bases.waves import Waves
 from .._estimators.antisymmetric import Antisymmetric
 from .._estimators.automatic import AutoEstimator
 from .._estimators.derivative import Derivative
+from .._estimators.instrumental import Instrumental
 from .._estimators.non_growing import NonGrowing
 from .._estimators.refined import Refined
 from .._estimators.regression import Regression
@@ -36,7 +37,8 @@ from .._filters.sampled import SampledFilters
 from .._hankel.moments import Moments
 from .._model.fields import InputTerms, Intervals, Origin
 from .._model.model import Model
-from .._model.spectrum import Spectrum
+from .._model.spectrum import Spectrum, is_exact
+from .._numerics.dispatch import numpy_or_eager
 from .._record.scaling import Preprocess, Scaling
 from .._support.limits import TooLargeError, require_memory
 from .._support.status import warn
@@ -44,12 +46,12 @@ from ..baselines import Baseline, Monomials
 from .atomic import replacing
 from .binary import read_array
 
-FORMAT = 1
+FORMAT = 2
 _MAGIC = "jkoop model"
 _PARTS = (Model, Origin, Spectrum, Moments, Scaling, Preprocess, InputTerms, Intervals, Baseline, Monomials)
 _FILTERS = (SampledFilters, ContinuousFilters, MixedFilters)
 _FAMILIES = (Legendre, Fourier, Chebyshev, Polynomials, Waves, Network, Stretched)
-_ESTIMATORS = (AutoEstimator, Derivative, Shift, Regression, Antisymmetric, NonGrowing, Refined)
+_ESTIMATORS = (AutoEstimator, Derivative, Shift, Regression, Antisymmetric, NonGrowing, Refined, Instrumental)
 # A field that was renamed keeps its first name in files.
 _STORED_NAMES = {"mode_mask": "genuine"}
 _CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_PARTS, *_FILTERS, *_FAMILIES, *_ESTIMATORS)}
@@ -111,7 +113,10 @@ def load(path: str | os.PathLike[str]) -> Any:
                 manifest = json.loads(archive.read("model.json"))
                 if manifest["type"] != _MAGIC:
                     raise ValueError("it is of another type")
-                model = _decode(manifest["model"], archive, path) if manifest["format"] <= FORMAT else None
+                tree = manifest["model"] if manifest["format"] <= FORMAT else None
+                model = _decode(_from_format_1(tree) if manifest["format"] == 1 else tree, archive, path)
+            if isinstance(model, Model) and manifest["format"] == 1:
+                model = _judged_without_record(model)
             if model is not None and model.eigenvalues.shape[-1:] != model.step.shape[-1:]:
                 raise ValueError("its arrays do not match")
         except TooLargeError:
@@ -126,6 +131,27 @@ def load(path: str | os.PathLike[str]) -> Any:
             f"{path.name} has format {manifest['format']}, newer than this jkoop's {FORMAT}. Upgrade jkoop."
         )
     return model
+
+
+def _from_format_1(node: Any) -> Any:
+    """Format 2 has instruments, a verdict on each mode, and the name of the basis."""
+    if not isinstance(node, dict) or "class" not in node:
+        return node
+    added = {"Moments": {"lagged": None}, "Spectrum": {"trusted": None}, "Origin": {"basis": "HankelSVD"}}
+    fields = {name: _from_format_1(item) for name, item in node["fields"].items()}
+    return node | {"fields": fields | added.get(node["class"], {})}
+
+
+@numpy_or_eager
+def _judged_without_record(model: Model) -> Model:
+    """Only the modes that are exact can be trusted. Borrowed filters show in their default estimator."""
+    spectrum, origin = model.spectrum, model.origin
+    trusted = (
+        is_exact(spectrum.residuals, model.moments) & spectrum.mode_mask & ~spectrum.defective[..., None]
+    )
+    if model.rule == AutoEstimator(Shift()):
+        origin = dataclasses.replace(origin, basis="Borrowed")
+    return dataclasses.replace(model, spectrum=dataclasses.replace(spectrum, trusted=trusted), origin=origin)
 
 
 def _decode(node: Any, archive: zipfile.ZipFile, path: Path, name: str = "") -> Any:

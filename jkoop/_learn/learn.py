@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._bases.analytic import AnalyticBasis, OnSamples
+from .._bases.hankel_svd import HankelSVD
 from .._bases.learnable import Learnable
 from .._bases.waves import Waves
 from .._estimators.derivative import Derivative
@@ -109,7 +109,7 @@ def learn(
     check_size(record, delays, rank)
     whole, was_filled = filled_if_needed(record, min(delays + (horizon or 0), max(record.lengths) - 1), rank)
     svd_model = fit(whole, dt, delays=delays, rank=rank, preprocess=preprocess)
-    svd_model = dataclasses.replace(svd_model, origin=origin_of(record, time_unit))
+    svd_model = dataclasses.replace(svd_model, origin=origin_of(record, time_unit, HankelSVD()))
     svd_model = with_notes(svd_model, Status.GAPS_FILLED * was_filled)
     span = delays + (default_horizon(whole, delays) if horizon is None else horizon)
     parts, reference = split_record(record, whole, svd_model, span, validation)
@@ -150,9 +150,7 @@ def learn(
 
 def _fit_as_trained(problem: HankelProblem, scaling: Scaling, *settings: Any) -> Model:
     """Filters suit only the offsets and gains that they were trained under."""
-    return fit_problem(
-        eqx.tree_at(lambda s: (s.scaling, s.hankel.source.scaling), problem, (scaling, scaling)), *settings
-    )
+    return fit_problem(problem.with_scaling(scaling), *settings)
 
 
 @numpy_or_jit

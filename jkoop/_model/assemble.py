@@ -14,6 +14,7 @@ from .._support.status import Status, flag
 from .fields import Origin
 from .model import Model
 from .spectrum import closure_error, dynamic_fields
+from .verdict import with_verdict
 
 
 def truncate(
@@ -22,6 +23,8 @@ def truncate(
     """Keep up to `rank` coordinates by masking the rest. Returns the filters, moments, mask and status."""
     index = xp.arange(len(projection.above_tolerance))
     wanted, enough = index < rank, index < projection.moments.counts[1]
+    if projection.moments.lagged is not None:
+        enough &= (projection.moments.lagged != 0).any()
     active = wanted & enough & projection.above_tolerance & valid
     moments = projection.moments.masked(active)
     status = (
@@ -68,6 +71,9 @@ def fit_problem(
 ) -> Model:
     frame = Frame.of(problem.hankel, dt, tau)
     projection = basis.project(problem.hankel, frame, rank)
+    if estimator.needs_instruments:
+        projection = projection.with_instruments(problem.hankel)
     valid = problem.finite & valid_step(dt) & (xp.abs(2 * frame.half_width - (frame.span - 1)) <= 1)
     valid &= xp.isfinite(projection.moments.gram).all()
-    return assemble(projection, basis, estimator, rank, valid, problem.scaling, problem.shortest, origin)
+    model = assemble(projection, basis, estimator, rank, valid, problem.scaling, problem.shortest, origin)
+    return with_verdict(model, problem.source)

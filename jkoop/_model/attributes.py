@@ -2,7 +2,7 @@ import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
 from .._numerics.dispatch import numpy_or_eager
-from .._numerics.linalg import broadcast_leading
+from .._numerics.linalg import broadcast_leading, safe_divide
 from .._numerics.namespace import xp
 
 
@@ -31,6 +31,13 @@ class SpectralAttributes(eqx.Module):
     def growth_rates(self) -> Float[Array, " rank"]:
         """Per unit of time, and negative for decay."""
         return self.eigenvalues.real
+
+    @property
+    @numpy_or_eager
+    def damping_ratios(self) -> Float[Array, " rank"]:
+        """−Re λ / |λ|, the share of critical damping: 0.005 is 0.5%. Negative for growth, and 0 at λ = 0."""
+        eigenvalues = self.eigenvalues
+        return safe_divide(-eigenvalues.real, xp.abs(eigenvalues))
 
     @property
     @numpy_or_eager

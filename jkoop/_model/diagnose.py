@@ -94,6 +94,12 @@ def report(model: Model) -> Model:
             "The input does not vary enough to show how the system responds at all frequencies, so "
             "forecasts hold only for inputs like it. Use a richer input, or fewer delays."
         )
+    if Status.BIASED in Status(int(value)):
+        warn(
+            "The growth rates are biased: the record's modes decay at other rates, as under random forcing, "
+            "kicks, an onset or heavy noise. Fit with estimator=jkoop.Instrumental() or "
+            "basis=jkoop.CanonicalVariates(), or with no settings."
+        )
     warn_of_crowding(model, CROWDED, lines_only=True)
     return model
 

@@ -26,6 +26,8 @@ class Origin(eqx.Module):
     time_unit: str | None = eqx.field(static=True, default=None)
     columns: tuple[str, ...] | None = eqx.field(static=True, default=None)
     notes: tuple[str, ...] = eqx.field(static=True, default=())
+    basis: str = eqx.field(static=True, default="HankelSVD")
+    """The class that chose the filters, so that `bootstrap` can choose them again."""
 
 
 class Intervals(eqx.Module):
@@ -159,7 +161,7 @@ class ModelFields(SpectralAttributes):
     @property
     @numpy_or_eager
     def residuals(self) -> Float[Array, " rank"]:
-        """‖ψ(t + dt) − exp(λ dt) ψ(t)‖ / ‖ψ‖ for each eigenfunction ψ: small for true modes only."""
+        """‖ψ(t + dt) − exp(λ dt) ψ(t)‖ / ‖ψ‖ for each eigenfunction ψ. It shrinks with dt: see `trusted`."""
         return nan_unless(self.spectrum.mode_mask, self.spectrum.residuals)
 
     @property
@@ -167,6 +169,11 @@ class ModelFields(SpectralAttributes):
     def modes(self) -> Complex[Array, "rank channels"]:
         """In the data's units: `eigenfunctions(y) @ modes` is y at the windows' centres, less any offset."""
         return self._in_data_units(self.spectrum.modes)
+
+    @property
+    def trusted(self) -> Bool[Array, " rank"]:
+        """Whether the record bears each mode out, in frequency and in growth rate, whatever dt is."""
+        return self.spectrum.trusted
 
     def _in_data_units(self, values: Array) -> Array:
         self._check_eigenvectors()

@@ -1,11 +1,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxtyping import Array, ArrayLike, Complex, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+from .._record.trajectory import as_array
 from . import apply, forecast, summary
 from .fields import ModelFields
 from .inputs import StateSpace, state_space
+from .pseudospectrum import pseudospectrum
 from .select import decompose, select
 
 
@@ -74,6 +76,7 @@ class Model(ModelFields):
         min_amplitude: float | None = None,
         band: tuple[float, float] | None = None,
         invert: bool = False,
+        trusted: bool | None = None,
     ) -> "Model":
         """A model of the modes that meet every condition. Under `jit` the others are masked instead.
 
@@ -85,8 +88,9 @@ class Model(ModelFields):
             min_amplitude: The smallest of `amplitudes` to keep.
             band: The lowest and highest absolute frequency to keep.
             invert: Drop those modes, and keep the rest.
+            trusted: True to keep only the modes that the record bears out.
         """
-        return select(self, keep, max_residual, min_amplitude, band, invert)
+        return select(self, keep, max_residual, min_amplitude, band, invert, trusted)
 
     def decompose(
         self, y: Any, groups: Mapping[str, Any] | None = None, *, start: int | None = None
@@ -101,6 +105,18 @@ class Model(ModelFields):
             start: As for `forecast`.
         """
         return decompose(self, y, groups, start)
+
+    def pseudospectrum(self, points: ArrayLike) -> Float[Array, "..."]:
+        """The least residual that any function of the coordinates has at each point, as in Colbrook's ResDMD.
+
+        That is the minimum over ψ of ‖ψ(t + dt) − exp(z·dt) ψ(t)‖ / ‖ψ‖, in the units of `residuals`. Where
+        it is under ε, z is in the ε-pseudospectrum of the record's own one-sample Koopman operator. It
+        vanishes at spectral lines, and falls along a continuous spectrum as the window and the rank grow.
+
+        Args:
+            points: Complex and continuous-time, like `eigenvalues`, in any shape.
+        """
+        return pseudospectrum(self, as_array(points))
 
     def state_space(self, *, minimal: bool = False) -> StateSpace:
         """Discrete-time (A, B, C, D) of a model with inputs, in the data's units.

@@ -16,20 +16,17 @@ from .._numerics.linalg import adjoint, as_dtype
 from .._numerics.namespace import xp
 from .apply import along_trajectory, checked_record, project
 from .fields import ModelFields
-from .spectrum import dynamic_fields
+from .spectrum import conjugate_pairs, dynamic_fields
+from .verdict import with_trust
 
 M = TypeVar("M", bound=ModelFields)
 
 
 def conjugate_indices(model: ModelFields) -> Int[Array, " rank"]:
     """The index of each mode's complex conjugate on real data, and otherwise its own."""
-    rates, mode_mask = model.spectrum.rates, model.spectrum.mode_mask
-    own = xp.arange(model.rank)
     if not model.origin.real:
-        return own
-    distance = xp.where(mode_mask, xp.abs(rates[:, None].conj() - rates), xp.inf)
-    paired = mode_mask & (distance.min(1) < 1e-3 * xp.abs(rates.imag))
-    return xp.where(paired, distance.argmin(1), own)
+        return xp.arange(model.rank)
+    return conjugate_pairs(model.spectrum.rates, model.spectrum.mode_mask)
 
 
 def _mask(
@@ -62,8 +59,11 @@ def _chosen(
     max_residual: float | None = None,
     min_amplitude: float | None = None,
     invert: bool = False,
+    trusted: bool | None = None,
 ) -> Bool[Array, " rank"]:
     mask = _mask(model, keep, band)
+    if trusted is not None:
+        mask = mask & (model.trusted == bool(trusted))
     if max_residual is not None:
         mask = mask & (model.residuals <= max_residual)
     if min_amplitude is not None:
@@ -91,9 +91,10 @@ def select(
     min_amplitude: float | None,
     band: tuple[float, float] | None,
     invert: bool,
+    trusted: bool | None,
 ) -> M:
     require_modes(model)
-    mask = _chosen(model, keep, band, max_residual, min_amplitude, invert)
+    mask = _chosen(model, keep, band, max_residual, min_amplitude, invert, trusted)
     count = None if concrete(mask) is None else np.count_nonzero(np.asarray(known(mask)))
     if count == 0:
         raise ValueError(
@@ -116,7 +117,12 @@ def _restricted(model: M, mask: Bool[Array, " rank"], rank: int) -> M:
         model.moments.transformed(analysis),
     )
     fields = dynamic_fields(dynamics, filters, moments, active, model.status, model.scaling)
-    return dataclasses.replace(model, **fields, intervals=None)
+    return with_trust(
+        dataclasses.replace(model, **fields, intervals=None),
+        model.spectrum.rates,
+        model.spectrum.trusted,
+        mask,
+    )
 
 
 @numpy_or_eager

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from .._estimators.dynamics import Dynamics
 from .._filters.filters import Filters
 from .._hankel.moments import Moments
+from .._numerics.control import stop_gradient
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.linalg import (
     adjoint,
@@ -21,7 +22,7 @@ from .._numerics.linalg import (
     squared,
 )
 from .._numerics.namespace import xp
-from .._numerics.tolerances import TIE
+from .._numerics.tolerances import EPSILON, HALF_THE_DIGITS
 from .._record.scaling import Scaling
 from .._support.status import Status, flag
 
@@ -41,6 +42,7 @@ class Spectrum(eqx.Module):
     residuals: Float[Array, " rank"]
     mode_mask: Bool[Array, " rank"]
     defective: Bool[Array, ""]
+    trusted: Bool[Array, " rank"]
 
 
 def spectrum_of(
@@ -72,12 +74,12 @@ def spectrum_of(
     channel_gain = xp.where(
         norm(shapes, 1) > 0, safe_divide(norm(shapes * gain, 1), norm(shapes, 1)), gain.mean()
     )
-    amplitudes = size * norm(right, 0) / xp.sqrt(filters.measure) * channel_gain
+    sums = (moments.gram, moments.current, moments.following)
+    mean_square = _mean_square(rates.real, [quadratic(part).real for part in sums], moments, filters.measure)
+    amplitudes = safe_sqrt(mean_square) * norm(right, 0) * channel_gain
     scale = xp.where(size > 0, size, 1) * phase(shapes @ channel_weights(len(gain), shapes.dtype)).conj()
 
-    # A conjugate pair's amplitudes differ by round-off alone. The positive frequency goes first.
-    strength = amplitudes * (1 + TIE(size) * xp.sign(rates.imag))
-    order = xp.argsort(xp.where(mode_mask, -strength, 1), stable=True)
+    order = strongest_first(rates, amplitudes, mode_mask)
     return Spectrum(
         generator,
         rates[order],
@@ -88,7 +90,42 @@ def spectrum_of(
         residuals[order],
         mode_mask[order],
         system.defective,
+        (mode_mask & ~system.defective & is_exact(residuals, moments))[order],
     )
+
+
+def _mean_square(growth: Array, sums: list[Array], moments: Moments, length: Array) -> Float[Array, " rank"]:
+    """Over the record's samples, for a mode whose energy in a window is |ψ|².
+
+    Each window gives the sample at its strong end, and the one at a segment's weak end gives all of its own.
+    """
+    whole, others = sums[0], xp.where(growth < 0, sums[1], sums[2])
+    decay = -2 * xp.maximum(xp.abs(growth), EPSILON(growth) / length)
+    share = xp.expm1(decay) / xp.expm1(decay * length)
+    samples = moments.counts[1] + (moments.counts[0] - moments.counts[1]) * length
+    return safe_divide(share * others + xp.maximum(whole - others, 0), samples)
+
+
+def strongest_first(rates: Array, amplitudes: Array, mode_mask: Array) -> Int[Array, " rank"]:
+    """The order of the modes. A conjugate pair stays together, with its positive frequency first."""
+    index, partners = xp.arange(len(rates)), conjugate_pairs(rates, mode_mask)
+    alike = xp.abs(amplitudes - amplitudes[partners]) <= 100 * HALF_THE_DIGITS(amplitudes) * amplitudes
+    leaders = xp.where(alike, xp.minimum(index, partners), index)
+    keys = (-rates.imag, leaders, xp.where(mode_mask, -amplitudes[leaders], 1))
+    return xp.lexsort(stop_gradient(keys))
+
+
+def conjugate_pairs(rates: Complex[Array, " rank"], mode_mask: Bool[Array, " rank"]) -> Int[Array, " rank"]:
+    """The index of each rate's complex conjugate, or its own if it has none."""
+    distance = xp.where(mode_mask, xp.abs(rates[:, None].conj() - rates), xp.inf)
+    paired = mode_mask & (distance.min(1) < 1e-3 * xp.abs(rates.imag))
+    return xp.where(paired, distance.argmin(1), xp.arange(len(rates)))
+
+
+def is_exact(residuals: Float[Array, " rank"], moments: Moments) -> Bool[Array, " rank"]:
+    """Whether the errors of all the record's steps together are small. A few windows always fit."""
+    pairs = moments.counts[..., 1:2]
+    return (residuals * pairs < 0.3) & (pairs > 2 * residuals.shape[-1])
 
 
 def dynamic_fields(

@@ -19,6 +19,7 @@ def mode_rows(model: ModelFields) -> list[dict[str, Any]]:
     mode_mask = np.asarray(spectrum.mode_mask)
     rates, residuals = np.asarray(spectrum.rates)[mode_mask], np.asarray(spectrum.residuals)[mode_mask]
     amplitudes = np.asarray(spectrum.amplitudes, float)[mode_mask] * float(model.scaling.unit)
+    trusted = np.asarray(spectrum.trusted)[mode_mask]
     rows, spare = [], list(range(len(rates)))
     while spare:
         index = spare.pop(0)
@@ -37,6 +38,8 @@ def mode_rows(model: ModelFields) -> list[dict[str, Any]]:
                 "growth_rate": float(rate.real) / dt,
                 "amplitude": float(amplitude),
                 "residual": float(residuals[index]),
+                "damping_ratio": float(-rate.real / abs(rate)) if frequency else None,
+                "trusted": bool(trusted[index]),
             }
         )
     return sorted(rows, key=lambda row: -row["amplitude"])
@@ -68,11 +71,12 @@ def describe(model: ModelFields, shown: int | None = _SHOWN) -> tuple[list[str],
         return heading, []
     modes = mode_rows(model)
     names = [f"period ({unit})" if unit else "period", "frequency", "growth rate", "amplitude", "residual"]
+    names += ["damping ratio", "trusted"]
     rows = [
-        [cell(v, digits) for v, digits in zip(mode.values(), (7, 6, 3, 4, 2), strict=True)]
+        [cell(v, digits) for v, digits in zip(mode.values(), (7, 6, 3, 4, 2, 3, 0), strict=True)]
         for mode in modes[:shown]
     ]
-    more = [[f"{len(modes) - len(rows)} more", "", "", "", ""]] * (len(modes) > len(rows))
+    more = [[f"{len(modes) - len(rows)} more", *[""] * 6]] * (len(modes) > len(rows))
     return heading, [names, *rows, *more]
 
 

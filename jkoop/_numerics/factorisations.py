@@ -86,4 +86,7 @@ def _whitener_change(result: Array, primals: Any, tangents: tuple[Array]) -> Arr
 @custom_jvp(_whitener_change)
 def whitener(gram: Inexact[Array, "rank rank"]) -> Inexact[Array, "rank rank"]:
     """The lower triangular W with W · gram · W* = I: the inverse of the Cholesky factor."""
-    return xp.tril(inverse(_cholesky(gram)))
+    factor = _cholesky(gram)
+    if on_numpy() and np.isfinite(factor).all():  # six times faster than a general inverse
+        return scipy.linalg.get_lapack_funcs("trtri", (factor,))(factor, lower=True)[0]
+    return xp.tril(inverse(factor))

@@ -4,12 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .control import as_complex
-from .factorisations import eigh, left_svd, solve
+from .control import as_complex, stop_gradient
+from .factorisations import eigh, inverse, left_svd, solve, triangle_of, whitener
 from .namespace import on_numpy, xp
-from .tolerances import EPSILON
+from .tolerances import ABOVE_ROUND_OFF, EPSILON
 
 
 def adjoint(matrix: Inexact[Array, "... a b"]) -> Inexact[Array, "... b a"]:
@@ -120,6 +120,26 @@ def regress(
     ridge = xp.where(xp.diagonal(gram) == 0, 1, 2 * EPSILON(gram)).astype(gram.dtype)
     balanced = gram / xp.outer(scales, scales) + xp.diag(ridge)
     return solve(balanced.T, (cross / scales).T).T / scales
+
+
+def gram_schmidt(
+    columns: Inexact[Array, "rows rank"],
+) -> tuple[Inexact[Array, "rank rank"], Bool[Array, " rank"]]:
+    """The triangular matrix that makes columns orthonormal in order, and which of them are independent.
+
+    Its columns are zero from the first dependent one. A QR with no derivative removes the ill-conditioning,
+    and a Cholesky factor of what is left carries the derivative.
+    """
+    rank = columns.shape[1]
+    identity = xp.eye(rank, dtype=columns.dtype)
+    triangle = triangle_of(xp.pad(stop_gradient(columns), ((0, rank), (0, 0))))
+    pivots = xp.diagonal(triangle)
+    independent = xp.abs(pivots) > ABOVE_ROUND_OFF(columns) * xp.linalg.norm(triangle, axis=0)
+    kept = xp.cumsum(~independent) == 0
+    triangle = xp.where(xp.outer(kept, kept), triangle * xp.sign(pivots).conj()[:, None], identity)
+    rough = xp.where(kept, inverse(triangle), 0)
+    nearly = columns @ rough
+    return rough @ adjoint(whitener(adjoint(nearly) @ nearly + xp.where(kept, 0, identity))), kept
 
 
 def rescaled(

@@ -50,8 +50,8 @@ def as_preprocess(preprocess: Any) -> Preprocess:
     return Preprocess() if preprocess is None else preprocess
 
 
-def origin_of(record: Record, time_unit: str | None) -> Origin:
-    return Origin(record.dtype.kind != "c", time_unit, record.columns)
+def origin_of(record: Record, time_unit: str | None, basis: Basis) -> Origin:
+    return Origin(record.dtype.kind != "c", time_unit, record.columns, basis=type(basis).__name__)
 
 
 def as_delays(delays: Any) -> int:

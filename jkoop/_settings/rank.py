@@ -8,7 +8,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._bases.canonical_variates import canonical_variates, noise_correlation
 from .._bases.hankel_svd import HankelSVD
+from .._hankel.past_future import PastFuture, past_and_future
 from .._hankel.problem import HankelProblem, on_record
 from .._numerics.control import stop_gradient
 from .._numerics.dispatch import concrete
@@ -119,3 +121,18 @@ def leading_singular_values(
 def _leading(problem: HankelProblem, count: int) -> tuple[Array, Array]:
     hankel = stop_gradient(problem.hankel)
     return HankelSVD().subspace(hankel, count).singular_values, hankel.energy()
+
+
+def rank_by_correlation(record: Record, delays: int, preprocess: Preprocess, progress: bool | None) -> int:
+    correlations = concrete(
+        on_record(_correlations, record, delays, preprocess, progress=progress, instruments=True)
+    )
+    if correlations is None:
+        raise ValueError("The rank sets array shapes, so under jit or vmap give it as a number: rank=10.")
+    threshold = noise_correlation(delays * record.channels, record.whole_windows(past_and_future(delays)))
+    return max(1, int((correlations > threshold).sum()))
+
+
+def _correlations(problem: HankelProblem) -> Array:
+    hankel = stop_gradient(problem.hankel)
+    return canonical_variates(PastFuture.of(hankel), hankel.rows).correlations

@@ -37,6 +37,10 @@ class Status(enum.IntFlag):
     """A sweep's cell has no held-out error, because its window does not fit on both sides of the cut."""
     WEAK_INPUT = 256
     """The known input does not excite every direction of its window."""
+    BIASED = 512
+    """The record decays at other rates than the default estimator's, as under forcing or after an onset."""
+    NO_STEADY_MODE = 1024
+    """With no settings, nothing was found that persists through the record."""
 
 
 class JkoopWarning(UserWarning):

@@ -4,7 +4,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from .._bases.basis import Basis, Projection
 from .._estimators.estimator import Estimator
@@ -13,12 +13,14 @@ from .._model.attributes import SpectralAttributes
 from .._model.diagnose import report, with_notes
 from .._model.fields import Origin
 from .._model.model import Model
+from .._model.verdict import with_verdict
 from .._numerics.control import member
 from .._numerics.dispatch import concrete, numpy_or_eager, numpy_or_jit
 from .._numerics.linalg import nan_unless
 from .._numerics.namespace import xp
 from .._numerics.tolerances import TIE
-from .._record.scaling import Scaling
+from .._record.scaling import Scaled, Scaling
+from .._record.source import InMemory
 from .._support.status import Status, flag, warn
 from .._support.text import cell, html_table, text_table
 from .program import Cells, Prepared
@@ -58,6 +60,8 @@ class Grid(SpectralAttributes):
     projections: Projection
     scaling: Scaling
     shortest: Int[Array, ""]
+    record: Inexact[Array, "time channels"]
+    starts: Int[Array, " trajectories"]
     basis: Basis
     rule: Estimator
     origin: Origin
@@ -98,7 +102,7 @@ class Grid(SpectralAttributes):
         return self.projections.filters.half_width * self.dt[..., None]
 
     def model(self, *, delays: int, rank: int) -> Model:
-        """One cell as a `Model`, with no further pass over the record. Any rank up to the highest will do."""
+        """One cell as a `Model`, with its verdicts and no refit. Any rank up to the highest will do."""
         self._require_single()
         if delays not in self.delays or not 1 <= rank <= max(self.ranks):
             raise ValueError(
@@ -118,6 +122,7 @@ class Grid(SpectralAttributes):
         kept = int(min(rank, usable))
         parts = (self.projections, self.basis, self.rule, self.scaling, self.shortest, self.origin)
         model = _cell_model(*parts, self.status, np.int32(window), int(delays), kept)
+        model = _judged(model, self.record, self.starts)
         if kept < rank:
             warn(
                 f"Windows of {delays} delays hold only {kept} usable coordinates of this record, so the rank "
@@ -251,3 +256,9 @@ def _cell_model(
         projection, basis, estimator, rank, status & Status.BAD_INPUT.value == 0, scaling, shortest, origin
     )
     return dataclasses.replace(model, status=model.status | (status & Status.GAPS_FILLED.value))
+
+
+@numpy_or_eager
+def _judged(model: Model, values: Array, starts: Array) -> Model:
+    source = InMemory(values, model.delays)
+    return with_verdict(model, Scaled(source, model.scaling, starts, *values.shape, values.dtype))

@@ -14,6 +14,7 @@ from .._estimators.estimator import Estimator
 from .._hankel.compressed import compress
 from .._hankel.hankel import Hankel
 from .._hankel.operator import HankelOperator
+from .._hankel.past_future import past_and_future
 from .._hankel.routes import sweep_approximates_training, sweep_solves_exactly
 from .._model.assemble import assemble, truncate, valid_step
 from .._model.fields import Origin
@@ -49,6 +50,7 @@ class Layout:
     """Room for the windows near the ends of segments, or None to pass over the record for each window."""
     batch: int
     chunk: int
+    instruments: bool
 
 
 class Prepared(NamedTuple):
@@ -91,7 +93,9 @@ def prepare(
         view, finite = scaled(InMemory(values, layout.span), starts, preprocess)
         values = view.scaling.apply(values, numbers)
         if layout.edges is None:
-            hankel = Hankel.of(InMemory(values, layout.span), layout.span, Gaps(), layout.chunk)
+            hankel = Hankel.of(
+                InMemory(values, past_and_future(layout.span)), layout.span, Gaps(), layout.chunk
+            )
             return (
                 dataclasses.replace(
                     hankel, end=xp.asarray(len(values)), delays=xp.asarray(layout.span, np.int32)
@@ -126,17 +130,21 @@ def prepare(
 
 
 def _project(
-    both: HankelOperator, basis: Basis, dt: Array, tau: Array | None, delays: Array, rank: int
+    both: HankelOperator, basis: Basis, dt: Array, tau: Array | None, delays: Array, layout: Layout
 ) -> Projection:
     """One window's projections: of the part before the cut, and of the whole record."""
+    rank = layout.rank
     exact = sweep_solves_exactly(both.rows, rank + OVERSAMPLING)
     block = both.rows if exact else rank + OVERSAMPLING
+
+    def finished(projection: Projection, windows: HankelOperator) -> Projection:
+        return projection.with_instruments(windows) if layout.instruments else projection
 
     def project(start: Array, part: tuple[HankelOperator, Array, Array]) -> tuple[Array, Projection]:
         windows, (steps, warm) = dataclasses.replace(part[0], delays=delays), part[1:]
         frame = Frame.of(windows, dt, tau)
         if not isinstance(basis, HankelSVD):
-            return start, basis.project(windows, frame, rank)
+            return start, finished(basis.project(windows, frame, rank), windows)
         constant = stop_gradient(windows)
 
         def tolerance(sigma: Array) -> Array:
@@ -147,7 +155,7 @@ def _project(
         cold = ~warm | (constant.floor < SUBSPACE_ERROR(dt) / 10)
         start = when(cold, lambda: left_svd(constant.sketch(block))[0], start)
         estimate = subspace_iteration(constant.normal, start, rank, tolerance, steps)
-        return estimate.columns, basis.project(windows, frame, rank, estimate)
+        return estimate.columns, finished(basis.project(windows, frame, rank, estimate), windows)
 
     steps = [_TRAINING_STEPS if sweep_approximates_training(both.rows) else _MAX_STEPS, _MAX_STEPS]
     parts = (both, xp.array(steps), xp.array([False, True]))
@@ -175,7 +183,7 @@ def project_windows(
     """At the highest rank. The leading axes are the window, and then the training part or the whole."""
 
     def on_window(length: Array, tau: Array | None) -> Projection:
-        return _project(prepared.windows, basis, dt, tau, length, layout.rank)
+        return _project(prepared.windows, basis, dt, tau, length, layout)
 
     return _over_windows(on_window, layout.batch, delays, taus)
 

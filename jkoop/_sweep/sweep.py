@@ -97,7 +97,10 @@ def sweep(
     if was_filled:  # filled again, from nothing after the cut
         hidden = np.where(np.arange(record.length)[:, None] < cut.position, record.values, np.nan)
         training = filled(record.with_values(hidden), max(2, int(cut.reach)), None).values
-    layout = _layout(whole, span, int(counts.max()), horizon, len(lengths), len(counts), memory, mesh)
+    instruments = chosen.needs_instruments or estimator.needs_instruments
+    layout = _layout(
+        whole, span, int(counts.max()), horizon, len(lengths), len(counts), memory, mesh, instruments
+    )
     padded = [padded_for_reuse(values) for values in (whole.values, training, record.values)]
     # An accelerator makes the passes over the record so much faster that a sweep repays compiling them.
     on_host = jax.default_backend() == "cpu" or isinstance(y, Record)
@@ -131,10 +134,12 @@ def sweep(
         delays=lengths,
         ranks=counts,
         horizon=horizon,
+        record=jax.device_put(whole.values) if isinstance(whole.values, np.ndarray) else whole.values,
+        starts=jax.device_put(record.starts),
         cut=int(cut.position),
         basis=chosen,
         estimator=estimator,
-        origin=origin_of(record, time_unit),
+        origin=origin_of(record, time_unit, chosen),
         status=Status.GAPS_FILLED * was_filled,
     )
     if not isinstance(y, Record):  # `fit` sweeps its own Record, and gives its own warnings
@@ -184,13 +189,21 @@ def _windows(delays: Any, taus: Any, dt: Any, basis: Basis) -> tuple[np.ndarray,
 
 
 def _layout(
-    record: Record, span: int, rank: int, horizon: int, windows: int, ranks: int, memory: float, mesh: Any
+    record: Record,
+    span: int,
+    rank: int,
+    horizon: int,
+    windows: int,
+    ranks: int,
+    memory: float,
+    mesh: Any,
+    instruments: bool,
 ) -> Layout:
     extended, size = span + 2 * MARGIN, record.dtype.itemsize
     rows, segments = extended * record.channels, record.gaps(extended).segments
     runs = np.array(record.lengths) if record.runs is None else record.runs[:, 1]
     edges = int(np.minimum(runs, extended).sum())
-    compressed = sweep_compresses(rows, record.length, extended, segments, edges)
+    compressed = not instruments and sweep_compresses(rows, record.length, extended, segments, edges)
     rank, block = min(rank, span * record.channels), min(rank, span * record.channels) + 8
     shared = 8 * record.length * record.channels + ORIGINS * rows + compressed * rows * (5 * rows + 4 * edges)
     width = (
@@ -199,6 +212,7 @@ def _layout(
     each = 12 * block * (rows + width) + ranks * (
         64 * ORIGINS * record.channels * 3 + 100 * rank**2 + 64 * record.channels * rank
     )
+    each += instruments * 40 * rows * (rows + width)
     kept = windows * (rows * rank + ranks * rank * 8)
     require_memory(
         (shared + each + 2 * kept) * size,
@@ -209,4 +223,6 @@ def _layout(
     # On a CPU a batch waits for its slowest window and falls out of the cache, so it is kept small.
     most = max(1, min(int(memory / (each * size)), 8 if chunk_samples() < 2**16 else share))
     batch = -(-share // -(-share // most))
-    return Layout(span, rank, horizon, segments, edges if compressed else None, batch, chunk_samples())
+    return Layout(
+        span, rank, horizon, segments, edges if compressed else None, batch, chunk_samples(), instruments
+    )

@@ -7,10 +7,11 @@ from jaxtyping import Array
 
 from .._estimators.dynamics import Dynamics
 from .._hankel.hankel import run_lengths
+from .._model.spectrum import strongest_first
 from .._numerics.dispatch import compiled, concrete
 from .._numerics.linalg import adjoint, nan_unless, norm, safe_divide, zero_filled
 from .._numerics.namespace import xp
-from .._numerics.tolerances import ROUND_OFF, TIE
+from .._numerics.tolerances import ROUND_OFF
 from .._record.record import Record
 from .._support.limits import require_memory, whole_number
 from .._support.status import warn
@@ -125,7 +126,7 @@ def _reduce(
     )
     modes = (decoder @ system.right * (norm(paths, 1) / factors / xp.sqrt(pairs.astype(dt.dtype)))).T
     amplitudes = norm(modes, 1)
-    order = xp.argsort(xp.where(mode_mask, -amplitudes * (1 + TIE(sigma) * xp.sign(system.values.imag)), 1))
+    order = strongest_first(system.values, amplitudes, mode_mask)
     spectrum = (
         nan_unless(mode_mask, part)[order]
         for part in (system.values / dt, modes * sigma[0], amplitudes * sigma[0], residuals)

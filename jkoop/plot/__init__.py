@@ -3,6 +3,7 @@
 from ._model import eigenvalues, filters, generator, modes, singular_values, spectrum
 from ._overviews import comparison, overview, sweep_overview
 from ._records import attractor, forcing, forecast
+from ._spectra import pseudospectrum, spectral_measure
 from ._studies import error_map, losses, stabilisation
 
 __all__ = [
@@ -17,7 +18,9 @@ __all__ = [
     "losses",
     "modes",
     "overview",
+    "pseudospectrum",
     "singular_values",
+    "spectral_measure",
     "spectrum",
     "stabilisation",
     "sweep_overview",

@@ -12,7 +12,19 @@ from .._model.summary import mode_rows
 from .._record.record import Record
 from .._settings.rank import leading_singular_values
 from .._support.status import Status
-from ._style import BLUE, GREY, RED, axes, frequency_label, line_style, literal, longest, positive, time_unit
+from ._style import (
+    BLUE,
+    GREY,
+    RED,
+    axes,
+    frequency_label,
+    legend,
+    line_style,
+    literal,
+    longest,
+    positive,
+    time_unit,
+)
 
 
 def singular_values(model: Model, y: Any = None, *, ax: Axes | None = None) -> Axes:
@@ -39,11 +51,17 @@ def filters(model: Model, count: int = 5, *, channel: int = 0, ax: Axes | None =
     """The real parts of the first filters on one channel."""
     ax = axes(ax, f"s ({time_unit(model)})", f"φ(s) (per √{time_unit(model)})", "Filters")
     s = np.linspace(-1, 1, model.delays) * float(model.tau)
-    for j, values in enumerate(
-        np.asarray(model.basis.samples)[:, channel, :count].real.T / np.sqrt(float(model.dt))
-    ):
-        ax.plot(s, values, label=f"φ{j + 1}", **line_style(j))
-    ax.legend(ncols=3, fontsize="small")
+    shown = np.asarray(model.basis.samples)[:, channel, :count].real.T / np.sqrt(float(model.dt))
+    # Filters of many cycles would cover one another, so each gets a row of its own.
+    crowded = (np.diff(np.sign(shown)) != 0).sum(1).max() > 12
+    spacing = 2.3 * np.abs(shown).max() * crowded
+    for j, values in enumerate(shown):
+        style = {"color": line_style(j)["color"], "linewidth": 0.6} if crowded else line_style(j)
+        ax.plot(s, values - j * spacing, label=f"φ{j + 1}", **style)
+    if crowded:
+        ax.set_yticks(-spacing * np.arange(len(shown)), [f"φ{j + 1}" for j in range(len(shown))])
+    else:
+        legend(ax)
     return ax
 
 
@@ -60,13 +78,16 @@ def generator(model: Model, *, normalised: bool = False, ax: Axes | None = None)
 
 
 def eigenvalues(model: Model, *, ax: Axes | None = None) -> Axes:
-    """Growth rate against frequency, coloured by residual."""
+    """Growth rate against frequency, coloured by residual. Trusted modes are ringed."""
     ax = axes(ax, frequency_label(model), f"growth rate (per {time_unit(model)})", "Eigenvalues")
     ax.axhline(0, color=GREY, linewidth=0.8)
     residuals = positive(model.residuals)
     scale = LogNorm(np.nanmin(residuals) / 1.5, np.nanmax(residuals) * 1.5)
     frequencies, growth_rates = np.asarray(model.frequencies), np.asarray(model.growth_rates)
-    points = ax.scatter(frequencies, growth_rates, c=residuals, norm=scale, edgecolors="black", zorder=3)
+    points = ax.scatter(frequencies, growth_rates, c=residuals, norm=scale, zorder=3)
+    trusted = np.asarray(model.trusted)
+    ax.plot(frequencies[trusted], growth_rates[trusted], "ko", fillstyle="none", ms=10, label="trusted")
+    legend(ax)
     ax.figure.colorbar(points, ax=ax, label="residual")
     return ax
 
@@ -87,8 +108,11 @@ def spectrum(model: Model, y: Any, *, ax: Axes | None = None) -> Axes:
         (np.abs(frequencies[order]) <= reach) & ((frequencies[order] >= 0) | (not model.origin.real))
     ]
     ax.semilogy(frequencies[order], positive(amplitudes[order]), color=GREY, linewidth=0.8, label="FFT")
-    ax.semilogy(lines, positive(heights), "v", color=RED, label="modes")
-    ax.legend()
+    trusted = np.array([row["trusted"] for row in rows])
+    ax.semilogy(lines[trusted], positive(heights)[trusted], "v", color=RED, label="trusted modes")
+    if not trusted.all():
+        ax.semilogy(lines[~trusted], positive(heights)[~trusted], "x", color=BLUE, label="other modes")
+    legend(ax)
     return ax
 
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from .._model.model import Model
 from ..theory import forced_model
-from ._style import BLUE, GREY, RED, axes, literal, longest, time_unit
+from ._style import BLUE, GREY, RED, axes, legend, literal, longest, time_unit
 
 
 def _coordinate_label(index: int, model: Model) -> str:
@@ -79,5 +79,5 @@ def forecast(
             linewidth=0,
             label=f"{intervals.level:.0%} interval",
         )
-    ax.legend()
+    legend(ax)
     return ax

@@ -19,12 +19,19 @@ def axes(ax: Axes | None, xlabel: str, ylabel: str, title: str) -> Axes:
     return ax
 
 
+def legend(ax: Axes) -> None:
+    """In one row, in room made for it above the data."""
+    low, high = ax.get_ylim()
+    ax.set_ylim(top=high * (high / low) ** 0.14 if ax.get_yscale() == "log" else high + 0.14 * (high - low))
+    ax.legend(loc="upper center", ncols=5, fontsize="small", frameon=False, columnspacing=1, handlelength=1.5)
+
+
 def line_style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)]}
 
 
 def time_unit(fitted: Any) -> str:
-    return fitted.origin.time_unit or "time unit"
+    return getattr(fitted, "origin", fitted).time_unit or "time unit"
 
 
 def frequency_label(fitted: Any) -> str:

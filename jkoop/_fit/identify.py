@@ -1,0 +1,281 @@
+"""`fit` with no settings: a model of the modes that the search finds."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from .._estimators.estimator import Estimator
+from .._estimators.instrumental import Instrumental
+from .._estimators.refined import Refined
+from .._hankel.problem import HankelProblem, on_record
+from .._model.diagnose import with_notes
+from .._model.fields import Origin
+from .._model.from_modes import model_of_modes
+from .._model.model import Model
+from .._model.verdict import with_trust
+from .._numerics.namespace import using_numpy, xp
+from .._numerics.threads import serial_blas
+from .._numerics.tolerances import EPSILON, HALF_THE_DIGITS, ROUND_OFF
+from .._record.record import Record
+from .._record.scaling import Preprocess, Scaling, sample_numbers, scaled
+from .._record.source import InMemory
+from .._search.breaks import split
+from .._search.exponentials import LinearFit, Rates
+from .._search.lines import partners_of
+from .._search.merging import Mode
+from .._search.screening import Values, block_means, find_spikes, principal_directions, without_padding
+from .._search.search import Findings, find_modes
+from .._settings.gaps import filled_if_needed
+from .._support.status import Status, warn
+
+SHORTEST_SEARCHED = 12
+_ORIGINS = 48
+_MOST_ROWS = 4096
+
+
+class Screened(NamedTuple):
+    """A record as the search sees it, and what was done to it."""
+
+    record: Record
+    """With its spikes replaced."""
+    scaling: Scaling
+    parts: list[Values]
+    """In the units of `scaling`, less `means`, with gaps for spikes and padding."""
+    means: Inexact[np.ndarray, " channels"]
+    notes: list[str]
+
+
+def screen(record: Record, preprocess: Preprocess) -> Screened:
+    measured, notes = np.array(record.values, np.result_type(record.dtype, float)), []
+    spikes = find_spikes(measured)
+    if spikes:
+        samples = sorted({sample for sample, _, _ in spikes})
+        named = (
+            f"sample{'s' * (len(samples) > 1)} {', '.join(map(str, samples[:8]))}{', …' * (len(samples) > 8)}"
+        )
+        notes.append(f"spikes left out: {named}")
+        warn(f"The record has a spike at {named}, which was left out. Replace it with NaN before a forecast.")
+        for sample, channel, median in spikes:
+            measured[sample, channel] = median
+        record = record.with_values(measured.astype(record.dtype))
+    with using_numpy():
+        scaling = scaled(InMemory(measured, 1), record.starts, preprocess)[0].scaling
+        values = np.asarray(scaling.apply(measured, sample_numbers(np.arange(len(measured)), record.starts)))
+    padded = [np.isnan(without_padding(part)) for part in record.split(measured)]
+    for part, padding in zip(record.split(values), padded, strict=True):
+        part[padding] = np.nan
+    count = (
+        sum(int(padding.all(1).sum()) for padding in padded)
+        - int(np.isnan(measured).all(1).sum())
+        + len(padded)
+        - 1
+    )
+    if count:
+        notes.append(f"{count} constant samples at the ends left out as padding")
+    values[[sample for sample, _, _ in spikes]] = np.nan
+    means = np.nanmean(values, 0)
+    spread = np.nanstd(values - means, 0)
+    varying = spread > ROUND_OFF(record) * np.abs(means)
+    if 1 < varying.sum() <= 32 and spread[varying].max() > 5 * spread[varying].min():
+        gain = np.where(varying, spread, np.maximum(np.abs(means), spread.max()))
+        choice = dataclasses.replace(preprocess, scale=True)
+        scaling = dataclasses.replace(scaling, gain=scaling.gain * gain, choice=choice)
+        values, means = values / gain, means / gain
+        notes.append("channels scaled to equal spread, because their sizes differ")
+    return Screened(record, scaling, [part - means for part in record.split(values)], means, notes)
+
+
+def search(screened: Screened) -> Findings:
+    values = np.concatenate(screened.parts)
+    size = float(np.sqrt(np.nanmean(np.abs(values) ** 2)))
+    precision = EPSILON(screened.record) * (np.abs(screened.means).max() + np.nanmax(np.abs(values)))
+    if not size > 10 * precision or (~np.isnan(values).any(1)).sum() < SHORTEST_SEARCHED:
+        return Findings([], 1, [])
+    ends = np.cumsum([len(part) for part in screened.parts[:-1]], dtype=int)
+    with using_numpy(), serial_blas():
+        parts = np.split(values @ principal_directions(values).conj().T / size, ends)
+        return _with_best_trend(screened, find_modes(parts, max(30 * precision / size, 1e-12)))
+
+
+def _with_best_trend(screened: Screened, findings: Findings) -> Findings:
+    """In coloured noise, a line of under two cycles is hard to tell from the noise's own drift.
+
+    Such lines stay only if they forecast the record much better than a level, a slope or a curve does.
+    """
+    if not findings.coloured or findings.breaks or len(screened.parts) > 1:
+        return findings
+    length, real = len(screened.parts[0]), screened.record.dtype.kind != "c"
+    others = [mode for mode in findings.modes if mode.driven or abs(mode.rate) * length > 4 * np.pi]
+    trends: list[tuple[list[complex], float]] = [([], 0), ([0.5], 0.05), ([1j] if real else [1j, -1j], 0.1)]
+    options = [
+        ([*others, *(Mode(complex(rate / length), False) for rate in rates)], handicap)
+        for rates, handicap in trends
+    ]
+    options += [(findings.modes, 0.5)] * (len(others) < len(findings.modes))
+
+    def error(option: tuple[list[Mode], float]) -> float:
+        rates, shapes, _ = _shapes(screened, findings._replace(modes=option[0]), real)
+        return _window(screened, rates, shapes, findings.decimation, real)[1] + option[1]
+
+    return findings._replace(modes=min(options, key=error)[0])
+
+
+def identify(screened: Screened, findings: Findings, dt: Any, origin: Origin, delays: int = 0) -> Model:
+    record, modes = screened.record, findings.modes
+    driven = any(mode.driven and mode.trusted for mode in modes)
+    with using_numpy(), serial_blas():
+        rates, shapes, trusted = _shapes(screened, findings, origin.real)
+        delays = delays or _window(screened, rates, shapes, findings.decimation, origin.real)[0]
+    record, was_filled = filled_if_needed(record, delays, len(rates))
+    partners = partners_of(rates, origin.real)
+    leaders = np.minimum(partners, np.arange(len(rates)))
+
+    def cast(values: np.ndarray) -> np.ndarray:
+        return values.astype(np.result_type(dt, 1j) if np.iscomplexobj(values) else dt.dtype)
+
+    arguments = (
+        jax.tree.map(cast, screened.scaling),
+        cast(rates),
+        cast(shapes),
+        leaders,
+        partners,
+        trusted,
+        dt,
+    )
+    origin = dataclasses.replace(origin, basis="Identified")
+    rule = Instrumental() if driven else Refined()
+    model = on_record(_model, record, delays, screened.scaling.choice, *arguments, rule, origin)
+    notes = [*screened.notes, *_reasons(findings, len(rates), delays)]
+    return with_notes(model, Status.GAPS_FILLED * was_filled, notes)
+
+
+def _model(
+    problem: HankelProblem,
+    scaling: Scaling,
+    rates: Array,
+    shapes: Array,
+    leaders: Array,
+    partners: Array,
+    trusted: Array,
+    dt: Array,
+    rule: Estimator,
+    origin: Origin,
+) -> Model:
+    every, status = xp.ones(len(rates), bool), xp.zeros((), np.int32)
+    modes = (rates[leaders], shapes[leaders], partners, every)
+    return with_trust(
+        model_of_modes(problem.with_scaling(scaling), *modes, dt, status, rule, origin), rates, trusted, every
+    )
+
+
+def _shapes(screened: Screened, findings: Findings, real: bool) -> tuple[Rates, np.ndarray, np.ndarray]:
+    """Every rate, the constant and conjugates included, with its shape over the channels and its verdict."""
+    modes = [Mode(0j, True)]
+    for mode in findings.modes:
+        twin = [mode._replace(rate=mode.rate.conjugate())] if real and mode.rate.imag % np.pi else []
+        modes += [mode, *twin]
+    rates, trusted, windows = zip(*modes, strict=True)
+    rates, trusted, driven = np.array(rates), np.array(trusted), np.array([bool(w) for w in windows])
+    parts = split(screened.parts[0], findings.breaks) if findings.breaks else screened.parts
+    parts = [part for part in parts if (~np.isnan(part).any(1)).sum() > 3]
+    fits = [LinearFit.of(part[np.isnan(part).any(1).argmin() :], rates[~driven]) for part in parts]
+    shapes = np.ones((len(rates), len(screened.means)), complex)
+    amplitudes = np.stack([fit.amplitudes for fit in fits])
+    amplitudes[:, 0] = np.average(amplitudes[:, 0], 0, [len(part) for part in parts]) + screened.means
+    shapes[~driven] = amplitudes[np.linalg.norm(amplitudes, axis=2).argmax(0), np.arange(amplitudes.shape[1])]
+    residual = np.nan_to_num(np.concatenate([fit.residual for fit in fits]))
+    if residual.shape[1] > 1 and driven.any():
+        spectrum = np.fft.fft(residual, axis=0)
+        for j in np.flatnonzero(driven):  # the main direction of the spectrum around the peak
+            distance = np.abs(np.exp(2j * np.pi * np.fft.fftfreq(len(spectrum))) - np.exp(rates[j]))
+            shapes[j] = np.linalg.svd(
+                spectrum[np.argsort(distance)[: max(3, (distance < 1.5 * distance.min()).sum())]], False
+            )[2][0]
+    if real:
+        single = partners_of(rates, real) == np.arange(len(rates))
+        turned = shapes * np.exp(-0.5j * np.angle((shapes**2).sum(1, keepdims=True)))
+        shapes = np.where(single[:, None], turned.real, shapes)
+    # The constant stays if it is well above the scatter of the means of a few stretches.
+    means = np.array([part.mean(0) for part in np.array_split(residual, 8)])
+    scatter = np.sqrt(np.maximum(means.var(0) / 7, residual.var(0) / len(residual))) + ROUND_OFF(
+        screened.record
+    )
+    kept = np.arange(len(rates)) > 0
+    slow = (np.abs(rates[1:]) * len(residual) < 3).any()
+    kept[0] = slow or (np.abs(shapes[0]) > 5 * scatter).any() or len(rates) == 1
+    return rates[kept], shapes[kept], trusted[kept]
+
+
+def _window(
+    screened: Screened, rates: Rates, shapes: np.ndarray, decimation: int, real: bool
+) -> tuple[int, float]:
+    """The window from which these modes forecast the record best, and its mean log error over the leads."""
+    values = block_means(max(screened.parts, key=len) + screened.means, decimation)
+    present = np.flatnonzero(~np.isnan(values).any(1))
+    values = values[present[0] : present[-1] + 1]
+    directions = np.linalg.svd(
+        np.vstack([shapes, shapes.conj()]).real + np.vstack([shapes, shapes.conj()]).imag if real else shapes,
+        False,
+    )[2]
+    values, shapes = values @ directions.conj().T, shapes @ directions.conj().T
+    longest = max(2, min(len(values) * 2 // 5, max(_MOST_ROWS // values.shape[1], 32)))
+    leads = np.unique(np.geomspace(1, max(len(values) // 12, 1), 8).astype(int))
+    ends = np.unique(np.linspace(longest, len(values) - leads[-1], _ORIGINS).astype(int))
+    rates, shapes = (
+        rates * decimation,
+        shapes / np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-300),
+    )
+    filled = np.stack(
+        [np.interp(np.arange(len(values)), at := np.flatnonzero(~np.isnan(c)), c[at]) for c in values.T], 1
+    )
+
+    def error(delays: int) -> float:
+        times = np.append(np.arange(delays), delays - 1 + leads)[:, None, None]
+        waves = shapes.T * np.exp(rates * times - np.maximum(rates.real, 0) * delays)
+        windows = filled[ends[:, None] - delays + np.arange(delays)].reshape(len(ends), -1)
+        weights, _, rank, _ = np.linalg.lstsq(waves[:delays].reshape(-1, len(rates)), windows.T, rcond=1e-7)
+        misses = (waves[delays:] @ weights).transpose(2, 0, 1) - filled[ends[:, None] - 1 + leads]
+        floor = HALF_THE_DIGITS(screened.record) * np.std(filled)
+        return np.log((np.abs(misses) ** 2).mean((0, 2)) + floor**2).mean() + 100 * (len(rates) - rank)
+
+    shortest = min(longest, max(2, -(-len(rates) // values.shape[1]) + 1))
+    windows = np.unique(np.geomspace(shortest, longest, 10).round().astype(int))
+    errors = np.array([error(delays) for delays in windows])
+    # Of near equals the longest, which keeps the modes furthest apart.
+    return int(windows[errors <= errors.min() + 0.01][-1]) * decimation, errors.min()
+
+
+def _reasons(findings: Findings, rank: int, delays: int) -> list[str]:
+    def counted(count: int, noun: str) -> str:
+        return f"{count} {noun}{'s' * (count != 1)}"
+
+    lines = sum(not mode.driven for mode in findings.modes)
+    driven = sum(mode.driven and mode.trusted for mode in findings.modes)
+    broad = len(findings.modes) - lines - driven
+    starts = ", ".join(str(last) for _, last in findings.breaks)
+    reasons = [
+        (
+            findings.decimation > 1,
+            f"searched in means of {findings.decimation} samples, because the record is oversampled",
+        ),
+        (
+            starts,
+            f"the record is struck or starts anew near sample {starts}, so amplitudes are refitted there",
+        ),
+        (
+            lines,
+            f"{counted(lines, 'line')} above the noise, fitted over the whole record by maximum likelihood",
+        ),
+        (
+            driven,
+            f"{counted(driven, 'driven mode')} found by what the past predicts, alike in several windows",
+        ),
+        (broad, f"{counted(broad, 'broad pole')} kept for the colour of the noise, and not trusted"),
+    ]
+    return [
+        *(text for given, text in reasons if given),
+        f"rank {rank} holds them, and {delays} delays forecast the record best",
+    ]

@@ -1,0 +1,124 @@
+"""One list of modes from the lines and the driven poles, with a verdict on each."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from .lines import Lines
+from .periodogram import Periodogram, swept_band
+from .screening import Values
+from .stabilisation import Pole
+
+Mask = Bool[np.ndarray, " lines"]
+
+_MOST_DAMPING = 0.35
+"""The damping ratio above which a driven pole makes no peak, and is taken for the colour of the noise."""
+
+
+class Mode(NamedTuple):
+    rate: complex
+    """For each sample. On real data, one of each conjugate pair."""
+    trusted: bool
+    windows: tuple[int, ...] = ()
+    """For a driven mode, the window lengths that it was found in."""
+
+    @property
+    def driven(self) -> bool:
+        return bool(self.windows)
+
+
+def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) -> list[Mode]:
+    """`windows` is how many window lengths the poles were looked for in."""
+    length, rates = max(map(len, parts)), lines.rates
+    residual, raw = Periodogram.of([fit.residual for fit in lines.fits]), Periodogram.of(parts)
+    kept = (rates.imag >= 0) | np.iscomplexobj(parts[0])
+    kept[0] = False
+    modes, kept = _driven_modes(lines, kept, poles, min(3, windows - 1), raw, residual)
+
+    # The autoregression cannot follow a narrow driven peak, so lines on its skirts must stand above those.
+    driven_peaks = any(mode.trusted for mode in modes)
+    floors = [
+        (raw if driven_peaks or significance < 5 else residual).near(rate)
+        for rate, significance in zip(rates, lines.significance, strict=True)
+    ]
+    clear = lines.energies > (math.log(length) + 3) * np.array(floors)
+    kept &= clear | (not driven_peaks)
+    # A few samples before a kick look like a line that dies at once.
+    brief = (-rates.real > _MOST_DAMPING * np.abs(rates) / 2) & (len(lines.fits) > len(parts))
+    trusted = clear & (lines.significance > 1.5) & ~(_wandering(lines, kept, clear, residual) | brief)
+    trusted &= ~_cancelling(lines, raw)
+    modes += [Mode(rates[j], bool(trusted[j])) for j in np.flatnonzero(kept)]
+    low, high = swept_band(max(parts, key=len)) or (0, 0)
+    return [mode._replace(trusted=False) if low < mode.rate.imag < high else mode for mode in modes]
+
+
+def _driven_modes(
+    lines: Lines, kept: Mask, poles: list[Pole], least_windows: int, raw: Periodogram, residual: Periodogram
+) -> tuple[list[Mode], Mask]:
+    """A driven pole replaces the lines under its peak, unless they explain all of that peak."""
+    length, energies, centres = len(raw.power), lines.energies, np.array([pole.rate for pole in poles])
+    driven = [pole for pole in poles if len(pole.windows) >= least_windows and pole.rate.real * length < -1]
+    modes = []
+    for pole in driven:
+        distance = np.abs(lines.rates.imag - pole.rate.imag)
+        nearest = centres[np.abs(lines.rates[:, None] - centres).argmin(1)] == pole.rate
+        under = kept & nearest & (distance < -4 * pole.rate.real + 6 / length)
+        left, is_peak = residual.around(pole.rate)
+        explained = energies[under].sum()
+        if _resolved(lines, under, length) and left < (0.01 if is_peak else 1) * explained:
+            continue
+        if not _is_resonance(pole, driven, raw):  # the lines under it stay
+            modes += [Mode(pole.rate, False, pole.windows)] * lines.coloured
+        elif under.any() or is_peak or lines.coloured:
+            kept = kept & ~under & ~((distance < 40 / length) & (lines.significance < 30))
+            modes.append(Mode(pole.rate, True, pole.windows))
+    return modes, kept
+
+
+def _resolved(lines: Lines, chosen: Mask, length: int) -> bool:
+    """Whether the lines are further apart than they are wide, or are all strong and steady."""
+    if not chosen.any():
+        return False
+    rates = lines.rates[chosen]
+    width = np.abs(rates.real).max()
+    steady = width * length < 0.5 and lines.significance[chosen].min() > 100
+    return bool(steady or (np.diff(np.sort(rates.imag)) > 12 / length + 2 * width).all())
+
+
+def _is_resonance(pole: Pole, driven: list[Pole], raw: Periodogram) -> bool:
+    """Whether on each side of the pole the spectrum falls, or meets another pole."""
+    offsets = np.array([other.rate.imag - pole.rate.imag for other in driven if not other.splits])
+    reach = 20 / len(raw.power) - 6 * pole.rate.real
+    stands_out = all(
+        raw.falls_away(pole.rate, side) or ((side * offsets > 0) & (side * offsets < reach)).any()
+        for side in (-1, 1)
+    )
+    return stands_out and not pole.splits and -pole.rate.real <= _MOST_DAMPING * abs(pole.rate)
+
+
+def _wandering(lines: Lines, kept: Mask, clear: Mask, residual: Periodogram) -> Mask:
+    """A line whose amplitude or frequency wanders is fitted by a cluster, none of which is a true line."""
+    length, rates, energies = len(residual.power), lines.rates, lines.energies
+    left, is_peak = np.array([residual.around(rate) for rate in rates]).T
+    growing = rates.real * length > 3
+    doubtful = (lines.significance < 10) | growing | ((is_peak > 0) & (left > 1e-3 * energies))
+    doubtful &= (lines.significance < 3) | growing | (is_peak > 0) | lines.coloured
+    beside = np.abs(rates.imag[:, None] - rates.imag) < 50 / length + 2 * np.abs(rates.real)
+    beside &= kept & (rates.imag[:, None] * rates.imag > 0)
+    sidebands = doubtful & (beside & (energies > energies[:, None])).any(1)
+    clusters = np.linalg.matrix_power(beside | beside.T | np.eye(len(rates), dtype=bool), len(rates))
+    crowded = clusters @ (energies * (kept & (sidebands | ~clear))) > 0.2 * (clusters @ (energies * kept))
+    return sidebands | crowded
+
+
+def _cancelling(lines: Lines, raw: Periodogram) -> Mask:
+    """A chirp or a pulse is fitted by many transients that mostly cancel, and none of them is a mode."""
+    length = len(raw.power)
+    transient = (np.abs(lines.rates.real) * length > 1) & (np.abs(lines.rates.imag) * length > 4 * np.pi)
+    fit = max(lines.fits, key=lambda fit: len(fit.residual))
+    inflation = np.abs(np.diagonal(fit.table.gram()) * np.diagonal(fit.inverse))
+    overlapping = transient & (inflation > 10)
+    many = len(np.unique(np.abs(lines.rates[overlapping].imag))) > 3
+    return transient & (many and lines.energies[overlapping].sum() > 2 * raw.power.sum())

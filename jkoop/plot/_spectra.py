@@ -1,0 +1,45 @@
+"""Continuous spectra."""
+
+import numpy as np
+from jaxtyping import ArrayLike
+from matplotlib.axes import Axes
+
+from .._analysis.spectral_measure import SpectralMeasure
+from .._model.model import Model
+from ._style import BLUE, RED, axes, frequency_label, positive, time_unit
+
+
+def spectral_measure(measure: SpectralMeasure, *, ax: Axes | None = None) -> Axes:
+    """The density, and on an axis of their own the lines in its range."""
+    ax = axes(ax, frequency_label(measure), "density (data units² per frequency)", "Spectral measure")
+    frequencies, lines = np.ravel(measure.frequencies), np.asarray(measure.line_frequencies)
+    ax.semilogy(frequencies, positive(measure.density).ravel(), color=BLUE)
+    ax.yaxis.label.set_color(BLUE)
+    shown = (lines >= frequencies.min()) & (lines <= frequencies.max())
+    powers, right = np.asarray(measure.line_powers)[shown], ax.twinx()
+    right.vlines(lines[shown], 0, powers, color=RED, linewidth=1)
+    right.plot(lines[shown], powers, "o", color=RED, markersize=4)
+    right.set_ylabel("power of lines (data units²)", color=RED)
+    right.set_ylim(bottom=0)
+    return ax
+
+
+def pseudospectrum(
+    model: Model,
+    frequencies: ArrayLike | None = None,
+    growth_rates: ArrayLike | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Contours of `model.pseudospectrum` on a grid, by default around the eigenvalues, which are marked."""
+    ax = axes(ax, frequency_label(model), f"growth rate (per {time_unit(model)})", "Pseudospectrum")
+    eigenvalues = np.asarray(model.eigenvalues)
+    reach = 1.2 * max(np.nanmax(np.abs(eigenvalues.imag)), 0.5 / float(model.tau))
+    height = max(1.5 * np.nanmax(np.abs(eigenvalues.real)), reach / 8)
+    across = np.linspace(-reach, reach, 121) / (2 * np.pi) if frequencies is None else np.asarray(frequencies)
+    up = np.linspace(-height, height, 41) if growth_rates is None else np.asarray(growth_rates)
+    residuals = np.log10(positive(model.pseudospectrum(up[:, None] + 2j * np.pi * across)))
+    contours = ax.contourf(across, up, np.maximum(residuals, np.quantile(residuals, 0.005)), 12)
+    ax.figure.colorbar(contours, ax=ax, label="log₁₀ residual")
+    ax.plot(model.frequencies, model.growth_rates, "x", color=RED, scalex=False, scaley=False)
+    return ax
