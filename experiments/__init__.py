@@ -5,4 +5,12 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 PAPER = ("linear", "van_der_pol", "off_attractor", "schrodinger", "lorenz", "conjecture")
-STUDIES = ("identification", "smallest_window", "learned_bases", "forecasts", "coverage", "single_precision")
+STUDIES = (
+    "identification",
+    "competitions",
+    "smallest_window",
+    "learned_bases",
+    "forecasts",
+    "coverage",
+    "single_precision",
+)

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ._analysis.backtest import Backtest, backtest
 from ._analysis.bootstrap import bootstrap
 from ._analysis.compare import Comparison, compare, principal_angles
 from ._analysis.spectral_measure import SpectralMeasure, spectral_measure
@@ -15,6 +16,9 @@ from ._bases.hankel_svd import HankelSVD
 from ._bases.learnable import Network, Polynomials
 from ._bases.legendre import Legendre
 from ._bases.waves import Waves
+from ._closures.kernel import KernelClosure
+from ._closures.linear import LinearClosure
+from ._closures.neural import NeuralClosure
 from ._estimators.antisymmetric import Antisymmetric
 from ._estimators.automatic import AutoEstimator
 from ._estimators.derivative import Derivative
@@ -77,6 +81,7 @@ __all__ = [
     "AutoEstimator",
     "AutoSolver",
     "Autocorrelation",
+    "Backtest",
     "Basis",
     "CanonicalVariates",
     "Chebyshev",
@@ -96,10 +101,13 @@ __all__ = [
     "Instrumental",
     "Intervals",
     "JkoopWarning",
+    "KernelClosure",
     "Legendre",
+    "LinearClosure",
     "Model",
     "Moments",
     "Network",
+    "NeuralClosure",
     "NonGrowing",
     "Polynomials",
     "Preprocess",
@@ -117,6 +125,7 @@ __all__ = [
     "Taylor",
     "TooLargeError",
     "Waves",
+    "backtest",
     "baselines",
     "block_plan",
     "bootstrap",

@@ -12,6 +12,9 @@ CLAIMS = {
     "lorenz": lambda n: n["T against regression"] < 2e-2,
     "conjecture": lambda n: n["Lorenz"]["fall of the closure error for each k"] > 1.5,
     "identification": lambda n: n["jkoop"]["all"]["found"] >= 0.85 * n["jkoop"]["all"]["findable"] > 10,
+    "competitions": lambda n: (
+        n["tides"]["RMS"] < 0.2 and n["m4_hourly"]["MASE"] < n["m4_hourly"]["seasonal naive"]
+    ),
     "smallest_window": lambda n: n["2tau for 0.001"] == pytest.approx([2.18, 2.18]),
     "learned_bases": lambda n: n["Lorenz"]["floor"] < n["Lorenz"]["learned"][0] < 0.6 * n["Lorenz"]["SVD"][0],
     "forecasts": lambda n: n["El Niño 1+2 (°C)"]["jkoop"][0] < 2.2,  # the record's own spread
@@ -22,7 +25,7 @@ CLAIMS = {
 
 @pytest.mark.parametrize("name", CLAIMS)
 def test_quick_form(name, tmp_path, request):
-    if name == "forecasts":
+    if name in ("forecasts", "competitions"):
         request.getfixturevalue("data")
     numbers = write(name, tmp_path, quick=True)
     assert CLAIMS[name](numbers), numbers

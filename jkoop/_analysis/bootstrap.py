@@ -69,6 +69,11 @@ def bootstrap(
         raise ValueError(
             "bootstrap needs a model without inputs, before any select, and for a forecast one trajectory."
         )
+    if steps and model.closure is not None:
+        raise ValueError(
+            "A closed model's forecast intervals come from held-out errors. Fit with horizon=, or use "
+            "jkoop.backtest(...).interval, and leave steps out here."
+        )
     status = concrete(model.status)
     key = jax.random.key(0) if key is None else key
     if block is None and not is_tracing() and status is not None and not record.on_disk:

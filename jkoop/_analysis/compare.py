@@ -5,18 +5,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
 
 from .._hankel.blocks import chunk_samples
 from .._model.apply import checked_record, coordinates, first_sample, reconstruction
-from .._model.forecast import advance
 from .._model.model import Model
-from .._numerics.control import dynamic_slice, sequential_map
-from .._numerics.dispatch import compiled
-from .._numerics.linalg import squared, zero_filled
-from .._numerics.namespace import xp
 from .._record.record import Record
 from .._support.limits import whole_number
+from .backtest import forecasts_from, rms_by_lead, shared_reach, whole_origins
 
 _ORIGINS = 1000
 
@@ -79,13 +75,21 @@ def compare(models: Mapping[str, Model], y: Any, *, horizon: int, start: int | N
         raise TypeError(
             'compare takes models without inputs, by name: {"learned": run.model, "svd": run.svd_model}.'
         )
-    horizon, reach = whole_number(horizon, "horizon"), max(model.delays for model in models.values())
+    horizon = whole_number(horizon, "horizon")
     first, errors, scores = next(iter(models.values())), {}, {}
     for name, model in models.items():
         record = checked_record(model, y)
-        ends, offset = _origins(record, reach, horizon), first_sample(model, record.trajectories[0], start)
-        numbers = offset + ends - record.starts[np.searchsorted(record.starts, ends - 1, side="right") - 1]
-        errors[name] = np.asarray(_forecast_errors(model, record.values, ends, numbers, horizon))
+        if record.runs is None:
+            raise ValueError("compare makes a table, so call it outside jit and vmap.")
+        reach = shared_reach(list(models.values()), record, horizon)
+        ends, offset = (
+            whole_origins(record, reach, horizon),
+            first_sample(model, record.trajectories[0], start),
+        )
+        ends = ends[np.unique(np.linspace(0, len(ends) - 1, _ORIGINS).round().astype(int))]
+        forecasts = np.asarray(forecasts_from(model, record, ends, reach, horizon, start))
+        misses = forecasts - np.asarray(record.values)[ends[:, None] + np.arange(horizon)]
+        errors[name] = rms_by_lead(np.where(np.isnan(misses), np.inf, misses))
         unit, same_window = float(model.scaling.unit), model.delays == first.delays
         scores[name] = {
             "delays": model.delays,
@@ -97,19 +101,6 @@ def compare(models: Mapping[str, Model], y: Any, *, horizon: int, start: int | N
             "fastest_growth": float(np.nanmax(np.asarray(model.growth_rates))),
         }
     return Comparison(dict(models), errors, scores)
-
-
-def _origins(record: Record, reach: int, horizon: int) -> Int[np.ndarray, " origins"]:
-    """The first sample of each forecast, spread evenly over those with a whole window and horizon."""
-    if record.runs is None:
-        raise ValueError("compare makes a table, so call it outside jit and vmap.")
-    ends = np.array([end for at, size in record.runs for end in range(at + reach, at + size - horizon + 1)])
-    if not len(ends):
-        raise ValueError(
-            f"The held-out record needs {reach + horizon} samples in a row: the longest window and the "
-            "horizon."
-        )
-    return ends[np.unique(np.linspace(0, len(ends) - 1, _ORIGINS).round().astype(int))]
 
 
 def _fit_errors(model: Model, record: Record, start: Any) -> dict[str, float]:
@@ -127,19 +118,3 @@ def _fit_errors(model: Model, record: Record, start: Any) -> dict[str, float]:
 
 def _rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.nanmean(np.abs(values) ** 2)))
-
-
-@compiled
-def _forecast_errors(
-    model: Model, values: Array, ends: Array, numbers: Array, horizon: int
-) -> Float[Array, " horizon"]:
-    def error(origin: tuple[Array, Array]) -> Array:
-        segment = dynamic_slice(zero_filled(values), origin[0] - model.delays, model.delays + horizon)
-        miss = (
-            advance(model, segment[: model.delays], origin[1], None, xp.arange(horizon))
-            - segment[model.delays :]
-        )
-        return squared(miss / model.scaling.unit).mean(1)
-
-    errors = model.scaling.unit * xp.sqrt(sequential_map(error, (ends, numbers), batch_size=100).mean(0))
-    return xp.where(xp.isnan(errors), xp.inf, errors)

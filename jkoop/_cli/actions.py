@@ -12,6 +12,7 @@ import numpy as np
 import jkoop
 
 from .._fit.automatic import default_grid
+from .._fit.horizon import SHORTEST
 from .._io.atomic import replacing
 from .._model.summary import describe, mode_rows
 from .._record.record import Record
@@ -156,7 +157,13 @@ def _write_forecast(path: str, model: jkoop.Model, y: Any, arguments: Namespace)
         )
 
     history = y.loc[: pd.DataFrame(y).dropna(how="all").index[-1]]
-    table = pd.DataFrame(model.forecast(history, arguments.steps or model.delays, start=0))
+    steps = arguments.steps or model.delays
+    if len(history) >= max(SHORTEST, 2 * (arguments.delays or 0)):
+        given = {"delays": arguments.delays, "rank": arguments.rank, **_settings(arguments)}
+        given["preprocess"] = given["preprocess"] if given["preprocess"] != jkoop.Preprocess() else None
+        model = jkoop.fit(history, arguments.dt, horizon=steps, **given)
+        print(f"Forecast: {'; '.join(model.notes[-2:])}", file=sys.stderr)
+    table = pd.DataFrame(model.forecast(history, steps, start=0))
     if y.index.name is None:
         table.index = table.index * (arguments.dt or 1)
     with replacing(path) as file:

@@ -83,12 +83,14 @@ def parser() -> argparse.ArgumentParser:
         "--delays",
         type=int,
         metavar="N",
-        help="samples in a window; chosen by held-out forecasts if left out",
+        help="samples in a window; chosen from the record if left out",
     )
     analyze.add_argument("--rank", type=int, metavar="R", help="coordinates to keep; chosen if left out")
     _add_common(analyze)
     group = analyze.add_argument_group("forecasting")
-    group.add_argument("--forecast", metavar="FILE", help="write a forecast as CSV")
+    group.add_argument(
+        "--forecast", metavar="FILE", help="write a forecast as CSV, by a model that is chosen for that"
+    )
     group.add_argument("--steps", type=int, metavar="N", help="its length; one window by default")
 
     sweep = commands.add_parser(

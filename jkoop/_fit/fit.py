@@ -4,29 +4,33 @@ from typing import Any
 
 import numpy as np
 
+from .._bases.basis import Basis
 from .._bases.borrowed import Borrowed
 from .._bases.canonical_variates import CanonicalVariates
 from .._bases.hankel_svd import HankelSVD
+from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
+from .._estimators.regression import Regression
 from .._hankel.past_future import past_and_future
 from .._hankel.problem import HankelProblem, on_record
 from .._model.assemble import fit_problem
+from .._model.closed import with_closure
 from .._model.diagnose import fitted, with_notes
+from .._model.fields import Origin
 from .._model.model import Model
 from .._numerics.threads import serial_blas
 from .._record.record import Record
 from .._record.scaling import Preprocess
-from .._settings.arguments import as_basis, as_estimator, as_preprocess, origin_of, window
+from .._settings.arguments import as_basis, as_closure, as_estimator, as_preprocess, origin_of, window
 from .._settings.gaps import filled_if_needed
 from .._settings.rank import GavishDonoho, RankRule, choose_rank, rank_by_correlation
 from .._solvers.solver import Solver
 from .._support.limits import require_memory, whole_number
 from .._support.status import Status, warn
 from .automatic import choose_settings, in_memory_and_concrete
+from .horizon import fit_for_horizon
 from .identify import identify, screen, search
 from .inputs import fit_with_inputs
-
-_NOTHING_STEADY = "no steady mode was found, so the settings are those that forecast best"
 
 
 def fit(
@@ -41,6 +45,8 @@ def fit(
     estimator: Estimator | None = None,
     preprocess: Preprocess | None = None,
     inputs: Any = None,
+    horizon: int | None = None,
+    closure: Closure | None = None,
     progress: bool | None = None,
 ) -> Model:
     """Fit a linear model to a record's delay coordinates.
@@ -67,24 +73,74 @@ def fit(
     """
     record = Record.of(y)
     dt, time_unit = record.time_step(dt)
-    chosen, preprocess = as_basis(basis, solver), as_preprocess(preprocess)
+    chosen, closure = as_basis(basis, solver), as_closure(closure)
+    if preprocess is None and (
+        horizon is not None or (closure is not None and delays is None and tau is None)
+    ):
+        preprocess = Preprocess(center=True, scale=1 < record.channels <= 32)
+    preprocess = as_preprocess(preprocess)
     delays, tau = window(delays, tau, dt, chosen)
     record.check_fit(delays)
     rank = chosen.size(record.channels) if rank is None else _as_rank(rank)
     origin = origin_of(record, time_unit, chosen)
+    if inputs is not None and (horizon is not None or closure is not None):
+        raise ValueError("Closures do not see inputs, so with inputs= leave horizon and closure out.")
     if inputs is not None:
         return fit_with_inputs(record, inputs, dt, delays, rank, chosen, estimator, preprocess, origin)
 
-    notes: list[str] = []
-    status = Status.OK
-    if all(setting is None for setting in (delays, rank, basis, solver, estimator)):
-        screened = screen(in_memory_and_concrete(record, dt), preprocess)
-        findings = search(screened)
-        if any(mode.trusted for mode in findings.modes):
-            return identify(screened, findings, dt, origin)
-        record, notes, status = screened.record, [*screened.notes, _NOTHING_STEADY], Status.NO_STEADY_MODE
+    if horizon is not None or (closure is not None and delays is None):
+        record = in_memory_and_concrete(record, dt)
+        horizon = max(1, max(record.lengths) // 20) if horizon is None else whole_number(horizon, "horizon")
+        if isinstance(rank, RankRule):
+            raise ValueError(
+                "With a horizon the rank is chosen by forecasts. Give a number, or leave it out."
+            )
+        plain = estimator is None and isinstance(chosen, HankelSVD)
+        rule = Regression() if plain else as_estimator(estimator, chosen)
+        settings = (chosen, rule, preprocess)
 
-    estimator = as_estimator(estimator, chosen)
+        def fit_linear(delays: int, rank: int) -> Model:
+            return _fit_linear(record, dt, delays, tau, rank, *settings, origin, False)
+
+        return fit_for_horizon(record, dt, horizon, delays, rank, closure, *settings, fit_linear)
+
+    settings = (chosen, as_estimator(estimator, chosen), preprocess)
+    if any(setting is not None for setting in (delays, rank, basis, solver, estimator)):
+        model = _fit_linear(record, dt, delays, tau, rank, *settings, origin, progress)
+        return model if closure is None else with_closure(model, closure, record)
+
+    screened = screen(in_memory_and_concrete(record, dt), preprocess)
+    findings = search(screened)
+    if any(mode.trusted for mode in findings.modes):
+        return identify(screened, findings, dt, origin)
+    model = _fit_linear(screened.record, dt, None, None, None, *settings, origin, progress)
+    return _with_nothing_steady(with_notes(model, 0, screened.notes))
+
+
+def _with_nothing_steady(model: Model) -> Model:
+    if (np.asarray(model.trusted) & (np.asarray(model.residuals) < 1e-3)).any():
+        return model  # the search passes over constants and very short records
+    warn(
+        "No steady mode was found: nothing in the record keeps its frequency and growth rate. For a broad "
+        "spectrum use jkoop.spectral_measure, for moving frequencies jkoop.track, and for forecasts "
+        "fit(y, dt, horizon=...)."
+    )
+    return with_notes(model, Status.NO_STEADY_MODE, ["no steady mode was found"])
+
+
+def _fit_linear(
+    record: Record,
+    dt: Any,
+    delays: int | None,
+    tau: Any,
+    rank: int | RankRule | None,
+    chosen: Basis,
+    estimator: Estimator,
+    preprocess: Preprocess,
+    origin: Origin,
+    progress: bool | None,
+) -> Model:
+    notes: list[str] = []
     if delays is None:
         delays, rank, note = choose_settings(record, dt, rank, chosen, estimator, preprocess, progress)
         notes.append(note)
@@ -135,16 +191,7 @@ def fit(
     rows = delays * record.channels
     with serial_blas(rows <= 256):
         model = fitted(run, rank, rows, pairs, chosen.from_record)
-    if status and (np.asarray(model.trusted) & (np.asarray(model.residuals) < 1e-3)).any():
-        notes.remove(_NOTHING_STEADY)  # the search passes over constants and very short records
-        status = Status.OK
-    elif status:
-        warn(
-            "No steady mode was found: nothing in the record keeps its frequency and growth rate. For a "
-            "broad spectrum use jkoop.spectral_measure, for moving frequencies jkoop.track, and for "
-            "forecasts fit(y, dt, horizon=...)."
-        )
-    return with_notes(model, Status.GAPS_FILLED * was_filled | status, notes)
+    return with_notes(model, Status.GAPS_FILLED * was_filled, notes)
 
 
 def _as_rank(rank: Any) -> int | RankRule:

@@ -24,6 +24,10 @@ from .._bases.fourier import Fourier
 from .._bases.learnable import Network, Polynomials
 from .._bases.legendre import Legendre
 from .._bases.waves import Waves
+from .._closures.average import Average, Unclosed
+from .._closures.kernel import KernelClosure, Regressors
+from .._closures.linear import LinearClosure
+from .._closures.neural import NeuralClosure, Perceptron
 from .._estimators.antisymmetric import Antisymmetric
 from .._estimators.automatic import AutoEstimator
 from .._estimators.derivative import Derivative
@@ -52,9 +56,12 @@ _PARTS = (Model, Origin, Spectrum, Moments, Scaling, Preprocess, InputTerms, Int
 _FILTERS = (SampledFilters, ContinuousFilters, MixedFilters)
 _FAMILIES = (Legendre, Fourier, Chebyshev, Polynomials, Waves, Network, Stretched)
 _ESTIMATORS = (AutoEstimator, Derivative, Shift, Regression, Antisymmetric, NonGrowing, Refined, Instrumental)
+_CLOSURES = (LinearClosure, KernelClosure, Regressors, NeuralClosure, Perceptron, Average, Unclosed)
 # A field that was renamed keeps its first name in files.
 _STORED_NAMES = {"mode_mask": "genuine"}
-_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_PARTS, *_FILTERS, *_FAMILIES, *_ESTIMATORS)}
+_CLASSES: dict[str, Any] = {
+    kind.__name__: kind for kind in (*_PARTS, *_FILTERS, *_FAMILIES, *_ESTIMATORS, *_CLOSURES)
+}
 # How a damaged or foreign file shows itself, from the zip to the classes' own checks.
 _UNSOUND = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 _MISSHAPEN = (AttributeError, LookupError, TypeError, ValueError)
@@ -134,10 +141,15 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def _from_format_1(node: Any) -> Any:
-    """Format 2 has instruments, a verdict on each mode, and the name of the basis."""
+    """Format 2 has instruments, a verdict on each mode, the name of the basis, and closures."""
     if not isinstance(node, dict) or "class" not in node:
         return node
-    added = {"Moments": {"lagged": None}, "Spectrum": {"trusted": None}, "Origin": {"basis": "HankelSVD"}}
+    added = {
+        "Moments": {"lagged": None},
+        "Spectrum": {"trusted": None},
+        "Origin": {"basis": "HankelSVD"},
+        "Model": {"closure": None},
+    }
     fields = {name: _from_format_1(item) for name, item in node["fields"].items()}
     return node | {"fields": fields | added.get(node["class"], {})}
 

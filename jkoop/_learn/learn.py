@@ -1,8 +1,10 @@
 """`learn`: checks, the starting filters, and the loop in compiled stages."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,27 +14,32 @@ from .._bases.analytic import AnalyticBasis, OnSamples
 from .._bases.hankel_svd import HankelSVD
 from .._bases.learnable import Learnable
 from .._bases.waves import Waves
+from .._closures.closure import Closure
+from .._closures.neural import NeuralClosure, default_optimizer
 from .._estimators.derivative import Derivative
+from .._estimators.regression import Regression
 from .._fit.fit import check_size, fit
 from .._hankel.problem import HankelProblem, on_record
 from .._model.assemble import fit_problem
+from .._model.closed import with_closure
 from .._model.diagnose import with_notes
 from .._model.model import Model
 from .._numerics.dispatch import concrete, numpy_or_jit
 from .._numerics.namespace import xp
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaling
-from .._settings.arguments import as_basis, origin_of, window
+from .._settings.arguments import as_basis, as_closure, origin_of, window
 from .._settings.gaps import filled_if_needed
 from .._support.limits import whole_number
 from .._support.progress import progress_bar
 from .._support.status import Status, warn
 from ..losses import Examples, Loss, forecast, forecast_by, reconstruction
+from .closed import ClosedProblem, closed_models, first_closed_state, train_closed
 from .examples import examples_of
 from .run import Run
 from .split import default_horizon, split_record
 from .start import initial_filters, sized_for_record
-from .training import DEFAULT_OPTIMIZER, TrainingProblem, TrainingState, first_state, train
+from .training import DEFAULT_OPTIMIZER, TrainingProblem, first_state, train
 
 _STAGE = 50
 _OF_THE_RECORD = Status.GAPS_FILLED | Status.RANK_REDUCED | Status.TOO_FEW_DELAYS
@@ -55,6 +62,7 @@ def learn(
     preprocess: Preprocess | None = None,
     key: PRNGKeyArray | None = None,
     resume: Run | None = None,
+    closure: Closure | None = None,
     progress: bool | None = None,
 ) -> Run:
     """Train filters that stay smooth and orthonormal, with K tied to them as ⟨φ_j, φ_k′⟩.
@@ -83,7 +91,23 @@ def learn(
         preprocess: As for `fit`, but measured on the training stretch.
         key: For the random parts of the start. The same key gives the same run.
         resume: An earlier run with the same settings, to go on from.
+        closure: A `NeuralClosure` is trained together with the filters, in minibatches, on the error of
+            forecasts rolled out to the horizon. The optimiser is then Adam by default, and K is the
+            coordinates' regression. Any other closure is fitted once the filters are trained.
         progress: Whether to show a progress bar. By default, after two seconds.
+
+    Returns:
+        A `Run`. Its `model` has the learned filters, and its `svd_model` the SVD's with the same closure.
+
+    Raises:
+        ValueError: If the record is too short for the window and the horizon, or the loss is not finite.
+
+    Example:
+        ```python
+        x = jkoop.simulate(jkoop.systems.Lorenz(), [-8.0, 8.0, 27.0], dt=0.01, samples=4000)[:, 0]
+        run = jkoop.learn(x[:3000], 0.01, delays=30, rank=3, horizon=10, steps=50)
+        print(jkoop.compare({"learned": run.model, "SVD": run.svd_model}, x[3000:], horizon=10))
+        ```
     """
     record = Record.of(y)
     dt, time_unit = record.time_step(dt)
@@ -103,7 +127,11 @@ def learn(
     horizon = None if horizon is None else whole_number(horizon, "horizon")
     if loss is reconstruction:
         horizon, validation = 0, validation or 0
-    optimizer = DEFAULT_OPTIMIZER if optimizer is None else optimizer
+    neural = closure if isinstance(as_closure(closure), NeuralClosure) else None
+    if neural and loss is not forecast:
+        raise ValueError("A NeuralClosure is trained on its own forecasts, so leave loss out.")
+    if optimizer is None:
+        optimizer = default_optimizer() if neural else DEFAULT_OPTIMIZER
     keys = jax.random.split(jax.random.key(0) if key is None else key)
 
     check_size(record, delays, rank)
@@ -117,19 +145,39 @@ def learn(
     examples = examples_of(parts, family, reference, span)
     problem = TrainingProblem(examples[0], examples[1], dt, reference.rank, loss)
 
+    closed = ClosedProblem.of(neural, parts, reference, problem, keys[1]) if neural else None
+
+    def fresh_state(family: AnalyticBasis) -> Any:
+        if closed:
+            return first_closed_state(family, closed, optimizer)
+        return first_state(family, optimizer, dt.dtype)
+
     if resume is None:
-        family = initial_filters(family, start, parts[0], reference, problem, keys[1])
-        state, history = first_state(family, optimizer, dt.dtype), []
+        state, history = (
+            fresh_state(initial_filters(family, start, parts[0], reference, problem, keys[1])),
+            [],
+        )
     else:
         state, history = resume.state, [(resume.losses, resume.validation_losses)]
-        fresh = jax.eval_shape(lambda: first_state(state.family, optimizer, dt.dtype).optimizer)
-        same_optimizer = len({jax.tree.structure(fresh), jax.tree.structure(state.optimizer)}) == 1
-        if (resume.model.delays, resume.model.rank) != (delays, problem.rank) or not same_optimizer:
-            raise ValueError("To resume, pass the same delays, rank and optimizer as the first run had.")
-    state, losses = _train_in_stages(state, problem, optimizer, steps, progress)
+        fresh = eqx.filter_eval_shape(lambda: fresh_state(state.family))
+        alike = len({jax.tree.structure(fresh), jax.tree.structure(state)}) == 1
+        if (resume.model.delays, resume.model.rank) != (delays, problem.rank) or not alike:
+            raise ValueError(
+                "To resume, pass the same delays, rank and optimizer, and closure, as the first run had."
+            )
+
+    def advance(state: Any, steps: int) -> tuple[Any, Any]:
+        return (
+            train_closed(state, closed, optimizer, steps)
+            if closed
+            else train(state, problem, optimizer, steps)
+        )
+
+    state, losses = _train_in_stages(advance, state, problem, steps, progress)
     training, validated = (jnp.concatenate(part) for part in zip(*history, *losses, strict=True))
 
-    settings = (dt, None, problem.rank, OnSamples(state.best), Derivative(), svd_model.origin)
+    rule = Regression() if closed else Derivative()
+    settings = (dt, None, problem.rank, OnSamples(state.best), rule, svd_model.origin)
     model = on_record(_fit_as_trained, whole, delays, reference.scaling.choice, reference.scaling, *settings)
     model = dataclasses.replace(model, status=model.status | (svd_model.status & _OF_THE_RECORD.value))
     diverged = state.diverged | ~(training[-1] < 1e6 * jnp.abs(training[0]) + 1)
@@ -143,8 +191,18 @@ def learn(
             "Training diverged, so the model is the best from before that. Use a smaller learning rate, or "
             "the default optimiser."
         )
-    elif loss is forecast and start is None and resume is None and isinstance(family, Learnable):
+    elif (
+        not closed and loss is forecast and start is None and resume is None and isinstance(family, Learnable)
+    ):
         _warn_if_outdone(model, reference, problem.training)
+    if closed:  # a closure suits only the offsets and gains that it was trained under
+        settings = (dt, None, problem.rank, HankelSVD(), svd_model.rule, svd_model.origin)
+        svd_model = on_record(
+            _fit_as_trained, whole, delays, reference.scaling.choice, reference.scaling, *settings
+        )
+        model, svd_model = closed_models(state, closed, model, svd_model)
+    elif closure:
+        model, svd_model = (with_closure(one, closure, whole) for one in (model, svd_model))
     return Run(model, svd_model, training, validated, diverged, state)
 
 
@@ -170,11 +228,15 @@ def _warn_if_outdone(model: Model, reference: Model, examples: Examples) -> None
 
 
 def _train_in_stages(
-    state: TrainingState, problem: TrainingProblem, optimizer: Any, steps: int, progress: bool | None
-) -> tuple[TrainingState, list[Any]]:
+    advance: Callable[[Any, int], Any],
+    state: Any,
+    problem: TrainingProblem,
+    steps: int,
+    progress: bool | None,
+) -> tuple[Any, list[Any]]:
     """Stages let the bar move with no callback in the compiled loop."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((state, problem))):
-        state, losses = train(state, problem, optimizer, steps)
+        state, losses = advance(state, steps)
         return state, [losses]
     stage = max(size for size in range(1, _STAGE + 1) if steps % size == 0)
     history: list[Any] = []
@@ -184,7 +246,7 @@ def _train_in_stages(
             if finished:  # the parameters stand still, so every later step would score the same
                 history.append([np.full(stage, part[-1]) for part in jax.device_get(history[-1])])
             else:
-                state, losses = train(state, problem, optimizer, stage)
+                state, losses = advance(state, stage)
                 history.append(losses)
                 last = float(losses[0][-1])
                 finished = bool(state.diverged) or abs(last) <= problem.round_off

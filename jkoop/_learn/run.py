@@ -5,6 +5,7 @@ from jaxtyping import Array, Bool, Float
 from .._model.model import Model
 from .._numerics.dispatch import concrete
 from .._support.text import cell, html_table, text_table
+from .closed import ClosedState
 from .training import TrainingState
 
 
@@ -13,7 +14,7 @@ class Run(eqx.Module):
 
     Attributes:
         model: The model whose filters scored best on the validation stretch.
-        svd_model: The default model of the same record, window and rank.
+        svd_model: The default model of the same record, window, rank and closure.
         losses: The training loss before each step.
         validation_losses: The loss on the validation stretch before each step.
         diverged: Whether training blew up. `model` is then the best from before that.
@@ -24,7 +25,7 @@ class Run(eqx.Module):
     losses: Float[Array, " steps"]
     validation_losses: Float[Array, " steps"]
     diverged: Bool[Array, ""]
-    state: TrainingState
+    state: TrainingState | ClosedState
 
     def __repr__(self) -> str:
         return text_table(*self._describe())

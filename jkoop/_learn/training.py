@@ -54,7 +54,7 @@ class TrainingProblem(NamedTuple):
         return first.astype(self.dt.dtype), second.astype(self.dt.dtype)
 
 
-def _as_reals(family: AnalyticBasis) -> tuple[Any, Any]:
+def as_reals(family: AnalyticBasis) -> tuple[Any, Any]:
     """The trainable leaves, complex ones as two real parts, and the function that puts them back."""
     leaves, structure = jax.tree.flatten(family)
     fixed = {id(leaf) for leaf in family.fixed} if isinstance(family, Learnable) else set()
@@ -74,7 +74,7 @@ def _as_reals(family: AnalyticBasis) -> tuple[Any, Any]:
 
 
 def first_state(family: AnalyticBasis, optimizer: Any, dtype: Any) -> TrainingState:
-    reals = _as_reals(family)[0]
+    reals = as_reals(family)[0]
     if not reals:
         raise ValueError(
             "The basis has no parameters to train. Give it floating-point arrays, as an Equinox module has."
@@ -94,7 +94,7 @@ def train(
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), first, second)
 
     def step(state: TrainingState, _: None) -> tuple[TrainingState, tuple[Array, Array]]:
-        reals, rebuild = _as_reals(state.family)
+        reals, rebuild = as_reals(state.family)
 
         def objective(reals: list[Array]) -> tuple[Array, tuple[Array, Array]]:
             losses = problem.losses(rebuild(reals))

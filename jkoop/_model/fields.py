@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
+from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
 from .._filters.filters import Filters
 from .._hankel.blocks import chunk_samples, correlate
@@ -31,7 +32,7 @@ class Origin(eqx.Module):
 
 
 class Intervals(eqx.Module):
-    """Bootstrap intervals. The last axis holds the lower and the upper end."""
+    """From `bootstrap`, or for the forecast alone from `fit` with a horizon. The last axis has both ends."""
 
     level: float = eqx.field(static=True)
     frequencies: Float[Array, "rank 2"]
@@ -81,6 +82,7 @@ class ModelFields(SpectralAttributes):
     origin: Origin
     input_terms: InputTerms | None = None
     intervals: Intervals | None = None
+    closure: Closure | None = None
 
     @property
     def dt(self) -> Float[Array, ""]:

@@ -14,6 +14,7 @@ from .._record.trajectory import Trajectory, as_array
 from .._support.limits import require_memory, whole_number
 from .._support.status import warn
 from .apply import checked_record, first_sample, to_data
+from .closed import closed_forecast
 from .fields import ModelFields
 from .inputs import checked_inputs
 
@@ -22,10 +23,16 @@ def forecast(model: ModelFields, history: Any, steps: int, inputs: Any, start: i
     record, steps = checked_record(model, history), whole_number(steps, "steps", least=0)
     size = 2 * steps * (model.channels + model.rank) * model.step.dtype.itemsize
     require_memory(size, f"A forecast of {steps:,} steps", "Ask for fewer steps.")
-    _warn_of_blow_up(model, steps)
+    if model.closure is None:
+        _warn_of_blow_up(model, steps)
     results = []
     for part, drive in zip(record.trajectories, checked_inputs(model, record, inputs, steps), strict=True):
-        values = advance(model, *_last_window(model, part, start), drive, np.arange(steps))
+        if model.closure is None:
+            values = advance(model, *_last_window(model, part, start), drive, np.arange(steps))
+        else:
+            values = closed_forecast(
+                model, part.samples, first_sample(model, part, start) + len(part.values), steps
+            )
         _warn_of_overflow(model, values)
         results.append(part.at(values, len(part.values)))
     return record.collect(results)
@@ -35,6 +42,8 @@ def forecast_at(model: ModelFields, history: Any, times: ArrayLike, start: int |
     record, times = checked_record(model, history), as_array(times)
     if model.input_terms is not None:
         raise ValueError("Inputs are known at the samples only, so a model with inputs needs forecast().")
+    if model.closure is not None:
+        raise ValueError("A closure predicts whole samples only, so a closed model needs forecast().")
     known_times, dt = concrete(times), concrete(model.dt)
     if known_times is not None and dt is not None:
         _warn_of_blow_up(model, float(np.abs(known_times).max(initial=0) / dt))

@@ -23,7 +23,8 @@ class Model(ModelFields):
         closure_error: RMS of what `step` leaves unexplained, over the RMS of the coordinates.
         antisymmetry_defect: ‖T + T*‖ / ‖T‖, which Theorem 5 takes to zero on long bounded records.
         status: Bits of `Status`, zero if all is well.
-        intervals: What `bootstrap` found, or None.
+        intervals: From `bootstrap` or from `fit` with a horizon, or None.
+        closure: What makes the forecasts in place of `step`, or None.
     """
 
     def coordinates(self, y: Any, *, start: int | None = None) -> Any:

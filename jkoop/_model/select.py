@@ -118,7 +118,7 @@ def _restricted(model: M, mask: Bool[Array, " rank"], rank: int) -> M:
     )
     fields = dynamic_fields(dynamics, filters, moments, active, model.status, model.scaling)
     return with_trust(
-        dataclasses.replace(model, **fields, intervals=None),
+        dataclasses.replace(model, **fields, intervals=None, closure=None),
         model.spectrum.rates,
         model.spectrum.trusted,
         mask,

@@ -64,6 +64,7 @@ def describe(model: ModelFields, shown: int | None = _SHOWN) -> tuple[list[str],
     heading = [
         f"Model: {shape}, dt {float(model.dt):.6g}{f' {unit}' if unit else ''}",
         f"  estimator {model.estimator}, closure error {_above_round_off(model.closure_error)}",
+        *([f"  closed by {model.closure.describe()}"] if model.closure else []),
         *([f"  status {Status(int(status)).name}"] if status else []),
         *(f"  {note}" for note in model.notes),
     ]

@@ -107,6 +107,11 @@ class Trajectory:
         """The values in the working dtype."""
         return self.values if self.values.dtype == self.dtype else self.values.astype(self.dtype)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one sample, as the user has it."""
+        return () if self.vector else self.values.shape[1:]
+
     def like(self, values: Values) -> Any:
         """Values on this trajectory's grid, as the user's own rows."""
         if self.axis is None or concrete(values) is None:

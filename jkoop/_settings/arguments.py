@@ -9,6 +9,7 @@ from .._bases.basis import Basis
 from .._bases.borrowed import Borrowed
 from .._bases.function import Function
 from .._bases.hankel_svd import HankelSVD
+from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
 from .._filters.filters import Filters
 from .._model.fields import Origin
@@ -42,6 +43,12 @@ def as_estimator(estimator: Any, basis: Basis) -> Estimator:
     if estimator is not None:
         raise TypeError(f"estimator must be an object such as jkoop.Regression(), not {estimator!r}.")
     return basis.default_estimator()
+
+
+def as_closure(closure: Any) -> Closure | None:
+    if closure is not None and not isinstance(closure, Closure):
+        raise TypeError(f"closure must be an object such as jkoop.KernelClosure(), not {closure!r}.")
+    return closure
 
 
 def as_preprocess(preprocess: Any) -> Preprocess:

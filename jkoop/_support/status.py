@@ -41,6 +41,8 @@ class Status(enum.IntFlag):
     """The record decays at other rates than the default estimator's, as under forcing or after an onset."""
     NO_STEADY_MODE = 1024
     """With no settings, nothing was found that persists through the record."""
+    NO_SKILL = 2048
+    """With a horizon, held-out forecasts did no better than the last value, the mean or the last season."""
 
 
 class JkoopWarning(UserWarning):

@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from .._bases.basis import Basis, Projection
+from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
 from .._model.assemble import assemble
 from .._model.attributes import SpectralAttributes
+from .._model.closed import with_closure
 from .._model.diagnose import report, with_notes
 from .._model.fields import Origin
 from .._model.model import Model
@@ -19,6 +21,7 @@ from .._numerics.dispatch import concrete, numpy_or_eager, numpy_or_jit
 from .._numerics.linalg import nan_unless
 from .._numerics.namespace import xp
 from .._numerics.tolerances import TIE
+from .._record.record import Record
 from .._record.scaling import Scaled, Scaling
 from .._record.source import InMemory
 from .._support.status import Status, flag, warn
@@ -45,6 +48,8 @@ class Grid(SpectralAttributes):
         ranks: The ranks.
         horizon: How far ahead forecasts were scored.
         cut: The first sample that was held out.
+        closures: The closures that were scored, if any.
+        closed_error: `forecast_error` with each of them, on a third axis.
     """
 
     eigenvalues: Complex[Array, "windows ranks rank"]
@@ -69,6 +74,8 @@ class Grid(SpectralAttributes):
     ranks: tuple[int, ...] = eqx.field(static=True)
     horizon: int = eqx.field(static=True)
     cut: int = eqx.field(static=True)
+    closures: tuple[Closure, ...] = ()
+    closed_error: Float[Array, "windows ranks closures"] | None = None
 
     @staticmethod
     def of(
@@ -161,7 +168,22 @@ class Grid(SpectralAttributes):
         )
 
     def best(self, tolerance: float = 0.01) -> Model:
-        """The lowest rank, then shortest window, with a held-out error within `tolerance` of the least."""
+        """The lowest rank, then shortest window, with a held-out error within `tolerance` of the least.
+
+        If a closure does better than that by more than `tolerance`, it is that cell with that closure.
+        """
+        errors = np.nan_to_num(np.asarray(self.closed_error if self.closures else np.inf), nan=np.inf)
+        if (1 + tolerance) * errors.min() < np.asarray(self.forecast_error)[self.best_cell(tolerance)]:
+            i, j, k = map(int, np.unravel_index(errors.argmin(), errors.shape))
+            ends = np.asarray(self.starts)[1:]
+            record = Record.of(
+                [
+                    part[: len(part) - (n < len(ends))]
+                    for n, part in enumerate(np.split(np.asarray(self.record), ends))
+                ]
+            )
+            note = f"chosen among {errors.size} closed cells, for a held-out error of {errors.min():.3g}"
+            return with_notes(with_closure(self[i, j], self.closures[k], record), 0, [note])
         return with_notes(self[self.best_cell(tolerance)], 0, [self.reason(tolerance)])
 
     def table(self) -> Any:
@@ -177,6 +199,10 @@ class Grid(SpectralAttributes):
                 **{
                     name: np.asarray(getattr(self, name)).ravel()
                     for name in ("forecast_error", "closure_error", "antisymmetry_defect")
+                },
+                **{
+                    f"closed_error_{k}": np.asarray(self.closed_error)[..., k].ravel()
+                    for k in range(len(self.closures))
                 },
                 "largest_residual": np.fmax.reduce(np.asarray(self.residuals), axis=-1).ravel(),
                 "status": [Status(int(bits)).name for bits in np.asarray(self.status).ravel()],
@@ -224,7 +250,7 @@ def _gather(
     bits = cells.status | status | flag(ranks > computed, Status.RANK_REDUCED)
     return (
         Cells._make([*map(widened, cells[:4]), *cells[4:7], bits]),
-        projections,
+        jax.tree.map(lambda both: both[:, 1], projections),
         member(scalings, 1),
     )
 

@@ -37,6 +37,7 @@ class Holdout(NamedTuple):
     targets: Inexact[Array, "leads origins channels"]
     scored: Bool[Array, "leads origins channels"]
     stride: int
+    ends: Int[Array, " origins"]
 
 
 def holdout_forecasts(filled: Array, measured: Array, cut: Cut, span: int, horizon: int) -> Holdout:
@@ -56,7 +57,7 @@ def holdout_forecasts(filled: Array, measured: Array, cut: Cut, span: int, horiz
     unbroken = run_lengths(filled)[starts] >= cut.reach + leads[:, None]
     scored = ((slots < count) & unbroken)[..., None] & ~xp.isnan(targets)
     histories = xp.take(zero_filled(filled), ends[:, None] - span + xp.arange(span), 0, mode="clip")
-    return Holdout(histories, zero_filled(targets), scored, stride)
+    return Holdout(histories, zero_filled(targets), scored, stride, ends)
 
 
 def start_states(filters: Filters, holdout: Holdout, delays: Array) -> Inexact[Array, "rank origins"]:

@@ -197,7 +197,7 @@ def score_cells(
     estimator: Estimator,
     layout: Layout,
 ) -> tuple[Cells, Projection]:
-    """Every cell of these windows, and each window's projection of the whole record."""
+    """Every cell of these windows, and each window's two projections."""
     training_scaling, scaling = member(prepared.scalings, 0), member(prepared.scalings, 1)
     holdout = prepared.holdout
 
@@ -225,7 +225,7 @@ def score_cells(
                 model.status | flag(~scored, Status.UNSCORED),
             )
 
-        return vmap(on_rank)(ranks), whole
+        return vmap(on_rank)(ranks), both
 
     return _over_windows(on_window, layout.batch, delays, projections)
 

@@ -1,5 +1,6 @@
 """`sweep`: checks, the plan for memory, and the loop over chunks of windows."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 
 from .._bases.basis import Basis
+from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
 from .._hankel.blocks import chunk_samples
 from .._hankel.compressed import factor_width
@@ -22,6 +24,7 @@ from .._settings.gaps import filled, filled_if_needed
 from .._support.limits import require_memory, whole_number
 from .._support.progress import progress_bar
 from .._support.status import Status, warn
+from .closed import closed_errors
 from .grid import Grid
 from .holdout import ORIGINS, place_cut
 from .program import Layout, prepare, run_windows
@@ -41,6 +44,7 @@ def sweep(
     basis: Any = None,
     estimator: Estimator | None = None,
     preprocess: Preprocess | None = None,
+    closures: Sequence[Closure] = (),
     horizon: int | None = None,
     holdout: float = 0.25,
     memory: float = 5e8,
@@ -61,6 +65,7 @@ def sweep(
         basis: As for `fit`.
         estimator: As for `fit`.
         preprocess: As for `fit`.
+        closures: Closures to score on every cell too, as `Grid.closed_error`.
         horizon: How many samples ahead to score. By default half the longest window, or 1/16 of the record.
         holdout: The share of the record after the cut. It grows, up to a half, if long windows need that.
         memory: Roughly how many bytes of work space to use. Windows run in chunks that fit.
@@ -71,6 +76,8 @@ def sweep(
     dt, time_unit = record.time_step(dt)
     chosen, preprocess = as_basis(basis), as_preprocess(preprocess)
     estimator = as_estimator(estimator, chosen)
+    if not isinstance(closures, Sequence) or not all(isinstance(one, Closure) for one in closures):
+        raise TypeError(f"closures must be a list such as [jkoop.KernelClosure()], not {closures!r}.")
     lengths, halves = _windows(delays, taus, dt, chosen)
     counts = np.array([whole_number(rank, "Each of ranks") for rank in _values(ranks, "ranks")], np.int32)
     record.check_fit(int(lengths.min()))
@@ -142,6 +149,11 @@ def sweep(
         origin=origin_of(record, time_unit, chosen),
         status=Status.GAPS_FILLED * was_filled,
     )
+    if closures:
+        parts = [projections for _, projections in results]
+        inputs = (prepared, whole.values, training, record.starts, cut, lengths, counts)
+        errors = closed_errors(tuple(closures), parts, *inputs, horizon, max(record.lengths))
+        grid = dataclasses.replace(grid, closures=tuple(closures), closed_error=errors)
     if not isinstance(y, Record):  # `fit` sweeps its own Record, and gives its own warnings
         _warn_if_no_cell_is_sound(grid)
     return grid

@@ -1,0 +1,207 @@
+"""Forecasts and their errors from every origin of a record."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._closures.average import Unclosed
+from .._closures.closure import Closure, as_real, like
+from .._closures.naive import naive_forecasts, season_of
+from .._closures.spread import half_widths
+from .._model.apply import checked_record, first_sample
+from .._model.closed import forecast_by
+from .._model.model import Model
+from .._numerics.control import sequential_map, slices
+from .._numerics.dispatch import concrete, numpy_or_eager, numpy_or_jit
+from .._numerics.namespace import using_numpy, xp
+from .._record.record import Record
+from .._support.limits import require_memory, whole_number
+from .._support.text import cell, html_table, text_table
+
+_BATCH = 256
+
+
+class Backtest(eqx.Module):
+    """The result of `backtest`. Arrays have the axes (origins, horizon), and then those of a sample.
+
+    Attributes:
+        origins: The position in the record of each forecast's first sample.
+        forecasts: The model's.
+        errors: Each forecast less what happened.
+        naive_errors: The same for the "last value", the "mean" of all before the first origin, and the
+            "last season" if there is one.
+        season: That season, in samples, or None.
+    """
+
+    origins: Int[Array, " origins"]
+    forecasts: Inexact[Array, "origins horizon ..."]
+    errors: Inexact[Array, "origins horizon ..."]
+    naive_errors: dict[str, Inexact[Array, "origins horizon ..."]]
+    season: int | None = eqx.field(static=True)
+
+    def table(self) -> Any:
+        """A pandas table of RMS errors, with a row for each lead and a column for each forecast."""
+        import pandas as pd
+
+        return pd.DataFrame(self._rms(), pd.RangeIndex(1, self.errors.shape[1] + 1, name="lead"))
+
+    def interval(self, forecast: Any, level: float = 0.9) -> Inexact[Array, "steps ... 2"]:
+        """Bounds around a new forecast by the same model, from these errors. They must be held-out ones."""
+        centre, errors = np.asarray(forecast), np.asarray(self.errors)
+        if not 0 < level < 1 or len(centre) > errors.shape[1] or centre.shape[1:] != errors.shape[2:]:
+            raise ValueError(f"Pass a forecast of shape up to {errors.shape[1:]}, and a level such as 0.9.")
+        errors = errors.reshape(*errors.shape[:2], -1)
+        with using_numpy():
+            widths = like(half_widths(np.asarray(as_real(errors)), len(errors), level), errors)
+        widths = widths[: len(centre)].reshape(centre.shape)
+        return jax.device_put(np.stack([centre - widths, centre + widths], -1).astype(errors.dtype))
+
+    def _rms(self) -> dict[str, Float[np.ndarray, " horizon"]]:
+        every = {"model": self.errors} | self.naive_errors
+        return {name: rms_by_lead(np.asarray(errors)) for name, errors in every.items()}
+
+    def _describe(self) -> tuple[list[str], list[list[str]]]:
+        if concrete(self.errors) is None or self.origins.ndim > 1:
+            return ["Backtest (traced, or a batch)"], []
+        (count, horizon), errors = self.errors.shape[:2], self._rms()
+        leads = np.unique(np.geomspace(1, horizon, 6).round().astype(int))
+        rows = [[str(lead), *(cell(float(e[lead - 1]), 3) for e in errors.values())] for lead in leads]
+        return [f"Backtest: RMS errors from {count} origins"], [["lead", *errors], *rows]
+
+    def __repr__(self) -> str:
+        return text_table(*self._describe())
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._describe())
+
+
+def rms_by_lead(errors: np.ndarray) -> Float[np.ndarray, " horizon"]:
+    sizes = np.abs(errors).reshape(*errors.shape[:2], -1)
+    unit = np.nanmax(sizes, initial=0, where=np.isfinite(sizes)) or 1  # so that no square overflows
+    return np.asarray(unit * np.sqrt(np.nanmean((sizes / unit) ** 2, (0, 2))))
+
+
+def backtest(
+    model: Model,
+    y: Any,
+    *,
+    horizon: int,
+    first: int | None = None,
+    season: int | None = None,
+    start: int | None = None,
+) -> Backtest:
+    """Forecast from every origin of a record, beside the naive forecasts. The model is not refitted.
+
+    Args:
+        model: Any model without inputs, closed or not.
+        y: The record. For honest errors, the model must not have been fitted to what is forecast.
+        horizon: How many samples to forecast from each origin.
+        first: The first origin, such as the length of the part that was fitted. By default the earliest
+            that has enough history.
+        season: The season in samples, for the "last season" forecast. By default it is looked for.
+        start: As for `Model.forecast`.
+
+    Returns:
+        A `Backtest`. Origins whose history or horizon has a gap are left out, or under `jit` are NaN.
+
+    Raises:
+        ValueError: If no origin has a whole history and horizon.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(800)) + 0.1 * np.random.default_rng(0).normal(size=800)
+        model = jkoop.fit(y[:600], horizon=20)
+        result = jkoop.backtest(model, y, horizon=20, first=600)
+        bounds = result.interval(model.forecast(y, 20), level=0.8)
+        ```
+    """
+    record, horizon = checked_record(model, y), whole_number(horizon, "horizon")
+    if model.input_terms is not None:
+        raise ValueError("backtest takes a model without inputs. Loop over model.forecast(..., inputs=).")
+    first = 0 if first is None else whole_number(first, "first", least=0)
+    reach, seen = shared_reach([model], record, horizon, first), concrete(record.values)
+    if season is not None:
+        reach = max(reach, whole_number(season, "season"))
+    elif seen is not None:
+        season = season_of(seen[: max(first, reach, len(seen) // 2)])
+        reach = max(reach, season or 0)
+    ends = whole_origins(record, reach, horizon, first)
+    size = 8 * len(ends) * horizon * record.channels * record.dtype.itemsize
+    require_memory(
+        size, f"A backtest from {len(ends):,} origins", "Pass a later first=, or a shorter horizon."
+    )
+    forecasts = forecasts_from(model, record, ends, reach, horizon, start)
+    shape = (len(ends), horizon, *record.trajectories[0].shape)
+    return Backtest(*_scored(forecasts, record.values, ends, season, shape), season)
+
+
+@numpy_or_jit
+def _scored(forecasts: Array, values: Array, ends: Array, season: int | None, shape: tuple[int, ...]) -> Any:
+    horizon, back = forecasts.shape[1], season or 1
+    truth, histories = (
+        slices(values, at, n).swapaxes(1, 2) for at, n in ((ends, horizon), (ends - back, back))
+    )
+    mean = xp.nanmean(xp.where(xp.arange(len(values))[:, None] < ends[0], values, xp.nan), 0)
+    naive = {
+        name: (one - truth).reshape(shape)
+        for name, one in naive_forecasts(histories, mean, season, horizon).items()
+    }
+    return ends, forecasts.reshape(shape), (forecasts - truth).reshape(shape), naive
+
+
+@numpy_or_eager
+def _forecaster(model: Model) -> Closure:
+    return Unclosed(xp.where(model.active, model.basis.weights, 0), model.step, model.basis.samples[-1])
+
+
+def shared_reach(models: list[Model], record: Record, horizon: int, first: int = 0) -> int:
+    """How much history each forecast gets: all that a closure can use, unless that leaves too few origins."""
+    longest = max(record.lengths) if record.runs is None else int(record.runs[:, 1].max(initial=0))
+    room = min(max(first, (longest - horizon) // 2), longest - horizon)
+    closures = [model.closure for model in models if model.closure]
+    needs = [max(closure.least_history, min(closure.memory, room)) for closure in closures]
+    return max([model.delays for model in models] + needs)
+
+
+def whole_origins(record: Record, reach: int, horizon: int, first: int = 0) -> Int[np.ndarray, " origins"]:
+    runs = zip(record.starts, record.lengths, strict=True) if record.runs is None else record.runs
+    spans = [np.arange(max(at + reach, first), at + size - horizon + 1) for at, size in runs]
+    if not sum(map(len, spans)):
+        raise ValueError(
+            f"The held-out record needs {reach + horizon} samples in a row: the longest window and the "
+            f"horizon{f', which begins at sample {first} or later' * bool(first)}."
+        )
+    return np.concatenate(spans).astype(np.int32)
+
+
+def forecasts_from(
+    model: Model, record: Record, ends: np.ndarray, reach: int, horizon: int, start: int | None
+) -> Inexact[Array, "origins horizon channels"]:
+    closure = model.closure or _forecaster(model)
+    numbers = ends - record.starts[np.searchsorted(record.starts, ends - 1, side="right") - 1]
+    offset, size = first_sample(model, record.trajectories[0], start), min(reach, closure.memory)
+    return _in_batches(closure, model, record.values, ends, numbers, offset, size, horizon)
+
+
+@numpy_or_jit
+def _in_batches(
+    closure: Closure,
+    model: Model,
+    values: Array,
+    ends: Array,
+    numbers: Array,
+    offset: Array,
+    size: int,
+    steps: int,
+) -> Array:
+    def batch(origins: Array) -> Array:
+        histories = slices(values, origins[0] - size, size).swapaxes(1, 2)
+        return forecast_by(closure, model, histories, origins[1] + offset, steps)
+
+    width = min(_BATCH, len(ends))
+    padded = xp.pad(xp.stack([ends, numbers]), ((0, 0), (0, -len(ends) % width)), mode="edge")
+    forecasts = sequential_map(batch, padded.reshape(2, -1, width).swapaxes(0, 1))
+    return forecasts.reshape(-1, *forecasts.shape[2:])[: len(ends)]

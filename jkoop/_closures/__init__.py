@@ -1,0 +1,1 @@
+"""Closures predict the next sample where the linear model leaves it open, so that a model can run on."""

@@ -1,0 +1,59 @@
+"""What `fit` builds when no one forecast is clearly the best."""
+
+from typing import Self
+
+from jaxtyping import Array, Float, Inexact
+
+from .._numerics.control import scan
+from .._numerics.namespace import xp
+from .closure import Analysis, Closure, Forecasts, Histories
+
+
+class Unclosed(Closure):
+    """A linear model's own forecast, so that it can be averaged with closures."""
+
+    analysis: Analysis
+    step: Inexact[Array, "rank rank"]
+    readout: Inexact[Array, "channels rank"]
+
+    def fitted(self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int) -> Self:
+        return self
+
+    @property
+    def memory(self) -> int:
+        return self.analysis.shape[-3]
+
+    def forecast(self, histories: Histories, steps: int) -> Forecasts:
+        states = xp.tensordot(histories[:, -self.memory :], self.analysis.conj(), 2)
+        rows = scan(lambda row, _: (row @ self.step,) * 2, self.readout, length=steps)[1]
+        values = xp.tensordot(states, rows, (1, 2))
+        return values if xp.iscomplexobj(histories) else values.real
+
+    def describe(self) -> str:
+        return f"the linear model of {self.memory} delays"
+
+
+class Average(Closure):
+    """A weighted mean of its members' forecasts."""
+
+    members: tuple[Closure, ...]
+    weights: Float[Array, " members"]
+
+    def fitted(self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int) -> Self:
+        return type(self)(tuple(one.fitted(analysis, values, longest) for one in self.members), self.weights)
+
+    @property
+    def memory(self) -> int:
+        return max(one.memory for one in self.members)
+
+    @property
+    def least_history(self) -> int:
+        return max(one.least_history for one in self.members)
+
+    def forecast(self, histories: Histories, steps: int) -> Forecasts:
+        return xp.tensordot(
+            self.weights, xp.stack([one.forecast(histories, steps) for one in self.members]), 1
+        )
+
+    def describe(self) -> str:
+        return f"an average of {len(self.members)} forecasts"

@@ -1,0 +1,37 @@
+"""The forecasts that need no model, and the time scales that a record shows by itself."""
+
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from .._hankel.blocks import fast_length
+from .._numerics.namespace import xp
+from .closure import Forecasts, Histories
+
+
+def autocorrelation(values: Inexact[np.ndarray, "time channels"]) -> Float[np.ndarray, " lags"]:
+    """Up to a third of the record, summed over the channels."""
+    present = ~np.isnan(values).any(1, keepdims=True)
+    centred = np.where(present, values - values[present[:, 0]].mean(0), 0) if present.any() else 0 * present
+    sums, pairs = (
+        np.fft.ifft((np.abs(np.fft.fft(x, fast_length(2 * len(x)), 0)) ** 2).sum(1)).real[: len(x) // 3 + 1]
+        for x in (centred, present)
+    )
+    covariance = sums / np.maximum(pairs, 1)
+    return covariance / (covariance[0] or 1)
+
+
+def season_of(values: Inexact[np.ndarray, "time channels"]) -> int | None:
+    """The shortest lag at which the record's steps repeat about as well as at any. Trends drop out."""
+    similarity = autocorrelation(np.diff(values, axis=0))
+    peaks = 1 + np.flatnonzero((similarity[1:-1] > similarity[:-2]) & (similarity[1:-1] >= similarity[2:]))
+    if not len(peaks) or similarity[peaks].max() < max(0.2, 6 / np.sqrt(len(values))):
+        return None
+    return int(peaks[(similarity[peaks] > 0.9 * similarity[peaks].max()).argmax()])
+
+
+def naive_forecasts(
+    histories: Histories, mean: Array, season: int | None, steps: int
+) -> dict[str, Forecasts]:
+    last = xp.repeat(histories[:, -1:], steps, 1)
+    forecasts = {"last value": last, "mean": xp.broadcast_to(mean, last.shape)}
+    return forecasts | ({"last season": histories[:, np.arange(steps) % season - season]} if season else {})

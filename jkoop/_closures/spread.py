@@ -1,0 +1,35 @@
+"""Forecast intervals from held-out errors."""
+
+import numpy as np
+from jaxtyping import Float, Inexact
+
+
+def half_widths(
+    errors: Inexact[np.ndarray, "origins leads channels"], span: int, level: float
+) -> Float[np.ndarray, "leads channels"]:
+    """What errors stay within, with that probability. The origins cover `span` samples.
+
+    Each lead has few independent errors. So it gets only a size, which never falls with the lead, and all the
+    leads share one quantile. Student's t allows for how few there are.
+    """
+    from scipy.optimize import isotonic_regression
+    from scipy.special import ndtri, stdtrit
+
+    known = ~np.isnan(errors)
+    sizes, counts = np.nan_to_num(np.abs(errors)), known.sum(0)
+    squares = (sizes**2).sum(0) / np.maximum(counts, 1)
+    spread = np.sqrt(
+        [
+            isotonic_regression(square, weights=count + 1e-9).x
+            for square, count in zip(squares.T, counts.T, strict=True)
+        ]
+    ).T
+    standard = np.nan_to_num(errors) / np.maximum(spread, np.finfo(sizes.dtype).tiny)
+    quantile = np.quantile(np.abs(standard[known]), level)
+    # Errors at neighbouring leads are alike, and their correlation says over how many samples.
+    power = (np.abs(np.fft.fft(standard, 2 * len(spread), 1)) ** 2).sum((0, 2))
+    correlation = np.fft.ifft(power).real[: len(spread)] / (power.mean() or 1)
+    memory = np.minimum(np.arange(1, len(spread) + 1), max(2 * (correlation**2).sum() - 1, 1))
+    tail = (1 + level) / 2
+    inflation = stdtrit(np.maximum(span / memory / 2, 2), tail) / ndtri(tail)
+    return np.asarray(quantile * spread * inflation[:, None])

@@ -1,0 +1,88 @@
+"""Fitting a model's closure, and forecasts by it."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import numpy as np
+from jaxtyping import Array, Inexact, Int
+
+from .._closures.closure import Closure
+from .._numerics.dispatch import concrete, numpy_or_jit
+from .._numerics.namespace import xp
+from .._record.record import Record
+from .._record.scaling import sample_numbers
+from .apply import to_data
+from .fields import ModelFields
+
+M = TypeVar("M", bound=ModelFields)
+
+
+def with_closure(model: M, closure: Closure, record: Record) -> M:
+    if record.on_disk:
+        raise ValueError("A closure needs the record in memory. Pass its last part, np.array(y[-100_000:]).")
+    fitted = _fit(closure, model, record.values, record.starts, max(record.lengths))
+    return dataclasses.replace(model, closure=fitted)
+
+
+def scaled_values(model: ModelFields, values: Any, starts: Any) -> Inexact[Array, "time channels"]:
+    return model.scaling.apply(values, sample_numbers(xp.arange(len(values)), starts))
+
+
+@numpy_or_jit
+def _fit(closure: Closure, model: ModelFields, values: Array, starts: Array, longest: int) -> Closure:
+    analysis = xp.where(model.active, model.basis.weights, 0)
+    return closure.fitted(analysis, scaled_values(model, values, starts), longest)
+
+
+@numpy_or_jit
+def forecast_by(
+    closure: Closure,
+    model: ModelFields,
+    histories: Inexact[Array, "origins time channels"],
+    ends: Int[Array, " origins"],
+    steps: int,
+) -> Inexact[Array, "origins steps channels"]:
+    """In the data's units. `ends` are the sample numbers at which the forecasts begin."""
+    origins, size, channels = histories.shape
+    past, ahead = ((ends[:, None] + times).ravel() for times in (xp.arange(-size, 0), xp.arange(steps)))
+    scaled = model.scaling.apply(histories.reshape(-1, channels), past).reshape(histories.shape)
+    values = closure.forecast(scaled.astype(xp.result_type(scaled, model.scaling.offset)), max(steps, 1))
+    return to_data(model, values[:, :steps].reshape(-1, channels), ahead).reshape(origins, steps, channels)
+
+
+@numpy_or_jit
+def _forecast_one(closure: Closure, model: ModelFields, history: Array, end: Array, steps: int) -> Array:
+    return forecast_by(closure, model, history[None], xp.reshape(end, 1), steps)[0]
+
+
+def closed_forecast(
+    model: ModelFields, samples: Any, end: Any, steps: int
+) -> Inexact[Array, "steps channels"]:
+    closure = model.closure
+    assert closure is not None
+    if len(samples) < closure.least_history:
+        raise ValueError(
+            f"The model's closure needs {closure.least_history} samples of history, and got {len(samples)}."
+        )
+    seen = concrete(samples[-closure.memory :])
+    if seen is not None and np.isnan(seen).any():
+        samples = _bridged(model, closure, np.array(samples[-2 * closure.memory :]), int(end))
+    return _forecast_one(closure, model, samples[-closure.memory :], end, steps)
+
+
+def _bridged(model: ModelFields, closure: Closure, samples: np.ndarray, end: int) -> np.ndarray:
+    """Each gap filled by the forecast from before it, or by a line where too little comes before."""
+    missing, first = np.isnan(samples), end - len(samples)
+    if missing[-closure.least_history :].mean() > 0.5 or missing.all(0).any():
+        raise ValueError(
+            "Most of the end of the history is missing. Forecast from an earlier point, or fill the gaps "
+            "with jkoop.fill_gaps."
+        )
+    for column, absent in zip(samples.T, missing.T, strict=True):
+        column[absent] = np.interp(np.flatnonzero(absent), np.flatnonzero(~absent), column[~absent])
+    gaps = np.flatnonzero(np.diff(missing.any(1), prepend=False, append=False)).reshape(-1, 2)
+    for start, stop in gaps[gaps[:, 0] >= max(closure.least_history, closure.memory // 4)][-100:].tolist():
+        history = samples[max(start - closure.memory, 0) : start]
+        values = _forecast_one(closure, model, history, np.asarray(first + start), stop - start)
+        samples[start:stop] = np.where(missing[start:stop], values, samples[start:stop])
+    return samples
