@@ -140,9 +140,9 @@ def test_single_precision_stays_single_in_every_plain_call():
 
 def test_a_slightly_longer_record_reuses_the_program():
     y = tones(RATES, 601_000) + noise(601_000)
-    jkoop.fit(y[:600_000], delays=50, rank=4).reconstruct(y[:600_000])
+    jkoop.fit(y[:600_000], delays=50, rank=4, estimator=jkoop.Shift()).reconstruct(y[:600_000])
     with nothing_compiles():
-        model = jkoop.fit(y, delays=50, rank=4)
+        model = jkoop.fit(y, delays=50, rank=4, estimator=jkoop.Shift())
         smooth = model.reconstruct(y)
     w = np.asarray(model.coordinates(y)).T / float(model.scaling.unit)
     close(model.moments.cross, w[:, 1:] @ w[:, :-1].T, 1e-12)

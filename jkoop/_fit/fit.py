@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 
 from .._bases.basis import Basis
@@ -114,12 +116,14 @@ def fit(
     if any(mode.trusted for mode in findings.modes):
         return identify(screened, findings, dt, origin)
     model = _fit_linear(screened.record, dt, None, None, None, *settings, origin, progress)
-    return _with_nothing_steady(with_notes(model, 0, screened.notes))
+    return _with_nothing_steady(with_notes(model, 0, screened.notes), bool(findings.modes))
 
 
-def _with_nothing_steady(model: Model) -> Model:
-    if (np.asarray(model.trusted) & (np.asarray(model.residuals) < 1e-3)).any():
-        return model  # the search passes over constants and very short records
+def _with_nothing_steady(model: Model, refuted: bool) -> Model:
+    """The search passes over constants and very short records, so exact modes stand unless `refuted`."""
+    if not refuted and (np.asarray(model.trusted) & (np.asarray(model.residuals) < 1e-3)).any():
+        return model
+    model = eqx.tree_at(lambda m: m.spectrum.trusted, model, jax.device_put(np.zeros(model.rank, bool)))
     warn(
         "No steady mode was found: nothing in the record keeps its frequency and growth rate. For a broad "
         "spectrum use jkoop.spectral_measure, for moving frequencies jkoop.track, and for forecasts "

@@ -22,7 +22,7 @@ from .._numerics.linalg import (
     squared,
 )
 from .._numerics.namespace import xp
-from .._numerics.tolerances import EPSILON, HALF_THE_DIGITS
+from .._numerics.tolerances import HALF_THE_DIGITS
 from .._record.scaling import Scaling
 from .._support.status import Status, flag
 
@@ -97,13 +97,23 @@ def spectrum_of(
 def _mean_square(growth: Array, sums: list[Array], moments: Moments, length: Array) -> Float[Array, " rank"]:
     """Over the record's samples, for a mode whose energy in a window is |ψ|².
 
-    Each window gives the sample at its strong end, and the one at a segment's weak end gives all of its own.
+    Each window gives the sample at one end, and a segment's last window gives all of its own. Either end is
+    exact for an exponential. The strong end is the less noisy, and a smooth choice keeps the derivative.
     """
-    whole, others = sums[0], xp.where(growth < 0, sums[1], sums[2])
-    decay = -2 * xp.maximum(xp.abs(growth), EPSILON(growth) / length)
-    share = xp.expm1(decay) / xp.expm1(decay * length)
     samples = moments.counts[1] + (moments.counts[0] - moments.counts[1]) * length
-    return safe_divide(share * others + xp.maximum(whole - others, 0), samples)
+
+    def from_end(rate: Array, others: Array) -> Array:
+        small = xp.abs(rate) * length < HALF_THE_DIGITS(rate)
+        safe = xp.where(small, 1 / length, xp.minimum(rate, 30 / length))
+        share = xp.where(
+            small, (1 - rate * (length - 1) / 2) / length, xp.expm1(safe) / xp.expm1(safe * length)
+        )
+        return share * others + xp.maximum(sums[0] - others, 0)
+
+    late = (1 + xp.tanh(4 * growth * length)) / 2
+    return safe_divide(
+        (1 - late) * from_end(2 * growth, sums[1]) + late * from_end(-2 * growth, sums[2]), samples
+    )
 
 
 def strongest_first(rates: Array, amplitudes: Array, mode_mask: Array) -> Int[Array, " rank"]:

@@ -61,6 +61,8 @@ def with_verdict(model: M, source: Scaled) -> M:
 
     real_modes = spectrum.mode_mask & ~spectrum.defective
     trusted = real_modes & (spectrum.trusted | (borne_out & ~biased))
+    # Noise damps a steady tone a little. That costs it its trust, and warns only if it shows in a window.
+    biased &= (change.real < 0) | (gap * delays > 0.15) | (xp.abs(measured.real) > gap / 2)
     # A window longer than the decay time leaves no instruments. The sign is then a main peak that is no line.
     sizes = xp.where(real_modes & (speeds > 0), spectrum.amplitudes, 0)
     power = squared(spectrum.right).sum(0)
