@@ -153,8 +153,6 @@ def sieve_draws(
             misses.append(other.forecast(data[0], steps) - sieve.in_data_units(future, len(data[0])))
     found = np.array(rates)
     centres = np.nanmedian(found.real, 0) + 1j * np.nanmedian(found.imag, 0)
-    poles = _nearest(sieve.noise.rates(), centres)  # the truth that driven draws are made from
-    centres = np.where(matched & (np.abs(poles - centres) < -centres.real / 2), poles, centres)
     centres = np.where(is_line, truths[match], centres)
     estimates = np.where(by_search & ~searched, truths[match], own)
     return Draws(estimates, found - centres, np.array(misses) if steps else None)
