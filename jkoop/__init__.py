@@ -7,6 +7,7 @@ from ._analysis.backtest import Backtest, backtest
 from ._analysis.bootstrap import bootstrap
 from ._analysis.compare import Comparison, compare, principal_angles
 from ._analysis.spectral_measure import SpectralMeasure, spectral_measure
+from ._analysis.track import Track, track
 from ._bases.analytic import AnalyticBasis
 from ._bases.basis import Basis, Frame, Projection
 from ._bases.canonical_variates import CanonicalVariates
@@ -124,6 +125,7 @@ __all__ = [
     "SubspaceEstimate",
     "Taylor",
     "TooLargeError",
+    "Track",
     "Waves",
     "backtest",
     "baselines",
@@ -146,6 +148,7 @@ __all__ = [
     "sweep",
     "systems",
     "theory",
+    "track",
 ]
 
 

@@ -134,22 +134,21 @@ def backtest(
         size, f"A backtest from {len(ends):,} origins", "Pass a later first=, or a shorter horizon."
     )
     forecasts = forecasts_from(model, record, ends, reach, horizon, start)
-    shape = (len(ends), horizon, *record.trajectories[0].shape)
-    return Backtest(*_scored(forecasts, record.values, ends, season, shape), season)
+    origins, *results = _scored(forecasts, record.values, ends, season)
+    return Backtest(
+        origins, *jax.tree.map(lambda values: record.trajectories[0].shaped(values, 2), results), season
+    )
 
 
 @numpy_or_jit
-def _scored(forecasts: Array, values: Array, ends: Array, season: int | None, shape: tuple[int, ...]) -> Any:
+def _scored(forecasts: Array, values: Array, ends: Array, season: int | None) -> Any:
     horizon, back = forecasts.shape[1], season or 1
     truth, histories = (
         slices(values, at, n).swapaxes(1, 2) for at, n in ((ends, horizon), (ends - back, back))
     )
     mean = xp.nanmean(xp.where(xp.arange(len(values))[:, None] < ends[0], values, xp.nan), 0)
-    naive = {
-        name: (one - truth).reshape(shape)
-        for name, one in naive_forecasts(histories, mean, season, horizon).items()
-    }
-    return ends, forecasts.reshape(shape), (forecasts - truth).reshape(shape), naive
+    naive = {name: (one - truth) for name, one in naive_forecasts(histories, mean, season, horizon).items()}
+    return ends, forecasts, (forecasts - truth), naive
 
 
 @numpy_or_eager

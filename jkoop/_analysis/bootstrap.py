@@ -17,7 +17,7 @@ from .._filters.sampled import SampledFilters
 from .._fit.fit import fit
 from .._fit.identify import screen, search
 from .._hankel.blocks import chunk_samples, correlate
-from .._model.apply import checked_record, reconstruction
+from .._model.apply import checked_record, reconstruction, with_forecast_shape
 from .._model.fields import Intervals
 from .._model.forecast import advance
 from .._model.model import Model
@@ -105,9 +105,7 @@ def bootstrap(
 
 
 def _with_intervals(model: Model, intervals: Intervals, record: Record) -> Model:
-    if intervals.forecast is not None and record.trajectories[0].vector:
-        intervals = dataclasses.replace(intervals, forecast=intervals.forecast[:, 0])
-    return dataclasses.replace(model, intervals=intervals)
+    return with_forecast_shape(dataclasses.replace(model, intervals=intervals), record)
 
 
 def _refit(model: Model, parts: list[Any]) -> Model:

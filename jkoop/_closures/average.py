@@ -1,4 +1,4 @@
-"""What `fit` builds when no one forecast is clearly the best."""
+"""The closures that `fit` builds from other forecasts."""
 
 from typing import Self
 
@@ -57,3 +57,30 @@ class Average(Closure):
 
     def describe(self) -> str:
         return f"an average of {len(self.members)} forecasts"
+
+
+class InSpan(Closure):
+    """A closure of the components of a wide record, on its channels. The directions are orthonormal."""
+
+    inner: Closure
+    directions: Inexact[Array, "components channels"]
+
+    def fitted(self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int) -> Self:
+        reducing = self.directions.conj()
+        return type(self)(
+            self.inner.fitted(reducing @ analysis, values @ reducing.T, longest), self.directions
+        )
+
+    @property
+    def memory(self) -> int:
+        return self.inner.memory
+
+    @property
+    def least_history(self) -> int:
+        return self.inner.least_history
+
+    def forecast(self, histories: Histories, steps: int) -> Forecasts:
+        return self.inner.forecast(histories @ self.directions.conj().T, steps) @ self.directions
+
+    def describe(self) -> str:
+        return self.inner.describe()

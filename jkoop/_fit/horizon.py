@@ -51,7 +51,7 @@ def fit_for_horizon(
     basis: Basis,
     estimator: Estimator,
     preprocess: Preprocess,
-    fit_linear: Callable[[int, int], Model],
+    fit_linear: Callable[[Record, int, int], Model],
 ) -> Model:
     """`fit_linear` makes the model of the whole record, for the delays and the rank that are chosen here."""
     longest = max(record.lengths)
@@ -82,7 +82,7 @@ def fit_for_horizon(
         families = Families(values, cut, longest, validation, dt, delays, rank, basis, estimator)
         with contextlib.nullcontext() if should_compile((closure, basis, estimator)) else using_numpy():
             chosen, weights, forecasts, settings = _choose(families, closure, horizon)
-        model = fit_linear(*settings)
+        model = fit_linear(record, *settings)
     # The linear model is there to forecast, so what a fit would say of its modes is left to `trusted`.
     model = dataclasses.replace(
         model, status=jax.device_put(np.asarray(model.status) & np.int32(Status.GAPS_FILLED))
@@ -162,7 +162,6 @@ def _intervals(model: Model, record: Record, errors: np.ndarray, span: int, hori
         centre = np.asarray(model.forecast(values, horizon))
     bounds = np.stack([centre - widths, centre + widths], -1).astype(centre.dtype)
     unknown = np.full((model.rank, 2), np.nan, model.dt.dtype)
-    bounds = bounds[:, 0] if record.trajectories[0].vector else bounds
     return Intervals(_LEVEL, *jax.device_put([unknown, unknown, bounds]))
 
 

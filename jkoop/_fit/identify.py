@@ -12,9 +12,9 @@ from .._estimators.instrumental import Instrumental
 from .._estimators.refined import Refined
 from .._hankel.problem import HankelProblem, on_record
 from .._model.diagnose import with_notes
-from .._model.fields import Origin
 from .._model.from_modes import model_of_modes
 from .._model.model import Model
+from .._model.origin import Origin
 from .._model.verdict import with_trust
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.threads import serial_blas
@@ -46,9 +46,11 @@ class Screened(NamedTuple):
     """In the units of `scaling`, less `means`, with gaps for spikes and padding."""
     means: Inexact[np.ndarray, " channels"]
     notes: list[str]
+    longest_window: int | None
 
 
-def screen(record: Record, preprocess: Preprocess) -> Screened:
+def screen(record: Record, preprocess: Preprocess, longest_window: int | None = None) -> Screened:
+    """`longest_window` is given for the components of a wide record, whose sizes are not units."""
     measured, notes = np.array(record.values, np.result_type(record.dtype, float)), []
     spikes = find_spikes(measured)
     if spikes:
@@ -79,13 +81,15 @@ def screen(record: Record, preprocess: Preprocess) -> Screened:
     means = np.nanmean(values, 0)
     spread = np.nanstd(values - means, 0)
     varying = spread > ROUND_OFF(record) * np.abs(means)
-    if 1 < varying.sum() <= 32 and spread[varying].max() > 5 * spread[varying].min():
+    if not longest_window and 1 < varying.sum() <= 32 and spread[varying].max() > 5 * spread[varying].min():
         gain = np.where(varying, spread, np.maximum(np.abs(means), spread.max()))
         choice = dataclasses.replace(preprocess, scale=True)
         scaling = dataclasses.replace(scaling, gain=scaling.gain * gain, choice=choice)
         values, means = values / gain, means / gain
         notes.append("channels scaled to equal spread, because their sizes differ")
-    return Screened(record, scaling, [part - means for part in record.split(values)], means, notes)
+    return Screened(
+        record, scaling, [part - means for part in record.split(values)], means, notes, longest_window
+    )
 
 
 def search(screened: Screened) -> Findings:
@@ -222,6 +226,7 @@ def _window(
     )[2]
     values, shapes = values @ directions.conj().T, shapes @ directions.conj().T
     longest = max(2, min(len(values) * 2 // 5, max(_MOST_ROWS // values.shape[1], 32)))
+    longest = max(2, min(longest, (screened.longest_window or longest * decimation) // decimation))
     leads = np.unique(np.geomspace(1, max(len(values) // 12, 1), 8).astype(int))
     ends = np.unique(np.linspace(longest, len(values) - leads[-1], _ORIGINS).astype(int))
     rates, shapes = (

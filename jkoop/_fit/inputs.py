@@ -19,8 +19,9 @@ from .._hankel.free_response import FreeResponse, free_response
 from .._hankel.hankel import Hankel, run_lengths
 from .._model.assemble import assemble, valid_step
 from .._model.diagnose import fitted
-from .._model.fields import InputTerms, Origin
+from .._model.fields import InputTerms
 from .._model.model import Model
+from .._model.origin import Origin
 from .._numerics.dispatch import concrete, numpy_or_jit
 from .._numerics.linalg import adjoint, regress
 from .._numerics.namespace import xp
@@ -32,7 +33,7 @@ from .._settings.rank import GavishDonoho, RankRule, apply_rule
 from .._solvers.iteration import SubspaceEstimate
 from .._solvers.solver import KEPT_OVERSAMPLING
 from .._support.limits import require_memory
-from .._support.status import Status, flag
+from .._support.status import Status, flag, warn
 
 
 class _Driven(NamedTuple):
@@ -59,6 +60,8 @@ def fit_with_inputs(
         raise ValueError(
             "With inputs, give delays or tau, keep the default basis, and centre rather than detrend."
         )
+    if basis != HankelSVD():
+        warn("With inputs the SVD is of a small dense matrix, so the solver is not used. Leave it out.")
     driving = Record.of(inputs)
     if driving.lengths != record.lengths:
         raise ValueError(

@@ -7,12 +7,12 @@ import functools
 from collections.abc import Iterator
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact
 
 from .._numerics.control import as_complex, sequential_map, slices
 from .._numerics.namespace import on_numpy, xp
+from .._numerics.platform import platform
 
 # Samples handled at once: what fits a CPU's cache, or enough to fill a GPU.
 _CHUNK_SAMPLES = {"cpu": 2**12, "gpu": 2**19}
@@ -32,8 +32,9 @@ def block_plan(plan: Literal["cpu", "gpu"]) -> Iterator[None]:
         _chosen_plan.reset(token)
 
 
-def chunk_samples() -> int:
-    return _CHUNK_SAMPLES[_chosen_plan.get() or ("cpu" if jax.default_backend() == "cpu" else "gpu")]
+def chunk_samples(*arrays: Any) -> int:
+    """For work on these arrays."""
+    return _CHUNK_SAMPLES[_chosen_plan.get() or ("cpu" if platform(*arrays) == "cpu" else "gpu")]
 
 
 def fast_length(least: int) -> int:

@@ -51,7 +51,15 @@ def on_record(
     """Run `function(problem, *arguments)` where the record lives. `instruments` needs longer pieces."""
     lengths = (record.starts, np.int32(record.length), record.shortest)
     reach = past_and_future(delays) if instruments else delays
-    settings = (lengths, delays, reach, preprocess, record.gaps(delays), chunk_samples(), arguments)
+    settings = (
+        lengths,
+        delays,
+        reach,
+        preprocess,
+        record.gaps(delays),
+        chunk_samples(record.values),
+        arguments,
+    )
     if not record.on_disk:
         values = padded_for_reuse(record.values, arguments)
         return _run(function, values, time_split(values, reach), *settings)

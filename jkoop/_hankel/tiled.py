@@ -12,6 +12,7 @@ from .._numerics.control import batch_maximum
 from .._numerics.dispatch import precise
 from .._numerics.linalg import adjoint
 from .._numerics.namespace import on_numpy
+from .._numerics.platform import platform
 
 _TILE = 512
 
@@ -28,7 +29,7 @@ def leading_block_product(
 
     Only the first `nonzero` terms of each sum are taken, so the rest must vanish.
     """
-    if on_numpy() or min(matrix.shape) < 1.5 * _TILE or jax.default_backend() != "cpu":
+    if on_numpy() or min(matrix.shape) < 1.5 * _TILE or platform() != "cpu":
         return _whole(conjugated, matrix, columns)
     return _tiled(conjugated, matrix, columns, batch_maximum(needed), batch_maximum(nonzero))
 

@@ -24,7 +24,7 @@ from .._bases.fourier import Fourier
 from .._bases.learnable import Network, Polynomials
 from .._bases.legendre import Legendre
 from .._bases.waves import Waves
-from .._closures.average import Average, Unclosed
+from .._closures.average import Average, InSpan, Unclosed
 from .._closures.kernel import KernelClosure, Regressors
 from .._closures.linear import LinearClosure
 from .._closures.neural import NeuralClosure, Perceptron
@@ -39,8 +39,9 @@ from .._estimators.shift import Shift
 from .._filters.mixed import MixedFilters
 from .._filters.sampled import SampledFilters
 from .._hankel.moments import Moments
-from .._model.fields import InputTerms, Intervals, Origin
+from .._model.fields import InputTerms, Intervals
 from .._model.model import Model
+from .._model.origin import Origin
 from .._model.spectrum import Spectrum, is_exact
 from .._numerics.dispatch import numpy_or_eager
 from .._record.scaling import Preprocess, Scaling
@@ -56,7 +57,7 @@ _PARTS = (Model, Origin, Spectrum, Moments, Scaling, Preprocess, InputTerms, Int
 _FILTERS = (SampledFilters, ContinuousFilters, MixedFilters)
 _FAMILIES = (Legendre, Fourier, Chebyshev, Polynomials, Waves, Network, Stretched)
 _ESTIMATORS = (AutoEstimator, Derivative, Shift, Regression, Antisymmetric, NonGrowing, Refined, Instrumental)
-_CLOSURES = (LinearClosure, KernelClosure, Regressors, NeuralClosure, Perceptron, Average, Unclosed)
+_CLOSURES = (LinearClosure, KernelClosure, Regressors, NeuralClosure, Perceptron, Average, InSpan, Unclosed)
 # A field that was renamed keeps its first name in files.
 _STORED_NAMES = {"mode_mask": "genuine"}
 _CLASSES: dict[str, Any] = {
@@ -141,13 +142,13 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def _from_format_1(node: Any) -> Any:
-    """Format 2 has instruments, a verdict on each mode, the name of the basis, and closures."""
+    """Format 2 has instruments, a verdict on each mode, closures, and more about the record."""
     if not isinstance(node, dict) or "class" not in node:
         return node
     added = {
         "Moments": {"lagged": None},
         "Spectrum": {"trusted": None},
-        "Origin": {"basis": "HankelSVD"},
+        "Origin": {"basis": "HankelSVD", "index": [], "shape": None, "absent": None, "padded": False},
         "Model": {"closure": None},
     }
     fields = {name: _from_format_1(item) for name, item in node["fields"].items()}

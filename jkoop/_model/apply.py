@@ -1,7 +1,8 @@
 """A model's filters slid along any record."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,26 +11,51 @@ from jaxtyping import Array, Bool, Inexact
 from .._hankel.blocks import chunk_samples, correlate
 from .._hankel.hankel import run_lengths
 from .._numerics.dispatch import concrete, numpy_or_eager, numpy_or_jit
-from .._numerics.linalg import adjoint, nan_unless, safe_divide, zero_filled
+from .._numerics.linalg import adjoint, nan_unless, safe_divide, squared, zero_filled
 from .._numerics.namespace import xp
 from .._record.record import Record
 from .._record.source import padded_for_reuse
+from .._record.time_axis import TimeAxis
 from .._record.trajectory import Trajectory
 from .._support.limits import require_memory
+from .._support.status import warn
 from .fields import ModelFields
 
+M = TypeVar("M", bound=ModelFields)
 
-def checked_record(model: ModelFields, y: Any) -> Record:
-    """A record that the model's filters can be applied to."""
-    if model.step.ndim > 2:
+
+def require_single(model: ModelFields) -> None:
+    if model.batch_shape:
+        raise ValueError("This is a batch of models. Pick one, as in models[0], or call this under jax.vmap.")
+
+
+def checked_record(
+    model: ModelFields, y: Any, *, forecasting: bool = False, any_length: bool = False
+) -> Record:
+    """A record that the model's filters can be applied to. With `any_length`, one window is enough."""
+    require_single(model)
+    if model.origin.padded and not forecasting:
         raise ValueError(
-            "This is a batch of models. Call the method under jax.vmap, or pick one with jax.tree.map."
+            "With max_delays, a model under jit or vmap can only forecast. Return it, and then use models[i]."
         )
     record = Record.of(y)
     if record.channels != model.channels:
         raise ValueError(
             f"The model has {model.channels} channels and the data {record.channels}. "
             "Pass the same channels, with time along the first axis."
+        )
+    if model.origin.shape and len(shape := record.trajectories[0].shape) > 1 and shape != model.origin.shape:
+        raise ValueError(
+            f"The model's snapshots have shape {model.origin.shape}, not {shape}. Transpose them."
+        )
+    absent, own = (
+        None if mask is None else concrete(mask)
+        for mask in (record.trajectories[0].absent, model.origin.absent)
+    )
+    if absent is not None and own is not None and (absent & ~own).any():
+        raise ValueError(
+            f"{(absent & ~own).sum()} points that the model uses are NaN throughout this record. Pass a "
+            "longer one, or fit again without them."
         )
     fitted, given = model.origin.columns, record.columns
     if fitted and given and fitted != given and set(fitted) & set(given):
@@ -38,31 +64,89 @@ def checked_record(model: ModelFields, y: Any) -> Record:
         )
     if model.origin.real and record.dtype.kind == "c":
         raise ValueError("The model was fitted to real data, and this is complex. Pass each part by itself.")
-    if min(record.lengths) < model.delays:
+    if (max if any_length else min)(record.lengths) < model.delays:
         raise ValueError(
             f"The model needs at least {model.delays} samples, one window, and got {min(record.lengths)}."
         )
-    axis, dt = record.trajectories[0].axis, concrete(model.dt)
-    units = {axis and axis.unit, model.time_unit}
-    if axis and dt and None not in units and (len(units) > 1 or abs(axis.dt / dt - 1) > 0.01):
-        raise ValueError(
-            f"The model's step is {dt:g} {model.time_unit} and the data's {axis.dt:g} {axis.unit}. Resample "
-            "the data."
-        )
+    _check_step(model, record.trajectories[0].axis)
     record.refuse_infinities()
     return record
 
 
+def _check_step(model: ModelFields, axis: TimeAxis | None) -> None:
+    dt, index = concrete(model.dt), model.origin.first_time_and_step
+    if axis is None or not dt:
+        return
+    if axis.unit and model.time_unit:
+        differs = axis.unit != model.time_unit or abs(axis.dt / dt - 1) > 0.01
+    else:
+        # A step of 1 is no claim about time, and dates say nothing of a model whose unit is unknown.
+        steps = [step for step in (float(dt), *index[1:]) if step not in (None, 1)]
+        differs = bool(index and steps) and axis.dt != 1 and not axis.dated
+        differs = differs and all(abs(axis.dt / step - 1) > 0.01 for step in steps)
+    if differs:
+        own, given = (
+            f"{step:g} {unit or ''}".strip() for step, unit in ((dt, model.time_unit), (axis.dt, axis.unit))
+        )
+        raise ValueError(f"The model's step is {own} and the data's {given}. Resample the data.")
+
+
 def first_sample(model: ModelFields, part: Trajectory, start: Any) -> Any:
     """Where on a detrended model's line a trajectory begins."""
-    shortest = concrete(model.shortest)
-    partial = shortest is not None and len(part.values) < shortest
-    if start is None and model.scaling.choice.detrend and partial:
-        raise ValueError(
-            f"The model removed a trend, so it must know where these {len(part.values)} samples lie in the "
-            "fitted record. Pass start=, the position of the first one, or pass the whole record."
-        )
+    if start is None and model.scaling.choice.detrend:
+        start = _place_by_index(model, part)
+        shortest = concrete(model.shortest)
+        partial = start is None and shortest is not None and len(part.values) < shortest
+        if partial or (not start and _is_off_the_line(model, part)):
+            raise ValueError(
+                f"The model removed a trend, so it must know where these {len(part.values)} samples lie in "
+                "the fitted record. Pass start=, the position of the first one, or pass the whole record."
+            )
     return start if isinstance(start, jax.core.Tracer) else np.asarray(0 if start is None else start)
+
+
+def _place_by_index(model: ModelFields, part: Trajectory) -> int | None:
+    """Row numbers from zero may have been reset, so they place nothing."""
+    first, step = model.origin.first_time_and_step or (None, None)
+    axis = part.axis
+    if first is None or axis is None or axis.start is None or abs(axis.dt / step - 1) > 0.01:
+        return None
+    return None if axis.start == 0 and not axis.dated else round((axis.start - first) / step)
+
+
+@numpy_or_eager
+def _departure(model: ModelFields, values: Array) -> tuple[Array, Array]:
+    """The mean distance from the line along its slope, in samples, and that mean's standard error."""
+    scaling = model.scaling
+    slope = scaling.slope / scaling.gain
+    along = (scaling.apply(values, xp.arange(len(values))) @ slope.conj()).real / squared(slope).sum()
+    return xp.abs(xp.nanmean(along)), xp.nanstd(along) / len(values) ** 0.5
+
+
+def _is_off_the_line(model: ModelFields, part: Trajectory) -> bool:
+    """The fitted record scatters evenly about its own line, and a later stretch of it does not."""
+    shortest, counts = concrete(model.shortest), concrete(model.moments.counts)
+    if shortest is None or counts is None or concrete(part.values) is None:
+        return False
+    distance, error = (concrete(x) for x in _departure(model, part.samples[: int(shortest)]))
+    alone = counts[0] == shortest - model.delays + 1  # several trajectories share a line that none follows
+    if distance is None or error is None or not alone or not distance > 0.5:
+        return False
+    if distance > 4 * error:
+        return True
+    warn(
+        "The model removed a trend, and these samples are not the fitted ones. They are taken to begin where "
+        "that record did: pass start= to place them."
+    )
+    return False
+
+
+def with_forecast_shape(model: M, record: Record) -> M:
+    """With its forecast's interval laid out as the record's samples are."""
+    if model.intervals is None or model.intervals.forecast is None:
+        return model
+    bounds = record.trajectories[0].shaped(model.intervals.forecast)
+    return dataclasses.replace(model, intervals=dataclasses.replace(model.intervals, forecast=bounds))
 
 
 def to_data(model: ModelFields, values: Array, numbers: Array) -> Inexact[Array, "time channels"]:
@@ -75,14 +159,18 @@ def along_trajectory(
     function: Callable[..., Array], model: ModelFields, part: Trajectory, start: Any, *arguments: Any
 ) -> Array:
     """`function(model, samples, first, *arguments, chunk)`, which gives a row for each sample or window."""
-    samples = padded_for_reuse(part.samples)
-    result = function(model, samples, first_sample(model, part, start), *arguments, chunk_samples())
+    samples = part.samples
+    if len(samples) < model.delays:  # it has no whole window
+        samples = np.full((model.delays, model.channels), np.nan, part.dtype)
+        start = 0
+    samples = padded_for_reuse(samples)
+    result = function(model, samples, first_sample(model, part, start), *arguments, chunk_samples(samples))
     return _first_rows(result, len(result) - (len(samples) - len(part.values)))
 
 
 @numpy_or_eager
 def _first_rows(values: Array, count: int) -> Array:
-    return values[:count]
+    return values[: max(count, 0)]
 
 
 def _scaled_coordinates(
@@ -102,7 +190,7 @@ def _coordinates(model: ModelFields, values: Array, start: Array, modal: bool, c
 
 
 def coordinates(model: ModelFields, y: Any, start: int | None, modal: bool = False) -> Any:
-    record = checked_record(model, y)
+    record = checked_record(model, y, any_length=True)
     size = 3 * max(record.lengths) * model.rank * model.step.dtype.itemsize
     require_memory(size, "Holding the coordinates", "Pass the record in parts.")
     return record.collect(
@@ -144,7 +232,7 @@ def reconstruction(model: ModelFields, values: Array, start: Array, chunk: int) 
 
 
 def reconstruct(model: ModelFields, y: Any, start: int | None) -> Any:
-    record = checked_record(model, y)
+    record = checked_record(model, y, any_length=True)
     return record.collect(
         [part.like(along_trajectory(reconstruction, model, part, start)) for part in record.trajectories]
     )

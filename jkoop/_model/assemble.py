@@ -11,8 +11,8 @@ from .._numerics.namespace import xp
 from .._numerics.tolerances import HALF_THE_DIGITS
 from .._record.scaling import Scaling
 from .._support.status import Status, flag
-from .fields import Origin
 from .model import Model
+from .origin import Origin
 from .spectrum import closure_error, dynamic_fields
 from .verdict import with_verdict
 

@@ -4,12 +4,15 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
 from .._numerics.dispatch import concrete, numpy_or_eager
+from .._numerics.namespace import xp
 from .._support.status import Status, warn
 from .model import Model
+from .origin import Origin
 
 CROWDED = 0.99
 
@@ -27,7 +30,13 @@ def with_notes(model: Model, status: int, notes: Sequence[str] = ()) -> Model:
     if not status and not notes:
         return model
     origin = dataclasses.replace(model.origin, notes=(*model.notes, *notes))
-    return dataclasses.replace(model, status=_either(model.status, int(status)), origin=origin)
+    return dataclasses.replace(model, status=_either(model.status, int(status)), origin=_as_is(origin))
+
+
+@numpy_or_eager
+def _as_is(origin: Origin) -> Origin:
+    """With JAX arrays, like the rest of the model."""
+    return jax.tree.map(xp.asarray, origin)
 
 
 @numpy_or_eager

@@ -17,18 +17,8 @@ from .._numerics.namespace import xp
 from .._record.scaling import Scaling
 from .._support.status import warn
 from .attributes import SpectralAttributes
+from .origin import Origin
 from .spectrum import Spectrum
-
-
-class Origin(eqx.Module):
-    """What a model remembers of its record and of how it was made. All of it is static."""
-
-    real: bool = eqx.field(static=True)
-    time_unit: str | None = eqx.field(static=True, default=None)
-    columns: tuple[str, ...] | None = eqx.field(static=True, default=None)
-    notes: tuple[str, ...] = eqx.field(static=True, default=())
-    basis: str = eqx.field(static=True, default="HankelSVD")
-    """The class that chose the filters, so that `bootstrap` can choose them again."""
 
 
 class Intervals(eqx.Module):
@@ -106,6 +96,11 @@ class ModelFields(SpectralAttributes):
         return self.step.shape[-1]
 
     @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes that `vmap` added. A single model has none."""
+        return tuple(self.step.shape[:-2])
+
+    @property
     def channels(self) -> int:
         return self.scaling.gain.shape[-1]
 
@@ -117,7 +112,7 @@ class ModelFields(SpectralAttributes):
     @property
     def notes(self) -> tuple[str, ...]:
         """What was chosen automatically, and why."""
-        return self.origin.notes
+        return self.origin.note_texts
 
     @property
     def estimator(self) -> Any:
@@ -157,7 +152,10 @@ class ModelFields(SpectralAttributes):
     @property
     @numpy_or_eager
     def amplitudes(self) -> Float[Array, " rank"]:
-        """Each mode's RMS over the record, in the data's units. A real sinusoid's amplitude is twice it."""
+        """Each mode's RMS over the record, in the data's units, as a 2-norm over the channels.
+
+        A real sinusoid is two modes, and its amplitude is twice either's.
+        """
         return self._in_data_units(self.spectrum.amplitudes)
 
     @property
@@ -168,9 +166,15 @@ class ModelFields(SpectralAttributes):
 
     @property
     @numpy_or_eager
-    def modes(self) -> Complex[Array, "rank channels"]:
-        """In the data's units: `eigenfunctions(y) @ modes` is y at the windows' centres, less any offset."""
-        return self._in_data_units(self.spectrum.modes)
+    def modes(self) -> Complex[Array, "rank ..."]:
+        """In the data's units: `eigenfunctions(y) @ modes` is y at the windows' centres, less any offset.
+
+        The shape is (rank, channels), or for a field the rank and then a snapshot's shape.
+        """
+        modes, absent = self._in_data_units(self.spectrum.modes), self.origin.absent
+        if absent is None or self.origin.shape is None:
+            return modes
+        return xp.where(absent[..., None, :], xp.nan, modes).reshape(*modes.shape[:-1], *self.origin.shape)
 
     @property
     def trusted(self) -> Bool[Array, " rank"]:

@@ -20,7 +20,7 @@ from .inputs import checked_inputs
 
 
 def forecast(model: ModelFields, history: Any, steps: int, inputs: Any, start: int | None) -> Any:
-    record, steps = checked_record(model, history), whole_number(steps, "steps", least=0)
+    record, steps = checked_record(model, history, forecasting=True), whole_number(steps, "steps", least=0)
     size = 2 * steps * (model.channels + model.rank) * model.step.dtype.itemsize
     require_memory(size, f"A forecast of {steps:,} steps", "Ask for fewer steps.")
     if model.closure is None:
@@ -39,7 +39,7 @@ def forecast(model: ModelFields, history: Any, steps: int, inputs: Any, start: i
 
 
 def forecast_at(model: ModelFields, history: Any, times: ArrayLike, start: int | None) -> Any:
-    record, times = checked_record(model, history), as_array(times)
+    record, times = checked_record(model, history, forecasting=True), as_array(times)
     if model.input_terms is not None:
         raise ValueError("Inputs are known at the samples only, so a model with inputs needs forecast().")
     if model.closure is not None:
@@ -49,9 +49,9 @@ def forecast_at(model: ModelFields, history: Any, times: ArrayLike, start: int |
         _warn_of_blow_up(model, float(np.abs(known_times).max(initial=0) / dt))
     results = []
     for part in record.trajectories:
-        values = _advance_to(model, *_last_window(model, part, start), times, part.vector)
+        values = _advance_to(model, *_last_window(model, part, start), times)
         _warn_of_overflow(model, values)
-        results.append(values)
+        results.append(part.shaped(values, times.ndim))
     return record.collect(results)
 
 
@@ -68,11 +68,20 @@ def _last_window(model: ModelFields, part: Trajectory, start: int | None) -> tup
     return window, first_sample(model, part, start) + len(part.values)
 
 
+def _ending_at_newest(model: ModelFields) -> tuple[Array, ...]:
+    """The weights and the samples. Any padding is moved from after the window to before it."""
+    parts = (model.basis.weights, model.basis.samples)
+    if not model.origin.padded:
+        return parts
+    padding = model.delays - 1 - xp.round(2 * model.basis.half_width).astype(np.int32)
+    return tuple(xp.roll(part, padding, 0) for part in parts)
+
+
 def window_state(model: ModelFields, window: Array, end: Array) -> Inexact[Array, " rank"]:
     """The window's coordinates; by least squares on the samples present, if some are missing."""
     scaled = model.scaling.apply(window, end - model.delays + xp.arange(model.delays)).ravel()
     present, samples = ~xp.isnan(scaled), zero_filled(scaled)
-    weights, filters = (x.reshape(-1, model.rank) for x in (model.basis.weights, model.basis.samples))
+    weights, filters = (x.reshape(-1, model.rank) for x in _ending_at_newest(model))
     seen = xp.where(present[:, None] & model.active, filters, 0)
     fitted = regress((samples.conj() @ seen)[None], adjoint(seen) @ seen)[0].conj()
     state = xp.where(model.active, xp.where(present.all(), adjoint(weights) @ samples, fitted), 0)
@@ -82,7 +91,7 @@ def window_state(model: ModelFields, window: Array, end: Array) -> Inexact[Array
 @numpy_or_jit
 def advance(model: ModelFields, window: Array, end: Array, inputs: Array | None, leads: Array) -> Array:
     """The samples `end + leads`, for leads 0, 1, 2, …, from a window that ends just before `end`."""
-    state, readout = window_state(model, window, end), model.basis.samples[-1]
+    state, readout = window_state(model, window, end), _ending_at_newest(model)[1][-1]
     drive, direct = xp.zeros((len(leads), model.rank), state.dtype), xp.zeros((), state.dtype)
     if model.input_terms is not None and inputs is not None:
         drive, direct = model.input_terms.effects(inputs)
@@ -94,14 +103,14 @@ def advance(model: ModelFields, window: Array, end: Array, inputs: Array | None,
 
 
 @numpy_or_jit
-def _advance_to(model: ModelFields, window: Array, end: Array, times: Array, vector: bool) -> Array:
+def _advance_to(model: ModelFields, window: Array, end: Array, times: Array) -> Array:
     scales, steps = model.moments.scales, times.ravel().astype(model.dt.dtype) / model.dt
     state, generator = window_state(model, window, end) / scales, rescaled(model.spectrum.generator, scales)
     states = (
         sequential_map(lambda n: expm(generator * n, squarings=40) @ state, steps, batch_size=256) * scales
     )
-    values = states @ model.basis.samples[-1].T
-    return to_data(model, values, end - 1 + steps).reshape(times.shape if vector else (*times.shape, -1))
+    values = states @ _ending_at_newest(model)[1][-1].T
+    return to_data(model, values, end - 1 + steps).reshape(*times.shape, model.channels)
 
 
 def _warn_of_blow_up(model: ModelFields, steps: float) -> None:

@@ -12,8 +12,8 @@ from .._numerics.factorisations import solve
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import gram_schmidt, norm, safe_divide
 from .._numerics.namespace import xp
-from .fields import Origin
 from .model import Model
+from .origin import Origin
 from .spectrum import dynamic_fields
 
 

@@ -1,21 +1,23 @@
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from .._record.trajectory import as_array
 from . import apply, forecast, summary
+from .batch import members_table, pick, unpadded
 from .fields import ModelFields
 from .inputs import StateSpace, state_space
 from .pseudospectrum import pseudospectrum
-from .select import decompose, select
+from .select import decompose, select, with_dynamics
 
 
 class Model(ModelFields):
     """A linear model w′ = K w of a record's delay coordinates.
 
     It is frozen, passes through `jit`, `vmap` and `grad`, and does not grow with the record. Modes come
-    strongest first. After `vmap`, the attributes have a leading axis; to call methods, `vmap` again.
+    strongest first. After `vmap` it is a batch: attributes have a leading axis, and indexing or iterating
+    gives ordinary models.
 
     Attributes:
         basis: The filters. `basis(s)` has shape (rank, channels).
@@ -119,6 +121,27 @@ class Model(ModelFields):
         """
         return pseudospectrum(self, as_array(points))
 
+    def with_dynamics(self, *, K: ArrayLike | None = None, step: ArrayLike | None = None) -> "Model":
+        """The same filters with another generator or one-sample map, and all that follows from it.
+
+        Use this rather than `equinox.tree_at`, which would leave the spectrum and the forecasts at odds.
+        Residuals are those of the new dynamics on the fitted record. Any closure and intervals are dropped.
+
+        Args:
+            K: The new generator, in the units of `dt`.
+            step: The new map over one sample, instead.
+
+        Returns:
+            A new `Model`, in which only modes that fit the record exactly are trusted.
+
+        Example:
+            ```python
+            model = jkoop.fit(np.cos(0.3 * np.arange(200)), delays=20, rank=2)
+            damped = model.with_dynamics(K=model.K - 0.01 * np.eye(2))
+            ```
+        """
+        return with_dynamics(self, K, step)
+
     def state_space(self, *, minimal: bool = False) -> StateSpace:
         """Discrete-time (A, B, C, D) of a model with inputs, in the data's units.
 
@@ -132,7 +155,22 @@ class Model(ModelFields):
         import pandas as pd
 
         self._check_eigenvectors()
-        return pd.DataFrame(summary.mode_rows(self))
+        return members_table(self) if self.batch_shape else pd.DataFrame(summary.mode_rows(self))
+
+    def __getitem__(self, index: Any) -> "Model":
+        """One member of a batch as an ordinary model, or a part of the batch."""
+        return unpadded(pick(self, self.batch_shape, index))
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("This is one Model, not a batch, so it has no length.")
+        return self.batch_shape[0]
+
+    def __iter__(self) -> Iterator["Model"]:
+        return (self[index] for index in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
 
     def __repr__(self) -> str:
         return summary.as_text(self)

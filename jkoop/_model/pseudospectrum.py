@@ -8,13 +8,13 @@ from .._numerics.factorisations import eigh, whitener
 from .._numerics.linalg import adjoint, safe_sqrt, squared
 from .._numerics.namespace import xp
 from .._numerics.tolerances import EPSILON
+from .apply import require_single
 from .fields import ModelFields
 
 
 @numpy_or_jit
 def pseudospectrum(model: ModelFields, points: Array) -> Float[Array, "..."]:
-    if model.step.ndim > 2:
-        raise ValueError("This is a batch of models. Call the method under jax.vmap.")
+    require_single(model)
     moments, scales = model.moments, model.moments.scales
     identity = xp.eye(model.rank, dtype=moments.gram.dtype)
     ridge = xp.where(model.active, 10 * model.rank * EPSILON(scales), 1).astype(scales.dtype)

@@ -1,4 +1,4 @@
-"""Models of some of the modes, and the parts of a record that they explain."""
+"""Models of some of the modes or of other dynamics, and the parts of a record that modes explain."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -14,7 +14,9 @@ from .._numerics.dispatch import concrete, known, numpy_or_eager, numpy_or_jit
 from .._numerics.factorisations import left_svd, whitener
 from .._numerics.linalg import adjoint, as_dtype
 from .._numerics.namespace import xp
-from .apply import along_trajectory, checked_record, project
+from .._record.trajectory import as_array
+from .._support.status import Status
+from .apply import along_trajectory, checked_record, project, require_single
 from .fields import ModelFields
 from .spectrum import conjugate_pairs, dynamic_fields
 from .verdict import with_trust
@@ -76,6 +78,7 @@ def _projector(model: ModelFields, mask: Bool[Array, " rank"]) -> Inexact[Array,
 
 
 def require_modes(model: ModelFields) -> None:
+    require_single(model)
     if concrete(model.spectrum.defective):
         raise ValueError(
             "K has no full set of eigenvectors to choose from. Fit with estimator=jkoop.Regression()."
@@ -125,6 +128,26 @@ def _restricted(model: M, mask: Bool[Array, " rank"], rank: int) -> M:
     )
 
 
+def with_dynamics(model: M, generator: Any, step: Any) -> M:
+    require_single(model)
+    matrix = as_array(step if generator is None else generator)
+    if (generator is None) == (step is None) or matrix.shape != model.step.shape:
+        raise ValueError(f"Give either K or step, as a matrix of shape {model.step.shape}.")
+    if np.iscomplexobj(matrix) and not np.iscomplexobj(model.step):
+        raise ValueError("The model's coordinates are real, so its dynamics must be. Pass the real part.")
+    return _with_matrix(model, matrix, generator is None)
+
+
+@numpy_or_jit
+def _with_matrix(model: M, matrix: Array, discrete: bool) -> M:
+    dynamics = Dynamics(
+        (matrix if discrete else matrix * model.dt).astype(model.step.dtype), discrete, model.method
+    )
+    status = model.status & ~np.int32(Status.DEFECTIVE | Status.BIASED)
+    fields = dynamic_fields(dynamics, model.basis, model.moments, model.active, status, model.scaling)
+    return dataclasses.replace(model, **fields, intervals=None, closure=None)
+
+
 @numpy_or_eager
 def _trend_and_cycles(model: ModelFields) -> tuple[Array, Array]:
     slow = xp.abs(model.frequencies) * 2 * model.tau < 1
@@ -153,7 +176,7 @@ def decompose(
     model: ModelFields, y: Any, groups: Mapping[str, Any] | None, start: int | None
 ) -> dict[str, Any]:
     require_modes(model)
-    record = checked_record(model, y)
+    record = checked_record(model, y, any_length=True)
     if groups is None:
         groups = dict(zip(("trend", "cycles"), _trend_and_cycles(model), strict=True))
     masks = [_chosen(model, *((None, g) if isinstance(g, tuple) else (g, None))) for g in groups.values()]

@@ -14,6 +14,7 @@ from .._numerics.linalg import (
     adjoint,
     as_dtype,
     channel_weights,
+    nan_unless,
     norm,
     phase,
     rescaled,
@@ -152,9 +153,10 @@ def dynamic_fields(
     return dict(
         basis=filters,
         step=step,
-        closure_error=closure_error(step, moments),
-        antisymmetry_defect=antisymmetry_defect(
-            rescaled(as_dtype(spectrum.generator, step.dtype), moments.scales)
+        closure_error=nan_unless(active.any(), closure_error(step, moments)),
+        antisymmetry_defect=nan_unless(
+            active.any(),
+            antisymmetry_defect(rescaled(as_dtype(spectrum.generator, step.dtype), moments.scales)),
         ),
         status=status | flag(spectrum.defective, Status.DEFECTIVE),
         spectrum=spectrum,

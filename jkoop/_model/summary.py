@@ -1,5 +1,7 @@
 """A model in words."""
 
+import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -51,15 +53,27 @@ def _above_round_off(error: Any) -> str:
     return f"{float(error):.2g}" if not float(error) < least else f"under {least:.0e}"
 
 
+def _member_rows(models: ModelFields) -> list[list[str]]:
+    """The first few members of a batch, each with its strongest mode."""
+    rows = [["member", "delays", "rank", "frequency", "growth rate", "closure error", "status"]]
+    parts = (models.basis.half_width, models.active, models.eigenvalues, models.closure_error, models.status)
+    for index in itertools.islice(np.ndindex(models.batch_shape), _SHOWN):
+        half_width, active, eigenvalues, error, status = (np.asarray(part)[index] for part in parts)
+        numbers = (eigenvalues[0].imag / (2 * np.pi), eigenvalues[0].real, error)
+        sizes = (", ".join(map(str, index)), f"{2 * half_width + 1:.0f}", str(active.sum()))
+        rows.append([*sizes, *(cell(float(x)) for x in numbers), str(Status(int(status)).name)])
+    more = math.prod(models.batch_shape) - _SHOWN
+    return rows + [[f"{more} more", *[""] * 6]] * (more > 0)
+
+
 def describe(model: ModelFields, shown: int | None = _SHOWN) -> tuple[list[str], list[list[str]]]:
     """A heading and the rows of a table."""
     shape = f"rank {model.rank}, {model.delays} delays, {model.channels} channel{'s' * (model.channels > 1)}"
     status = concrete(model.status)
-    if status is None or concrete(model.spectrum.rates) is None or status.ndim:
-        return [
-            f"Model: {shape} "
-            f"({'traced' if status is None or not status.ndim else f'a batch of {status.shape}'})"
-        ], []
+    if status is None or concrete(model.spectrum.rates) is None:
+        return [f"Model: {shape} (traced)"], []
+    if status.ndim:
+        return [f"Model: {shape} (a batch of {status.shape})"], _member_rows(model)
     unit = model.time_unit
     heading = [
         f"Model: {shape}, dt {float(model.dt):.6g}{f' {unit}' if unit else ''}",

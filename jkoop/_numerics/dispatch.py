@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from .namespace import on_numpy, using_numpy
+from .platform import platform
 from .threads import serial_blas
 
 P = ParamSpec("P")
@@ -69,15 +70,22 @@ def to_host(array: Any) -> Any:
     """A JAX array as a NumPy one, on which slicing compiles nothing. Those that JAX should keep stay."""
     if not isinstance(array, jax.Array) or _held_by_jax(array):
         return array
-    return array if _is_large(array) and jax.default_backend() != "cpu" else np.asarray(array)
+    return array if _is_large(array) and platform(array) != "cpu" else np.asarray(array)
 
 
 def precise(function: Callable[P, T]) -> Callable[P, T]:
-    """Ask for full precision in every product: NVIDIA GPUs default to TF32 for float32."""
+    """Ask for full precision in every product: NVIDIA GPUs default to TF32 for float32.
+
+    It also restores NumPy's broadcasting and promotion, which the core relies on and users can turn off.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return function(*args, **kwargs)
 
     return wrapped
@@ -147,7 +155,7 @@ def compile_options(optimised: bool) -> dict[str, Any]:
     }
     chosen = os.environ.get("XLA_FLAGS", "")  # the user's own flags come first
     options = [option for option in wanted.items() if option[0] not in chosen]
-    return dict(filter(_is_option, options)) if jax.default_backend() == "cpu" else {}
+    return dict(filter(_is_option, options)) if platform() == "cpu" else {}
 
 
 @functools.cache

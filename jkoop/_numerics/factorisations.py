@@ -2,7 +2,8 @@
 
 On a CPU, jaxlib splits a batched factorisation over the thread pool and blocks until it is done. As
 many of them at once as there are cores deadlock the process. So on a CPU these run a batch one matrix
-at a time; other devices batch as usual. Only `solve` and `whitener` are differentiable.
+at a time. On a GPU it is cuSOLVER that loops over a batch of tall matrices, so a batch takes routes
+that it does not loop over. Only `solve` and `whitener` are differentiable.
 """
 
 import contextlib
@@ -18,13 +19,27 @@ from .control import custom_jvp, stop_gradient
 from .dispatch import precise
 from .namespace import on_numpy, xp
 
+_BATCHED_QR_ROWS = 128
+"""cuSOLVER forms Q for a whole batch at once only up to here."""
 
-def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
+
+def _guarded(
+    function: Callable[..., Any], in_batches: Callable[..., Any] | None = None
+) -> Callable[..., Any]:
+    """`in_batches` replaces `function` under `vmap` on an accelerator."""
     one_at_a_time = jax.custom_batching.sequential_vmap(precise(function))
+    accelerated = jax.custom_batching.custom_vmap(function)
+
+    @accelerated.def_vmap
+    def _(size: int, batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
+        results = jax.vmap(precise(in_batches or function), [0 if b else None for b in batched])(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
 
     def wrapped(matrix: Array, *others: Array) -> Any:
         if not on_numpy():
-            return (one_at_a_time if jax.default_backend() == "cpu" else function)(matrix, *others)
+            if jax.default_backend() == "cpu":  # there is nowhere else to run, so one branch is enough
+                return one_at_a_time(matrix, *others)
+            return jax.lax.platform_dependent(matrix, *others, cpu=one_at_a_time, default=accelerated)
         if np.isfinite(matrix).all():
             with contextlib.suppress(np.linalg.LinAlgError):
                 return function(matrix, *others)
@@ -39,13 +54,58 @@ def _eig(matrix: Array) -> tuple[Array, ...]:
     return tuple(part.astype(xp.result_type(matrix, np.complex64)) for part in xp.linalg.eig(matrix))
 
 
-orthonormal = _guarded(lambda columns: xp.linalg.qr(columns)[0])
-qr = _guarded(lambda columns: tuple(xp.linalg.qr(columns)))
-triangle_of = _guarded(lambda columns: xp.linalg.qr(columns, mode="r"))
-thin_svd = _guarded(lambda matrix: tuple(xp.linalg.svd(matrix, full_matrices=False)))
-left_svd = _guarded(lambda matrix: tuple(xp.linalg.svd(matrix, full_matrices=False)[:2]))
+def _eig_on_host(matrix: Array) -> tuple[Array, ...]:
+    """One call and one copy for a whole batch, where cuSOLVER would make one for each matrix."""
+    lapack = jax.lax.linalg.EigImplementation.LAPACK
+    return tuple(jax.lax.linalg.eig(matrix, compute_left_eigenvectors=False, implementation=lapack))
+
+
+def householder_qr(matrix: Inexact[Array, "rows columns"]) -> tuple[Array, Array]:
+    """A thin QR from plain products, so that `vmap` runs a whole batch in each step."""
+    (rows, columns), index = matrix.shape, xp.arange(len(matrix))
+    if rows <= max(_BATCHED_QR_ROWS, columns):
+        return tuple(xp.linalg.qr(matrix))
+
+    def reflected(target: Array, normal: Array) -> Array:
+        return target - 2 * xp.outer(normal, normal.conj() @ target)
+
+    def eliminate(target: Array, j: Array) -> tuple[Array, Array]:
+        column = xp.where(index >= j, target[:, j], 0)
+        column = column / xp.where(column.any(), xp.abs(column).max(), 1)  # so that no square underflows
+        sign = xp.where(column[j] == 0, 1, xp.sign(column[j]))
+        normal = column + xp.where(index == j, sign * xp.linalg.norm(column), 0)
+        normal = normal / xp.where(normal.any(), xp.linalg.norm(normal), 1)
+        return reflected(target, normal), normal
+
+    triangle, normals = jax.lax.scan(eliminate, matrix, xp.arange(columns))
+    start = xp.eye(rows, columns, dtype=matrix.dtype)
+    basis = jax.lax.scan(
+        lambda target, normal: (reflected(target, normal), None), start, normals, reverse=True
+    )[0]
+    return basis, xp.triu(triangle[:columns])
+
+
+def svd_by_qr(matrix: Inexact[Array, "rows columns"]) -> tuple[Array, ...]:
+    """A GPU's thin SVD of a tall matrix forms the full U, and loops over a batch. That of R does neither."""
+    if matrix.shape[0] < matrix.shape[1]:
+        right, sigma, left = svd_by_qr(matrix.conj().T)
+        return left.conj().T, sigma, right.conj().T
+    basis, triangle = householder_qr(matrix)
+    left, sigma, right = xp.linalg.svd(triangle)
+    return basis @ left, sigma, right
+
+
+orthonormal = _guarded(lambda columns: xp.linalg.qr(columns)[0], lambda columns: householder_qr(columns)[0])
+qr = _guarded(lambda columns: tuple(xp.linalg.qr(columns)), householder_qr)
+triangle_of = _guarded(
+    lambda columns: xp.linalg.qr(columns, mode="r"), lambda columns: householder_qr(columns)[1]
+)
+thin_svd = _guarded(lambda matrix: tuple(xp.linalg.svd(matrix, full_matrices=False)), svd_by_qr)
+left_svd = _guarded(
+    lambda matrix: tuple(xp.linalg.svd(matrix, full_matrices=False)[:2]), lambda matrix: svd_by_qr(matrix)[:2]
+)
 eigh = _guarded(lambda matrix: tuple(xp.linalg.eigh((matrix + matrix.conj().T) / 2)))
-eig = _guarded(_eig)
+eig = _guarded(_eig, _eig_on_host)
 inverse = _guarded(lambda matrix: xp.linalg.inv(matrix))
 _solve = _guarded(lambda matrix, right: xp.linalg.solve(matrix, right))
 _cholesky = _guarded(lambda matrix: xp.linalg.cholesky((matrix + matrix.conj().T) / 2))

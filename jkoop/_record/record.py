@@ -38,7 +38,7 @@ class Record:
                 f"The trajectories have {counts} channels. Give each the same, with time along the first "
                 "axis."
             )
-        names = [list(part.template.columns) for part in parts if part.axis and not part.vector]
+        names = [list(part.columns) for part in parts if part.columns]
         if any(columns != names[0] for columns in names):
             raise ValueError(f"The trajectories' columns differ: {names}. Give each the same, in one order.")
         return Record(parts, several)
@@ -69,8 +69,7 @@ class Record:
 
     @property
     def columns(self) -> tuple[str, ...] | None:
-        first = self.trajectories[0]
-        return tuple(map(str, first.template.columns)) if first.axis and not first.vector else None
+        return self.trajectories[0].columns
 
     @property
     def on_disk(self) -> bool:
@@ -158,7 +157,7 @@ class Record:
     def check_fit(self, delays: int | None) -> None:
         """Refuse what cannot be fitted with this window, or with any."""
         longest = max(self.lengths)
-        if not self.several and self.channels > longest:
+        if not self.several and self.channels > longest and self.trajectories[0].absent is None:
             shape = f"The data has shape ({longest}, {self.channels}), which looks transposed."
             advice = "Time is the first axis: pass y.T, or [y] if channels really outnumber samples."
             if (delays or 2) >= longest or (longest < 32 and self.channels >= 4 * longest):
@@ -218,8 +217,7 @@ def _is_several(y: Any) -> bool:
 
 def _chunk(part: Any) -> np.ndarray:
     array = np.asarray(as_array(part.to_numpy() if is_pandas(part) else part))
-    if array.size:
-        as_columns(array)
+    array = as_columns(array) if array.size and array.ndim != 1 else array
     return array.astype(float) if array.dtype.kind in "biu" else array
 
 

@@ -45,6 +45,12 @@ def time_split(values: Any, delays: int) -> Split | None:
     return Split(mesh, axes)
 
 
+def shares_of(values: Any, delays: int) -> int:
+    """Over how many devices the record's memory is spread."""
+    split = time_split(values, delays)
+    return 1 if split is None else math.prod(split.mesh.shape[axis] for axis in split.axes)
+
+
 class Sharded(Source):
     """One device's share, with its neighbours' overlap. It exists only inside `over_shards`."""
 

@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._numerics.dispatch import concrete, numpy_or_eager, to_host
+from .._numerics.namespace import xp
 from .._support.status import warn
+from .labelled import axis_of, is_xarray, labelled_like, time_dimension
 from .time_axis import TimeAxis, time_axis
 
 Values = Inexact[Array, "time channels"] | Inexact[np.ndarray, "time channels"]
@@ -57,34 +59,52 @@ def as_array(y: Any) -> Any:
 
 
 def as_columns(array: Any) -> Any:
-    if array.ndim not in (1, 2):
-        raise ValueError(
-            f"The data must have shape (time,) or (time, channels), not {array.shape}. "
-            "Flatten extra axes into channels, or pass several trajectories as a list."
-        )
+    if array.ndim == 0:
+        raise ValueError("The data must have shape (time,), (time, channels) or (time, ...), not one number.")
     if array.size == 0:
         raise ValueError(f"The data is empty: its shape is {array.shape}. Pass at least a few samples.")
-    return array[:, None] if array.ndim == 1 else array
+    return array if array.ndim == 2 else array.reshape(len(array), -1)
+
+
+def _without_absent(values: Values) -> tuple[Values, Any]:
+    """Zeros for the points that are always NaN, such as land, and which those are."""
+    if isinstance(values, jax.Array):
+        absent = jnp.isnan(values).all(0)
+        return jnp.where(absent & ~absent.all(), 0, values), absent
+    absent = np.isnan(values[0])
+    for row in values[1:]:  # row by row, since a field may be most of the memory
+        if not absent.any():
+            break
+        absent &= np.isnan(row)
+    return (np.where(absent, 0, values) if absent.any() and not absent.all() else values), absent
 
 
 @numpy_or_eager
-def _only_channel(values: Values) -> Any:
-    return values.squeeze(1)
+def _as_samples(values: Any, absent: Any, shape: tuple[int, ...], axis: int) -> Any:
+    if absent is not None:
+        values = xp.where(absent.reshape(-1, *[1] * (values.ndim - axis - 1)), xp.nan, values)
+    return values.reshape(*values.shape[:axis], *shape, *values.shape[axis + 1 :])
 
 
 @dataclasses.dataclass(frozen=True)
 class Trajectory:
     values: Values
     dtype: np.dtype
-    vector: bool
+    shape: tuple[int, ...]
+    """Of one sample, as the user has it."""
     template: Any = None
     axis: TimeAxis | None = None
+    absent: Any = None
+    """For a field, the points that are always NaN."""
 
     @staticmethod
     def of(y: Any) -> "Trajectory":
+        if is_xarray(y):
+            array = np.asarray(y.transpose(time_dimension(y), ...))
+            return Trajectory._of_array(array, array.ndim > 1)._on_grid(y, axis_of(y))
         if not is_pandas(y):
             array = as_array(y)
-            return Trajectory(as_columns(array), working_dtype(array.dtype), array.ndim == 1)
+            return Trajectory._of_array(array, array.ndim > 2)
         frame = y.to_frame() if y.ndim == 1 else y
         for name, dtype in frame.dtypes.items():
             if dtype.kind not in "biufc":
@@ -98,38 +118,61 @@ class Trajectory:
         axis = time_axis(y.index)
         if axis.unit is None:  # `read` knows the unit of some numeric times
             axis = dataclasses.replace(axis, unit=y.attrs.get("time_unit"))
-        values = np.full((axis.length, rows.shape[1]), np.nan, dtype)
-        values[axis.positions] = rows
-        return Trajectory(values, dtype, y.ndim == 1, y, axis)
+        return Trajectory(rows, dtype, y.shape[1:])._on_grid(y, axis)
+
+    @staticmethod
+    def _of_array(array: Any, is_field: bool) -> "Trajectory":
+        values, dtype = as_columns(array), working_dtype(array.dtype)
+        values, absent = _without_absent(values) if is_field else (values, None)
+        return Trajectory(values, dtype, array.shape[1:], absent=absent)
+
+    def _on_grid(self, template: Any, axis: TimeAxis) -> "Trajectory":
+        values = self.samples
+        if not np.array_equal(axis.positions, np.arange(len(values))):
+            values = np.full((axis.length, values.shape[1]), np.nan, self.dtype)
+            values[axis.positions] = self.values
+        return dataclasses.replace(self, values=values, template=template, axis=axis)
+
+    @property
+    def vector(self) -> bool:
+        return not self.shape
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        return tuple(map(str, self.template.columns)) if is_pandas(self.template) and self.shape else None
 
     @property
     def samples(self) -> Values:
         """The values in the working dtype."""
         return self.values if self.values.dtype == self.dtype else self.values.astype(self.dtype)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """Of one sample, as the user has it."""
-        return () if self.vector else self.values.shape[1:]
-
     def like(self, values: Values) -> Any:
         """Values on this trajectory's grid, as the user's own rows."""
         if self.axis is None or concrete(values) is None:
-            return self._shaped(values)
-        return self._labelled(np.asarray(values)[self.axis.positions], self.template.index)
+            return self.shaped(values)
+        template = self.template
+        index = template.index if is_pandas(template) else template.get_index(time_dimension(template))
+        return self._labelled(np.asarray(values)[self.axis.positions], index)
 
     def at(self, values: Values, first: int) -> Any:
         """Values from grid position `first` on, in the user's layout."""
         if self.axis is None or concrete(values) is None:
-            return self._shaped(values)
+            return self.shaped(values)
         return self._labelled(np.asarray(values), self.axis.labels(first + np.arange(len(values))))
 
-    def _shaped(self, values: Values) -> Any:
-        return _only_channel(values) if self.vector else values
+    def shaped(self, values: Any, axis: int = 1) -> Any:
+        """With the channels, which are on that axis, laid out as in one of the user's samples."""
+        return (
+            values
+            if len(self.shape) == 1 and self.absent is None
+            else _as_samples(values, self.absent, self.shape, axis)
+        )
 
     def _labelled(self, values: np.ndarray, index: Any) -> Any:
         import pandas as pd
 
+        if is_xarray(self.template):
+            return labelled_like(self.template, np.asarray(self.shaped(values)), index)
         if self.vector:
             return pd.Series(values[:, 0], index, name=self.template.name)
         return pd.DataFrame(values, index, self.template.columns)

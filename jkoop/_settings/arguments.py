@@ -12,7 +12,7 @@ from .._bases.hankel_svd import HankelSVD
 from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
 from .._filters.filters import Filters
-from .._model.fields import Origin
+from .._model.origin import Origin
 from .._numerics.dispatch import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
@@ -58,7 +58,13 @@ def as_preprocess(preprocess: Any) -> Preprocess:
 
 
 def origin_of(record: Record, time_unit: str | None, basis: Basis) -> Origin:
-    return Origin(record.dtype.kind != "c", time_unit, record.columns, basis=type(basis).__name__)
+    first = record.trajectories[0]
+    index = (
+        (None, None) if first.axis is None else (None if record.several else first.axis.start, first.axis.dt)
+    )
+    shape = None if first.absent is None else first.shape
+    fields = dict(basis=type(basis).__name__, index=index, shape=shape, absent=first.absent)
+    return Origin(record.dtype.kind != "c", time_unit, record.columns, **fields)
 
 
 def as_delays(delays: Any) -> int:
@@ -73,7 +79,10 @@ def as_delays(delays: Any) -> int:
 def delays_for(tau: Any, dt: Any) -> int:
     half, step = concrete(tau), concrete(dt)
     if half is None or step is None:
-        raise ValueError("Under jit or vmap, a traced tau or dt cannot set the window's length. Give delays.")
+        raise ValueError(
+            "Under jit or vmap, a traced tau or dt cannot set the window's length. Give delays. To map over "
+            "windows, give max_delays, or use jkoop.sweep."
+        )
     if np.ndim(half) or not step / 4 < half < np.inf:
         raise ValueError(f"tau is half the window's duration, at least dt / 2 = {step / 2:g}, not {half}.")
     return round(2 * float(half) / float(step)) + 1
@@ -95,6 +104,8 @@ def window(delays: Any, tau: Any, dt: Any, basis: Basis) -> tuple[int | None, An
         return count, tau.astype(dt.dtype) if isinstance(tau, jax.core.Tracer) else np.asarray(tau, dt.dtype)
     if isinstance(tau, jax.core.Tracer):
         raise ValueError(
-            "This basis lives on whole samples, so tau cannot be traced. Give delays, or an analytic basis."
+            "This basis lives on whole samples, so tau cannot be traced beside fixed delays. To map over "
+            "tau, "
+            "give max_delays instead, or use jkoop.sweep. To differentiate by it, use an analytic basis."
         )
     return count, None

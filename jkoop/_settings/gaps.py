@@ -12,7 +12,7 @@ from .._hankel.blocks import chunk_samples
 from .._hankel.problem import HankelProblem, on_record
 from .._model.apply import reconstruction
 from .._model.assemble import fit_problem
-from .._model.fields import Origin
+from .._model.origin import Origin
 from .._numerics.dispatch import concrete
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ABOVE_ROUND_OFF

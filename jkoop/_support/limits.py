@@ -1,6 +1,9 @@
 """Checks on sizes, made before anything is allocated."""
 
+import contextlib
+import functools
 import operator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +17,24 @@ class TooLargeError(MemoryError, ValueError):
     """A request was refused because it would not fit in memory."""
 
 
-def host_memory() -> int:
-    total = psutil.virtual_memory().total
+def container_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The memory limits of this process's control group and of those around it, in cgroup v1 or v2."""
     try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # no container limit
-        return total
+        groups = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, path in groups:
+        if not controllers or "memory" in controllers.split(","):
+            folder, name = (controllers, "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            group = Path(path.lstrip("/"))
+            for level in (group, *group.parents):
+                with contextlib.suppress(OSError, ValueError):  # not mounted here, or "max"
+                    yield int((root / "sys/fs/cgroup" / folder / level / name).read_text())
+
+
+@functools.cache
+def host_memory() -> int:
+    return min([psutil.virtual_memory().total, *container_limits()])
 
 
 def device_memory() -> int:
@@ -37,7 +52,10 @@ def require_memory(size: float, what: str, remedy: str, *, host: bool = False) -
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     """A size given as any kind of integer."""
     if known(value) is None and value is not None:
-        raise TypeError(f"{name} sets array shapes, so it cannot be traced. Make it a static argument.")
+        mapped = f" To map over it, give fit max_{name}, or use jkoop.sweep." * (name in ("delays", "rank"))
+        raise TypeError(
+            f"{name} sets array shapes, so it cannot be traced. Make it a static argument.{mapped}"
+        )
     try:
         if isinstance(value, bool):
             raise TypeError

@@ -1,10 +1,13 @@
 """How jkoop reports trouble: a status that passes through `jit`, and a warning class."""
 
+import contextlib
 import enum
 import os
 import sys
 import warnings
 
+import equinox
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
@@ -23,8 +26,8 @@ class Status(enum.IntFlag):
     NOT_CONVERGED = 2
     """The weakest filters, among nearly equal singular values, are approximate."""
     BAD_INPUT = 4
-    """Infinite samples, a step that is not positive, dependent basis functions, or gaps in a traced sweep.
-    All modes are NaN."""
+    """Infinite samples, a step that is not positive, dependent basis functions, gaps in a traced sweep, or
+    a window or rank beyond its maximum. All modes are NaN."""
     TOO_FEW_WINDOWS = 8
     """Gaps leave fewer pairs of whole windows than the rank."""
     DEFECTIVE = 16
@@ -55,8 +58,9 @@ def flag(condition: ArrayLike, status: Status) -> Int[Array, "..."]:
 
 def warn(message: str) -> None:
     """Warn from the user's own line, however deep in the package the cause was found."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    folders = [os.path.dirname(os.path.dirname(__file__)), *equinox.__path__, *jax.__path__]
+    inner = (*(folder + os.sep for folder in folders), contextlib.__file__)
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(inner):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JkoopWarning, stacklevel=level)

@@ -1,4 +1,5 @@
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +12,11 @@ from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
 from .._model.assemble import assemble
 from .._model.attributes import SpectralAttributes
+from .._model.batch import members_table, pick
 from .._model.closed import with_closure
 from .._model.diagnose import report, with_notes
-from .._model.fields import Origin
 from .._model.model import Model
+from .._model.origin import Origin
 from .._model.verdict import with_verdict
 from .._numerics.control import member
 from .._numerics.dispatch import concrete, numpy_or_eager, numpy_or_jit
@@ -74,6 +76,7 @@ class Grid(SpectralAttributes):
     ranks: tuple[int, ...] = eqx.field(static=True)
     horizon: int = eqx.field(static=True)
     cut: int = eqx.field(static=True)
+    by_tau: bool = eqx.field(static=True, default=False)
     closures: tuple[Closure, ...] = ()
     closed_error: Float[Array, "windows ranks closures"] | None = None
 
@@ -137,8 +140,23 @@ class Grid(SpectralAttributes):
             )
         return report(with_notes(model, Status.RANK_REDUCED * (kept < rank)))
 
-    def __getitem__(self, cell: tuple[int, int]) -> Model:
-        """The model at a window's index and a rank's index."""
+    def __len__(self) -> int:
+        if self.status.ndim == 2:
+            raise TypeError(
+                "This is one Grid, not a batch, so it has no length. See grid.delays and grid.ranks."
+            )
+        return len(self.status)
+
+    def __iter__(self) -> Iterator["Grid"]:
+        return (self[index] for index in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, cell: Any) -> Any:
+        """The model at a window's index and a rank's index. For a batch of sweeps, its members instead."""
+        if self.status.ndim > 2:
+            return pick(self, self.status.shape[:-2], cell)
         return self.model(delays=self.delays[cell[0]], rank=self.ranks[cell[1]])
 
     def best_cell(self, tolerance: float = 0.01) -> tuple[int, int]:
@@ -172,7 +190,7 @@ class Grid(SpectralAttributes):
 
         If a closure does better than that by more than `tolerance`, it is that cell with that closure.
         """
-        errors = np.nan_to_num(np.asarray(self.closed_error if self.closures else np.inf), nan=np.inf)
+        errors = np.fmin(np.asarray(self.closed_error if self.closures else np.inf), np.inf)
         if (1 + tolerance) * errors.min() < np.asarray(self.forecast_error)[self.best_cell(tolerance)]:
             i, j, k = map(int, np.unravel_index(errors.argmin(), errors.shape))
             ends = np.asarray(self.starts)[1:]
@@ -190,7 +208,8 @@ class Grid(SpectralAttributes):
         """One row of a pandas table for each cell."""
         import pandas as pd
 
-        self._require_single()
+        if self.status.ndim > 2:
+            return members_table(self)
         return pd.DataFrame(
             {
                 "delays": np.repeat(self.delays, len(self.ranks)),
@@ -218,8 +237,19 @@ class Grid(SpectralAttributes):
     def _describe(self) -> tuple[list[str], list[list[str]]]:
         heading = f"Grid: {len(self.delays)} windows × {len(self.ranks)} ranks"
         errors = concrete(self.forecast_error)
-        if errors is None or errors.ndim > 2:
-            return [f"{heading} (traced, or a batch)"], []
+        if errors is None:
+            return [f"{heading} (traced)"], []
+        if errors.ndim > 2:
+            flat = np.nan_to_num(errors.reshape(-1, errors[(0,) * (errors.ndim - 2)].size), nan=np.inf)[:12]
+            best = [(*divmod(int(row.argmin()), len(self.ranks)), float(row.min())) for row in flat]
+            lines = [
+                [str(n), str(self.delays[i]), str(self.ranks[j]), cell(e, 3)]
+                for n, (i, j, e) in enumerate(best)
+            ]
+            return [f"{heading} (a batch of {errors.shape[:-2]})"], [
+                ["member", "delays", "rank", "least error"],
+                *lines,
+            ]
         rows, columns = (
             np.unique(np.linspace(0, n - 1, min(n, 10)).round().astype(int)) for n in errors.shape
         )
@@ -233,7 +263,7 @@ class Grid(SpectralAttributes):
 
     def _require_single(self) -> None:
         if self.status.ndim > 2:
-            raise ValueError("This is a batch of sweeps. Pick one with jax.tree.map(lambda x: x[i], grids).")
+            raise ValueError("This is a batch of sweeps. Pick one, as in grids[0].")
 
 
 @numpy_or_eager

@@ -17,7 +17,7 @@ from .._hankel.operator import HankelOperator
 from .._hankel.past_future import past_and_future
 from .._hankel.routes import sweep_approximates_training, sweep_solves_exactly
 from .._model.assemble import assemble, truncate, valid_step
-from .._model.fields import Origin
+from .._model.origin import Origin
 from .._numerics.control import concurrent_map, member, scan, sequential_map, stop_gradient, vmap, when
 from .._numerics.dispatch import compiled
 from .._numerics.factorisations import left_svd
@@ -129,37 +129,49 @@ def prepare(
     return Prepared(windows, scalings, holdout, xp.asarray(cut.reach), valid, mean_error)
 
 
+def _block(rows: int, rank: int) -> int:
+    return rows if sweep_solves_exactly(rows, rank + OVERSAMPLING) else rank + OVERSAMPLING
+
+
+def project_masked(
+    windows: HankelOperator,
+    basis: Basis,
+    frame: Frame,
+    rank: int,
+    start: Array | None = None,
+    steps: Array | int = _MAX_STEPS,
+) -> tuple[Any, Projection]:
+    """For a window whose length is traced. The SVD's iteration begins at `start` unless that is zero."""
+    if not isinstance(basis, HankelSVD):
+        return start, basis.project(windows, frame, rank)
+    constant, block = stop_gradient(windows), _block(windows.rows, rank)
+    start = xp.zeros((windows.rows, block), windows.dtype) if start is None else start
+
+    def tolerance(sigma: Array) -> Array:
+        limits = vector_tolerances(sigma) + SWEEP_SUBSPACE_ERROR(sigma)
+        return xp.where(sigma <= constant.floor * sigma[0], xp.inf, limits)
+
+    # The training part's vectors are a good start on noisy data. On smooth data a sketch is better.
+    cold = ~start.any() | (constant.floor < SUBSPACE_ERROR(frame.dt) / 10)
+    start = when(cold, lambda: left_svd(constant.sketch(block))[0], start)
+    estimate = subspace_iteration(constant.normal, start, rank, tolerance, steps)
+    return estimate.columns, basis.project(windows, frame, rank, estimate)
+
+
 def _project(
     both: HankelOperator, basis: Basis, dt: Array, tau: Array | None, delays: Array, layout: Layout
 ) -> Projection:
     """One window's projections: of the part before the cut, and of the whole record."""
-    rank = layout.rank
-    exact = sweep_solves_exactly(both.rows, rank + OVERSAMPLING)
-    block = both.rows if exact else rank + OVERSAMPLING
 
-    def finished(projection: Projection, windows: HankelOperator) -> Projection:
-        return projection.with_instruments(windows) if layout.instruments else projection
+    def project(start: Array, part: tuple[HankelOperator, Array]) -> tuple[Array, Projection]:
+        windows = dataclasses.replace(part[0], delays=delays)
+        start, projection = project_masked(
+            windows, basis, Frame.of(windows, dt, tau), layout.rank, start, part[1]
+        )
+        return start, projection.with_instruments(windows) if layout.instruments else projection
 
-    def project(start: Array, part: tuple[HankelOperator, Array, Array]) -> tuple[Array, Projection]:
-        windows, (steps, warm) = dataclasses.replace(part[0], delays=delays), part[1:]
-        frame = Frame.of(windows, dt, tau)
-        if not isinstance(basis, HankelSVD):
-            return start, finished(basis.project(windows, frame, rank), windows)
-        constant = stop_gradient(windows)
-
-        def tolerance(sigma: Array) -> Array:
-            limits = vector_tolerances(sigma) + SWEEP_SUBSPACE_ERROR(sigma)
-            return xp.where(sigma <= constant.floor * sigma[0], xp.inf, limits)
-
-        # The training part's vectors are a good start on noisy data. On smooth data a sketch is better.
-        cold = ~warm | (constant.floor < SUBSPACE_ERROR(dt) / 10)
-        start = when(cold, lambda: left_svd(constant.sketch(block))[0], start)
-        estimate = subspace_iteration(constant.normal, start, rank, tolerance, steps)
-        return estimate.columns, finished(basis.project(windows, frame, rank, estimate), windows)
-
-    steps = [_TRAINING_STEPS if sweep_approximates_training(both.rows) else _MAX_STEPS, _MAX_STEPS]
-    parts = (both, xp.array(steps), xp.array([False, True]))
-    return scan(project, xp.zeros((both.rows, block), both.dtype), parts)[1]
+    steps = xp.array([_TRAINING_STEPS if sweep_approximates_training(both.rows) else _MAX_STEPS, _MAX_STEPS])
+    return scan(project, xp.zeros((both.rows, _block(both.rows, layout.rank)), both.dtype), (both, steps))[1]
 
 
 def _over_windows(function: Callable[..., T], batch: int, *windows: Any) -> T:
@@ -213,14 +225,13 @@ def score_cells(
                 step, training.filters.samples[length - 1], states, holdout, training_scaling.gain
             )
             scored = (length <= prepared.reach) & holdout.scored.any() & active.any()
-            fitted = model.active.any()
             return Cells(
                 model.eigenvalues,
                 nan_unless(model.active, model.singular_values),
                 nan_unless(model.spectrum.mode_mask, model.spectrum.amplitudes * scaling.unit),
                 model.residuals,
-                nan_unless(fitted, model.closure_error),
-                nan_unless(fitted, model.antisymmetry_defect),
+                model.closure_error,
+                model.antisymmetry_defect,
                 nan_unless(scored, error * training_scaling.unit),
                 model.status | flag(~scored, Status.UNSCORED),
             )

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._bases.basis import Basis
+from .._bases.hankel_svd import HankelSVD
 from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
 from .._hankel.blocks import chunk_samples
@@ -15,6 +16,7 @@ from .._hankel.compressed import factor_width
 from .._hankel.routes import sweep_compresses
 from .._numerics.dispatch import compiled, concrete, numpy_or_jit
 from .._numerics.interpolation import MARGIN
+from .._numerics.platform import platform
 from .._numerics.threads import serial_blas
 from .._record.record import Record
 from .._record.scaling import Preprocess
@@ -78,6 +80,10 @@ def sweep(
     estimator = as_estimator(estimator, chosen)
     if not isinstance(closures, Sequence) or not all(isinstance(one, Closure) for one in closures):
         raise TypeError(f"closures must be a list such as [jkoop.KernelClosure()], not {closures!r}.")
+    if isinstance(chosen, HankelSVD) and chosen != HankelSVD() and not isinstance(y, Record):
+        warn(
+            "A sweep has a solver of its own, so this one is not used. Leave it out, or loop over jkoop.fit."
+        )
     lengths, halves = _windows(delays, taus, dt, chosen)
     counts = np.array([whole_number(rank, "Each of ranks") for rank in _values(ranks, "ranks")], np.int32)
     record.check_fit(int(lengths.min()))
@@ -110,7 +116,7 @@ def sweep(
     )
     padded = [padded_for_reuse(values) for values in (whole.values, training, record.values)]
     # An accelerator makes the passes over the record so much faster that a sweep repays compiling them.
-    on_host = jax.default_backend() == "cpu" or isinstance(y, Record)
+    on_host = platform(whole.values) == "cpu" or isinstance(y, Record)
     with serial_blas():
         prepared = (_prepare_plain if on_host else _prepare_compiled)(
             *padded, record.starts, cut, dt, preprocess, layout
@@ -144,9 +150,10 @@ def sweep(
         record=jax.device_put(whole.values) if isinstance(whole.values, np.ndarray) else whole.values,
         starts=jax.device_put(record.starts),
         cut=int(cut.position),
+        by_tau=taus is not None,
         basis=chosen,
         estimator=estimator,
-        origin=origin_of(record, time_unit, chosen),
+        origin=jax.device_put(origin_of(record, time_unit, chosen)),
         status=Status.GAPS_FILLED * was_filled,
     )
     if closures:
@@ -219,7 +226,9 @@ def _layout(
     rank, block = min(rank, span * record.channels), min(rank, span * record.channels) + 8
     shared = 8 * record.length * record.channels + ORIGINS * rows + compressed * rows * (5 * rows + 4 * edges)
     width = (
-        edges + factor_width(rows, rank) if compressed else min(chunk_samples(), 4 * record.length) + 4 * rows
+        edges + factor_width(rows, rank)
+        if compressed
+        else min(chunk_samples(record.values), 4 * record.length) + 4 * rows
     )
     each = 12 * block * (rows + width) + ranks * (
         64 * ORIGINS * record.channels * 3 + 100 * rank**2 + 64 * record.channels * rank
@@ -233,8 +242,15 @@ def _layout(
     )
     share = -(-windows // (1 if mesh is None else mesh.size))
     # On a CPU a batch waits for its slowest window and falls out of the cache, so it is kept small.
-    most = max(1, min(int(memory / (each * size)), 8 if chunk_samples() < 2**16 else share))
+    most = max(1, min(int(memory / (each * size)), 8 if chunk_samples(record.values) < 2**16 else share))
     batch = -(-share // -(-share // most))
     return Layout(
-        span, rank, horizon, segments, edges if compressed else None, batch, chunk_samples(), instruments
+        span,
+        rank,
+        horizon,
+        segments,
+        edges if compressed else None,
+        batch,
+        chunk_samples(record.values),
+        instruments,
     )

@@ -3,7 +3,7 @@
 from ._model import eigenvalues, filters, generator, modes, singular_values, spectrum
 from ._overviews import comparison, overview, sweep_overview
 from ._records import attractor, forcing, forecast
-from ._spectra import pseudospectrum, spectral_measure
+from ._spectra import pseudospectrum, spectral_measure, track
 from ._studies import error_map, losses, stabilisation
 
 __all__ = [
@@ -24,4 +24,5 @@ __all__ = [
     "spectrum",
     "stabilisation",
     "sweep_overview",
+    "track",
 ]

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
+from .._model.apply import require_single
 from .._model.model import Model
 from .._model.summary import mode_rows
 from .._record.record import Record
@@ -29,6 +31,7 @@ from ._style import (
 
 def singular_values(model: Model, y: Any = None, *, ax: Axes | None = None) -> Axes:
     """The kept singular values. Given the record, also the next ones and the threshold between."""
+    require_single(model)
     ax = axes(ax, "index", "singular value (data units)", "Singular values")
     kept = np.asarray(model.singular_values)
     ax.semilogy(np.arange(1, len(kept) + 1), kept, "o", color=BLUE, label="kept")
@@ -49,6 +52,7 @@ def singular_values(model: Model, y: Any = None, *, ax: Axes | None = None) -> A
 
 def filters(model: Model, count: int = 5, *, channel: int = 0, ax: Axes | None = None) -> Axes:
     """The real parts of the first filters on one channel."""
+    require_single(model)
     ax = axes(ax, f"s ({time_unit(model)})", f"φ(s) (per √{time_unit(model)})", "Filters")
     s = np.linspace(-1, 1, model.delays) * float(model.tau)
     shown = np.asarray(model.basis.samples)[:, channel, :count].real.T / np.sqrt(float(model.dt))
@@ -67,6 +71,7 @@ def filters(model: Model, count: int = 5, *, channel: int = 0, ax: Axes | None =
 
 def generator(model: Model, *, normalised: bool = False, ax: Axes | None = None) -> Axes:
     """The real part of K, or if `normalised`, of T."""
+    require_single(model)
     ax = axes(ax, "column k", "row j", "T" if normalised else "K")
     matrix, edge = np.asarray(model.T if normalised else model.K).real, model.rank + 0.5
     limit = np.abs(matrix).max() or 1
@@ -78,7 +83,7 @@ def generator(model: Model, *, normalised: bool = False, ax: Axes | None = None)
 
 
 def eigenvalues(model: Model, *, ax: Axes | None = None) -> Axes:
-    """Growth rate against frequency, coloured by residual. Trusted modes are ringed."""
+    """Growth rate against frequency, coloured by residual, with trusted modes ringed. Also for a batch."""
     ax = axes(ax, frequency_label(model), f"growth rate (per {time_unit(model)})", "Eigenvalues")
     ax.axhline(0, color=GREY, linewidth=0.8)
     residuals = positive(model.residuals)
@@ -94,6 +99,7 @@ def eigenvalues(model: Model, *, ax: Axes | None = None) -> Axes:
 
 def spectrum(model: Model, y: Any, *, ax: Axes | None = None) -> Axes:
     """The modes' amplitudes, over the record's Hann-windowed FFT on the same scale."""
+    require_single(model)
     ax = axes(ax, frequency_label(model), "amplitude (data units)", "Spectrum")
     values = np.asarray(longest(y).values)
     taper = np.hanning(len(values) + 2)[1:-1, None] * ~np.isnan(values)
@@ -117,20 +123,46 @@ def spectrum(model: Model, y: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def modes(model: Model, count: int = 4, *, ax: Axes | None = None) -> Axes:
-    """The strongest modes' magnitudes across the channels, one for each conjugate pair."""
-    ax = axes(ax, "channel", "magnitude (data units)", "Modes")
-    frequencies, shapes = np.asarray(model.frequencies), np.abs(model.modes)
-    for place, j in enumerate(np.flatnonzero((frequencies >= 0) | (not model.origin.real))[:count]):
-        label = f"{frequencies[j]:.4g} per {time_unit(model)}"
-        ax.plot(
-            np.arange(1, model.channels + 1),
-            shapes[j],
-            marker="o" * (model.channels < 20),
-            label=label,
-            **line_style(place),
-        )
+    """The strongest modes, one for each conjugate pair. Those of a 2-D field are images, side by side.
+
+    Each is turned so that its real part is largest. A standing wave then has no imaginary part, and a
+    travelling wave has one that is as large and a quarter of a wavelength on.
+    """
+    require_single(model)
+    frequencies, shapes = np.asarray(model.frequencies), np.asarray(model.modes)
+    chosen = np.flatnonzero((frequencies >= 0) | (~np.isnan(frequencies) & (not model.origin.real)))[:count]
+    labels = [f"{frequencies[j]:.4g} per {time_unit(model)}" for j in chosen]
+    turned = [shapes[j] * np.exp(-0.5j * np.angle(np.nansum(shapes[j] ** 2))) for j in chosen]
+    if shapes.ndim == 3:
+        return _mode_images(turned, labels, ax)
+    ax = axes(ax, "channel", "real (solid) and imaginary part (data units)", "Modes")
+    ax.axhline(0, color=GREY, linewidth=0.5)
+    for place, (shape, label) in enumerate(zip(turned, labels, strict=True)):
+        style = {"color": line_style(place)["color"], "marker": "o" * (model.channels < 20)}
+        ax.plot(np.arange(1, model.channels + 1), shape.real.ravel(), label=label, **style)
+        if np.nanmax(np.abs(shape.imag)) > 0.02 * np.nanmax(np.abs(shape)):
+            ax.plot(
+                np.arange(1, model.channels + 1), shape.imag.ravel(), linestyle=":", fillstyle="none", **style
+            )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if model.origin.columns and model.channels < 20:
         ax.set_xticks(range(1, model.channels + 1), map(literal, model.origin.columns))
-    ax.legend()
+    legend(ax, columns=2)
+    return ax
+
+
+def _mode_images(shapes: list[np.ndarray], labels: list[str], ax: Axes | None) -> Axes:
+    """Real parts above imaginary parts, with one colour scale for each mode."""
+    ax = plt.subplots(figsize=(2.6 * len(shapes), 4.4), layout="constrained")[1] if ax is None else ax
+    ax.set_axis_off()
+    for column, (shape, label) in enumerate(zip(shapes, labels, strict=True)):
+        limit = np.nanmax(np.abs(shape)) or 1
+        for row, (name, part) in enumerate([("real part", shape.real), ("imaginary part", shape.imag)]):
+            panel = ax.inset_axes(
+                (column / len(shapes), 0.5 - row / 2, 0.94 / len(shapes), 0.46), facecolor=GREY
+            )
+            part = np.where(np.isnan(shape), np.nan, part)
+            panel.imshow(part, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", aspect="auto")
+            panel.set(xticks=[], yticks=[], ylabel=name * (column == 0))
+            panel.set_title(f"{label}\n±{limit:.2g}" * (row == 0), fontsize="medium")
     return ax

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._model.apply import first_sample
 from .._model.model import Model
 from ..theory import forced_model
 from ._style import BLUE, GREY, RED, axes, legend, literal, longest, time_unit
@@ -51,13 +52,15 @@ def forecast(
 ) -> Axes:
     """A forecast after the end of its history, and what happened if `truth` is given.
 
-    Intervals from `bootstrap` belong to the record that it was given, and are drawn if this is that record.
+    The model's intervals belong to one record, and are drawn if this is that record.
     """
     part, dt = longest(history), float(model.dt)
-    names = [] if part.axis is None else [part.template.name] if part.vector else part.template.columns
-    name = literal(names[channel]) if len(names) and names[channel] is not None else "signal (data units)"
+    names = part.columns or [getattr(part.template, "name", None)] * model.channels
+    name = literal(names[channel]) if names[channel] is not None else "signal (data units)"
     ax = axes(ax, f"time ({time_unit(model)})", name, "Forecast")
-    ahead = np.asarray(model.forecast(part.values, steps, inputs=inputs, start=start))[:, channel].real
+    ahead = np.asarray(
+        model.forecast(part.values, steps, inputs=inputs, start=first_sample(model, part, start))
+    )[:, channel].real
     past = np.asarray(part.values[-2 * max(steps, model.delays) :, channel]).real
     times = (len(part.values) + np.arange(steps)) * dt
     ax.plot(

@@ -1,12 +1,13 @@
-"""Continuous spectra."""
+"""Continuous and moving spectra."""
 
 import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 
 from .._analysis.spectral_measure import SpectralMeasure
+from .._analysis.track import Track
 from .._model.model import Model
-from ._style import BLUE, RED, axes, frequency_label, positive, time_unit
+from ._style import BLUE, GREY, RED, axes, frequency_label, positive, time_unit
 
 
 def spectral_measure(measure: SpectralMeasure, *, ax: Axes | None = None) -> Axes:
@@ -42,4 +43,17 @@ def pseudospectrum(
     contours = ax.contourf(across, up, np.maximum(residuals, np.quantile(residuals, 0.005)), 12)
     ax.figure.colorbar(contours, ax=ax, label="log₁₀ residual")
     ax.plot(model.frequencies, model.growth_rates, "x", color=RED, scalex=False, scaley=False)
+    return ax
+
+
+def track(result: Track, *, ax: Axes | None = None) -> Axes:
+    """Frequency against time, coloured by amplitude, with a line along each mode."""
+    models, times = result.models, np.asarray(result.times)
+    ax = axes(ax, f"time ({time_unit(models)})", frequency_label(models), "Moving modes")
+    frequencies = np.asarray(result.frequencies)
+    frequencies = np.where((frequencies >= 0) | (not models.origin.real), frequencies, np.nan)
+    ax.plot(times, frequencies, color=GREY, linewidth=0.5)
+    amplitudes = np.asarray(result.amplitudes) * np.where(models.origin.real & (frequencies > 0), 2, 1)
+    points = ax.scatter(np.repeat(times, models.rank), frequencies, 14, amplitudes, vmin=0, zorder=3)
+    ax.figure.colorbar(points, ax=ax, label="amplitude (data units)")
     return ax

@@ -7,24 +7,35 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from .._sweep.grid import Grid
-from ._style import BLUE, GREY, RED, axes, frequency_label, line_style, positive, time_unit
+from ._style import BLUE, GREY, RED, axes, frequency_label, legend, line_style, positive, time_unit
+
+
+def _windows(grid: Grid) -> tuple[str, np.ndarray]:
+    """An axis label and the windows, in the terms that they were swept in."""
+    if not grid.by_tau:
+        return "delays", np.array(grid.delays)
+    return f"τ ({time_unit(grid)})", np.asarray(grid.taus).reshape(-1, len(grid.delays))[0].round(12)
 
 
 def error_map(grid: Grid, measure: str = "forecast_error", *, ax: Axes | None = None) -> Axes:
-    """A measure over τ and rank, with the best cell starred. Blank cells failed.
+    """A measure over window and rank, with the best cell starred.
 
+    Blank cells failed, and a batch of sweeps shows its median.
     The measure is "forecast_error", "closure_error" or "antisymmetry_defect".
     """
     if measure not in ("forecast_error", "closure_error", "antisymmetry_defect"):
         raise ValueError(
             f"The measure must be forecast_error, closure_error or antisymmetry_defect, not {measure!r}."
         )
-    ax = axes(ax, f"τ ({time_unit(grid)})", "rank", measure.replace("_", " ").capitalize())
-    values = positive(getattr(grid, measure)).T
+    label, windows = _windows(grid)
+    ax = axes(ax, label, "rank", measure.replace("_", " ").capitalize())
+    values = np.median(positive(getattr(grid, measure)).reshape(-1, len(windows), len(grid.ranks)), 0).T
     finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.ones(1)
     forecasting = measure == "forecast_error"
     # Forecasts that blow up would take the whole scale.
-    top = max(min(finite.max(), 2 * float(grid.mean_error) if forecasting else np.inf), 1.1 * finite.min())
+    top = max(
+        min(finite.max(), 2 * np.median(grid.mean_error) if forecasting else np.inf), 1.1 * finite.min()
+    )
     image = ax.imshow(
         np.minimum(values, top),
         origin="lower",
@@ -33,10 +44,10 @@ def error_map(grid: Grid, measure: str = "forecast_error", *, ax: Axes | None = 
         norm=LogNorm(finite.min(), top),
     )
     ax.figure.colorbar(image, ax=ax, label="held-out RMS (data units)" if forecasting else "relative")
-    for set_ticks, labels in ((ax.set_xticks, np.asarray(grid.taus)), (ax.set_yticks, np.array(grid.ranks))):
+    for set_ticks, labels in ((ax.set_xticks, windows), (ax.set_yticks, np.array(grid.ranks))):
         places = np.arange(0, len(labels), -(-len(labels) // 9))
-        set_ticks(places, [f"{value:.3g}" for value in labels[places]])
-    if np.isfinite(grid.forecast_error).any():
+        set_ticks(places, [f"{value:.5g}" for value in labels[places]])
+    if grid.status.ndim == 2 and np.isfinite(grid.forecast_error).any():
         ax.plot(*grid.best_cell(), "*", color="white", markeredgecolor="black", markersize=14)
     return ax
 
@@ -55,15 +66,17 @@ def stabilisation(
     """
     if against not in ("rank", "window"):
         raise ValueError(f"against must be 'rank' or 'window', not {against!r}.")
+    if grid.status.ndim > 2:
+        raise ValueError("This is a batch of sweeps. Pick one, as in grids[0].")
     by_rank = against == "rank"
     title = (
         f"Stabilisation, {grid.delays[index]} delays"
         if by_rank
         else f"Stabilisation, rank {grid.ranks[index]}"
     )
-    ax = axes(ax, frequency_label(grid), "rank" if by_rank else f"τ ({time_unit(grid)})", title)
+    ax = axes(ax, frequency_label(grid), "rank" if by_rank else _windows(grid)[0], title)
     values = np.take(np.asarray(grid.eigenvalues), index, 0 if by_rank else 1)
-    heights = np.broadcast_to(np.asarray(grid.ranks if by_rank else grid.taus)[:, None], values.shape)
+    heights = np.broadcast_to(np.asarray(grid.ranks if by_rank else _windows(grid)[1])[:, None], values.shape)
     persists = np.zeros(values.shape, bool)
     persists[1:] = (
         np.abs(values[1:, :, None] - values[:-1, None]) <= tolerance * np.abs(values[1:, :, None])
@@ -81,7 +94,7 @@ def stabilisation(
             markersize=4,
             label=label,
         )
-    ax.legend(loc="lower right")
+    legend(ax)
     return ax
 
 

@@ -1,5 +1,6 @@
 """Evenly sampled trajectories, from Diffrax."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -42,7 +43,8 @@ def simulate(
         samples: How many to return.
         transient: How much time to drop first.
         solver: A Diffrax solver with an error estimate. `Dopri8()` by default; try `Kvaerno5()` if stiff.
-        tolerance: Relative and absolute, for each step. 1e-11 by default, or 1e-6 in float32.
+        tolerance: For each step, relative to each entry and, up to 1, to the state's size.
+            1e-11 by default, or 1e-6 in float32.
         max_steps: The most steps to take between two samples.
     """
     if not isinstance(system, System):
@@ -58,6 +60,7 @@ def simulate(
             f"The start must be a vector of {system.dimension or 'any number of'} values, not shape "
             f"{state.shape}. For several starts, use jax.vmap."
         )
+    _refuse_batched_parameters(system)
     step, skipped = concrete(dt), concrete(transient)
     if step is not None and (step.ndim or not 0 < step < np.inf):
         raise ValueError(f"dt must be one positive, finite number, not {step}.")
@@ -78,6 +81,18 @@ def simulate(
             "larger max_steps or a stiff solver."
         )
     return states
+
+
+def _refuse_batched_parameters(system: System) -> None:
+    """They would broadcast against the state, and in silence if the sizes agree."""
+    for field in dataclasses.fields(system):
+        value = getattr(system, field.name)
+        if system.__module__.startswith("jkoop.") and isinstance(field.default, float) and np.ndim(value):
+            raise ValueError(
+                f"{field.name} must be one number. For several, write jax.vmap(lambda {field.name}: "
+                f"jkoop.simulate({type(system).__name__}({field.name}={field.name}), start, dt, "
+                "samples))(values)."
+            )
 
 
 @compiled
@@ -127,6 +142,9 @@ def _march(
     @jax.checkpoint
     def advance(state: tuple[Array, Bool[Array, ""]], interval: tuple[Array, Array]) -> tuple[Any, Array]:
         parts, sound = state
+        # A small state needs a smaller absolute tolerance. One that is zero gives no scale.
+        size = jax.lax.stop_gradient(jnp.abs(parts).max())
+        scale = jnp.where(size > jnp.finfo(size.dtype).tiny ** 0.5, jnp.minimum(size, 1), 1)
         # After a failure time stands still, so that the remaining intervals cost nothing.
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(slope),
@@ -136,7 +154,7 @@ def _march(
             dt0=first_step,
             y0=parts,
             args=interval,
-            stepsize_controller=diffrax.PIDController(tolerance, tolerance),
+            stepsize_controller=diffrax.PIDController(tolerance, tolerance * scale),
             adjoint=adjoint,
             max_steps=max_steps,
             throw=False,

@@ -1,0 +1,80 @@
+"""`fit` with a traced window or rank: arrays of the largest size, and masks for the rest, as in a sweep."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._bases.basis import Basis, Frame
+from .._estimators.estimator import Estimator
+from .._hankel.problem import HankelProblem, on_record
+from .._model.assemble import assemble, valid_step
+from .._model.batch import unpadded
+from .._model.model import Model
+from .._model.origin import Origin
+from .._model.verdict import with_verdict
+from .._numerics.dispatch import compiled, concrete
+from .._record.record import Record
+from .._record.scaling import Preprocess
+from .._sweep.program import project_masked
+
+
+def fit_masked(
+    record: Record,
+    dt: Any,
+    delays: Any,
+    tau: Any,
+    rank: Any,
+    max_delays: int,
+    max_rank: int,
+    basis: Basis,
+    estimator: Estimator,
+    preprocess: Preprocess,
+    origin: Origin,
+) -> Model:
+    delays = jnp.round(2 * jnp.asarray(tau) / dt) + 1 if delays is None else jnp.asarray(delays)
+    if jnp.ndim(delays) or jnp.ndim(rank):
+        raise ValueError(
+            "delays, tau and rank are single numbers. Map over several with jax.vmap or jkoop.sweep."
+        )
+    tau = jnp.asarray(tau, dt.dtype) if tau is not None and basis.any_tau else None
+    settings = (
+        dt,
+        delays.astype(jnp.int32),
+        tau,
+        jnp.asarray(rank),
+        min(max_rank, max_delays * record.channels),
+    )
+    rules = (basis, estimator, dataclasses.replace(origin, padded=True))
+    instruments = basis.needs_instruments or estimator.needs_instruments
+    model = _run(record.split(record.values), max_delays, preprocess, instruments, *settings, *rules)
+    return model if concrete(model.status) is None else unpadded(model)
+
+
+@compiled
+def _run(
+    parts: list[Array], max_delays: int, preprocess: Preprocess, instruments: bool, *arguments: Any
+) -> Model:
+    return on_record(_fit, Record.of(parts), max_delays, preprocess, *arguments, instruments=instruments)
+
+
+def _fit(
+    problem: HankelProblem,
+    dt: Array,
+    delays: Array,
+    tau: Array | None,
+    rank: Array,
+    max_rank: int,
+    basis: Basis,
+    estimator: Estimator,
+    origin: Origin,
+) -> Model:
+    hankel = dataclasses.replace(problem.hankel, delays=jnp.clip(delays, 2, problem.hankel.span))
+    frame = Frame.of(hankel, dt, tau)
+    projection = project_masked(hankel, basis, frame, max_rank)[1]
+    projection = projection.with_instruments(hankel) if estimator.needs_instruments else projection
+    valid = problem.finite & valid_step(dt) & (hankel.delays == delays) & (rank >= 1) & (rank <= max_rank)
+    valid &= jnp.abs(2 * frame.half_width - (delays - 1)) <= 1
+    model = assemble(projection, basis, estimator, rank, valid, problem.scaling, problem.shortest, origin)
+    return with_verdict(model, problem.source)

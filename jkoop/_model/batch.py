@@ -1,0 +1,56 @@
+"""Models and grids with leading axes, as `vmap` returns them."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._estimators.dynamics import Dynamics
+from .._numerics.dispatch import concrete, numpy_or_eager, numpy_or_jit
+from .._numerics.namespace import xp
+from .fields import ModelFields
+from .spectrum import dynamic_fields
+from .verdict import with_trust
+
+T = TypeVar("T")
+M = TypeVar("M", bound=ModelFields)
+
+
+def pick(batch: T, shape: tuple[int, ...], index: Any) -> T:
+    """Index the leading axes, which have that shape."""
+    if not shape:
+        raise TypeError(f"This is one {type(batch).__name__}, not a batch, so it has no members.")
+    if all(concrete(leaf) is not None for leaf in jax.tree.leaves(index, lambda x: isinstance(x, slice))):
+        np.empty(shape)[index]  # JAX would clip an index that is out of range
+    return _indexed(batch, index)
+
+
+@numpy_or_eager
+def _indexed(batch: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, batch)
+
+
+def members_table(batch: Any) -> Any:
+    import pandas as pd
+
+    return pd.concat([member.table() for member in batch], keys=range(len(batch)), names=["member"])
+
+
+def unpadded(model: M) -> M:
+    """A single model that `max_delays` or `max_rank` padded, at its own size, unless it failed."""
+    active = concrete(model.active)
+    if not model.origin.padded or active is None or active.ndim > 1 or not active.any():
+        return model
+    return _cropped(model, round(2 * float(model.basis.half_width)) + 1, int(active.sum()))
+
+
+@numpy_or_jit
+def _cropped(model: M, delays: int, rank: int) -> M:
+    moments = model.moments.transformed(xp.eye(rank, model.rank, dtype=model.moments.gram.dtype))
+    dynamics = Dynamics(model.step[:rank, :rank], True, model.method)
+    filters, active = model.basis.cropped(delays, rank), model.active[:rank]
+    fields = dynamic_fields(dynamics, filters, moments, active, model.status, model.scaling)
+    cropped = dataclasses.replace(model, **fields, origin=dataclasses.replace(model.origin, padded=False))
+    return with_trust(cropped, model.spectrum.rates, model.spectrum.trusted, model.spectrum.mode_mask)
