@@ -16,6 +16,7 @@ from .._fit.horizon import SHORTEST
 from .._io.atomic import replacing
 from .._model.summary import describe, mode_rows
 from .._record.record import Record
+from .._record.trajectory import is_pandas
 from .._support.text import text_table
 
 _FIGURES = (".png", ".svg", ".pdf", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
@@ -93,15 +94,23 @@ def _read(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     )
     record = Record.of(y)
     dt, unit = record.time_step(arguments.dt)
-    columns = [str(name) for name in ([y.name] if y.ndim == 1 else y.columns)]
+    columns, field = list(record.columns or [str(y.name)]), not is_pandas(y)
+    units = {y.name: y.attrs.get("units")} if field else y.attrs.get("units", {})
     facts = {
         "columns": columns,
+        "units": [units.get(name) for name in columns],
         "samples": record.length,
         "missing": int(np.isnan(record.values).any(1).sum()),
     }
-    timed = "" if arguments.dt is not None or y.index.name else " (no time column: set it with --dt)"
+    shown = [f"{n} in {units[n]}" if units.get(n) and units[n] not in n else n for n in columns[:8]]
+    shown += [f"a field of shape {y.shape[1:]}"] * field
+    timed = (
+        ""
+        if arguments.dt is not None or (y.dims[0] in y.coords if field else y.index.name)
+        else " (no time column: set it with --dt)"
+    )
     print(
-        f"Read {Path(arguments.file).name}: {', '.join(columns[:8])}{', …' * (len(columns) > 8)}; {len(y)} "
+        f"Read {Path(arguments.file).name}: {', '.join(shown)}{', …' * (len(columns) > 8)}; {len(y)} "
         f"rows; step {dt:.6g}{f' {unit}' if unit else ''}{timed}; {facts['missing']} missing",
         file=sys.stderr if arguments.json else sys.stdout,
     )
@@ -156,9 +165,19 @@ def _write_forecast(path: str, model: jkoop.Model, y: Any, arguments: Namespace)
             else str(name)
         )
 
+    if not is_pandas(y):  # a column for each point of the field
+        points = ["_".join(map(str, (y.name or "y", *point))) for point in np.ndindex(y.shape[1:])]
+        kept = y.notnull().any(y.dims[0]).values.ravel()
+        index = y.get_index(y.dims[0])
+        index = (
+            pd.Index(np.arange(len(y)) * float(model.dt), name="time")
+            if hasattr(index, "calendar")
+            else index
+        )
+        y = pd.DataFrame(y.values.reshape(len(y), -1), index, points).loc[:, kept]
     history = y.loc[: pd.DataFrame(y).dropna(how="all").index[-1]]
     steps = arguments.steps or model.delays
-    if len(history) >= max(SHORTEST, 2 * (arguments.delays or 0)):
+    if len(history) >= max(SHORTEST, 2 * (arguments.delays or 0)) or model.origin.shape:
         given = {"delays": arguments.delays, "rank": arguments.rank, **_settings(arguments)}
         given["preprocess"] = given["preprocess"] if given["preprocess"] != jkoop.Preprocess() else None
         model = jkoop.fit(history, arguments.dt, horizon=steps, **given)

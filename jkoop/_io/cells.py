@@ -1,11 +1,12 @@
 """What a cell of text means: a number, a date, or nothing."""
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+
+from .._record.time_axis import unit_named
 
 _BLANKS = "|-|--|---|–|—|?|.|*|na|n/a|n.a.|nan|-nan|nat|null|none|missing|#n/a|#na|<na>"
 MISSING = frozenset(_BLANKS.split("|"))
@@ -15,14 +16,14 @@ _NUMBER = re.compile(
 )
 _COMPLEX = re.compile(r"\(?([-+]?[\d.]+(e[-+]?\d+)?)?[-+]?[\d.]+(e[-+]?\d+)?[ij]\)?", re.I)
 CLOCK = re.compile(r"\d+:\d\d(:\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?\s*(z|utc|gmt|[-+]\d\d:?\d\d)?", re.I)
-_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE = re.compile(
     rf"\d{{1,4}}([-/.])\s?\d\d?\1\s?\d{{1,4}}(\b|T)"
     r"|\d{4}[-/]\d\d?$|\d\d?/\d{4}$|\d{8}[T ]\d\d|\d{4}-?Q\d"
-    rf"|(\w+,? )?(\d+\w*[-/. ]+)?({_MONTHS})[a-z]*[-/., ]+\d",
+    rf"|(\w+,? )?(\d+\w*[-/. ]+)?({MONTHS})[a-z]*[-/., ]+\d",
     re.I,
 )
-_YEAR_LAST = re.compile(r"\d\d?([-/.])\s?\d\d?\1\s?\d{2,4}\b")
+_DURATION = re.compile(r"([-+]?[\d.,]+(?:e[-+]?\d+)?) ?([a-zµμ]+)", re.I)
 
 
 def is_missing(text: str) -> bool:
@@ -33,8 +34,15 @@ def is_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text) or _COMPLEX.fullmatch(text))
 
 
+def duration(text: str) -> tuple[str, str] | None:
+    """The number and the unit in a cell such as "0.01 s"."""
+    match = _DURATION.fullmatch(text)
+    unit = match and unit_named(match[2])
+    return (match[1], unit) if match and unit else None
+
+
 def is_time(text: str) -> bool:
-    return not is_number(text) and bool(_DATE.match(text) or CLOCK.fullmatch(text))
+    return not is_number(text) and bool(_DATE.match(text) or CLOCK.fullmatch(text) or duration(text))
 
 
 def decimal_mark(cells: Sequence[str], delimiter: str | None) -> str:
@@ -55,13 +63,13 @@ def decimal_mark(cells: Sequence[str], delimiter: str | None) -> str:
     )
 
 
-def numbers(cells: pd.Series, decimal: str, name: str) -> np.ndarray:
-    """The cells' index holds their line numbers."""
+def numbers(cells: pd.Series, decimal: str, name: str | None) -> np.ndarray:
+    """The cells' index holds their line numbers. With no `name` to report, what is no number is NaN."""
     if cells.dtype.kind in "biufc":
         return cells.to_numpy(complex if cells.dtype.kind == "c" else float, na_value=np.nan)
     if decimal == ".":
         try:
-            return np.array(cells.replace(dict.fromkeys(MISSING, "nan")).to_list(), float)
+            return np.array(["nan" if text in MISSING else text for text in cells.to_list()], float)
         except ValueError:
             pass
     other = "." if decimal == "," else ","
@@ -75,54 +83,11 @@ def numbers(cells: pd.Series, decimal: str, name: str) -> np.ndarray:
             return float(plain.lower().replace("d", "e"))
         if _COMPLEX.fullmatch(text):
             return complex(text.lower().replace("i", "j"))
+        if name is None:
+            return np.nan
         raise ValueError(
             f"Line {line}: {text!r} in column {name} is not a number with the decimal mark {decimal!r}. "
             f"Correct it, or if it marks a missing value, pass --missing={text!r}."
         )
 
     return np.array([convert(line, text) for line, text in cells.items()])
-
-
-def dates(cells: pd.Series, dayfirst: bool | None) -> pd.Index:
-    first = cells.iloc[0]
-    if CLOCK.fullmatch(first) and not re.search("[a-z]", first, re.I):
-        clocks = cells.str.replace(",", ".").str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
-        return _all_read(pd.TimedeltaIndex(pd.to_timedelta(clocks, errors="coerce")), cells)
-    year_last = _YEAR_LAST.match(first)
-    if not year_last or dayfirst is not None or year_last[1] == ".":
-        return _all_read(_parse(cells, bool(year_last) and dayfirst is not False), cells)
-    fields = cells.str.extract(r"^(\d\d?)\D+(\d\d?)").astype(float)
-    day_leads, month_leads = (fields[0] > 12).any(), (fields[1] > 12).any()
-    if day_leads and month_leads:
-        line = max((fields[0] > 12).idxmax(), (fields[1] > 12).idxmax())
-        raise ValueError(
-            f"Line {line}: {cells[line]!r} has day and month in another order than earlier dates. Use one "
-            "order."
-        )
-    if not day_leads and not month_leads and (fields[0] != fields[1]).any():
-        example = cells[(fields[0] != fields[1]).idxmax()]
-        raise ValueError(
-            f"Dates such as {example!r} are ambiguous: the day or the month could be first. Pass --dayfirst "
-            "or --monthfirst."
-        )
-    return _all_read(_parse(cells, bool(day_leads)), cells)
-
-
-def _parse(cells: pd.Series, dayfirst: bool) -> pd.DatetimeIndex:
-    # Offsets may change within a file, as at daylight saving, so any are converted to UTC.
-    zoned = bool(re.search(r":\d\d(\.\d+)?\s*(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)$", cells.iloc[0]))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # pandas says when it parses cell by cell
-        times = pd.to_datetime(cells, dayfirst=dayfirst, errors="coerce", utc=zoned)
-        if times.isna().any():
-            times = pd.to_datetime(cells, dayfirst=dayfirst, errors="coerce", utc=zoned, format="mixed")
-    return pd.DatetimeIndex(times)
-
-
-def _all_read(times: pd.Index, cells: pd.Series) -> pd.Index:
-    if times.hasnans:
-        line = cells.index[times.isna().argmax()]
-        raise ValueError(
-            f"Line {line}: {cells[line]!r} is not a time. Correct it, or name the time column with --time."
-        )
-    return times

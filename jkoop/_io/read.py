@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._record.labelled import labelled_like
 from .._record.resample import resample as resampled
-from .._record.time_axis import time_axis
+from .._record.time_axis import time_axis, unit_named
 from .._support.status import warn
 from .binary import READERS
-from .cells import numbers
+from .cells import is_number, numbers
+from .header import plain
 from .options import Options
-from .table import Table, plain
+from .table import Table
 from .text import read_text
-from .times import find_times
+from .times import by_month, find_times
 
 _FILL = re.compile(r"-?9{2,}(\.9*)?|-?9\.99+|-99+8|-?3276[78]|-?1e\+(2\d|3\d)|9\.9692\d*e\+36")
 
@@ -34,10 +36,10 @@ def read(
     sheet: str | int | None = None,
     resample: Any = None,
 ) -> Any:
-    """Read a record from delimited text, Excel, Parquet, `.npy`, `.npz`, `.mat` or WAV.
+    """Read a record from delimited text, Excel, Parquet, `.npy`, `.npz`, `.mat`, WAV, NetCDF or HDF5.
 
-    Returns a pandas Series, or a DataFrame for several columns, sorted by time. `fit` takes its step
-    from the index. Error messages name the command's flags; `--column` there is `column=` here.
+    NetCDF, HDF5, MATLAB 7.3 and fields need the `fields` extra. Error messages name the command's flags;
+    `--column` there is `column=` here.
 
     Args:
         path: The file. Its ending gives the format, and any unknown ending means text.
@@ -50,11 +52,30 @@ def read(
             pass an empty list to keep them as data.
         sheet: A spreadsheet's sheet, by name or by number from 1.
         resample: For irregular or repeated times: the new step, or True for the median one.
+
+    Returns:
+        A pandas Series, or a DataFrame for several columns, sorted by time. `fit` takes its step from the
+        index, and `attrs["units"]` has each column's unit. A field, or anything from NetCDF but a single
+        series, is an xarray DataArray with time first.
+
+    Raises:
+        ValueError: If the file is damaged or ambiguous. The message names the line, or the option to give.
+        TooLargeError: If it declares more than memory holds.
+
+    Example:
+        ```python
+        np.savetxt("tone.csv", np.c_[np.arange(50) / 10, np.cos(np.arange(50))], delimiter=",", header="t,x")
+        print(jkoop.read("tone.csv", "x").head())
+        ```
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
     options = Options(_listed(column), _listed(time), dayfirst, decimal, encoding, _listed(missing), sheet)
     table = _table(Path(path), options)
+    if not isinstance(table, Table):
+        return _from_labelled(table, options, resample)
+    if not options.time and {plain(str(name)) for name in options.columns} <= {"all"}:
+        table = by_month(table) or table
     chosen = _named_columns(table, options)
     times = find_times(table, options, chosen)
     chosen = chosen or _default_columns(table, options, times.columns if times else [])
@@ -71,22 +92,46 @@ def read(
     frame = pd.DataFrame(np.stack(values, 1), columns=labels)
     if times:
         frame.index = times.values.rename(table.names[times.columns[0]] or "time")
-    elif table.step is not None:
-        frame.index = pd.Index(np.arange(len(frame)) * table.step, name="time")
+    elif table.sampling:
+        frame.index = pd.Index(
+            table.sampling.start + np.arange(len(frame)) * table.sampling.step, name="time"
+        )
     if resample:
         frame = resampled(frame, None if resample is True else resample)
     elif times:
         _check_times(frame.index, table.columns[0].index)
     result = frame.sort_index() if len(chosen) > 1 else frame.sort_index().iloc[:, 0]
-    result.attrs["time_unit"] = times.unit if times else table.time_unit
+    result.attrs["time_unit"] = times.unit if times else table.sampling and table.sampling.unit
+    result.attrs["units"] = {
+        label: table.unit(i) for label, i in zip(labels, chosen, strict=True) if table.unit(i)
+    }
     return result
+
+
+def _from_labelled(field: Any, options: Options, resample: Any) -> Any:
+    if marks := [float(mark) for mark in options.missing if is_number(str(mark))]:
+        field = field.where(~field.isin(marks))
+    index = field.get_index(field.dims[0])
+    if hasattr(index, "calendar") or (field.ndim > 1 and not resample):
+        return field
+    table = pd.DataFrame(
+        field.values.reshape(len(field), -1).astype(np.result_type(field.dtype, float)), index
+    )
+    table = resampled(table, None if resample is True else resample) if resample else table.sort_index()
+    if field.ndim > 1:
+        return labelled_like(field, table.to_numpy().reshape(-1, *field.shape[1:]), table.index)
+    series = table[0].rename(field.name)
+    series.attrs["time_unit"] = unit_named(str(field[field.dims[0]].attrs.get("units", "")))
+    series.attrs["units"] = {field.name: field.attrs["units"]} if "units" in field.attrs else {}
+    return series
 
 
 def _listed(value: Any) -> list[Any]:
     return [] if value is None else [value] if np.isscalar(value) else list(value)
 
 
-def _table(path: Path, options: Options) -> Table:
+def _table(path: Path, options: Options) -> Any:
+    """A `Table`, or for a field a DataArray."""
     if not path.is_file():
         raise FileNotFoundError(
             f"{path} is {'a folder' if path.is_dir() else 'not there'}. Give the path of a data file."

@@ -2,22 +2,21 @@
 
 import collections
 import dataclasses
-import unicodedata
+import itertools
+import re
 from collections.abc import Sequence
 from typing import TypeVar
 
 import pandas as pd
 
-from .cells import CLOCK, decimal_mark, is_missing, is_number, is_time
+from .cells import decimal_mark, is_missing, is_number, is_time
+from .header import Sampling, are_names, names_and_units, plain, sampling_in, settings_lines
+from .options import Options
 
 T = TypeVar("T")
 
 Row = tuple[int, list[str]]
 """A line number and the line's cells."""
-
-
-def plain(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,10 +26,20 @@ class Table:
     names: list[str]
     columns: list[pd.Series]
     decimal: str = "."
-    step: float | None = None
-    time_unit: str | None = None
+    sampling: Sampling | None = None
     together: bool = False
     """Whether the columns are the channels of one array, and so are all wanted by default."""
+    units: Sequence[str] = ()
+    aside: int = 0
+    """How many of the first columns hold settings that stand beside the data."""
+    index_column: int | None = None
+    """The one that the file itself marks as the index."""
+
+    def unit(self, index: int) -> str:
+        """From a row of units, or else from brackets after the name."""
+        given = self.units[index].strip("()[]") if index < len(self.units) else ""
+        bracketed = re.search(r"[(\[]([^)\]]+)[)\]]$", self.names[index])
+        return given if given.strip("-") else bracketed[1] if bracketed else ""
 
     def label(self, index: int) -> str:
         return self.names[index] or f"column {index + 1}"
@@ -60,11 +69,13 @@ class Table:
     def kind(self, index: int) -> str:
         """One of "number", "time", "text" and "empty"."""
         column = self.columns[index]
+        if index < self.aside:
+            return "empty"
         if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
             return "time"
         if column.dtype.kind in "biufc":
             return "number" if column.notna().any() else "empty"
-        return _kind(column[~column.str.lower().isin(["", "-", "nan"])].iloc[:200].tolist())
+        return _kind(list(itertools.islice((text for text in column.array if not is_missing(text)), 200)))
 
 
 def _kind(cells: Sequence[str]) -> str:
@@ -85,34 +96,74 @@ def usual_width(rows: Sequence[Row]) -> int:
     return widths.most_common(1)[0][0] if widths else 0
 
 
-def from_rows(rows: list[Row], comment: list[str], delimiter: str | None, decimal: str | None) -> Table:
-    """`comment` is the last before the data, and may be a header. No delimiter means white space."""
+def from_rows(rows: list[Row], comments: list[list[str]], delimiter: str | None, options: Options) -> Table:
+    """`comments` come before the data, and may be its header. No delimiter means white space."""
     rows = [row for row in rows if any(row[1]) or len(row[1]) == 1]
-    width = usual_width(rows)
+    width, marks = usual_width(rows), {str(mark) for mark in options.missing}
     if not width:
         raise ValueError(
             "The file has no rows of numbers. Check that it is the right file, and its --encoding."
         )
     typical = [cells for _, cells in sample(rows) if len(cells) == width]
-    kinds = [_kind(column) for column in zip(*typical[len(typical) > 2 :], strict=True)]
+    aside = _columns_aside(typical, rows[-1][1])
+    kinds = [
+        _kind([text for text in column if text not in marks])
+        for column in zip(*typical[len(typical) > 2 :], strict=True)
+    ]
+    # Settings under their names, in columns that the data leaves empty, are no data.
+    late = typical[len(typical) // 2 :]
+    kinds = [
+        "empty" if i < aside or (kinds[i] == "text" and not any(cells[i] for cells in late)) else kinds[i]
+        for i in range(width)
+    ]
+    if all(kind == "empty" for kind in kinds):
+        kinds[-1] = "number"
 
     first, last = _extent([cells for _, cells in rows], kinds, typical[-1])
-    names = _names([cells for _, cells in rows[:first]], comment, kinds, typical[-1])
+    above = [cells for _, cells in rows[:first]]
+    names, units = names_and_units(above, kinds, typical[-1])
+    if not names:
+        fitting = list(
+            itertools.takewhile(lambda cells: len(cells) == width and are_names(cells), comments[::-1])
+        )
+        names, units = names_and_units(fitting[::-1], kinds, typical[-1])
     width = max(width, len(names))
     # A header may repeat.
-    body = [row for row in rows[first:last] if first == 0 or row[1] != rows[first - 1][1]]
+    body = [row for row in rows[first:last] if row[1] not in above[-3:]]
     for line, cells in body:
-        if len(cells) != width and (any(cells[width:]) or (delimiter is None and len(cells) < len(kinds))):
+        short = (
+            delimiter is None and len(cells) < len(kinds) and not (line == body[-1][0] and _by_month(body))
+        )
+        if len(cells) != width and (any(cells[width:]) or short):
             raise ValueError(
                 f"Line {line} has {len(cells)} fields, where the others have {width}. Correct or remove it."
             )
     lines = pd.Index([line for line, _ in body])
     cells_by_column = zip(*((cells + [""] * width)[:width] for _, cells in body), strict=True)
     columns = [pd.Series(column, lines, dtype=object) for column in cells_by_column]
-    decimal = decimal or decimal_mark(
-        [text for _, cells in body[:: max(1, len(body) // 500)] for text in cells], delimiter
+    columns = [column.where(~column.isin(marks), "") for column in columns] if marks else columns
+    decimal = options.decimal or decimal_mark(
+        [text for _, cells in body[:: max(1, len(body) // 500)] for text in cells[aside:]], delimiter
     )
-    return Table((names + [""] * width)[:width], columns, decimal)
+    beside = [" ".join(cells[:aside]) for _, cells in body[: 100 * bool(aside)]]
+    sampling = sampling_in([*settings_lines([*comments, *above]), *beside])
+    return Table((names + [""] * width)[:width], columns, decimal, sampling, units=units, aside=aside)
+
+
+def _by_month(body: list[Row]) -> bool:
+    """Whether each row is a year and its twelve months. The last year may be unfinished."""
+    years = [cells[0] for _, cells in body]
+    counted = all(re.fullmatch(r"[12]\d{3}", year) for year in years) and len(set(years)) == len(years)
+    return counted and len(body[0][1]) >= 13
+
+
+def _columns_aside(typical: list[list[str]], last: list[str]) -> int:
+    """Settings beside the data begin with a name, and their columns are empty further down."""
+    named = any(
+        cells[0] and _cell_kind(cells[0]) == "text" and any(map(is_number, cells[1:])) for cells in typical
+    )
+    count = next((i for i, text in enumerate(typical[-1]) if text), 0)
+    return count if named and count > 1 and not any(last[:count]) else 0
 
 
 def _is_data(cells: list[str], kinds: list[str]) -> bool:
@@ -132,12 +183,18 @@ def _extent(rows: list[list[str]], kinds: list[str], example: list[str]) -> tupl
     """Where the data starts and ends. A spoilt first or last row stays in it, so that it is reported."""
     width = len(kinds)
     first = next((i for i, cells in enumerate(rows) if _is_data(cells, kinds)), len(rows) - 1)
+    if first + 1 < len(rows) and len(rows[first]) == 2 < width and rows[first][0] == rows[first + 1][0]:
+        first += 1  # the first and last years of a table by month
+    # Marks for missing values must not make a row pass for a header.
+    while first and len(rows[first - 1]) == width > 2 and _continues(rows[first - 1], rows[first], kinds):
+        first -= 1
     counting = [str(i) for i in range(width)]
     whole_numbers = all(text.lstrip("-").isdecimal() for text in example)
     if width > 1 and rows[first] in (counting, ["", *counting[:-1]]) and not whole_numbers:
         first += 1  # the names that pandas gives to unnamed columns
     elif first > 1 and len(rows[first - 2]) == len(rows[first - 1]) == width > 1:
-        first -= _are_names(rows[first - 2]) and all(rows[first - 2]) and not _are_names(rows[first - 1])
+        used = [text for text, kind in zip(rows[first - 1], kinds, strict=True) if kind != "empty"]
+        first -= are_names(rows[first - 2]) and all(rows[first - 2]) and not are_names(used)
 
     def ends_data(cells: list[str]) -> bool:
         return _is_data(cells, kinds) or (len(cells) == width > 1 and is_number(cells[0]))
@@ -145,30 +202,11 @@ def _extent(rows: list[list[str]], kinds: list[str], example: list[str]) -> tupl
     return first, next((i for i in range(len(rows), first, -1) if ends_data(rows[i - 1])), first + 1)
 
 
-def _is_unit(text: str) -> bool:
-    return text[:1] in "([" or (len(text) <= 4 and plain(text) not in ("time", "date", "year", "zeit", "t"))
-
-
-def _are_names(cells: list[str]) -> bool:
-    return not any(is_number(text) or is_time(text) for text in cells)
-
-
-def _names(above: list[list[str]], comment: list[str], kinds: list[str], example: list[str]) -> list[str]:
-    width = len(kinds)
-
-    def fitted(cells: list[str]) -> list[str] | None:
-        if len(cells) == width - 1 and width > 2 and CLOCK.fullmatch(example[1]):
-            return [cells[0], "", *cells[1:]]  # one name for a date and a time of day
-        if len(cells) == width - 1 and width > 1 and len(above) == 1:
-            return ["", *cells]  # none for the row labels, as R writes
-        needed = sum(kind != "empty" for kind in kinds)
-        return cells if len(cells) >= width and 2 * sum(map(bool, cells)) >= needed else None
-
-    candidates = [names for names in map(fitted, above[-2:]) if names]
-    if len(candidates) == 2 and not (all(map(_is_unit, candidates[1])) and _are_names(candidates[0])):
-        candidates.pop(0)  # otherwise the lower row holds units
-    if len(candidates) == 2 and sum(map(bool, candidates[0])) < max(2, sum(map(bool, candidates[1]))):
-        candidates.pop(0)  # the upper row is a title
-    if candidates:
-        return candidates[0]
-    return comment if len(comment) == width and not any(map(is_number, comment)) else []
+def _continues(cells: list[str], below: list[str], kinds: list[str]) -> bool:
+    """Whether a row begins as the data below it does."""
+    return (
+        kinds[0] == "number"
+        and is_number(cells[0])
+        and is_number(below[0])
+        and not all(map(is_number, cells))
+    )

@@ -2,17 +2,25 @@
 
 import codecs
 import csv
+import dataclasses
+import io
 import re
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 from .._support.limits import require_memory
-from .cells import is_missing, is_number, is_time
+from .cells import MISSING, is_missing, is_number, is_time, numbers
 from .options import Options
 from .table import Row, Table, from_rows, sample, usual_width
 
 # A spreadsheet's errors, such as #REF!, are cells and not comments.
 _COMMENT = re.compile(r'\s*"?(#(?!N/?A\b|[A-Z/0]+[!?])|%|//)+')
+_VECTOR = re.compile(r"(?<=\s)[(\[] *([-+.\deE]+(?: +[-+.\deE]+)+) *[)\]]")
+_END = 30_000
+"""So many characters at each end of a long file show its layout."""
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
@@ -64,19 +72,30 @@ def _delimiter(lines: list[tuple[int, str]]) -> str | None:
 
 
 def read_text(path: Path, options: Options) -> Table:
-    require_memory(
-        40 * path.stat().st_size, f"Reading {path.name} as text", "Convert it to .npy or Parquet.", host=True
-    )
+    size, what = path.stat().st_size, (f"Reading {path.name} as text", "Convert it to .npy or Parquet.")
+    require_memory(10 * size, *what, host=True)
     text = decode(path.read_bytes(), options.encoding).rstrip("\x1a\x00")
     if "\x00" in text:
         raise ValueError(
-            f"{path.name} is not text, nor a format that jkoop knows by its ending. See jkoop.read for those."
+            f"{path.name} is not text, nor a format that jkoop knows by its ending. See jkoop.read for "
+            "those, or give its --encoding."
         )
+    if "(" in text or "[" in text:
+        text = _VECTOR.sub(r"\1", text)
+    if len(text) > 4 * _END and (table := _by_its_ends(text, path, options)):
+        return table
+    require_memory(40 * size, *what, host=True)
+    return _table(text, path, options)[0]
+
+
+def _table(text: str, path: Path, options: Options) -> tuple[Table, str | None]:
     lines: list[tuple[int, str]] = []
-    comments: list[str] = []
+    comments: list[tuple[int, str]] = []
     for number, line in _logical_lines(text):
         if mark := _COMMENT.match(line):
-            comments += [line[mark.end() :]] * (not lines)
+            comments += [(number, line[mark.end() :])] * (
+                len(lines) < 50 and bool(line[mark.end() :].strip())
+            )
         elif line.strip() and not re.fullmatch(r'"?sep=."?\s*', line):
             lines.append((number, line))
     if not lines:
@@ -85,8 +104,63 @@ def read_text(path: Path, options: Options) -> Table:
     rows = _split(lines, delimiter)
     if delimiter is None and len(wide := re.split(r"\s{2,}|\t", lines[0][1].strip())) == usual_width(rows):
         rows[0] = (rows[0][0], [text.strip('"') for text in wide])  # names with single spaces in them
-    comment = _split([(0, comments[-1])], delimiter)[0][1] if comments else []
-    return from_rows(rows, comment, delimiter, options.decimal)
+    header = [cells for number, cells in _split(comments, delimiter) if number < lines[0][0]]
+    return from_rows(rows, header, delimiter, options), delimiter
+
+
+def _by_its_ends(text: str, path: Path, options: Options) -> Table | None:
+    """A long file's layout from its two ends, and the rows between by Arrow. None on any surprise."""
+    from pyarrow import ArrowInvalid, float64, string
+    from pyarrow import csv as arrow
+    from pyarrow.compute import utf8_trim_whitespace
+
+    start, stop = text.find("\n", _END) + 1, text.rfind("\n", 0, -_END) + 1
+    if not 0 < start < stop:
+        return None
+    try:
+        ends, delimiter = _table(text[:start] + text[stop:], path, options)
+    except ValueError:  # the whole file's line numbers are needed to report it
+        return None
+    middle, before = text[start:stop].encode(), text.count("\n", 0, start)
+    if delimiter is None:
+        middle = _single_spaced(middle)
+    kinds = {f"f{i}": ends.kind(i) for i in range(len(ends.names))}
+    marks = [*(case(mark) for mark in MISSING for case in (str.lower, str.upper)), *map(str, options.missing)]
+    types = {name: float64() if kind == "number" else string() for name, kind in kinds.items()}
+    try:
+        rows = arrow.read_csv(
+            io.BytesIO(middle),
+            arrow.ReadOptions(column_names=list(kinds)),
+            arrow.ParseOptions(delimiter=delimiter or " ", ignore_empty_lines=False),
+            arrow.ConvertOptions(column_types=types, null_values=marks, decimal_point=ends.decimal),
+        )
+        outer = [
+            numbers(cells, ends.decimal, "") if kind == "number" else cells.to_numpy()
+            for cells, kind in zip(ends.columns, kinds.values(), strict=True)
+        ]
+    except (ArrowInvalid, ValueError):
+        return None
+    lines = ends.columns[0].index.to_numpy()
+    head = int((lines <= before).sum())
+    if (
+        not 0 < head < len(lines)
+        or re.search(rb"\n[\s,;|]*\n|\n *[#%]", middle)
+        or rows.num_rows != middle.count(b"\n")
+    ):
+        return None
+    index = pd.Index(
+        np.insert(lines + rows.num_rows * (lines > before), head, before + 1 + np.arange(rows.num_rows))
+    )
+    inner = [(c if c.type == float64() else utf8_trim_whitespace(c)).to_numpy() for c in rows.columns]
+    parts = (np.concatenate([own[:head], more, own[head:]]) for own, more in zip(outer, inner, strict=True))
+    return dataclasses.replace(ends, columns=[pd.Series(part, index, part.dtype) for part in parts])
+
+
+def _single_spaced(data: bytes) -> bytes:
+    data = data.replace(b"\t", b" ").replace(b"\r", b"")
+    while b"  " in data:
+        data = data.replace(b"  ", b" ")
+    return data.replace(b"\n ", b"\n").replace(b" \n", b"\n").lstrip(b" ")
 
 
 def _logical_lines(text: str) -> list[tuple[int, str]]:
