@@ -2,8 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# On a machine with an NVIDIA driver, install the JAX that can use it.
-CUDA := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: *\(1[23]\)\..*/,cuda\1/p')
+# On a machine with an NVIDIA driver, install the JAX that can use it. Its CUDA 13 build needs SM 7.5 or later.
+DRIVER := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA \(UMD \)\{0,1\}Version *: *\([0-9]*\)\..*/\2/p' | head -1)
+OLDEST_SM := $(shell nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/null | tr -d . | sort -n | head -1)
+CUDA := $(shell [ 0$(DRIVER) -lt 12 ] || { [ $(DRIVER)0 -ge 130 ] && [ "$(OLDEST_SM)" -ge 75 ] 2>/dev/null && echo ,cuda13 || echo ,cuda12; })
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
 EXAMPLES := tests/test_manual.py tests/test_experiments.py
 TESTS ?= tests $(addprefix --ignore ,$(EXAMPLES))

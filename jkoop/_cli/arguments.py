@@ -21,7 +21,9 @@ def _numbers(text: str) -> list[int]:
 
 
 def _add_common(command: Any) -> None:
-    command.add_argument("file", help="CSV, TSV or other text, Excel, Parquet, .npy, .npz, .mat or WAV")
+    command.add_argument(
+        "file", help="CSV, TSV or other text, Excel, Parquet, .npy, .npz, .mat, WAV, NetCDF or HDF5"
+    )
     command.add_argument(
         "--column",
         action="append",
@@ -77,6 +79,8 @@ def parser() -> argparse.ArgumentParser:
 
     demo = commands.add_parser("demo", help="simulate Lorenz, fit it and draw the model", allow_abbrev=False)
     demo.add_argument("--plot", default="jkoop-demo.png", metavar="FILE", help="where to write the figure")
+
+    commands.add_parser("info", help="print versions, devices and precision, and any trouble with the GPU")
 
     analyze = commands.add_parser("analyze", help="list the modes of a recorded signal", allow_abbrev=False)
     analyze.add_argument(

@@ -13,6 +13,7 @@ import jax
 from .._support.status import JkoopWarning
 from . import actions
 from .arguments import parser
+from .info import report
 
 
 def _start_quickly() -> None:
@@ -39,6 +40,9 @@ def _cache_folder() -> Path | None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
+    if arguments.command == "info":
+        print(report(jax.config.values["jax_enable_x64"]))
+        return 0
     jax.config.update("jax_enable_x64", True)
     _start_quickly()
     if hasattr(sys.stdout, "reconfigure"):
