@@ -8,7 +8,7 @@ from jaxtyping import Complex
 
 from .._fit.identify import Screened, identify
 from .._model.model import Model
-from .._numerics.namespace import using_numpy
+from .._numerics.namespace import using_numpy, xp
 from .._record.record import Record
 from .._search.autoregression import Autoregression
 from .._search.breaks import bounds_between
@@ -66,7 +66,7 @@ class Sieve:
 
     def in_data_units(self, values: Values, first: int = 0) -> Values:
         with using_numpy():
-            data = self.screened.scaling.undo(values + self.screened.means, first + np.arange(len(values)))
+            data = self.screened.scaling.undo(values + self.screened.means, first + xp.arange(len(values)))
         return np.asarray(data, self.screened.record.dtype)
 
     def line_rates(self, parts: list[Values]) -> Rates:

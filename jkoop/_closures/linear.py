@@ -56,7 +56,7 @@ class LinearClosure(Closure):
         return 1 + self.differenced
 
     def forecast(self, histories: Histories, steps: int) -> Forecasts:
-        assert self.reflections is not None and self.orders is not None
+        assert self.reflections is not None and self.orders is not None and self.mean is not None
         past = xp.diff(histories[:, -self.memory :], int(self.differenced), 1) - self.mean
         reflections = self.reflections[: past.shape[1]]
         taps = _predictors(reflections, self.orders)

@@ -17,6 +17,7 @@ from .._estimators.estimator import Estimator
 from .._hankel.problem import HankelProblem, on_record
 from .._model.assemble import truncate
 from .._numerics.dispatch import numpy_or_jit
+from .._numerics.namespace import xp
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._search.screening import Values
@@ -41,13 +42,13 @@ def _project(problem: HankelProblem, basis: Basis, estimator: Estimator, dt: Any
 
 @numpy_or_jit
 def _unclosed(projection: Projection, basis: Basis, estimator: Estimator, rank: Any) -> Unclosed:
-    filters, moments, active, _ = truncate(projection, basis, rank, np.array(True))
+    filters, moments, active, _ = truncate(projection, basis, rank, xp.array(True))
     step = estimator.estimate(filters, moments, active).step(moments.scales, active)
     return Unclosed(filters.weights * active, step.astype(moments.gram.dtype), filters.samples[-1] * active)
 
 
 @numpy_or_jit
-def _fitted(closure: Closure, analysis: Any, values: Values, longest: int) -> Closure:
+def _fitted(closure: Closure, analysis: Any, values: Any, longest: int) -> Closure:
     return closure.fitted(analysis, values, longest)
 
 
@@ -108,17 +109,17 @@ class Families:
         leads = min(self.validation.leads, max(period // 2, 4), 100)
         for delays in self.nonlinear_windows():
             analysis = self._analysis(self.cut, delays)
-            every = closure.candidates(analysis, self.values[: self.cut])
+            every = closure.candidates(analysis, xp.asarray(self.values[: self.cut]))
             scores = every.scores(self.validation, leads)
             tried += [(score, delays, index, every) for index, score in enumerate(scores)]
         best = sorted(tried, key=lambda one: one[:3])[:KEPT]
 
         def refit() -> Closure:
             windows = {delays for _, delays, _, _ in best}
-            every = {n: closure.candidates(self._analysis(None, n), self.values) for n in windows}
-            return KernelClosure.pooled([every[n].taken(np.array([index])) for _, n, index, _ in best])
+            every = {n: closure.candidates(self._analysis(None, n), xp.asarray(self.values)) for n in windows}
+            return KernelClosure.pooled([every[n].taken(xp.array([index])) for _, n, index, _ in best])
 
-        pooled = KernelClosure.pooled([every.taken(np.array([index])) for _, _, index, every in best])
+        pooled = KernelClosure.pooled([every.taken(xp.array([index])) for _, _, index, every in best])
         return Candidate(pooled, refit, (best[0][1], self._analysis(self.cut, best[0][1]).shape[2]))
 
     def given(self, closure: Closure, delays: int | None, now: bool = True) -> Candidate:

@@ -16,7 +16,7 @@ from .._model.model import Model
 from .._model.origin import Origin
 from .._numerics.dispatch import concrete, is_tracing
 from .._numerics.linalg import channel_weights, phase
-from .._numerics.namespace import using_numpy
+from .._numerics.namespace import using_numpy, xp
 from .._numerics.tolerances import EPSILON
 from .._record.record import Record
 from .._search.screening import Values
@@ -85,7 +85,7 @@ class SnapshotSpan(NamedTuple):
             # A search may have given the components gains, which the channels cannot have.
             assert (scaling.gain == 1).all()
             frame = Frame(model.dt, filters.half_width, model.delays, model.delays, channels)
-            samples, signs = end_positive(self.on_channels(filters.samples, 1), frame)
+            samples, signs = end_positive(xp.asarray(self.on_channels(filters.samples, 1)), frame)
             modes = self.on_channels(spectrum.modes, 1)
             turns = phase(modes @ channel_weights(channels, modes.dtype)).conj()
             moments = model.moments.transformed(np.diag(signs))

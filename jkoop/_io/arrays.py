@@ -81,7 +81,7 @@ def from_arrays(entries: dict[str, Entry], path: Path, options: Options) -> Any:
         scalars[key] if key in _STEPS else 1 / scalars[key] for key in (*_STEPS, *_RATES) if scalars.get(key)
     ]
     sampling = Sampling(steps[0]) if steps else None
-    shapes = {name: shape for name, shape in shapes.items() if shape and min(shape)}
+    shapes = {name: shape for name, shape in shapes.items() if shape and 0 not in shape}
     times = _named(shapes, options.time) or [
         n for n in shapes if TIME_NAME.fullmatch(_leaf(n)) and len(shapes[n]) == 1
     ]
@@ -112,7 +112,8 @@ def from_arrays(entries: dict[str, Entry], path: Path, options: Options) -> Any:
             sampling,
         )
     length = length or max(shapes[name][0] for name in data)
-    names, units, columns = [], [], []
+    names, units = [], []
+    columns: list[np.ndarray] = []
     for name, shape in shapes.items():
         turned = (
             len(shape) == 2 and shape[0] != length == shape[1] and any(shapes[n] == (length,) for n in times)

@@ -64,7 +64,7 @@ def householder_qr(matrix: Inexact[Array, "rows columns"]) -> tuple[Array, Array
     """A thin QR from plain products, so that `vmap` runs a whole batch in each step."""
     (rows, columns), index = matrix.shape, xp.arange(len(matrix))
     if rows <= max(_BATCHED_QR_ROWS, columns):
-        return tuple(xp.linalg.qr(matrix))
+        return xp.linalg.qr(matrix)[:2]
 
     def reflected(target: Array, normal: Array) -> Array:
         return target - 2 * xp.outer(normal, normal.conj() @ target)

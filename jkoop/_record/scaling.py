@@ -4,15 +4,16 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._numerics.control import add, stop_gradient
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import safe_divide, safe_sqrt, squared
-from .._numerics.namespace import xp
+from .._numerics.namespace import using_numpy, xp
 from .._numerics.tolerances import ROUND_OFF
-from .source import Piece, Source
+from .source import InMemory, Piece, Source
 
 T = TypeVar("T")
 
@@ -141,3 +142,13 @@ def scaled(
         gain = xp.where(spread > ROUND_OFF(unit) * size, spread, xp.where(size > 0, size, 1))
     scaling = Scaling(unit, offset, slope, gain, choice)
     return Scaled(source, scaling, starts, source.length, source.channels, source.dtype), finite
+
+
+def scaled_on_host(
+    measured: Any, values: Any, starts: Any, preprocess: Preprocess
+) -> tuple[Scaling, Inexact[np.ndarray, "time channels"]]:
+    """The scaling of the `measured` samples, and `values` in its units."""
+    with using_numpy():
+        scaling = scaled(InMemory(xp.asarray(measured), 1), starts, preprocess)[0].scaling
+        numbers = sample_numbers(xp.arange(len(values)), starts)
+        return scaling, np.asarray(scaling.apply(xp.asarray(values), numbers))

@@ -130,7 +130,7 @@ def _dated_axis(index: Any) -> TimeAxis:
         unit = (
             (*fit, "ns")[0] if start == start.floor("s") else "ns" if index.unit == "ns" or not fit else "us"
         )
-        lags = np.round(offsets * (np.timedelta64(1, "s") / np.timedelta64(1, unit))).astype(f"m8[{unit}]")
+        lags = np.round(offsets * (np.timedelta64(1, "s") / np.array(1, f"m8[{unit}]"))).astype(f"m8[{unit}]")
         times = (start.as_unit(unit) + pd.TimedeltaIndex(lags)).rename(index.name)
         return _in_unit(times, index.unit)
 

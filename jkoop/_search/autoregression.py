@@ -40,7 +40,7 @@ class Autoregression(NamedTuple):
                 math.sqrt(_LEAST_INNOVATION * len(rows)) * np.eye(most + 1),
             ]
         )
-        triangle = np.linalg.qr(rows, mode="r")
+        triangle = np.asarray(np.linalg.qr(rows, mode="r"))
         errors = np.cumsum(np.abs(triangle[::-1, -1]) ** 2)[::-1]
         order = int(np.argmin(len(rows) / 2 * np.log(errors) + np.arange(most + 1) * np.log(len(rows))))
         weights = np.linalg.solve(triangle[:order, :order], triangle[:order, -1])

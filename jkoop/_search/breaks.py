@@ -18,7 +18,8 @@ _MOST_BREAKS = 12
 
 def kicks(values: Values, floor: Float[np.ndarray, " channels"]) -> list[Break]:
     """Bursts in the errors of a long autoregression."""
-    order, found = min(96, len(values) // 16), []
+    order = min(96, len(values) // 16)
+    found: list[Break] = []
     if order < 4 or np.isnan(values).mean() > 1 / (2 * order):
         return []
     for _ in range(2):  # the second filter is fitted without the first one's bursts
@@ -33,7 +34,8 @@ def kicks(values: Values, floor: Float[np.ndarray, " channels"]) -> list[Break]:
 
 
 def _bursts(errors: Float[np.ndarray, " time"], memory: int) -> list[Break]:
-    widths, threshold, found = 2 ** np.arange(7), math.log(len(errors)) + 8, []
+    widths, threshold = 2 ** np.arange(7), math.log(len(errors)) + 8
+    found: list[Break] = []
     while len(found) <= _MOST_BREAKS:
         sums = np.append(0, np.cumsum(errors))
         means = np.array(

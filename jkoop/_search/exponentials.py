@@ -106,7 +106,8 @@ def optimise(
     longest, samples = max(map(len, parts)), sum(part.size for part in parts)
     fits, damping = [LinearFit.of(part, rates) for part in parts], 1e-6
     for _ in range(steps if len(rates) > 1 else 0):
-        curvature, gradient = map(sum, zip(*(fit.newton_system() for fit in fits), strict=True))
+        systems = zip(*(fit.newton_system() for fit in fits), strict=True)
+        curvature, gradient = (np.sum(terms, 0) for terms in systems)
         before = misfit(fits)
         for _ in range(5):
             trial = rates + np.append(0, scaled_inverse(curvature[1:, 1:], damping) @ gradient[1:])

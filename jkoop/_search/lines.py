@@ -90,8 +90,8 @@ def peaks(parts: list[Values]) -> Rates:
             spectrum = np.fft.fft(np.nan_to_num(part[:reach]) * taper, size, 0)
             power += (np.abs(spectrum) ** 2).sum(1) / max((taper**2).sum(), 1e-300)
         tall = power > detection_threshold(length, channels * len(parts))
-        tall = np.flatnonzero(tall & (power >= np.roll(power, 1)) & (power > np.roll(power, -1)))
-        for at in tall[np.argsort(-power[tall])[:40]]:
+        peaks = np.flatnonzero(tall & (power >= np.roll(power, 1)) & (power > np.roll(power, -1)))
+        for at in peaks[np.argsort(-power[peaks])[:40]]:
             found.append((power[at], complex(-decay, 2 * np.pi * ((at / size + 0.5) % 1 - 0.5))))
     # A peak has side lobes, and shows in the other filters too.
     kept: list[tuple[float, complex]] = []

@@ -87,7 +87,8 @@ def _lines_and_breaks(parts: list[Values], poles: list[Pole], floor: np.ndarray)
         widths = np.minimum(-10 * broad.real, 0.1 * np.abs(broad.imag))
         return np.append(rates[~(np.abs(rates.imag[:, None] - broad.imag) < widths).any(1)], centres)
 
-    lines, breaks = find_lines(parts, seeds(parts), floor), []
+    lines = find_lines(parts, seeds(parts), floor)
+    breaks: list[Break] = []
     if len(parts) > 1:
         return lines, breaks
     rough = joined(np.zeros(1, complex), _main_peaks(parts[0], centres), length // 10, real)
@@ -137,7 +138,8 @@ def _main_peaks(values: Values, poles: Rates) -> Rates:
     """Rough rates for up to six peaks, with a pole's own rate where it has one."""
     power, length = Periodogram.of([values]).power, len(values)
     smooth = np.convolve(np.tile(power, 2), [0.25, 0.5, 1, 0.5, 0.25], "same")[2 : length + 2]
-    speeds, found = 2 * np.pi * np.roll(np.fft.fftfreq(length), -2), []
+    speeds = 2 * np.pi * np.roll(np.fft.fftfreq(length), -2)
+    found: list[complex] = []
     level = 20 * np.median(smooth)
     smooth[(np.abs(speeds) * length < 15) | ((speeds < 0) & (not np.iscomplexobj(values)))] = 0
     level = max(level, smooth.max() / 100)
