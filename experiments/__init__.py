@@ -8,6 +8,7 @@ PAPER = ("linear", "van_der_pol", "off_attractor", "schrodinger", "lorenz", "con
 STUDIES = (
     "identification",
     "competitions",
+    "closed_lorenz",
     "smallest_window",
     "learned_bases",
     "forecasts",

@@ -15,6 +15,10 @@ CLAIMS = {
     "competitions": lambda n: (
         n["tides"]["RMS"] < 0.2 and n["m4_hourly"]["MASE"] < n["m4_hourly"]["seasonal naive"]
     ),
+    "closed_lorenz": lambda n: (
+        n["SVD, kernel"]["histogram distance"][0] < 0.1
+        and abs(n["SVD, kernel"]["switch rate over the true one"][0] - 1) < 0.1
+    ),
     "smallest_window": lambda n: n["2tau for 0.001"] == pytest.approx([2.18, 2.18]),
     "learned_bases": lambda n: n["Lorenz"]["floor"] < n["Lorenz"]["learned"][0] < 0.6 * n["Lorenz"]["SVD"][0],
     "forecasts": lambda n: n["El Niño 1+2 (°C)"]["jkoop"][0] < 2.2,  # the record's own spread

@@ -52,27 +52,36 @@ def _features(coordinates: Array, centres: Array, gamma: Array) -> Float[Array, 
     return xp.concatenate([coordinates, ones, xp.exp(left @ right.swapaxes(-1, -2))], -1)
 
 
+def _median(members: Array) -> Array:
+    ordered = xp.sort(members, 0)
+    return (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+
+
 class KernelClosure(Closure):
     """A closed-form nonlinear fit: ridge regression of the next sample on Gaussians of the coordinates.
 
     It suits chaos and other low-dimensional dynamics, with a rank of up to about eight. Forecasts stay
     within 5% of the record's range, so it cannot follow a trend. Settings that are left out are tried on
-    the last fifth of the record, and the forecast is the median of the best five.
+    the last fifth of the record, and each step is the median of the best five.
 
     Attributes:
         gamma: The Gaussians are exp(−gamma · distance²), where the coordinates have unit total variance.
         ridge: The penalty on the squared weights, beside the mean square error.
         centres: How many Gaussians, centred on evenly spread windows of the record.
+        horizon: Up to so many steps, forecast by the median of the five whole trajectories instead. That errs
+            less once they diverge, but leaves the attractor. `fit` sets it to its own `horizon`.
     """
 
     gamma: Float[Array, ""] | float | None = None
     ridge: Float[Array, ""] | float | None = None
     centres: int = eqx.field(static=True, default=200)
+    horizon: int = eqx.field(static=True, default=0)
     regressors: Regressors | None = None
     bounds: Float[Array, "2 channels"] | None = None
 
     def __check_init__(self) -> None:
         whole_number(self.centres, "centres")
+        whole_number(self.horizon, "horizon", least=0)
         if any(isinstance(value, int | float) and not value > 0 for value in (self.gamma, self.ridge)):
             raise ValueError(
                 "KernelClosure's gamma and ridge must be positive. Leave them out to choose them."
@@ -157,8 +166,17 @@ class KernelClosure(Closure):
         return validation.score(like(self._each(histories, steps), histories))
 
     def forecast(self, histories: Histories, steps: int) -> Forecasts:
-        ordered = xp.sort(self._each(histories, steps), 0)
-        return like((ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2, histories)
+        regressors, bounds, early = self.regressors, self.bounds, min(steps, self.horizon)
+        assert regressors is not None and bounds is not None
+
+        def predict(windows: Array) -> Array:
+            return _median(regressors(xp.broadcast_to(windows, (len(regressors.gamma), *windows.shape))))
+
+        parts = [_median(self._each(histories, early))] if early else []
+        if steps > early or not parts:
+            windows = as_real(histories[:, -self.memory :]).reshape(len(histories), -1)
+            parts.append(roll_out(predict, windows, bounds, steps)[:, early:])
+        return like(xp.concatenate(parts, 1), histories)
 
     def _each(self, histories: Histories, steps: int) -> Float[Array, "members origins steps channels"]:
         assert self.regressors is not None and self.bounds is not None

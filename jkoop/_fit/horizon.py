@@ -22,12 +22,11 @@ from .._model.diagnose import with_notes
 from .._model.fields import Intervals
 from .._model.model import Model
 from .._numerics.dispatch import should_compile
-from .._numerics.namespace import using_numpy
+from .._numerics.namespace import using_numpy, xp
 from .._numerics.threads import serial_blas
 from .._numerics.tolerances import HALF_THE_DIGITS
 from .._record.record import Record
-from .._record.scaling import Preprocess, sample_numbers, scaled
-from .._record.source import InMemory
+from .._record.scaling import Preprocess, scaled_on_host
 from .._settings.gaps import filled
 from .._support.limits import require_memory
 from .._support.status import JkoopWarning, Status, warn
@@ -64,14 +63,12 @@ def fit_for_horizon(
     with warnings.catch_warnings(action="ignore", category=JkoopWarning), serial_blas():
         has_gaps = np.isnan(record.values).any(1).sum() >= len(record.lengths)
         whole = filled(record, delays or max(2, min(longest // 8, 200)), None) if has_gaps else record
+        values = scaled_on_host(record.values, whole.values, record.starts, preprocess)[1]
         with using_numpy():
-            values = np.asarray(whole.values)
-            scaling = scaled(InMemory(np.asarray(record.values), 1), record.starts, preprocess)[0].scaling
-            values = np.asarray(scaling.apply(values, sample_numbers(np.arange(len(values)), record.starts)))
             values, present = values[-_MOST_SAMPLES:], ~np.isnan(record.values[-_MOST_SAMPLES:]).any(1)
             cut = len(values) - min(max(len(values) // 5, 2 * horizon), len(values) // 4)
             leads, reach = min(horizon, (len(values) - cut) * 3 // 4), delays or min(longest, cut) // 3
-            validation = Validation.of(values, cut, reach, leads, _ORIGINS)
+            validation = Validation.of(xp.asarray(values), cut, reach, leads, _ORIGINS)
             measured = np.take(present, validation.ends[:, None] + np.arange(leads), mode="clip")
             validation = validation._replace(scored=validation.scored & measured)
         if not validation.scored.any():
@@ -102,11 +99,13 @@ def fit_for_horizon(
     return _with_skill(with_notes(model, 0, notes), families, forecasts)
 
 
-def _candidates(families: Families, closure: Closure | None, linear: Candidate) -> list[Candidate]:
+def _candidates(
+    families: Families, closure: Closure | None, linear: Candidate, horizon: int
+) -> list[Candidate]:
     if closure is None:
-        return [linear, *families.autoregressions(), families.kernels(KernelClosure())]
+        return [linear, *families.autoregressions(), families.kernels(KernelClosure(horizon=horizon))]
     if isinstance(closure, KernelClosure):
-        return [families.kernels(closure)]
+        return [families.kernels(dataclasses.replace(closure, horizon=horizon))]
     windows = families.nonlinear_windows()
     return [families.given(closure, windows[len(windows) // 2] if closure.uses_coordinates else None)]
 
@@ -116,11 +115,12 @@ def _choose(
 ) -> tuple[list[Closure], np.ndarray, np.ndarray, tuple[int, int]]:
     """The closures to average, their weights, their held-out forecasts, and the delays and rank."""
     linear = families.linear_model()
-    candidates = _candidates(families, closure, linear)
-    forecasts = np.array([families.forecasts(one.closure) for one in candidates])
-    scores = np.asarray(families.validation.score(forecasts), float)
+    candidates = _candidates(families, closure, linear, horizon)
+    forecasts: Any = np.array([families.forecasts(one.closure) for one in candidates])
+    scores = np.asarray(families.validation.score(forecasts)).astype(np.float64)
     exact = closure is None and scores[0] < 100 * HALF_THE_DIGITS(forecasts) * np.nanstd(families.values)
-    order, chosen = [0] if exact else np.argsort(scores), {}
+    order = [0] if exact else np.argsort(scores).tolist()
+    chosen: dict[int, Closure] = {}
     for index in order:
         if chosen and (scores[min(chosen, key=scores.__getitem__)] / scores[index]) ** _SHARPNESS < 0.1:
             break
@@ -151,16 +151,16 @@ def _runs_away(closure: Closure, families: Families, horizon: int, score: float)
 
 def _intervals(model: Model, record: Record, errors: np.ndarray, span: int, horizon: int) -> Intervals:
     """Past the leads that were scored, the widths grow as a random walk's, up to the record's spread."""
-    values = np.asarray(record.values)
     with using_numpy():
-        widths = half_widths(np.asarray(as_real(errors)), span, _LEVEL)
+        values = xp.asarray(record.values)
+        widths = half_widths(np.asarray(as_real(xp.asarray(errors))), span, _LEVEL)
         size = np.resize(np.asarray(model.scaling.unit) * np.asarray(model.scaling.gain), widths.shape[1])
         growth = np.sqrt(np.arange(len(widths) + 1, horizon + 1) / len(widths))[:, None]
         ceiling = np.maximum(widths[-1], 2.5 * np.nanstd(as_real(values), 0) / size)
-        widths = like(np.vstack([widths, np.minimum(widths[-1] * growth, ceiling)]) * size, values)
+        reach = like(xp.vstack([widths, np.minimum(widths[-1] * growth, ceiling)]) * size, values)
     with warnings.catch_warnings(action="ignore", category=JkoopWarning):
         centre = np.asarray(model.forecast(values, horizon))
-    bounds = np.stack([centre - widths, centre + widths], -1).astype(centre.dtype)
+    bounds = np.stack([centre - reach, centre + reach], -1).astype(centre.dtype)
     unknown = np.full((model.rank, 2), np.nan, model.dt.dtype)
     return Intervals(_LEVEL, *jax.device_put([unknown, unknown, bounds]))
 
@@ -173,7 +173,10 @@ def _with_skill(model: Model, families: Families, forecasts: np.ndarray) -> Mode
             validation.histories(season or 1), np.nanmean(early, 0), season, validation.leads
         )
         errors = {name: float(validation.errors(one).mean()) for name, one in naive.items()}
-        own, name = float(validation.errors(forecasts).mean()), min(errors, key=errors.__getitem__)
+        own, name = (
+            float(validation.errors(xp.asarray(forecasts)).mean()),
+            min(errors, key=errors.__getitem__),
+        )
     exact = own < 100 * HALF_THE_DIGITS(model.dt) * np.nanmax(np.abs(early))
     note = (
         f"its held-out error is {own / errors[name]:.2g} of the {name}'s"
