@@ -20,15 +20,14 @@ from .._numerics.namespace import using_numpy, xp
 from .._numerics.threads import serial_blas
 from .._numerics.tolerances import EPSILON, HALF_THE_DIGITS, ROUND_OFF
 from .._record.record import Record
-from .._record.scaling import Preprocess, Scaling, sample_numbers, scaled
-from .._record.source import InMemory
+from .._record.scaling import Preprocess, Scaling, scaled_on_host
 from .._search.breaks import split
 from .._search.exponentials import LinearFit, Rates
 from .._search.lines import partners_of
 from .._search.merging import Mode
 from .._search.screening import Values, block_means, find_spikes, principal_directions, without_padding
 from .._search.search import Findings, find_modes
-from .._settings.gaps import filled_if_needed
+from .._settings.gaps import filled, needs_filling
 from .._support.status import Status, warn
 
 SHORTEST_SEARCHED = 12
@@ -63,10 +62,8 @@ def screen(record: Record, preprocess: Preprocess, longest_window: int | None = 
         for sample, channel, median in spikes:
             measured[sample, channel] = median
         record = record.with_values(measured.astype(record.dtype))
-    with using_numpy():
-        scaling = scaled(InMemory(measured, 1), record.starts, preprocess)[0].scaling
-        values = np.asarray(scaling.apply(measured, sample_numbers(np.arange(len(measured)), record.starts)))
-    padded = [np.isnan(without_padding(part)) for part in record.split(measured)]
+    scaling, values = scaled_on_host(measured, measured, record.starts, preprocess)
+    padded = [np.isnan(without_padding(np.asarray(part))) for part in record.split(measured)]
     for part, padding in zip(record.split(values), padded, strict=True):
         part[padding] = np.nan
     count = (
@@ -133,7 +130,8 @@ def identify(screened: Screened, findings: Findings, dt: Any, origin: Origin, de
     with using_numpy(), serial_blas():
         rates, shapes, trusted = _shapes(screened, findings, origin.real)
         delays = delays or _window(screened, rates, shapes, findings.decimation, origin.real)[0]
-    record, was_filled = filled_if_needed(record, delays, len(rates))
+    was_filled = bool(needs_filling(record, delays, len(rates)))
+    record = filled(record, delays, len(rates)) if was_filled else record
     partners = partners_of(rates, origin.real)
     leaders = np.minimum(partners, np.arange(len(rates)))
 
@@ -153,6 +151,7 @@ def identify(screened: Screened, findings: Findings, dt: Any, origin: Origin, de
     rule = Instrumental() if driven else Refined()
     model = on_record(_model, record, delays, screened.scaling.choice, *arguments, rule, origin)
     notes = [*screened.notes, *_reasons(findings, len(rates), delays)]
+    notes += ["gaps filled for the amplitudes and residuals; the rates rest on measured samples"] * was_filled
     return with_notes(model, Status.GAPS_FILLED * was_filled, notes)
 
 
@@ -181,8 +180,8 @@ def _shapes(screened: Screened, findings: Findings, real: bool) -> tuple[Rates, 
     for mode in findings.modes:
         twin = [mode._replace(rate=mode.rate.conjugate())] if real and mode.rate.imag % np.pi else []
         modes += [mode, *twin]
-    rates, trusted, windows = zip(*modes, strict=True)
-    rates, trusted, driven = np.array(rates), np.array(trusted), np.array([bool(w) for w in windows])
+    rates, trusted = np.array([mode.rate for mode in modes]), np.array([mode.trusted for mode in modes])
+    driven = np.array([mode.driven for mode in modes])
     parts = split(screened.parts[0], findings.breaks) if findings.breaks else screened.parts
     parts = [part for part in parts if (~np.isnan(part).any(1)).sum() > 3]
     fits = [LinearFit.of(part[np.isnan(part).any(1).argmin() :], rates[~driven]) for part in parts]
