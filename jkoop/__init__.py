@@ -37,6 +37,7 @@ from ._hankel.operator import HankelOperator
 from ._model.fields import Intervals
 from ._model.inputs import StateSpace
 from ._model.model import Model
+from ._model.observable import Observable
 from ._record.resample import resample
 from ._record.scaling import Preprocess
 from ._settings.gaps import fill_gaps
@@ -62,7 +63,7 @@ if TYPE_CHECKING:
     from ._learn.run import Run
     from .systems._simulate import simulate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # These are loaded on first use, because Diffrax, Optax, pandas and Matplotlib are slow to import.
 _MODULES = ("baselines", "losses", "plot", "systems", "theory")
@@ -110,6 +111,7 @@ __all__ = [
     "Network",
     "NeuralClosure",
     "NonGrowing",
+    "Observable",
     "Polynomials",
     "Preprocess",
     "Projection",

@@ -1,5 +1,7 @@
 """What training minimises. Each loss is quadratic in the data, so it costs the same for any length."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import equinox as eqx
@@ -7,7 +9,7 @@ from jaxtyping import Array, Float, Inexact
 
 from ._filters.filters import Filters
 from ._numerics.control import scan
-from ._numerics.linalg import adjoint, regress, squared
+from ._numerics.linalg import adjoint, regress, safe_sqrt, squared
 from ._numerics.matrix_functions import expm
 from ._numerics.namespace import xp
 
@@ -25,7 +27,7 @@ class Examples(eqx.Module):
     future: Inexact[Array, "horizon channels examples"]
 
 
-__all__ = ["Examples", "closure", "forecast", "reconstruction"]
+__all__ = ["Examples", "closure", "forecast", "forecast_and_closure", "reconstruction"]
 
 Loss = Callable[[Filters, Examples], Float[Array, ""]]
 
@@ -35,7 +37,20 @@ def _coordinates(filters: Filters, windows: Array) -> Inexact[Array, "rank examp
 
 
 def forecast(filters: Filters, examples: Examples) -> Float[Array, ""]:
-    """The mean square error of the model's own forecasts, from 1 to `horizon` samples ahead."""
+    """The mean square error of the model's own forecasts, from 1 to `horizon` samples ahead.
+
+    Args:
+        filters: The filters on trial.
+        examples: The record's windows, and what follows each.
+
+    Returns:
+        The error, over the samples' mean square.
+
+    Example:
+        ```python
+        run = jkoop.learn(np.cos(0.3 * np.arange(200)), delays=20, rank=2, loss=jkoop.losses.forecast)
+        ```
+    """
     return forecast_by(expm(filters.slope_matrix()), filters, examples)
 
 
@@ -50,6 +65,18 @@ def closure(filters: Filters, examples: Examples) -> Float[Array, ""]:
     """The one-step misfit of w′ = K w, with the coordinates whitened.
 
     Without that, filters that see nothing of the signal would score best.
+
+    Args:
+        filters: The filters on trial.
+        examples: The record's windows, and what follows each.
+
+    Returns:
+        The misfit, over the coordinates' mean square.
+
+    Example:
+        ```python
+        run = jkoop.learn(np.cos(0.3 * np.arange(200)), delays=20, rank=2, loss=jkoop.losses.closure)
+        ```
     """
     now = _coordinates(filters, examples.windows)
     later = _coordinates(filters, xp.concatenate([examples.windows[1:], examples.future[:1]]))
@@ -57,6 +84,40 @@ def closure(filters: Filters, examples: Examples) -> Float[Array, ""]:
     return xp.trace(regress(misfit @ adjoint(misfit), now @ adjoint(now))).real / len(now)
 
 
+def forecast_and_closure(filters: Filters, examples: Examples) -> Float[Array, ""]:
+    """The geometric mean of `forecast` and `closure`, for forecasts that keep the signal's frequencies.
+
+    A step must gain as large a share on one as it loses on the other, so there is no weight to choose.
+
+    Args:
+        filters: The filters on trial.
+        examples: The record's windows, and what follows each.
+
+    Returns:
+        That mean.
+
+    Example:
+        ```python
+        loss = jkoop.losses.forecast_and_closure
+        run = jkoop.learn(np.cos(0.3 * np.arange(200)), delays=20, rank=2, loss=loss)
+        ```
+    """
+    return safe_sqrt(forecast(filters, examples) * closure(filters, examples))
+
+
 def reconstruction(filters: Filters, examples: Examples) -> Float[Array, ""]:
-    """The mean square of what the filters miss of each window. The SVD basis is its minimum."""
+    """The mean square of what the filters miss of each window. The SVD basis is its minimum.
+
+    Args:
+        filters: The filters on trial.
+        examples: The record's windows, and what follows each.
+
+    Returns:
+        That mean square, over the samples'.
+
+    Example:
+        ```python
+        run = jkoop.learn(np.cos(0.3 * np.arange(200)), delays=20, rank=2, loss=jkoop.losses.reconstruction)
+        ```
+    """
     return squared(filters.samples @ _coordinates(filters, examples.windows) - examples.windows).sum(2).mean()

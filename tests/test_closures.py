@@ -10,7 +10,7 @@ from statsmodels.regression.linear_model import burg
 
 import jkoop
 
-from .support import close, noise, rms, tones
+from .support import close, miss, noise, rms, tones, worst_period
 
 slow = pytest.mark.slow
 CLOSURES = {
@@ -220,3 +220,30 @@ def test_second_derivatives_through_fit_match_differences():
 
     second = (frequency(1e-3) - 2 * frequency(0.0) + frequency(-1e-3)) / 1e-6
     close(jax.jit(jax.jacfwd(jax.grad(frequency)))(0.0), second, 1e-4)
+
+
+def slow_manifold(start):
+    """x′ = −0.2x and y′ = x² − y, in closed form. With x², it is linear, with rates −0.2, −0.4 and −1."""
+    t, curve = 0.1 * np.arange(40), start[0] ** 2 / 0.6
+    fast = (start[1] - curve) * np.exp(-t) + curve * np.exp(-0.4 * t)
+    return np.stack([start[0] * np.exp(-0.2 * t), fast], 1)
+
+
+def test_a_learned_observable_finds_the_slow_manifold_and_is_saved(tmp_path):
+    held_out, *trials = map(slow_manifold, np.random.default_rng(0).uniform(-1, 1, (61, 2)))
+    run = jkoop.learn(trials, 0.1, delays=2, rank=3, horizon=10, observable=jkoop.Observable(1))
+    assert miss(run.model.eigenvalues, [-0.2, -0.4, -1]) < 0.01
+    jkoop.save(tmp_path / "observable", run.observable)
+    lifted = jkoop.load(tmp_path / "observable")(held_out[:2])
+    close(run.model.forecast(lifted, 38)[:, :2], held_out[2:], 0.01)
+    with pytest.raises(ValueError, match="channels"):
+        run.model.forecast(held_out, 5)
+
+
+@pytest.mark.slow
+def test_a_loss_that_forecasts_the_tides_better_and_keeps_their_periods(data):
+    past, future = (jkoop.read(data / f"tides_la_jolla_{n}.csv", "Verified (ft)") for n in (2018, 2019))
+    run = jkoop.learn(past, delays=720, rank=24, loss=jkoop.losses.forecast_and_closure, steps=200)
+    assert worst_period(np.abs(run.model.periods)) < 1e-3
+    table = jkoop.compare({"learned": run.model, "SVD": run.svd_model}, future, horizon=144).table()
+    assert table["forecast_error"].idxmin() == "learned"

@@ -37,12 +37,14 @@ class Perceptron(eqx.Module):
     biases: tuple[Array, ...]
 
     @staticmethod
-    def of(sizes: list[int], key: PRNGKeyArray, dtype: Any) -> "Perceptron":
-        """It starts at zero, so that a closure starts as its linear part."""
+    def of(sizes: list[int], key: PRNGKeyArray, dtype: Any, last_gain: float = 0) -> "Perceptron":
+        """By default it starts at zero, so that a closure starts as its linear part."""
         shapes, keys = list(itertools.pairwise(sizes)), jax.random.split(key, (len(sizes) - 1, 2))
         weights = [jax.random.normal(k[0], s, dtype) / s[0] ** 0.5 for k, s in zip(keys, shapes, strict=True)]
         biases = [jax.random.normal(k[1], s[1:], dtype) / 2 for k, s in zip(keys, shapes, strict=True)]
-        return Perceptron((2 * weights[0], *weights[1:-1], 0 * weights[-1]), (*biases[:-1], 0 * biases[-1]))
+        return Perceptron(
+            (2 * weights[0], *weights[1:-1], last_gain * weights[-1]), (*biases[:-1], 0 * biases[-1])
+        )
 
     def __call__(self, x: Array) -> Array:
         for weight, bias in zip(self.weights[:-1], self.biases, strict=False):
@@ -58,6 +60,18 @@ class _Partitioned(eqx.Module):
 
     def __call__(self, x: Array) -> Array:
         return eqx.combine(self.parameters, self.rest)(x)
+
+
+def checked_network(network: Any, example: Array, outputs: int) -> Any:
+    """The user's network as a pytree of arrays, if it takes the example to so many outputs."""
+    wrapped = _Partitioned(*eqx.partition(network, eqx.is_inexact_array))
+    try:
+        shape = jax.eval_shape(lambda x: wrapped(x), example).shape
+    except (TypeError, ValueError) as error:
+        shape = str(error)
+    if shape != (outputs,):
+        raise ValueError(f"The network must take {example.shape} to {(outputs,)}, and gave: {shape}")
+    return network if isinstance(network, Perceptron | _Partitioned) else wrapped
 
 
 class Batches(NamedTuple):
@@ -83,7 +97,7 @@ class Descent(NamedTuple):
     best: Any
     best_loss: Float[Array, ""]
     diverged: Bool[Array, ""]
-    count: Int[Array, ""]
+    steps_taken: Int[Array, ""]
 
     @staticmethod
     def start(parameters: Any, optimizer: Any, dtype: Any) -> "Descent":
@@ -103,22 +117,29 @@ def default_optimizer() -> Any:
 
 def descend(
     state: Descent,
-    closure_of: Callable[[Any], "NeuralClosure"],
+    forecaster_of: Callable[[Any], Any],
     batches: Batches,
     optimizer: Any,
     key: PRNGKeyArray,
     steps: int,
+    batch_size: int = _BATCH,
 ) -> tuple[Descent, tuple[Array, Array]]:
-    """Each step scores the parameters, and then moves them down the logarithm of one batch's loss."""
+    """Each step scores the parameters, and then moves them down the logarithm of one batch's loss.
+
+    `forecaster_of` turns parameters into anything with a method `loss(windows)`.
+    """
     import optax
 
     def step(state: Descent, _: None) -> tuple[Descent, tuple[Array, Array]]:
-        batch = batches.training.at(jax.random.uniform(jax.random.fold_in(key, state.count), (_BATCH,)))
+        batch = batches.training.at(
+            jax.random.uniform(jax.random.fold_in(key, state.steps_taken), (batch_size,))
+        )
 
         def objective(parameters: Any) -> tuple[Array, tuple[Array, Array]]:
-            closure = closure_of(parameters)
-            loss = closure.loss(batch)
-            return jnp.log(loss + LOSS_FLOOR(loss)), (loss, stop_gradient(closure).loss(batches.validation))
+            forecaster = forecaster_of(parameters)
+            loss = forecaster.loss(batch)
+            validated = stop_gradient(forecaster).loss(batches.validation)
+            return jnp.log(loss + LOSS_FLOOR(loss)), (loss, validated)
 
         (value, losses), gradient = jax.value_and_grad(objective, has_aux=True)(state.parameters)
         update = optax.with_extra_args_support(optimizer).update
@@ -129,7 +150,7 @@ def descend(
             diverged, state[:2], (optax.apply_updates(state.parameters, changes), memory)
         )
         best = optax.tree.where(losses[1] < state.best_loss, (state.parameters, losses[1]), state[2:4])
-        return Descent._make([*moved, *best, diverged, state.count + 1]), losses
+        return Descent._make([*moved, *best, diverged, state.steps_taken + 1]), losses
 
     return jax.lax.scan(step, state, length=steps)
 
@@ -173,8 +194,10 @@ class NeuralClosure(Closure):
         horizon = max(1, min(self.horizon, (longest - delays) // 4))
         last = len(values) - jnp.isnan(values[::-1]).any(1).argmin()
         cut, index = jnp.maximum(last * 4 // 5, delays + horizon), jnp.arange(len(values))[:, None]
-        parts = (jnp.where(kept, values, jnp.nan) for kept in (index < cut, index >= cut - delays - horizon))
-        batches = Batches.of(*parts, delays, horizon)
+        early, late = (
+            jnp.where(kept, values, jnp.nan) for kept in (index < cut, index >= cut - delays - horizon)
+        )
+        batches = Batches.of(early, late, delays, horizon)
         placed = self.placed(real_projection(analysis, values), batches)
         start = Descent.start(placed.first_network(keys[0]), default_optimizer(), placed.size.dtype)
         constant, batches = stop_gradient((placed, batches))
@@ -200,27 +223,19 @@ class NeuralClosure(Closure):
             return Perceptron.of(
                 [len(self.mean), *[self.width] * self.depth, len(self.size)], key, self.size.dtype
             )
-        network = _Partitioned(*eqx.partition(self.network, eqx.is_inexact_array))
-        try:
-            shape = jax.eval_shape(lambda x: network(x), self.mean).shape
-        except (TypeError, ValueError) as error:
-            shape = str(error)
-        if shape != self.size.shape:
-            raise ValueError(
-                f"The network must take {self.mean.shape} to {self.size.shape}, and gave: {shape}"
-            )
-        return self.network if isinstance(self.network, Perceptron | _Partitioned) else network
+        return checked_network(self.network, self.mean, len(self.size))
 
     def with_network(self, network: Any) -> Self:
         return dataclasses.replace(self, network=network)
 
     def loss(self, windows: Windows) -> Float[Array, ""]:
         """The mean square error of rolled-out forecasts, over the variance of what they forecast."""
+        assert self.bounds is not None
         forecasts = roll_out(self._predict, windows.past, self.bounds, windows.future.shape[1])
         return safe_divide(((forecasts - windows.future) ** 2).mean(), windows.future.var((0, 1)).mean())
 
     def _predict(self, windows: Float[Array, "origins rows"]) -> Array:
-        assert self.readout is not None
+        assert self.readout is not None and self.projection is not None and self.mean is not None
         inputs = windows @ self.projection - self.mean
         return inputs @ self.readout[:-1] + self.readout[-1] + self.size * jax.vmap(self.network)(inputs)
 
@@ -230,5 +245,6 @@ class NeuralClosure(Closure):
         return self.projection.shape[-2] // self.size.shape[-1]
 
     def forecast(self, histories: Histories, steps: int) -> Forecasts:
+        assert self.bounds is not None
         windows = as_real(histories[:, -self.memory :]).reshape(len(histories), -1)
         return like(roll_out(self._predict, windows, self.bounds, steps), histories)

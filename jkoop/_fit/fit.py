@@ -27,7 +27,6 @@ from .._numerics.threads import serial_blas
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._record.sharded import shares_of
-from .._settings.aliases import BasisLike, RecordLike, StepLike
 from .._settings.arguments import (
     as_basis,
     as_closure,
@@ -40,6 +39,7 @@ from .._settings.arguments import (
 from .._settings.gaps import filled_if_needed
 from .._settings.rank import GavishDonoho, RankRule, choose_rank, rank_by_correlation
 from .._solvers.solver import Solver
+from .._support.aliases import BasisLike, RecordLike, StepLike
 from .._support.limits import require_memory, whole_number
 from .._support.status import Status, warn
 from .automatic import choose_settings, in_memory_and_concrete

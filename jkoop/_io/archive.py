@@ -4,6 +4,8 @@ The names below and those classes' field names are the format. Before changing e
 convert older trees in `load`.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import io
 import json
@@ -41,6 +43,7 @@ from .._filters.sampled import SampledFilters
 from .._hankel.moments import Moments
 from .._model.fields import InputTerms, Intervals
 from .._model.model import Model
+from .._model.observable import Observable
 from .._model.origin import Origin
 from .._model.spectrum import Spectrum, is_exact
 from .._numerics.dispatch import numpy_or_eager
@@ -61,16 +64,32 @@ _CLOSURES = (LinearClosure, KernelClosure, Regressors, NeuralClosure, Perceptron
 # A field that was renamed keeps its first name in files.
 _STORED_NAMES = {"mode_mask": "genuine"}
 _CLASSES: dict[str, Any] = {
-    kind.__name__: kind for kind in (*_PARTS, *_FILTERS, *_FAMILIES, *_ESTIMATORS, *_CLOSURES)
+    kind.__name__: kind for kind in (*_PARTS, *_FILTERS, *_FAMILIES, *_ESTIMATORS, *_CLOSURES, Observable)
 }
 # How a damaged or foreign file shows itself, from the zip to the classes' own checks.
 _UNSOUND = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 _MISSHAPEN = (AttributeError, LookupError, TypeError, ValueError)
 
 
-def save(path: str | os.PathLike[str], model: Model | Baseline) -> None:
-    """Write a model to one file, which holds no pickle. An existing file is replaced whole or not at all."""
-    if not isinstance(model, Model | Baseline):
+def save(path: str | os.PathLike[str], model: Model | Baseline | Observable) -> None:
+    """Write a model to one file, which holds no pickle.
+
+    An existing file is replaced whole or not at all.
+
+    Args:
+        path: Where to write. By custom it ends in `.jkoop`.
+        model: A `Model`, a baseline or a trained `Observable`.
+
+    Raises:
+        TypeError: If it holds code of your own, such as a basis function or a network.
+
+    Example:
+        ```python
+        model = jkoop.fit(np.cos(0.3 * np.arange(200)), delays=20, rank=2)
+        jkoop.save("tone.jkoop", model)
+        ```
+    """
+    if not isinstance(model, Model | Baseline | Observable):
         raise TypeError(
             f"save(path, model) takes a model, not a {type(model).__name__}. Pass run.model or grid.best()."
         )
@@ -108,8 +127,25 @@ def _fields(kind: Any) -> dict[str, str]:
     return {_STORED_NAMES.get(field.name, field.name): field.name for field in dataclasses.fields(kind)}
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read a model that `save` wrote, in this release or any earlier one. It runs no code from the file."""
+def load(path: str | os.PathLike[str]) -> Model | Baseline | Observable:
+    """Read what `save` wrote, in this release or any earlier one. It runs no code from the file.
+
+    Args:
+        path: The file.
+
+    Returns:
+        What was saved.
+
+    Raises:
+        ValueError: If the file is damaged, is not a model, or is from a newer release.
+
+    Example:
+        ```python
+        model = jkoop.fit(np.cos(0.3 * np.arange(200)), delays=20, rank=2)
+        jkoop.save("tone.jkoop", model)
+        print(jkoop.load("tone.jkoop"))
+        ```
+    """
     path = Path(path)
     with path.open("rb") as file:
         try:
@@ -125,7 +161,8 @@ def load(path: str | os.PathLike[str]) -> Any:
                 model = _decode(_from_format_1(tree) if manifest["format"] == 1 else tree, archive, path)
             if isinstance(model, Model) and manifest["format"] == 1:
                 model = _judged_without_record(model)
-            if model is not None and model.eigenvalues.shape[-1:] != model.step.shape[-1:]:
+            sound = model is None or isinstance(model, Observable)
+            if not sound and model.eigenvalues.shape[-1:] != model.step.shape[-1:]:
                 raise ValueError("its arrays do not match")
         except TooLargeError:
             raise
@@ -145,7 +182,7 @@ def _from_format_1(node: Any) -> Any:
     """Format 2 has instruments, a verdict on each mode, closures, and more about the record."""
     if not isinstance(node, dict) or "class" not in node:
         return node
-    added = {
+    added: dict[str, dict[str, Any]] = {
         "Moments": {"lagged": None},
         "Spectrum": {"trusted": None},
         "Origin": {"basis": "HankelSVD", "index": [], "shape": None, "absent": None, "padded": False},

@@ -26,7 +26,8 @@ class ClosedState(NamedTuple):
 
     family: AnalyticBasis
     learned: Descent
-    fixed: Descent
+    fixed: Descent | None
+    """The same network's training on the SVD's filters."""
 
     @property
     def diverged(self) -> Array:
@@ -38,7 +39,7 @@ class ClosedState(NamedTuple):
 
     @property
     def best(self) -> AnalyticBasis:
-        return _moved(self.family, self.learned.best[0])
+        return moved(self.family, self.learned.best[0])
 
 
 class ClosedProblem(NamedTuple):
@@ -69,7 +70,7 @@ def _batches(reference: Model, parts: list[Array], starts: Array, horizon: int) 
     return Batches.of(values[0], values[-1], reference.delays, horizon)
 
 
-def _moved(family: AnalyticBasis, moves: list[Array]) -> AnalyticBasis:
+def moved(family: AnalyticBasis, moves: list[Array]) -> AnalyticBasis:
     reals, rebuild = as_reals(family)
     return rebuild([start + _FILTER_PACE * move for start, move in zip(reals, moves, strict=True)])
 
@@ -88,8 +89,9 @@ def train_closed(
     """Both closures start alike and see the same batches."""
 
     def closure_of(parameters: Any) -> NeuralClosure:
-        return problem.on_family(_moved(state.family, parameters[0])).with_network(parameters[1])
+        return problem.on_family(moved(state.family, parameters[0])).with_network(parameters[1])
 
+    assert state.fixed is not None
     settings = (problem.batches, optimizer, problem.key, steps)
     learned, losses = descend(state.learned, closure_of, *settings)
     fixed, _ = descend(state.fixed, problem.on(problem.svd_filters).with_network, *settings)
@@ -98,6 +100,7 @@ def train_closed(
 
 @compiled
 def _closures(state: ClosedState, problem: ClosedProblem) -> tuple[NeuralClosure, NeuralClosure]:
+    assert state.fixed is not None
     learned = problem.on_family(state.best).with_network(state.learned.best[1])
     return learned, problem.on(problem.svd_filters).with_network(state.fixed.best)
 

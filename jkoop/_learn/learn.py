@@ -1,5 +1,7 @@
 """`learn`: checks, the starting filters, and the loop in compiled stages."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal
@@ -8,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._bases.analytic import AnalyticBasis, OnSamples
@@ -24,18 +27,21 @@ from .._model.assemble import fit_problem
 from .._model.closed import with_closure
 from .._model.diagnose import with_notes
 from .._model.model import Model
+from .._model.observable import Observable
 from .._numerics.dispatch import concrete, numpy_or_jit
 from .._numerics.namespace import xp
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaling
 from .._settings.arguments import as_basis, as_closure, origin_of, window
 from .._settings.gaps import filled_if_needed
+from .._support.aliases import BasisLike, RecordLike, StepLike
 from .._support.limits import whole_number
 from .._support.progress import progress_bar
 from .._support.status import Status, warn
 from ..losses import Examples, Loss, forecast, forecast_by, reconstruction
 from .closed import ClosedProblem, closed_models, first_closed_state, train_closed
 from .examples import examples_of
+from .lifted import LiftedProblem, first_lift, first_lifted_state, train_lifted
 from .run import Run
 from .split import default_horizon, split_record
 from .start import initial_filters, sized_for_record
@@ -46,23 +52,24 @@ _OF_THE_RECORD = Status.GAPS_FILLED | Status.RANK_REDUCED | Status.TOO_FEW_DELAY
 
 
 def learn(
-    y: Any,
-    dt: Any = None,
+    y: RecordLike,
+    dt: StepLike | None = None,
     *,
     delays: int | None = None,
     tau: float | None = None,
     rank: int,
     horizon: int | None = None,
-    basis: Any = None,
-    start: Any | Literal["random"] = None,
+    basis: BasisLike | None = None,
+    start: BasisLike | Literal["random"] | None = None,
     loss: Loss = forecast,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     steps: int = 1000,
     validation: float | None = None,
     preprocess: Preprocess | None = None,
     key: PRNGKeyArray | None = None,
     resume: Run | None = None,
     closure: Closure | None = None,
+    observable: Observable | None = None,
     progress: bool | None = None,
 ) -> Run:
     """Train filters that stay smooth and orthonormal, with K tied to them as ⟨φ_j, φ_k′⟩.
@@ -94,6 +101,7 @@ def learn(
         closure: A `NeuralClosure` is trained together with the filters, in minibatches, on the error of
             forecasts rolled out to the horizon. The optimiser is then Adam by default, and K is the
             coordinates' regression. Any other closure is fitted once the filters are trained.
+        observable: An `Observable` to train in front of the filters, in the same way.
         progress: Whether to show a progress bar. By default, after two seconds.
 
     Returns:
@@ -128,10 +136,14 @@ def learn(
     if loss is reconstruction:
         horizon, validation = 0, validation or 0
     neural = closure if isinstance(as_closure(closure), NeuralClosure) else None
-    if neural and loss is not forecast:
-        raise ValueError("A NeuralClosure is trained on its own forecasts, so leave loss out.")
+    if (neural or observable) and loss is not forecast:
+        raise ValueError("A NeuralClosure or an Observable is trained on forecasts, so leave loss out.")
+    if observable is not None:
+        if closure is not None or preprocess is not None:
+            raise ValueError("An Observable makes a linear model, so leave closure and preprocess out.")
+        measured, (observable, record) = record, first_lift(observable, record)
     if optimizer is None:
-        optimizer = default_optimizer() if neural else DEFAULT_OPTIMIZER
+        optimizer = default_optimizer() if neural or observable else DEFAULT_OPTIMIZER
     keys = jax.random.split(jax.random.key(0) if key is None else key)
 
     check_size(record, delays, rank)
@@ -146,8 +158,11 @@ def learn(
     problem = TrainingProblem(examples[0], examples[1], dt, reference.rank, loss)
 
     closed = ClosedProblem.of(neural, parts, reference, problem, keys[1]) if neural else None
+    lifted = LiftedProblem.of(observable, parts, problem, keys[1]) if observable else None
 
     def fresh_state(family: AnalyticBasis) -> Any:
+        if lifted:
+            return first_lifted_state(family, lifted, optimizer)
         if closed:
             return first_closed_state(family, closed, optimizer)
         return first_state(family, optimizer, dt.dtype)
@@ -167,16 +182,19 @@ def learn(
             )
 
     def advance(state: Any, steps: int) -> tuple[Any, Any]:
-        return (
-            train_closed(state, closed, optimizer, steps)
-            if closed
-            else train(state, problem, optimizer, steps)
-        )
+        if lifted:
+            return train_lifted(state, lifted, optimizer, steps)
+        if closed:
+            return train_closed(state, closed, optimizer, steps)
+        return train(state, problem, optimizer, steps)
 
     state, losses = _train_in_stages(advance, state, problem, steps, progress)
     training, validated = (jnp.concatenate(part) for part in zip(*history, *losses, strict=True))
 
-    rule = Regression() if closed else Derivative()
+    if lifted:
+        observable = lifted.trained(state)
+        whole = whole.with_values(observable.lift(jnp.asarray(whole.values)[:, : measured.channels]))
+    rule = Regression() if closed or lifted else Derivative()
     settings = (dt, None, problem.rank, OnSamples(state.best), rule, svd_model.origin)
     model = on_record(_fit_as_trained, whole, delays, reference.scaling.choice, reference.scaling, *settings)
     model = dataclasses.replace(model, status=model.status | (svd_model.status & _OF_THE_RECORD.value))
@@ -192,18 +210,22 @@ def learn(
             "the default optimiser."
         )
     elif (
-        not closed and loss is forecast and start is None and resume is None and isinstance(family, Learnable)
+        not (closed or lifted or resume)
+        and loss is forecast
+        and start is None
+        and isinstance(family, Learnable)
     ):
         _warn_if_outdone(model, reference, problem.training)
-    if closed:  # a closure suits only the offsets and gains that it was trained under
+    if closed or lifted:  # a network suits only the offsets and gains that it was trained under
         settings = (dt, None, problem.rank, HankelSVD(), svd_model.rule, svd_model.origin)
         svd_model = on_record(
             _fit_as_trained, whole, delays, reference.scaling.choice, reference.scaling, *settings
         )
+    if closed:
         model, svd_model = closed_models(state, closed, model, svd_model)
     elif closure:
         model, svd_model = (with_closure(one, closure, whole) for one in (model, svd_model))
-    return Run(model, svd_model, training, validated, diverged, state)
+    return Run(model, svd_model, training, validated, diverged, state, observable)
 
 
 def _fit_as_trained(problem: HankelProblem, scaling: Scaling, *settings: Any) -> Model:

@@ -3,6 +3,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._model.model import Model
+from .._model.observable import Observable
 from .._numerics.dispatch import concrete
 from .._support.text import cell, html_table, text_table
 from .closed import ClosedState
@@ -18,6 +19,7 @@ class Run(eqx.Module):
         losses: The training loss before each step.
         validation_losses: The loss on the validation stretch before each step.
         diverged: Whether training blew up. `model` is then the best from before that.
+        observable: The trained `Observable`, if one was given. Both models are then of the lifted record.
     """
 
     model: Model
@@ -26,6 +28,7 @@ class Run(eqx.Module):
     validation_losses: Float[Array, " steps"]
     diverged: Bool[Array, ""]
     state: TrainingState | ClosedState
+    observable: Observable | None = None
 
     def __repr__(self) -> str:
         return text_table(*self._describe())

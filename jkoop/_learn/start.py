@@ -67,6 +67,7 @@ def _enough_terms(family: Polynomials | Waves, reference: Model) -> int | None:
     least = Polynomials.least_terms(delays, -(-reference.rank // reference.channels))
     # Past about 5√N terms, a series swings wildly between the samples at the window's ends.
     most = min(delays, family.terms or max(least, min(int(5 * delays**0.5), _MOST_TERMS)))
+    sigma = sigma / sigma.max()  # so that no square overflows
     windows = (samples * sigma / np.linalg.norm(sigma)).reshape(delays, -1)
     places = np.linspace(-1, 1, delays)
     if isinstance(family, Waves):
