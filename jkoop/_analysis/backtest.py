@@ -1,5 +1,7 @@
 """Forecasts and their errors from every origin of a record."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +20,7 @@ from .._numerics.control import sequential_map, slices
 from .._numerics.dispatch import concrete, numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import using_numpy, xp
 from .._record.record import Record
+from .._support.aliases import RecordLike
 from .._support.limits import require_memory, whole_number
 from .._support.text import cell, html_table, text_table
 
@@ -48,14 +51,32 @@ class Backtest(eqx.Module):
 
         return pd.DataFrame(self._rms(), pd.RangeIndex(1, self.errors.shape[1] + 1, name="lead"))
 
-    def interval(self, forecast: Any, level: float = 0.9) -> Inexact[Array, "steps ... 2"]:
-        """Bounds around a new forecast by the same model, from these errors. They must be held-out ones."""
+    def interval(self, forecast: RecordLike, level: float = 0.9) -> Inexact[Array, "steps ... 2"]:
+        """Bounds around a new forecast by the same model, from these errors, which must be held-out ones.
+
+        Args:
+            forecast: From `model.forecast`, of up to `horizon` steps.
+            level: The probability that each interval should cover.
+
+        Returns:
+            The forecast's shape, and a last axis with both ends.
+
+        Raises:
+            ValueError: If the forecast is longer than the horizon.
+
+        Example:
+            ```python
+            y = np.cos(0.3 * np.arange(400)) + 0.2 * np.random.default_rng(0).normal(size=400)
+            model = jkoop.fit(y[:200], delays=20, rank=2)
+            bounds = jkoop.backtest(model, y, horizon=5, first=200).interval(model.forecast(y, 5))
+            ```
+        """
         centre, errors = np.asarray(forecast), np.asarray(self.errors)
         if not 0 < level < 1 or len(centre) > errors.shape[1] or centre.shape[1:] != errors.shape[2:]:
             raise ValueError(f"Pass a forecast of shape up to {errors.shape[1:]}, and a level such as 0.9.")
-        errors = errors.reshape(*errors.shape[:2], -1)
         with using_numpy():
-            widths = like(half_widths(np.asarray(as_real(errors)), len(errors), level), errors)
+            flat = xp.asarray(errors).reshape(*errors.shape[:2], -1)
+            widths = like(xp.asarray(half_widths(np.asarray(as_real(flat)), len(flat), level)), flat)
         widths = widths[: len(centre)].reshape(centre.shape)
         return jax.device_put(np.stack([centre - widths, centre + widths], -1).astype(errors.dtype))
 
@@ -86,7 +107,7 @@ def rms_by_lead(errors: np.ndarray) -> Float[np.ndarray, " horizon"]:
 
 def backtest(
     model: Model,
-    y: Any,
+    y: RecordLike,
     *,
     horizon: int,
     first: int | None = None,

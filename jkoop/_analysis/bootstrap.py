@@ -1,5 +1,7 @@
 """Intervals from refitting to the model's own signal plus resampled residuals."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import warnings
@@ -28,6 +30,7 @@ from .._numerics.linalg import adjoint, nan_unless, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.threads import serial_blas
 from .._record.record import Record
+from .._support.aliases import RecordLike
 from .._support.limits import require_memory, whole_number
 from .._support.status import JkoopWarning, Status
 from .refine import refine
@@ -36,7 +39,7 @@ from .sieve import Sieve, sieve_draws
 
 def bootstrap(
     model: Model,
-    y: Any,
+    y: RecordLike,
     *,
     key: PRNGKeyArray | None = None,
     draws: int = 200,
@@ -60,6 +63,19 @@ def bootstrap(
         level: The probability that each interval should cover.
         steps: How many samples after `y` get an interval. These include the noise of the samples themselves.
         block: Resample blocks of this length, whatever the noise. By default the cube root of the length.
+
+    Returns:
+        The model, with `intervals` set.
+
+    Raises:
+        ValueError: If the model has inputs or came from `select`, or if `steps` is given for a closed model.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(400)) + 0.2 * np.random.default_rng(0).normal(size=400)
+        model = jkoop.bootstrap(jkoop.fit(y, delays=20, rank=2), y, draws=50)
+        print(model.intervals.frequencies)
+        ```
     """
     record = checked_record(model, y)
     draws, steps = whole_number(draws, "draws", least=2), whole_number(steps, "steps", least=0)

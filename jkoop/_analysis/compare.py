@@ -1,5 +1,7 @@
 """Models side by side on held-out data."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +13,7 @@ from .._hankel.blocks import chunk_samples
 from .._model.apply import checked_record, coordinates, first_sample, reconstruction
 from .._model.model import Model
 from .._record.record import Record
+from .._support.aliases import RecordLike
 from .._support.limits import whole_number
 from .backtest import forecasts_from, rms_by_lead, shared_reach, whole_origins
 
@@ -45,7 +48,25 @@ class Comparison:
 
 
 def principal_angles(first: Model, second: Model) -> Float[np.ndarray, " rank"]:
-    """The angles in radians between two models' spans of filters, largest first."""
+    """The angles in radians between two models' spans of filters, largest first.
+
+    Args:
+        first: A model.
+        second: Another, with the same delays and channels.
+
+    Returns:
+        One angle for each coordinate of the smaller model. Zero is a direction that both hold.
+
+    Raises:
+        ValueError: If the delays or the channels differ.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(200))
+        svd, legendre = (jkoop.fit(y, delays=8, rank=2, basis=b) for b in (None, jkoop.Legendre()))
+        print(jkoop.principal_angles(svd, legendre))
+        ```
+    """
     from scipy.linalg import subspace_angles
 
     if (first.delays, first.channels) != (second.delays, second.channels):
@@ -55,7 +76,9 @@ def principal_angles(first: Model, second: Model) -> Float[np.ndarray, " rank"]:
     )
 
 
-def compare(models: Mapping[str, Model], y: Any, *, horizon: int, start: int | None = None) -> Comparison:
+def compare(
+    models: Mapping[str, Model], y: RecordLike, *, horizon: int, start: int | None = None
+) -> Comparison:
     """Score models on a record that none of them was fitted to.
 
     The table has RMS forecast and reconstruction errors in the data's units, the relative closure error,
@@ -66,6 +89,20 @@ def compare(models: Mapping[str, Model], y: Any, *, horizon: int, start: int | N
         y: The held-out record.
         horizon: How many samples ahead to forecast, from up to 1000 origins that all the models share.
         start: As for `Model.forecast`.
+
+    Returns:
+        A `Comparison`, which prints as a table.
+
+    Raises:
+        TypeError: If `models` is not a mapping of models without inputs.
+        ValueError: If the record is shorter than the longest window and the horizon.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(400)) + 0.2 * np.random.default_rng(0).normal(size=400)
+        models = {f"{n} delays": jkoop.fit(y[:300], delays=n, rank=2) for n in (10, 40)}
+        print(jkoop.compare(models, y[300:], horizon=10))
+        ```
     """
     if (
         not isinstance(models, Mapping)

@@ -1,5 +1,7 @@
 """Optimized DMD: eigenvalues moved until sums of exponentials fit the whole record best."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax
@@ -18,11 +20,12 @@ from .._numerics.dispatch import compiled, concrete
 from .._numerics.linalg import adjoint, regress, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import OPTIMUM
+from .._support.aliases import RecordLike
 from .._support.limits import require_memory
 from .._support.status import Status, flag, warn
 
 
-def refine(model: Model, y: Any, *, max_steps: int = 100) -> Model:
+def refine(model: Model, y: RecordLike, *, max_steps: int = 100) -> Model:
     """Improve a model's eigenvalues by variable projection, with Levenberg–Marquardt.
 
     For damped tones in white noise this is the maximum-likelihood estimate. It does not suit signals
@@ -32,6 +35,18 @@ def refine(model: Model, y: Any, *, max_steps: int = 100) -> Model:
         model: Where to start. Its frequencies should be right to within a cycle over the record.
         y: The record. Gaps are skipped, and each trajectory has amplitudes of its own.
         max_steps: The most steps to take.
+
+    Returns:
+        A new `Model`, with the same window and rank.
+
+    Raises:
+        ValueError: If the model has inputs, or the record does not suit it.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(400)) + 0.2 * np.random.default_rng(0).normal(size=400)
+        print(jkoop.refine(jkoop.fit(y, delays=20, rank=2), y).eigenvalues)
+        ```
     """
     require_modes(model)
     record = checked_record(model, y)

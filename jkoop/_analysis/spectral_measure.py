@@ -1,6 +1,6 @@
 """A record's spectral measure, split into lines and a density."""
 
-from typing import Any
+from __future__ import annotations
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from .._record.scaling import Preprocess
 from .._search.exponentials import LinearFit
 from .._search.lines import with_conjugates
 from .._search.vector_autoregression import VectorAutoregression
+from .._support.aliases import RecordLike, StepLike
 
 
 class SpectralMeasure(eqx.Module):
@@ -37,7 +38,9 @@ class SpectralMeasure(eqx.Module):
     time_unit: str | None = eqx.field(static=True, default=None)
 
 
-def spectral_measure(y: Any, dt: Any = None, frequencies: ArrayLike | None = None) -> SpectralMeasure:
+def spectral_measure(
+    y: RecordLike, dt: StepLike | None = None, frequencies: ArrayLike | None = None
+) -> SpectralMeasure:
     """The lines and the continuous part of a stationary record's Koopman spectrum.
 
     The lines are the steady, trusted modes that `fit` finds with no settings. The density is that of an

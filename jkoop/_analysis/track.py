@@ -1,5 +1,7 @@
 """Modes followed through moving segments of a record."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import equinox as eqx
@@ -20,6 +22,7 @@ from .._numerics.namespace import xp
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import as_basis, as_delays, as_estimator, as_preprocess, origin_of
+from .._support.aliases import BasisLike, RecordLike, StepLike
 from .._support.limits import require_memory, whole_number
 
 _MANY_SEGMENTS = 1000
@@ -61,14 +64,14 @@ class Track(SpectralAttributes):
 
 
 def track(
-    y: Any,
-    dt: Any = None,
+    y: RecordLike,
+    dt: StepLike | None = None,
     *,
     segment: int,
     hop: int | None = None,
     delays: int,
     rank: int,
-    basis: Any = None,
+    basis: BasisLike | None = None,
     estimator: Estimator | None = None,
     preprocess: Preprocess | None = None,
 ) -> Track:

@@ -1,5 +1,7 @@
 """Overlap-save: a record cut into overlapping blocks, each filtered by FFT."""
 
+from __future__ import annotations
+
 import contextlib
 import contextvars
 import dataclasses
@@ -22,7 +24,17 @@ _chosen_plan: contextvars.ContextVar[str | None] = contextvars.ContextVar("block
 
 @contextlib.contextmanager
 def block_plan(plan: Literal["cpu", "gpu"]) -> Iterator[None]:
-    """Use one back end's block sizes whatever the device, as when lowering for a GPU from a laptop."""
+    """Use one back end's block sizes whatever the device, as when lowering for a GPU from a laptop.
+
+    Args:
+        plan: "cpu" for small blocks in sequence, or "gpu" for large ones in batches.
+
+    Example:
+        ```python
+        with jkoop.block_plan("gpu"):
+            model = jkoop.fit(np.cos(0.3 * np.arange(200)), delays=20, rank=2)
+        ```
+    """
     if plan not in _CHUNK_SAMPLES:
         raise ValueError(f"The block plan must be 'cpu' or 'gpu', not {plan!r}.")
     token = _chosen_plan.set(plan)

@@ -1,5 +1,7 @@
 """`read`: from a file to a pandas object that `fit` takes."""
 
+from __future__ import annotations
+
 import os
 import re
 from collections.abc import Sequence
@@ -12,6 +14,7 @@ import pandas as pd
 from .._record.labelled import labelled_like
 from .._record.resample import resample as resampled
 from .._record.time_axis import time_axis, unit_named
+from .._support.aliases import RecordLike, StepLike
 from .._support.status import warn
 from .binary import READERS
 from .cells import is_number, numbers
@@ -34,8 +37,8 @@ def read(
     encoding: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     sheet: str | int | None = None,
-    resample: Any = None,
-) -> Any:
+    resample: StepLike | bool | None = None,
+) -> RecordLike:
     """Read a record from delimited text, Excel, Parquet, `.npy`, `.npz`, `.mat`, WAV, NetCDF or HDF5.
 
     NetCDF, HDF5, MATLAB 7.3 and fields need the `fields` extra. Error messages name the command's flags;

@@ -1,9 +1,12 @@
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from .._record.trajectory import as_array
+from .._support.aliases import RecordLike
 from . import apply, forecast, summary
 from .batch import members_table, pick, unpadded
 from .fields import ModelFields
@@ -29,12 +32,50 @@ class Model(ModelFields):
         closure: What makes the forecasts in place of `step`, or None.
     """
 
-    def coordinates(self, y: Any, *, start: int | None = None) -> Any:
-        """w = ⟨φ, window⟩ for each window of any record, (windows, rank). NaN where a window has a gap."""
+    def coordinates(self, y: RecordLike, *, start: int | None = None) -> RecordLike:
+        """The filters' outputs, w = ⟨φ, window⟩, for each window of a record.
+
+        Args:
+            y: Any record with the model's channels and step.
+            start: As for `forecast`.
+
+        Returns:
+            Shape (windows, rank). A window with a gap gives NaN.
+
+        Raises:
+            ValueError: If the record is shorter than a window, or has other channels or another step than the
+                model.
+
+        Example:
+            ```python
+            y = np.cos(0.3 * np.arange(200))
+            w = jkoop.fit(y, delays=20, rank=2).coordinates(y)
+            ```
+        """
         return apply.coordinates(self, y, start)
 
-    def eigenfunctions(self, y: Any, *, start: int | None = None) -> Any:
-        """The Koopman eigenfunctions along any record, (windows, rank). Of unit RMS on the fitted one."""
+    def eigenfunctions(self, y: RecordLike, *, start: int | None = None) -> RecordLike:
+        """The Koopman eigenfunctions along a record: the mixes of coordinates that each follow one mode.
+
+        Args:
+            y: Any record with the model's channels and step.
+            start: As for `forecast`.
+
+        Returns:
+            Shape (windows, rank), complex. Each has unit RMS on the fitted record.
+
+        Raises:
+            ValueError: If the record is shorter than a window, or has other channels or another step than the
+                model.
+
+        Example:
+            ```python
+            y = np.cos(0.3 * np.arange(200))
+            model = jkoop.fit(y, delays=20, rank=2)
+            psi = model.eigenfunctions(y)
+            assert np.allclose(psi[1:], psi[:-1] * model.discrete_eigenvalues)
+            ```
+        """
         self._check_eigenvectors()
         return apply.coordinates(self, y, start, modal=True)
 
@@ -47,28 +88,77 @@ class Model(ModelFields):
         """Σ w_j φ_j: the window that coordinates stand for, before `Preprocess` is undone."""
         return apply.windows(self, coordinates)
 
-    def reconstruct(self, y: Any, *, start: int | None = None) -> Any:
+    def reconstruct(self, y: RecordLike, *, start: int | None = None) -> RecordLike:
         """y as the kept coordinates see it, averaged over all the windows that hold each sample.
 
-        It has y's shape and layout, and is NaN where no whole window covers a sample. For `start`, see
-        `forecast`.
+        Args:
+            y: Any record with the model's channels and step.
+            start: As for `forecast`.
+
+        Returns:
+            y's shape and layout. It is NaN where no whole window covers a sample.
+
+        Raises:
+            ValueError: If the record is shorter than a window, or has other channels or another step than the
+                model.
+
+        Example:
+            ```python
+            y = np.cos(0.3 * np.arange(400)) + 0.2 * np.random.default_rng(0).normal(size=400)
+            denoised = jkoop.fit(y, delays=40, rank=2).reconstruct(y)
+            ```
         """
         return apply.reconstruct(self, y, start)
 
-    def forecast(self, history: Any, steps: int, *, inputs: Any = None, start: int | None = None) -> Any:
+    def forecast(
+        self, history: RecordLike, steps: int, *, inputs: RecordLike | None = None, start: int | None = None
+    ) -> RecordLike:
         """The next `steps` samples after `history`, in its layout.
 
         Args:
-            history: At least `delays` samples. Only the last window is used, and it may have gaps.
+            history: At least `delays` samples, which may have gaps. A closure can use more than a window.
             steps: How many samples to forecast.
             inputs: For a model fitted with inputs: their values over the history and then the steps.
             start: For a detrended model: the position of the history's first sample in the fitted record.
-                It can be left out if the history is all of that record, or more.
+                It can be left out if an index gives it, or if the history starts with that record.
+
+        Returns:
+            `steps` samples. A pandas or xarray history gives the same, labelled with the times ahead.
+
+        Raises:
+            ValueError: If the history is shorter than a window, or has other channels or another step than
+                the model, or if `inputs` or `start` is needed.
+
+        Example:
+            ```python
+            y = np.cos(0.3 * np.arange(200))
+            model = jkoop.fit(y[:150], delays=20, rank=2)
+            assert np.allclose(model.forecast(y[:150], 50), y[150:])
+            ```
         """
         return forecast.forecast(self, history, steps, inputs, start)
 
-    def forecast_at(self, history: Any, times: ArrayLike, *, start: int | None = None) -> Any:
-        """The signal at any `times` after the last sample of `history`, in the units of `dt`, as an array."""
+    def forecast_at(self, history: RecordLike, times: ArrayLike, *, start: int | None = None) -> RecordLike:
+        """The forecast at any times, on the grid of samples or between.
+
+        Args:
+            history: As for `forecast`.
+            times: Counted from the history's last sample, in the units of `dt`.
+            start: As for `forecast`.
+
+        Returns:
+            An array with a sample for each time.
+
+        Raises:
+            ValueError: As for `forecast`, or if the model has inputs.
+
+        Example:
+            ```python
+            y = np.cos(0.3 * np.arange(200))
+            model = jkoop.fit(y, delays=20, rank=2)
+            assert np.allclose(model.forecast_at(y, [0.5]), np.cos(0.3 * 199.5))
+            ```
+        """
         return forecast.forecast_at(self, history, times, start)
 
     def select(
@@ -92,12 +182,28 @@ class Model(ModelFields):
             band: The lowest and highest absolute frequency to keep.
             invert: Drop those modes, and keep the rest.
             trusted: True to keep only the modes that the record bears out.
+
+        Returns:
+            A `Model` of lower rank.
+
+        Raises:
+            ValueError: If no mode is left.
+
+        Example:
+            ```python
+            y = np.cos(0.3 * np.arange(300)) + 0.5 * np.sin(0.8 * np.arange(300))
+            slow = jkoop.fit(y, delays=30, rank=4).select(band=(0, 0.1))
+            ```
         """
         return select(self, keep, max_residual, min_amplitude, band, invert, trusted)
 
     def decompose(
-        self, y: Any, groups: Mapping[str, Any] | None = None, *, start: int | None = None
-    ) -> dict[str, Any]:
+        self,
+        y: RecordLike,
+        groups: Mapping[str, ArrayLike | tuple[float, float]] | None = None,
+        *,
+        start: int | None = None,
+    ) -> dict[str, RecordLike]:
         """Split a record into the parts that groups of modes explain. With "remainder" they add up to y.
 
         Args:
@@ -106,6 +212,19 @@ class Model(ModelFields):
                 "trend" has the modes with less than a cycle in the window, and "cycles" the others. What
                 `Preprocess` removed goes to "trend" if there is such a group, and otherwise to the remainder.
             start: As for `forecast`.
+
+        Returns:
+            Each group's part and the remainder, by name, in y's layout.
+
+        Raises:
+            ValueError: If the record is shorter than a window, or has other channels or another step than the
+                model.
+
+        Example:
+            ```python
+            y = np.cos(0.3 * np.arange(300)) + 0.5 * np.sin(0.8 * np.arange(300))
+            parts = jkoop.fit(y, delays=30, rank=4).decompose(y, {"slow": (0, 0.1), "fast": (0.1, 0.5)})
+            ```
         """
         return decompose(self, y, groups, start)
 
@@ -118,6 +237,15 @@ class Model(ModelFields):
 
         Args:
             points: Complex and continuous-time, like `eigenvalues`, in any shape.
+
+        Returns:
+            The residuals, in the shape of `points`.
+
+        Example:
+            ```python
+            model = jkoop.fit(np.cos(0.3 * np.arange(200)), delays=20, rank=2)
+            print(model.pseudospectrum([0.3j, 0.5j]))
+            ```
         """
         return pseudospectrum(self, as_array(points))
 
@@ -146,12 +274,37 @@ class Model(ModelFields):
         """Discrete-time (A, B, C, D) of a model with inputs, in the data's units.
 
         The state is the coordinates and the last `delays` inputs, and the response is exactly the model's.
-        With `minimal` it has `rank` entries, which is exact only if the system's order is no higher.
+
+        Args:
+            minimal: Give a state of `rank` entries, which is exact only if the system's order is no higher.
+
+        Returns:
+            A `StateSpace`, for python-control or `scipy.signal`.
+
+        Raises:
+            ValueError: If the model was fitted without inputs.
+
+        Example:
+            ```python
+            u = np.random.default_rng(0).normal(size=300)
+            y = np.convolve(u, 0.8 ** np.arange(300))[:300]
+            A, B, C, D = jkoop.fit(y, delays=4, rank=1, inputs=u).state_space(minimal=True)
+            ```
         """
         return state_space(self, minimal)
 
     def table(self) -> Any:
-        """The modes as a pandas table. On real data a conjugate pair is one row: the sinusoid."""
+        """Each mode's period, frequency, growth rate, damping ratio, amplitude, residual and verdict.
+
+        Returns:
+            A pandas table. On real data a conjugate pair is one row: the sinusoid.
+
+        Example:
+            ```python
+            model = jkoop.fit(np.cos(0.3 * np.arange(200)), delays=20, rank=2)
+            print(model.table())
+            ```
+        """
         import pandas as pd
 
         self._check_eigenvectors()

@@ -1,5 +1,7 @@
 """Eigenvalues, modes, amplitudes and residuals, from dynamics and moments alone."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import equinox as eqx
@@ -173,6 +175,18 @@ def closure_error(step: Inexact[Array, "rank rank"], moments: Moments) -> Float[
 
 @numpy_or_eager
 def antisymmetry_defect(matrix: Inexact[Array, "rank rank"]) -> Float[Array, ""]:
-    """‖T + T*‖ / ‖T‖ in the Frobenius norm, for any matrix such as a leading block of `model.T`."""
+    """‖T + T*‖ / ‖T‖ in the Frobenius norm.
+
+    Args:
+        matrix: Any square one, such as a leading block of `model.T`.
+
+    Returns:
+        Zero for an antisymmetric matrix, and two for a symmetric one.
+
+    Example:
+        ```python
+        print(jkoop.theory.antisymmetry_defect(np.array([[0.0, 1.0], [-1.0, 0.0]])))
+        ```
+    """
     matrix = xp.asarray(matrix)
     return safe_divide(norm(matrix + adjoint(matrix)), norm(matrix))

@@ -1,13 +1,14 @@
 """Irregular times to a regular grid, on request."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 
+from .._support.aliases import RecordLike, StepLike
 from .._support.limits import require_memory
 
 
-def resample(y: Any, dt: Any = None) -> Any:
+def resample(y: RecordLike, dt: StepLike | None = None) -> RecordLike:
     """Put a pandas object with irregular or repeated times on a regular grid.
 
     Repeated times are averaged. The rest is interpolated by a cubic spline, or by straight lines if some
@@ -17,6 +18,18 @@ def resample(y: Any, dt: Any = None) -> Any:
     Args:
         y: A Series or DataFrame whose index holds numbers or dates.
         dt: The new step: a number, or for dates a duration such as "1h". The median step by default.
+
+    Returns:
+        The same kind of object, on the regular grid.
+
+    Raises:
+        ValueError: If `y` has no index of times, or `dt` is not a positive step.
+
+    Example:
+        ```python
+        times = np.sort(np.random.default_rng(0).uniform(0, 50, 500))
+        print(jkoop.resample(pd.Series(np.cos(times), times), 0.1).head())
+        ```
     """
     import pandas as pd
     from scipy.interpolate import make_interp_spline

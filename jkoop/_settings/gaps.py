@@ -1,6 +1,6 @@
 """Missing samples: whole windows where there are enough, and otherwise filling by the model."""
 
-from typing import Any
+from __future__ import annotations
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from .._numerics.namespace import xp
 from .._numerics.tolerances import ABOVE_ROUND_OFF
 from .._record.record import Record
 from .._record.scaling import Preprocess
+from .._support.aliases import RecordLike
 from .._support.limits import whole_number
 from .._support.status import warn
 from .arguments import as_delays
@@ -120,7 +121,7 @@ def _smoothed(problem: HankelProblem, values: Array, rank: int, chunk: int) -> A
     return reconstruction(model, values, np.int32(0), chunk)
 
 
-def fill_gaps(y: Any, *, delays: int, rank: int | None = None) -> Any:
+def fill_gaps(y: RecordLike, *, delays: int, rank: int | None = None) -> RecordLike:
     """Fill missing samples by iterating a delay model. Measured samples are returned untouched.
 
     Gaps longer than half a window, and those at either end, stay NaN, with a warning. A pandas object
@@ -130,6 +131,19 @@ def fill_gaps(y: Any, *, delays: int, rank: int | None = None) -> Any:
         y: The record, in any form that `fit` takes.
         delays: Samples in a window: at least twice the longest gap, and enough to resolve the signal.
         rank: The most coordinates to use. `GavishDonoho` chooses within that.
+
+    Returns:
+        The record in its own layout, with the gaps filled.
+
+    Raises:
+        ValueError: If the window does not fit the record.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(200))
+        y[50:53] = np.nan
+        print(jkoop.fill_gaps(y, delays=20)[50:53])
+        ```
     """
     record, delays = Record.of(y), as_delays(delays)
     record.check_fit(delays)

@@ -1,3 +1,5 @@
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterator
 from typing import Any
@@ -112,7 +114,25 @@ class Grid(SpectralAttributes):
         return self.projections.filters.half_width * self.dt[..., None]
 
     def model(self, *, delays: int, rank: int) -> Model:
-        """One cell as a `Model`, with its verdicts and no refit. Any rank up to the highest will do."""
+        """One cell as a `Model`, with its verdicts and no refit.
+
+        Args:
+            delays: One of the grid's windows.
+            rank: Any rank up to the highest.
+
+        Returns:
+            That cell's `Model`.
+
+        Raises:
+            ValueError: If the grid has no such window or rank.
+
+        Example:
+            ```python
+            y = np.cos(0.3 * np.arange(400)) + 0.2 * np.random.default_rng(0).normal(size=400)
+            grid = jkoop.sweep(y, delays=[10, 20, 40], ranks=[1, 2, 4])
+            print(grid.model(delays=20, rank=2))
+            ```
+        """
         self._require_single()
         if delays not in self.delays or not 1 <= rank <= max(self.ranks):
             raise ValueError(
@@ -189,6 +209,22 @@ class Grid(SpectralAttributes):
         """The lowest rank, then shortest window, with a held-out error within `tolerance` of the least.
 
         If a closure does better than that by more than `tolerance`, it is that cell with that closure.
+
+        Args:
+            tolerance: The share by which a held-out error may exceed the least.
+
+        Returns:
+            That cell's `Model`, fitted to the whole record.
+
+        Raises:
+            ValueError: If no cell could be scored.
+
+        Example:
+            ```python
+            y = np.cos(0.3 * np.arange(400)) + 0.2 * np.random.default_rng(0).normal(size=400)
+            grid = jkoop.sweep(y, delays=[10, 20, 40], ranks=[1, 2, 4])
+            print(grid.best())
+            ```
         """
         errors = np.fmin(np.asarray(self.closed_error if self.closures else np.inf), np.inf)
         if (1 + tolerance) * errors.min() < np.asarray(self.forecast_error)[self.best_cell(tolerance)]:

@@ -1,11 +1,14 @@
 """`sweep`: checks, the plan for memory, and the loop over chunks of windows."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._bases.basis import Basis
 from .._bases.hankel_svd import HankelSVD
@@ -23,6 +26,7 @@ from .._record.scaling import Preprocess
 from .._record.source import padded_for_reuse
 from .._settings.arguments import as_basis, as_delays, as_estimator, as_preprocess, delays_for, origin_of
 from .._settings.gaps import filled, filled_if_needed
+from .._support.aliases import BasisLike, RecordLike, StepLike
 from .._support.limits import require_memory, whole_number
 from .._support.progress import progress_bar
 from .._support.status import Status, warn
@@ -37,13 +41,13 @@ _run_plain = numpy_or_jit(run_windows)
 
 
 def sweep(
-    y: Any,
-    dt: Any = None,
+    y: RecordLike,
+    dt: StepLike | None = None,
     *,
-    delays: Sequence[int] | Any = None,
-    taus: Sequence[float] | Any = None,
-    ranks: Sequence[int] | Any,
-    basis: Any = None,
+    delays: Sequence[int] | ArrayLike | None = None,
+    taus: Sequence[float] | ArrayLike | None = None,
+    ranks: Sequence[int] | ArrayLike,
+    basis: BasisLike | None = None,
     estimator: Estimator | None = None,
     preprocess: Preprocess | None = None,
     closures: Sequence[Closure] = (),
@@ -73,6 +77,20 @@ def sweep(
         memory: Roughly how many bytes of work space to use. Windows run in chunks that fit.
         mesh: Devices to share the windows among.
         progress: Whether to show a progress bar. By default, after two seconds.
+
+    Returns:
+        A `Grid`. `grid.best()` is its best `Model`, and trouble in a cell sets `grid.status`.
+
+    Raises:
+        ValueError: If no window fits the record, or both or neither of `delays` and `taus` are given.
+        TooLargeError: If one window's work would not fit in memory.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(400)) + 0.2 * np.random.default_rng(0).normal(size=400)
+        grid = jkoop.sweep(y, delays=[10, 20, 40], ranks=[1, 2, 4])
+        print(grid.forecast_error, grid.best())
+        ```
     """
     record = Record.of(y)
     dt, time_unit = record.time_step(dt)

@@ -1,3 +1,5 @@
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -13,35 +15,116 @@ from .._numerics.linalg import adjoint, nan_unless, norm, safe_divide, zero_fill
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ROUND_OFF
 from .._record.record import Record
+from .._support.aliases import RecordLike, StepLike
 from .._support.limits import require_memory, whole_number
 from .._support.status import warn
 from ._baseline import Baseline, lifted
 from ._monomials import Monomials
 
 
-def dmd(y: Any, dt: Any = None, *, rank: int | None = None) -> Baseline:
-    """Exact DMD. Without a rank, every direction above round-off is kept, here and in the other baselines."""
+def dmd(y: RecordLike, dt: StepLike | None = None, *, rank: int | None = None) -> Baseline:
+    """Exact dynamic mode decomposition, with no delays.
+
+    Args:
+        y: The record, as for `jkoop.fit`.
+        dt: The step between samples.
+        rank: How many directions to keep. By default all those above round-off.
+
+    Returns:
+        A `Baseline`, with a spectrum and `forecast` as a `Model` has.
+
+    Raises:
+        TooLargeError: If the data matrix would not fit in memory.
+
+    Example:
+        ```python
+        t = 0.3 * np.arange(100)
+        states = np.c_[np.cos(t), np.sin(t)]
+        print(jkoop.baselines.dmd(states).eigenvalues)
+        ```
+    """
     return _baseline(y, dt, 1, rank, None, balanced=False)
 
 
 def edmd(
-    y: Any, dt: Any = None, *, observables: Callable[[Array], Array] | None = None, rank: int | None = None
+    y: RecordLike,
+    dt: StepLike | None = None,
+    *,
+    observables: Callable[[Array], Array] | None = None,
+    rank: int | None = None,
 ) -> Baseline:
     """Extended DMD on a function of each sample: `Monomials(2)` by default.
 
     Forecasts advance the observables linearly and read the samples off them by least squares, so the
     observables should include the channels themselves.
+
+    Args:
+        y: The record, as for `jkoop.fit`.
+        dt: The step between samples.
+        observables: A function from one sample to a vector.
+        rank: How many directions to keep. By default all those above round-off.
+
+    Returns:
+        A `Baseline`, with a spectrum and `forecast` as a `Model` has.
+
+    Raises:
+        TooLargeError: If the data matrix would not fit in memory.
+
+    Example:
+        ```python
+        t = 0.3 * np.arange(100)
+        states = np.c_[np.cos(t), np.sin(t)]
+        print(jkoop.baselines.edmd(states, observables=jkoop.baselines.Monomials(3)).eigenvalues)
+        ```
     """
     return _baseline(y, dt, 1, rank, Monomials() if observables is None else observables, balanced=False)
 
 
-def hodmd(y: Any, dt: Any = None, *, delays: int, rank: int | None = None) -> Baseline:
-    """Higher-order DMD: exact DMD on `delays` stacked samples."""
+def hodmd(y: RecordLike, dt: StepLike | None = None, *, delays: int, rank: int | None = None) -> Baseline:
+    """Higher-order DMD: exact DMD on `delays` stacked samples.
+
+    Args:
+        y: The record, as for `jkoop.fit`.
+        dt: The step between samples.
+        delays: Samples in a window.
+        rank: How many directions to keep. By default all those above round-off.
+
+    Returns:
+        A `Baseline`, with a spectrum and `forecast` as a `Model` has.
+
+    Raises:
+        TooLargeError: If the data matrix would not fit in memory.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(200))
+        print(jkoop.baselines.hodmd(y, delays=10, rank=2).eigenvalues)
+        ```
+    """
     return _baseline(y, dt, delays, rank, None, balanced=False)
 
 
-def era(y: Any, dt: Any = None, *, delays: int, rank: int | None = None) -> Baseline:
-    """The eigensystem realisation algorithm on a free or impulse response. Its `step` is the balanced A."""
+def era(y: RecordLike, dt: StepLike | None = None, *, delays: int, rank: int | None = None) -> Baseline:
+    """The eigensystem realisation algorithm on a free or impulse response. Its `step` is the balanced A.
+
+    Args:
+        y: The record, as for `jkoop.fit`.
+        dt: The step between samples.
+        delays: Block rows of the Hankel matrix.
+        rank: How many directions to keep. By default all those above round-off.
+
+    Returns:
+        A `Baseline`, with a spectrum and `forecast` as a `Model` has.
+
+    Raises:
+        TooLargeError: If the data matrix would not fit in memory.
+
+    Example:
+        ```python
+        response = 0.9 ** np.arange(60) * np.cos(0.3 * np.arange(60))
+        print(jkoop.baselines.era(response, delays=10, rank=2).eigenvalues)
+        ```
+    """
     return _baseline(y, dt, delays, rank, None, balanced=True)
 
 

@@ -1,6 +1,6 @@
 """A model by itself."""
 
-from typing import Any
+from __future__ import annotations
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,6 +13,7 @@ from .._model.model import Model
 from .._model.summary import mode_rows
 from .._record.record import Record
 from .._settings.rank import leading_singular_values
+from .._support.aliases import RecordLike
 from .._support.status import Status
 from ._style import (
     BLUE,
@@ -29,8 +30,23 @@ from ._style import (
 )
 
 
-def singular_values(model: Model, y: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The kept singular values. Given the record, also the next ones and the threshold between."""
+def singular_values(model: Model, y: RecordLike | None = None, *, ax: Axes | None = None) -> Axes:
+    """The kept singular values. Given the record, also the next ones and the threshold between.
+
+    Args:
+        model: The model to draw.
+        y: The record that it was fitted to.
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(300)) + 0.5 * np.sin(0.8 * np.arange(300))
+        jkoop.plot.singular_values(jkoop.fit(y, delays=30, rank=4), y)
+        ```
+    """
     require_single(model)
     ax = axes(ax, "index", "singular value (data units)", "Singular values")
     kept = np.asarray(model.singular_values)
@@ -51,7 +67,23 @@ def singular_values(model: Model, y: Any = None, *, ax: Axes | None = None) -> A
 
 
 def filters(model: Model, count: int = 5, *, channel: int = 0, ax: Axes | None = None) -> Axes:
-    """The real parts of the first filters on one channel."""
+    """The real parts of the first filters on one channel.
+
+    Args:
+        model: The model to draw.
+        count: How many filters.
+        channel: Which channel, from 0.
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        model = jkoop.fit(np.cos(0.3 * np.arange(200)), delays=20, rank=2)
+        jkoop.plot.filters(model)
+        ```
+    """
     require_single(model)
     ax = axes(ax, f"s ({time_unit(model)})", f"φ(s) (per √{time_unit(model)})", "Filters")
     s = np.linspace(-1, 1, model.delays) * float(model.tau)
@@ -70,7 +102,22 @@ def filters(model: Model, count: int = 5, *, channel: int = 0, ax: Axes | None =
 
 
 def generator(model: Model, *, normalised: bool = False, ax: Axes | None = None) -> Axes:
-    """The real part of K, or if `normalised`, of T."""
+    """The real part of K, or if `normalised`, of T.
+
+    Args:
+        model: The model to draw.
+        normalised: Draw T = Σ⁻¹KΣ.
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        model = jkoop.fit(np.cos(0.3 * np.arange(200)), delays=20, rank=2)
+        jkoop.plot.generator(model)
+        ```
+    """
     require_single(model)
     ax = axes(ax, "column k", "row j", "T" if normalised else "K")
     matrix, edge = np.asarray(model.T if normalised else model.K).real, model.rank + 0.5
@@ -83,7 +130,21 @@ def generator(model: Model, *, normalised: bool = False, ax: Axes | None = None)
 
 
 def eigenvalues(model: Model, *, ax: Axes | None = None) -> Axes:
-    """Growth rate against frequency, coloured by residual, with trusted modes ringed. Also for a batch."""
+    """Growth rate against frequency, coloured by residual, with trusted modes ringed. Also for a batch.
+
+    Args:
+        model: The model to draw.
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        model = jkoop.fit(np.cos(0.3 * np.arange(200)), delays=20, rank=2)
+        jkoop.plot.eigenvalues(model)
+        ```
+    """
     ax = axes(ax, frequency_label(model), f"growth rate (per {time_unit(model)})", "Eigenvalues")
     ax.axhline(0, color=GREY, linewidth=0.8)
     residuals = positive(model.residuals)
@@ -91,14 +152,30 @@ def eigenvalues(model: Model, *, ax: Axes | None = None) -> Axes:
     frequencies, growth_rates = np.asarray(model.frequencies), np.asarray(model.growth_rates)
     points = ax.scatter(frequencies, growth_rates, c=residuals, norm=scale, zorder=3)
     trusted = np.asarray(model.trusted)
-    ax.plot(frequencies[trusted], growth_rates[trusted], "ko", fillstyle="none", ms=10, label="trusted")
-    legend(ax)
+    if trusted.any():
+        ax.plot(frequencies[trusted], growth_rates[trusted], "ko", fillstyle="none", ms=10, label="trusted")
+        legend(ax)
     ax.figure.colorbar(points, ax=ax, label="residual")
     return ax
 
 
-def spectrum(model: Model, y: Any, *, ax: Axes | None = None) -> Axes:
-    """The modes' amplitudes, over the record's Hann-windowed FFT on the same scale."""
+def spectrum(model: Model, y: RecordLike, *, ax: Axes | None = None) -> Axes:
+    """The modes' amplitudes, over the record's Hann-windowed FFT on the same scale.
+
+    Args:
+        model: The model to draw.
+        y: The record that it was fitted to.
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(300)) + 0.5 * np.sin(0.8 * np.arange(300))
+        jkoop.plot.spectrum(jkoop.fit(y, delays=30, rank=4), y)
+        ```
+    """
     require_single(model)
     ax = axes(ax, frequency_label(model), "amplitude (data units)", "Spectrum")
     values = np.asarray(longest(y).values)
@@ -115,7 +192,8 @@ def spectrum(model: Model, y: Any, *, ax: Axes | None = None) -> Axes:
     ]
     ax.semilogy(frequencies[order], positive(amplitudes[order]), color=GREY, linewidth=0.8, label="FFT")
     trusted = np.array([row["trusted"] for row in rows])
-    ax.semilogy(lines[trusted], positive(heights)[trusted], "v", color=RED, label="trusted modes")
+    if trusted.any():
+        ax.semilogy(lines[trusted], positive(heights)[trusted], "v", color=RED, label="trusted modes")
     if not trusted.all():
         ax.semilogy(lines[~trusted], positive(heights)[~trusted], "x", color=BLUE, label="other modes")
     legend(ax)
@@ -127,6 +205,20 @@ def modes(model: Model, count: int = 4, *, ax: Axes | None = None) -> Axes:
 
     Each is turned so that its real part is largest. A standing wave then has no imaginary part, and a
     travelling wave has one that is as large and a quarter of a wavelength on.
+
+    Args:
+        model: The model to draw.
+        count: How many modes.
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        wave = np.cos(0.3 * np.arange(200)[:, None] - np.linspace(0, 6, 30))
+        jkoop.plot.modes(jkoop.fit(wave, delays=5, rank=2))
+        ```
     """
     require_single(model)
     frequencies, shapes = np.asarray(model.frequencies), np.asarray(model.modes)

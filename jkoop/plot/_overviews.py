@@ -1,13 +1,18 @@
 """Figures of several panels."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._analysis.compare import Comparison
 from .._model.model import Model
+from .._support.aliases import RecordLike
 from .._sweep.grid import Grid
 from ._model import eigenvalues, filters, generator, singular_values, spectrum
 from ._records import attractor
@@ -32,8 +37,26 @@ def _panels(ax: Any, rows: int, columns: int) -> Any:
     ]
 
 
-def overview(model: Model, y: Any, *, ax: Any = None) -> Figure:
-    """Singular values, filters, T, eigenvalues, spectrum and attractor. `ax` may be six axes."""
+def overview(model: Model, y: RecordLike, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
+    """Singular values, filters, T, eigenvalues, spectrum and attractor.
+
+    Args:
+        model: The model to draw.
+        y: The record that it was fitted to.
+        ax: Six axes, or one to divide. By default a new figure.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: For any other number of axes.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(300)) + 0.5 * np.sin(0.8 * np.arange(300))
+        jkoop.plot.overview(jkoop.fit(y, delays=30, rank=4), y).savefig("overview.png")
+        ```
+    """
     panels = _panels(ax, 2, 3)
     singular_values(model, y, ax=panels[0])
     filters(model, ax=panels[1])
@@ -44,8 +67,26 @@ def overview(model: Model, y: Any, *, ax: Any = None) -> Figure:
     return panels[0].figure
 
 
-def sweep_overview(grid: Grid, *, ax: Any = None) -> Figure:
-    """The error map, and the stabilisation diagram of the best window. `ax` may be two axes."""
+def sweep_overview(grid: Grid, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
+    """The error map, and the stabilisation diagram of the best window.
+
+    Args:
+        grid: From `jkoop.sweep`.
+        ax: Two axes, or one to divide. By default a new figure.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: For any other number of axes.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(400)) + 0.2 * np.random.default_rng(0).normal(size=400)
+        grid = jkoop.sweep(y, delays=[10, 20, 40], ranks=[1, 2, 4])
+        jkoop.plot.sweep_overview(grid)
+        ```
+    """
     panels = _panels(ax, 1, 2)
     error_map(grid, ax=panels[0])
     index = grid.best_cell()[0] if np.isfinite(grid.forecast_error).any() else -1
@@ -53,8 +94,26 @@ def sweep_overview(grid: Grid, *, ax: Any = None) -> Figure:
     return panels[0].figure
 
 
-def comparison(result: Comparison, *, ax: Any = None) -> Figure:
-    """What `compare` found: forecast errors, spectra, and the other errors. `ax` may be three axes."""
+def comparison(result: Comparison, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
+    """What `compare` found: forecast errors, spectra, and the other errors.
+
+    Args:
+        result: From `jkoop.compare`.
+        ax: Three axes, or one to divide. By default a new figure.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: For any other number of axes.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(400)) + 0.2 * np.random.default_rng(0).normal(size=400)
+        models = {f"{n} delays": jkoop.fit(y[:300], delays=n, rank=2) for n in (10, 40)}
+        jkoop.plot.comparison(jkoop.compare(models, y[300:], horizon=10))
+        ```
+    """
     first, panels = next(iter(result.models.values())), _panels(ax, 1, 3)
     errors = axes(panels[0], f"lead ({time_unit(first)})", "RMS error (data units)", "Held-out forecasts")
     spectra = axes(panels[1], frequency_label(first), f"growth rate (per {time_unit(first)})", "Eigenvalues")

@@ -1,12 +1,13 @@
 """A model along a record."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from .._model.apply import first_sample
 from .._model.model import Model
+from .._support.aliases import RecordLike
 from ..theory import forced_model
 from ._style import BLUE, GREY, RED, axes, legend, literal, longest, time_unit
 
@@ -15,8 +16,24 @@ def _coordinate_label(index: int, model: Model) -> str:
     return f"w{index + 1} (data units · √{time_unit(model)})"
 
 
-def attractor(model: Model, y: Any, pair: tuple[int, int] = (0, 1), *, ax: Axes | None = None) -> Axes:
-    """One coordinate against another, or against time at rank 1."""
+def attractor(model: Model, y: RecordLike, pair: tuple[int, int] = (0, 1), *, ax: Axes | None = None) -> Axes:
+    """One coordinate against another, or against time at rank 1.
+
+    Args:
+        model: The model to draw.
+        y: Any record with its channels.
+        pair: Which two coordinates, from 0.
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(300)) + 0.5 * np.sin(0.8 * np.arange(300))
+        jkoop.plot.attractor(jkoop.fit(y, delays=30, rank=4), y)
+        ```
+    """
     paths = np.asarray(model.coordinates(longest(y).values, start=0)).real
     if model.rank == 1:
         ax = axes(ax, f"time ({time_unit(model)})", _coordinate_label(0, model), "Coordinates")
@@ -27,8 +44,24 @@ def attractor(model: Model, y: Any, pair: tuple[int, int] = (0, 1), *, ax: Axes 
     return ax
 
 
-def forcing(model: Model, y: Any, *, threshold: float = 1.0, ax: Axes | None = None) -> Axes:
-    """The last coordinate, which forces the others in HAVOK, with its bursts shaded."""
+def forcing(model: Model, y: RecordLike, *, threshold: float = 1.0, ax: Axes | None = None) -> Axes:
+    """The last coordinate, which forces the others in HAVOK, with its bursts shaded.
+
+    Args:
+        model: The model to draw.
+        y: Any record with its channels.
+        threshold: How many times its RMS the forcing exceeds in a burst.
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(300)) + 0.5 * np.sin(0.8 * np.arange(300))
+        jkoop.plot.forcing(jkoop.fit(y, delays=30, rank=4), y)
+        ```
+    """
     ax = axes(ax, f"time ({time_unit(model)})", f"v{model.rank} (normalised)", "Forcing")
     values = longest(y).values
     size = np.asarray(model.singular_values)[-1] * np.sqrt(float(model.dt))
@@ -41,18 +74,37 @@ def forcing(model: Model, y: Any, *, threshold: float = 1.0, ax: Axes | None = N
 
 def forecast(
     model: Model,
-    history: Any,
+    history: RecordLike,
     steps: int,
     *,
-    truth: Any = None,
+    truth: RecordLike | None = None,
     channel: int = 0,
-    inputs: Any = None,
+    inputs: RecordLike | None = None,
     start: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A forecast after the end of its history, and what happened if `truth` is given.
 
     The model's intervals belong to one record, and are drawn if this is that record.
+
+    Args:
+        model: The model to draw.
+        history: As for `Model.forecast`.
+        steps: How many samples to forecast.
+        truth: The samples after the history.
+        channel: Which channel, from 0.
+        inputs: As for `Model.forecast`.
+        start: As for `Model.forecast`.
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(300)) + 0.5 * np.sin(0.8 * np.arange(300))
+        jkoop.plot.forecast(jkoop.fit(y, delays=30, rank=4), y, 50)
+        ```
     """
     part, dt = longest(history), float(model.dt)
     names = part.columns or [getattr(part.template, "name", None)] * model.channels

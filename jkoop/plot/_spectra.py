@@ -1,5 +1,7 @@
 """Continuous and moving spectra."""
 
+from __future__ import annotations
+
 import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
@@ -11,7 +13,21 @@ from ._style import BLUE, GREY, RED, axes, frequency_label, positive, time_unit
 
 
 def spectral_measure(measure: SpectralMeasure, *, ax: Axes | None = None) -> Axes:
-    """The density, and on an axis of their own the lines in its range."""
+    """The density, and on an axis of their own the lines in its range.
+
+    Args:
+        measure: From `jkoop.spectral_measure`.
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(400)) + 0.2 * np.random.default_rng(0).normal(size=400)
+        jkoop.plot.spectral_measure(jkoop.spectral_measure(y))
+        ```
+    """
     ax = axes(ax, frequency_label(measure), "density (data units² per frequency)", "Spectral measure")
     frequencies, lines = np.ravel(measure.frequencies), np.asarray(measure.line_frequencies)
     ax.semilogy(frequencies, positive(measure.density).ravel(), color=BLUE)
@@ -32,7 +48,23 @@ def pseudospectrum(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Contours of `model.pseudospectrum` on a grid, by default around the eigenvalues, which are marked."""
+    """Contours of `model.pseudospectrum` on a grid, by default around the eigenvalues, which it marks.
+
+    Args:
+        model: The model to draw.
+        frequencies: The grid's columns, in cycles per unit of time.
+        growth_rates: Its rows.
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        model = jkoop.fit(np.cos(0.3 * np.arange(200)), delays=20, rank=2)
+        jkoop.plot.pseudospectrum(model)
+        ```
+    """
     ax = axes(ax, frequency_label(model), f"growth rate (per {time_unit(model)})", "Pseudospectrum")
     eigenvalues = np.asarray(model.eigenvalues)
     reach = 1.2 * max(np.nanmax(np.abs(eigenvalues.imag)), 0.5 / float(model.tau))
@@ -47,7 +79,21 @@ def pseudospectrum(
 
 
 def track(result: Track, *, ax: Axes | None = None) -> Axes:
-    """Frequency against time, coloured by amplitude, with a line along each mode."""
+    """Frequency against time, coloured by amplitude, with a line along each mode.
+
+    Args:
+        result: From `jkoop.track`.
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        chirp = np.sin(0.3 * np.arange(2000) + 2e-5 * np.arange(2000) ** 2)
+        jkoop.plot.track(jkoop.track(chirp, segment=200, delays=20, rank=2))
+        ```
+    """
     models, times = result.models, np.asarray(result.times)
     ax = axes(ax, f"time ({time_unit(models)})", frequency_label(models), "Moving modes")
     frequencies = np.asarray(result.frequencies)

@@ -1,6 +1,8 @@
 """Sweeps and training runs."""
 
-from typing import Any, Literal
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,6 +10,9 @@ from matplotlib.colors import LogNorm
 
 from .._sweep.grid import Grid
 from ._style import BLUE, GREY, RED, axes, frequency_label, legend, line_style, positive, time_unit
+
+if TYPE_CHECKING:  # Optax is slow to import
+    from .._learn.run import Run
 
 
 def _windows(grid: Grid) -> tuple[str, np.ndarray]:
@@ -21,7 +26,24 @@ def error_map(grid: Grid, measure: str = "forecast_error", *, ax: Axes | None = 
     """A measure over window and rank, with the best cell starred.
 
     Blank cells failed, and a batch of sweeps shows its median.
-    The measure is "forecast_error", "closure_error" or "antisymmetry_defect".
+
+    Args:
+        grid: From `jkoop.sweep`.
+        measure: "forecast_error", "closure_error" or "antisymmetry_defect".
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: For any other measure.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(400)) + 0.2 * np.random.default_rng(0).normal(size=400)
+        grid = jkoop.sweep(y, delays=[10, 20, 40], ranks=[1, 2, 4])
+        jkoop.plot.error_map(grid)
+        ```
     """
     if measure not in ("forecast_error", "closure_error", "antisymmetry_defect"):
         raise ValueError(
@@ -60,9 +82,27 @@ def stabilisation(
     tolerance: float = 0.01,
     ax: Axes | None = None,
 ) -> Axes:
-    """Frequencies against rank for one window, or against window for one rank, which `index` picks.
+    """The stabilisation diagram: frequencies against rank or window. True modes stand in columns.
 
-    A mode persists if the row before has an eigenvalue within `tolerance` of it, relatively.
+    Args:
+        grid: From `jkoop.sweep`.
+        against: "rank" or "window", for the vertical axis.
+        index: Which of the other to hold fixed.
+        tolerance: A mode persists if the row before has an eigenvalue so near it, relatively.
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: For a batch of sweeps.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(400)) + 0.2 * np.random.default_rng(0).normal(size=400)
+        grid = jkoop.sweep(y, delays=[10, 20, 40], ranks=[1, 2, 4])
+        jkoop.plot.stabilisation(grid)
+        ```
     """
     if against not in ("rank", "window"):
         raise ValueError(f"against must be 'rank' or 'window', not {against!r}.")
@@ -98,8 +138,22 @@ def stabilisation(
     return ax
 
 
-def losses(run: Any, *, ax: Axes | None = None) -> Axes:
-    """A learning run's training and validation losses."""
+def losses(run: Run, *, ax: Axes | None = None) -> Axes:
+    """A learning run's training and validation losses.
+
+    Args:
+        run: From `jkoop.learn`.
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(400)) + 0.2 * np.random.default_rng(0).normal(size=400)
+        jkoop.plot.losses(jkoop.learn(y, delays=20, rank=2, steps=50))
+        ```
+    """
     ax = axes(ax, "step", "loss (relative)", "Learning")
     ax.semilogy(positive(run.losses), label="training", **line_style(0))
     ax.semilogy(positive(run.validation_losses), label="validation", **line_style(1))

@@ -23,9 +23,7 @@ def legend(ax: Axes, columns: int = 5) -> None:
     """In room made for it above the data."""
     (low, high), room = ax.get_ylim(), 0.04 + 0.1 * -(-len(ax.get_legend_handles_labels()[1]) // columns)
     ax.set_ylim(top=high * (high / low) ** room if ax.get_yscale() == "log" else high + room * (high - low))
-    ax.legend(
-        loc="upper center", ncols=columns, fontsize="small", frameon=False, columnspacing=1, handlelength=1.5
-    )
+    ax.legend(loc="upper center", ncols=columns, fontsize="small", columnspacing=1, handlelength=1.5)
 
 
 def line_style(index: int) -> dict[str, Any]:

@@ -1,7 +1,9 @@
 """Evenly sampled trajectories, from Diffrax."""
 
+from __future__ import annotations
+
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax
@@ -21,12 +23,12 @@ _TRANSIENT_PARTS = 256
 
 def simulate(
     system: System | Callable[[Array, Array], Array],
-    start: Any,
+    start: ArrayLike | Sequence[complex],
     dt: ArrayLike,
     samples: int,
     *,
     transient: ArrayLike = 0.0,
-    solver: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
     tolerance: float | None = None,
     max_steps: int = 4096,
 ) -> Inexact[Array, "samples state"]:
@@ -46,6 +48,18 @@ def simulate(
         tolerance: For each step, relative to each entry and, up to 1, to the state's size.
             1e-11 by default, or 1e-6 in float32.
         max_steps: The most steps to take between two samples.
+
+    Returns:
+        The states, of shape (samples, state).
+
+    Raises:
+        ValueError: If the start does not suit the system, or a parameter is batched without `vmap`.
+        RuntimeError: If the solve fails.
+
+    Example:
+        ```python
+        x = jkoop.simulate(jkoop.systems.VanDerPol(1.0), [2.0, 0.0], dt=0.1, samples=200)[:, 0]
+        ```
     """
     if not isinstance(system, System):
         if not callable(system) or isinstance(system, type):

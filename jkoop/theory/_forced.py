@@ -1,5 +1,7 @@
 """HAVOK: a linear model of the first coordinates, driven by the next one."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import equinox as eqx
@@ -74,7 +76,25 @@ def _blocks(matrix: Array, rank: int) -> tuple[Array, Array]:
 
 
 def forced_model(model: Model, rank: int | None = None) -> ForcedModel:
-    """The first `rank` coordinates, with the next as forcing. By default the forcing is the model's last."""
+    """HAVOK: the first `rank` coordinates, with the next as their forcing.
+
+    Args:
+        model: One with the SVD basis.
+        rank: How many coordinates are forced. By default all but the last.
+
+    Returns:
+        A `ForcedModel`.
+
+    Raises:
+        ValueError: If the model has no coordinate after `rank`.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(300)) + 0.5 * np.sin(0.8 * np.arange(300))
+        havok = jkoop.theory.forced_model(jkoop.fit(y, delays=30, rank=4))
+        print(havok.A, havok.B)
+        ```
+    """
     rank = whole_number(model.rank - 1 if rank is None else rank, "rank")
     if rank >= model.rank:
         raise ValueError(f"Coordinate {rank + 1} is the forcing, so fit a model of at least that rank.")

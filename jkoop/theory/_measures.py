@@ -1,4 +1,4 @@
-from typing import Any
+from __future__ import annotations
 
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
@@ -12,6 +12,7 @@ from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import as_delays
 from .._solvers.taylor import taylor_covariance
+from .._support.aliases import RecordLike
 from .._support.limits import require_memory, whole_number
 
 
@@ -21,6 +22,22 @@ def closure_error(model: Model, rank: int) -> Float[Array, ""]:
 
     E² = (1/M) Σ_{j≤r} Σ_{k>r} σ_k² |K_jk|², for coordinates u*·window with unit-norm u. The sum stops at
     the model's own rank, so fit that well above `rank`.
+
+    Args:
+        model: One with the SVD basis.
+        rank: How many of its coordinates to close.
+
+    Returns:
+        E, in the data's units.
+
+    Raises:
+        ValueError: If `rank` is not below the model's.
+
+    Example:
+        ```python
+        y = np.cos(0.3 * np.arange(300)) + 0.5 * np.sin(0.8 * np.arange(300))
+        print(jkoop.theory.closure_error(jkoop.fit(y, delays=30, rank=4), 2))
+        ```
     """
     if whole_number(rank, "rank") >= model.rank:
         raise ValueError(
@@ -35,7 +52,20 @@ def closure_error(model: Model, rank: int) -> Float[Array, ""]:
 
 
 def overlap(angular_frequencies: ArrayLike, tau: ArrayLike) -> Float[Array, "rank rank"]:
-    """sinc((ω_j − ω_k) τ): the inner products of unit tones over a window. Pass `model.eigenvalues.imag`."""
+    """sinc((ω_j − ω_k) τ): the inner products of unit tones over a window.
+
+    Args:
+        angular_frequencies: Such as `model.eigenvalues.imag`.
+        tau: Half the window's duration.
+
+    Returns:
+        A matrix, with ones on its diagonal.
+
+    Example:
+        ```python
+        print(jkoop.theory.overlap([1.0, 1.1], tau=5.0))
+        ```
+    """
     omega = xp.asarray(angular_frequencies)
     return xp.sinc((omega[:, None] - omega) * tau / xp.pi)
 
@@ -44,14 +74,42 @@ def check_crowding(model: Model, threshold: float = 0.9) -> bool:
     """Warn, with the window that would resolve them, if any two modes overlap by more than `threshold`.
 
     `fit` itself warns only of distinct spectral lines that overlap by more than 0.99.
+
+    Args:
+        model: The model to check.
+        threshold: The largest `overlap` to accept.
+
+    Returns:
+        Whether any two modes overlap by more.
+
+    Example:
+        ```python
+        model = jkoop.fit(np.cos(0.3 * np.arange(200)), delays=20, rank=2)
+        assert not jkoop.theory.check_crowding(model)
+        ```
     """
     return warn_of_crowding(model, threshold, lines_only=False)
 
 
-def taylor_autocovariance(y: Any, delays: int) -> tuple[Inexact[Array, "rows rows"], Float[Array, ""]]:
+def taylor_autocovariance(y: RecordLike, delays: int) -> tuple[Inexact[Array, "rows rows"], Float[Array, ""]]:
     """Appendix B's series for H H* / M, and its smallest term relative to the mean square.
 
     Row `delay * channels + channel`. Where that term is not small the series has not converged.
+
+    Args:
+        y: A clean, finely sampled record.
+        delays: Samples in a window.
+
+    Returns:
+        The matrix, and the size of the smallest term.
+
+    Raises:
+        TooLargeError: If the matrix would not fit in memory.
+
+    Example:
+        ```python
+        covariance, term = jkoop.theory.taylor_autocovariance(np.cos(0.02 * np.arange(3000)), 10)
+        ```
     """
     record, delays = Record.of(y), as_delays(delays)
     record.check_fit(max(delays, 17))

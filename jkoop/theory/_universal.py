@@ -1,6 +1,6 @@
 """Derivative and shift coordinates, whose dynamics are the same for every system."""
 
-from typing import Any
+from __future__ import annotations
 
 from jaxtyping import Array, Float, Inexact
 
@@ -8,11 +8,28 @@ from .._numerics.dispatch import precise
 from .._numerics.interpolation import MARGIN, derivative_stencils
 from .._numerics.namespace import xp
 from .._record.trajectory import Trajectory
+from .._support.aliases import RecordLike
 from .._support.limits import require_memory, whole_number
 
 
-def shift_coordinates(y: Any, count: int) -> Inexact[Array, "windows count ..."]:
-    """y_n(t) = y(t + n·dt) for n < `count`: the Hankel matrix, transposed and formed."""
+def shift_coordinates(y: RecordLike, count: int) -> Inexact[Array, "windows count ..."]:
+    """y_n(t) = y(t + n·dt) for n < `count`: the Hankel matrix, transposed and formed.
+
+    Args:
+        y: One trajectory.
+        count: Samples in a window.
+
+    Returns:
+        Shape (windows, count), and then the channels.
+
+    Raises:
+        ValueError: If the record is shorter than `count`.
+
+    Example:
+        ```python
+        print(jkoop.theory.shift_coordinates(np.arange(5.0), 3))
+        ```
+    """
     part, count = Trajectory.of(y), whole_number(count, "count")
     if count > len(part.values):
         raise ValueError(
@@ -30,10 +47,26 @@ def shift_coordinates(y: Any, count: int) -> Inexact[Array, "windows count ..."]
 
 
 @precise
-def derivative_coordinates(y: Any, dt: float, count: int) -> Inexact[Array, "windows count ..."]:
+def derivative_coordinates(y: RecordLike, dt: float, count: int) -> Inexact[Array, "windows count ..."]:
     """y_n(t) = dⁿy/dtⁿ for n < `count`, at all but the first and last eight samples.
 
     They come from the 17-point central interpolant. Each order magnifies noise by about 2 / dt.
+
+    Args:
+        y: One trajectory.
+        dt: The step between samples.
+        count: How many orders, from zero.
+
+    Returns:
+        Shape (time − 16, count), and then the channels.
+
+    Raises:
+        ValueError: If `count` is above 17, or `dt` is not positive.
+
+    Example:
+        ```python
+        sine, cosine = jkoop.theory.derivative_coordinates(np.sin(0.1 * np.arange(50)), 0.1, 2).T
+        ```
     """
     if whole_number(count, "count") > 2 * MARGIN + 1 or not dt > 0:
         raise ValueError(
@@ -48,5 +81,16 @@ def universal_operator(count: int) -> Float[Array, "count count"]:
     """y_n → y_(n+1): the generator on derivative coordinates, and the one-step map on shift coordinates.
 
     Its last row is zero, since that coordinate's successor is cut off.
+
+    Args:
+        count: How many coordinates.
+
+    Returns:
+        A matrix with ones above its diagonal.
+
+    Example:
+        ```python
+        print(jkoop.theory.universal_operator(3))
+        ```
     """
     return xp.eye(whole_number(count, "count"), k=1)
