@@ -34,6 +34,22 @@ def test_format_1_opens_for_good(name, tmp_path):
     assert (jkoop.load(tmp_path / "again").forecast(Y[:120], 5, **inputs) == forecast).all()
 
 
+@pytest.mark.parametrize("name", ["identified", "predictive", "horizon", "kernel", "neural", "field"])
+def test_format_2_opens_for_good(name):
+    """Nor are these."""
+    folder = KEPT.with_name("format-2")
+    model, kept = jkoop.load(folder / f"{name}.jkoop"), json.loads((folder / "kept.json").read_text())[name]
+    history = Y[:120, None, None] * np.array([[1, 2, np.nan], [3, 4, 5]]) if name == "field" else Y[:120]
+    close(model.forecast(history, 5), kept["forecast"], 1e-10)
+    assert (np.asarray(model.trusted).tolist(), list(model.notes)) == (kept["trusted"], kept["notes"])
+
+
+def test_a_kept_observable_lifts_as_it_did():
+    folder = KEPT.with_name("format-2")
+    kept = json.loads((folder / "kept.json").read_text())["observable"]
+    close(jkoop.load(folder / "observable.jkoop")(Y[:3]), kept, 1e-12)
+
+
 def test_the_kept_model_is_whole(model):
     close(model.eigenvalues, np.array([0.3j, -0.3j, 0.7j, -0.7j]), 1e-9)
     close(model.forecast(Y[:120], 10), Y[120:], 1e-9)
