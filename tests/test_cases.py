@@ -14,7 +14,8 @@ from .support import close, miss, noise, paired, tones
 
 
 def sweep(y, dt=None, *, delays, rank):
-    return jkoop.sweep(y, dt, delays=[delays], ranks=[rank])[0, 0]
+    """The smallest cell of a grid, which is masked in both window and rank."""
+    return jkoop.sweep(y, dt, delays=[delays, delays + 3], ranks=[rank, rank + 2])[0, 0]
 
 
 def learn(y, dt=None, **settings):

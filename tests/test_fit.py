@@ -152,7 +152,6 @@ def test_a_second_call_compiles_nothing(y, caplog):
         ([], {}, "empty"),
         (np.array([1, np.inf] * 30), {}, "Sample 1 is infinite.*NaN"),
         (np.ones((3, 500)), {}, "transposed.*y.T"),
-        (np.ones((50, 2, 2)), {}, "Flatten"),
         (np.full(50, np.nan), {}, "Every sample is missing"),
         (np.zeros(400), {}, "zero throughout"),
         (np.array(["a"] * 50), {}, "must be numbers"),

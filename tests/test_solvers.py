@@ -48,7 +48,8 @@ def test_lorenz_at_rank_15_matches_a_dense_svd_and_a_high_order_regression(loren
 
 
 @pytest.mark.parametrize("real", [True, False])
-def test_a_long_noisy_record_needs_no_pass_for_its_moments(real):
+def test_a_long_noisy_record_needs_no_pass_for_its_moments(real, monkeypatch):
+    monkeypatch.setattr("jkoop._hankel.hankel.Hankel.moments", lambda *_: pytest.fail("It made a pass."))
     y = tones(RATES, 200_000, channels=2, real=real) + noise((200_000, 2), complex_=not real)
     model = jkoop.fit(y, delays=30, rank=9, estimator=jkoop.Regression())
     w, moments = model.coordinates(y).T / model.scaling.unit, model.moments

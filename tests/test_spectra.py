@@ -16,7 +16,7 @@ from .support import close, miss, noise, paired, rms, tones, worst_period
 
 RATE = -0.02 + 0.6j
 CURES = [{"estimator": jkoop.Instrumental()}, {"basis": jkoop.CanonicalVariates()}]
-MAKERS = "ring_down late_onset taps padded_after padded_before ambient ambient_in_noise driven_state"
+MAKERS = "ring_down late_onset taps padded_after padded_before ambient ambient_in_noise"
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))]
 
 
@@ -46,6 +46,16 @@ def check_modes(model, case):
 def test_no_settings_trusts_the_planted_modes_alone(name, seed):
     case = getattr(records, name)(np.random.default_rng(seed))
     check_modes(jkoop.fit(case.y, case.dt), case)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_driven_full_state_gives_the_maximum_likelihood_estimate(seed):
+    """That estimate's own frequency has a standard error of 0.7%, so it is the answer to meet."""
+    case = records.driven_state(np.random.default_rng(seed))
+    best = np.log(np.linalg.eigvals(np.linalg.lstsq(case.y[:-1], case.y[1:])[0])) / case.dt
+    model = jkoop.fit(case.y, case.dt).select(trusted=True)
+    close(model.eigenvalues, best, 1e-3)
+    close(model.growth_rates, -0.2, 0.15)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

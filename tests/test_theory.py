@@ -141,13 +141,12 @@ def test_lorenz_reproduces_published_values(lorenz):
 
 
 def test_published_curvatures():
-    """Hirsh et al. 2021, who subtract the middle row: a filter on the record that fit does not offer."""
+    """Hirsh et al. 2021 subtract H's middle row, so each row of what is left is a channel here."""
     t = 1e-3 * np.arange(10_001)
     matrix = hankel(np.sin(t) + np.sin(2 * t), 41)
-    right = np.linalg.svd(matrix - matrix[20], full_matrices=False)[2][:4].T
-    generator = jkoop.baselines.dmd(right, 1e-3)
-    values = np.asarray(generator.encoder.T @ generator.step @ generator.encoder)
-    np.testing.assert_allclose(np.abs(np.diag(values, 1)) / 1e-3 / 153.88, [1.205e-2, 4.46e-3, 6.62e-3], 1e-2)
+    with pytest.warns(jkoop.JkoopWarning, match="crowding"):
+        model = jkoop.fit((matrix - matrix[20]).T, 1e-3, delays=2, rank=4)
+    np.testing.assert_allclose(np.abs(np.diag(model.T, 1)) / 153.88, [1.205e-2, 4.46e-3, 6.62e-3], 1e-2)
 
 
 def test_a_long_windows_filters_are_fourier_modes():
