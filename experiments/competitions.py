@@ -10,6 +10,7 @@ import pandas as pd
 import jkoop
 
 from ._common import BLUE, GREY, RED, expecting_trouble, measured, measured_path, panels, rms
+from .benchmark.measure import peak_gigabytes
 
 # The published scores. The author of the chaos benchmark has none for two of its systems.
 M4_BEST, N_BEATS = 0.801, {15: 50.6, 100: 67.7}
@@ -68,7 +69,9 @@ def run(quick):
     numbers = {}
     for benchmark in (tides, m4_hourly, chaos):
         start = time.perf_counter()
-        numbers[benchmark.__name__] = benchmark(quick) | {"seconds": round(time.perf_counter() - start)}
+        numbers[benchmark.__name__] = benchmark(quick)
+        cost = {"seconds": round(time.perf_counter() - start), "gigabytes": peak_gigabytes()}
+        numbers[benchmark.__name__] |= cost
     tide, m4, smapes = numbers.values()
     bars = {
         "La Jolla, RMS (ft)": {"jkoop": tide["RMS"], "NOAA": tide["NOAA"]},

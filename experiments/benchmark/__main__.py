@@ -1,5 +1,6 @@
 import argparse
 import functools
+import itertools
 import json
 import os
 import platform
@@ -11,6 +12,8 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
 
 import jkoop
 
@@ -47,6 +50,9 @@ def record(folder, name, length):
     elif name == "noisy tones":
         rng = np.random.default_rng(0)
         values = np.sin(np.outer(k, rng.uniform(0.05, 1, 5))).sum(1) + 0.3 * rng.normal(size=length)
+    elif name == "ambient":
+        rng, poles = np.random.default_rng(0), np.exp([-0.02 + 0.6j, -0.02 - 0.6j])
+        values = lfilter([1], np.poly(poles).real, rng.normal(size=length)) + 2 * rng.normal(size=length)
     elif name == "breather":
         dt = 16 * np.pi / 1999
         values = jkoop.systems.NonlinearSchrodinger().breather(dt * k)
@@ -74,6 +80,44 @@ def exploring(folder):
     havok = median_apart(peers.explore, path, dt, EXPLORED)["first"]
     figures = median_apart(ours.explore, path, dt, EXPLORED)
     yield "ten fits", figures | {"havok": havok, "ratio": havok / figures["first"]}
+
+
+def no_settings(folder):
+    havok = median_apart(peers.explore, *record(folder, "noisy tones", 10**4), EXPLORED)["first"]
+    for name, length in itertools.product(("noisy tones", "ambient", "noisy lorenz"), (10**4, 10**6)):
+        figures = apart(ours.first_fit, *record(folder, name, length))[0]
+        yield f"{name}, {length} samples", figures | {"ten havok fits": havok}
+
+
+def checks(folder):
+    for name, length, delays, rank in [("noisy tones", 10**4, 200, 10), *(case[:4] for case in FITS[:3])]:
+        figures = apart(ours.checks, *record(folder, name, length), delays, rank)
+        yield f"{name}, {length} samples, {delays} delays, rank {rank}", figures
+
+
+def fields(folder):
+    """Three travelling waves in noise. PyDMD is told the rank, and has the memory for the small one only."""
+    rng, speeds, path = np.random.default_rng(0), np.array([0.21, 0.47, 0.9]), folder / "field.npy"
+    for side, length in ((64, 300), (256, 1000)):
+        x, y = np.meshgrid(*[np.linspace(0, 2 * np.pi, side)] * 2)
+        shapes = np.array([np.exp(1j * n * x) * np.sin(n * y / 2) / n for n in (1, 2, 3)])
+        snapshots = ((np.exp(1j * speeds * k) @ shapes.swapaxes(0, 1)).real for k in range(length))
+        np.save(path, [snapshot + 0.1 * rng.normal(size=x.shape) for snapshot in snapshots])
+        figures, rates = apart(ours.first_fit, path, 1.0)
+        figures["error"] = np.abs(np.subtract.outer(rates, 1j * speeds)).min(0).max()
+        figures["own gigabytes"] = path.stat().st_size / 1e9
+        if side == 64:
+            figures["hankel_dmd"] = apart(peers.hankel_dmd, path, 1.0, 10, 6)[0]
+        yield f"{side} by {side} by {length}", figures
+
+
+def reading(folder):
+    k, path = np.arange(10**6), folder / "table.csv"
+    for name, times in (("dates", pd.date_range("2020", periods=len(k), freq="min")), ("seconds", k / 1000)):
+        table = pd.DataFrame({"time": times, "level": np.sin(0.01 * k), "other": np.cos(0.3 * k)})
+        table.to_csv(path, index=False, float_format="%.6f")
+        figures, pandas = apart(ours.read, path), apart(peers.read_csv, path, ["time"] * (name == "dates"))
+        yield name, figures | {"read_csv": pandas, "over read_csv": figures["first"] / pandas["first"]}
 
 
 def fits(folder, cases=FITS):
@@ -133,10 +177,9 @@ def command(folder):
 
 
 def main():
-    parts = {
-        part.__name__: part
-        for part in (exploring, fits, sweeps, gradients, learning, streams, windows, command)
-    }
+    first_calls = (exploring, no_settings, fields, reading, command)
+    others = (fits, checks, sweeps, gradients, learning, streams, windows)
+    parts = {part.__name__: part for part in (*first_calls, *others)}
     parser = argparse.ArgumentParser(
         prog="python -m experiments.benchmark", description="Time jkoop and its peers."
     )

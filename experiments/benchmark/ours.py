@@ -1,5 +1,8 @@
 """jkoop's side of each measurement."""
 
+import warnings
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +34,31 @@ def explore(path, dt, cases):
         return [(repr(model), model.forecast(y[:length], 100)) for model, length in models]
 
     return {"first": seconds(call)[0]}
+
+
+def first_fit(path, dt):
+    """With no settings. It returns the trusted rates too."""
+    y = np.load(path)
+    warnings.simplefilter("ignore", jkoop.JkoopWarning)  # Lorenz has no steady mode
+    first, model = seconds(lambda: jkoop.fit(y, dt, progress=False))
+    trusted = np.asarray(model.eigenvalues)[np.asarray(model.trusted)]
+    return {"first": first, "gigabytes": peak_gigabytes(), "trusted": len(trusted)}, trusted * dt
+
+
+def checks(path, dt, delays, rank):
+    """A warm fit, and the same with the verdict on each mode left out."""
+    y = np.load(path)
+
+    def warm():
+        return timed(lambda: jkoop.fit(y, dt, delays=delays, rank=rank))[0]["warm"]
+
+    checked = warm()
+    with mock.patch("jkoop._model.assemble.with_verdict", lambda model, *_: model):
+        return {"warm": checked, "over the unchecked fit": checked / warm()}
+
+
+def read(path):
+    return timed(lambda: jkoop.read(path, "level"), compiles=False)[0]
 
 
 def learn(path, dt, delays, rank):

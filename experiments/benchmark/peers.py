@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import scipy.fft
 from scipy.sparse.linalg import LinearOperator, svds
 
@@ -52,11 +53,16 @@ def hankel_dmd(path, dt, delays, rank):
     from pydmd import HankelDMD
 
     y = np.load(path)
+    y = y.reshape(len(y), -1)
     warnings.simplefilter("ignore")
     return timed(
         lambda: {"eigenvalues": np.log(HankelDMD(svd_rank=int(rank), d=int(delays)).fit(y.T).eigs) / dt},
         compiles=False,
     )
+
+
+def read_csv(path, dates):
+    return timed(lambda: pd.read_csv(path, parse_dates=dates), compiles=False)[0]
 
 
 def propack(path, dt, delays, rank):
