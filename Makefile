@@ -6,13 +6,14 @@ BIN := $(VENV)/bin
 DRIVER := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA \(UMD \)\{0,1\}Version *: *\([0-9]*\)\..*/\2/p' | head -1)
 OLDEST_SM := $(shell nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/null | tr -d . | sort -n | head -1)
 CUDA := $(shell [ 0$(DRIVER) -lt 12 ] || { [ $(DRIVER)0 -ge 130 ] && [ "$(OLDEST_SM)" -ge 75 ] 2>/dev/null && echo ,cuda13 || echo ,cuda12; })
+COMMA := ,
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
-EXAMPLES := tests/test_manual.py tests/test_experiments.py
+EXAMPLES := tests/test_docstrings.py tests/test_manual.py tests/test_experiments.py
 TESTS ?= tests $(addprefix --ignore ,$(EXAMPLES))
 
-.PHONY: demo test test-slow test-examples lint docs experiments benchmark
+.PHONY: demo test test-slow test-examples lint docs notebooks experiments benchmark
 
-demo: $(VENV)/installed
+demo: $(BIN)/jkoop
 	$(BIN)/jkoop demo
 
 test: $(VENV)/installed
@@ -33,12 +34,21 @@ lint: $(VENV)/installed
 docs: $(VENV)/installed
 	$(BIN)/mkdocs build --strict --config-file .mkdocs.yml
 
+notebooks: $(VENV)/installed
+	PATH=$(abspath $(BIN)):$$PATH jupyter nbconvert --execute --inplace --ExecutePreprocessor.record_timing=False \
+		--ExecutePreprocessor.extra_arguments="--InlineBackend.rc={'figure.dpi':64}" $(or $(NOTEBOOKS),docs/notebooks/*.ipynb)
+
 experiments: $(VENV)/installed
 	$(BIN)/python -m experiments
 
 # These two settings pin OpenBLAS to slow kernels, which would be unfair to the peers.
 benchmark: $(VENV)/installed
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m experiments.benchmark
+
+$(BIN)/jkoop: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable ".$(if $(CUDA),[$(subst $(COMMA),,$(CUDA))])"
+	touch $@
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
