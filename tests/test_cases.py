@@ -14,8 +14,9 @@ from .support import close, miss, noise, paired, tones
 
 
 def sweep(y, dt=None, *, delays, rank):
-    """The smallest cell of a grid, which is masked in both window and rank."""
-    return jkoop.sweep(y, dt, delays=[delays, delays + 3], ranks=[rank, rank + 2])[0, 0]
+    """The smallest cell of a grid, which is masked in rank, and in window if a longer one fits."""
+    windows = [delays, delays + 1] if isinstance(y, list) or len(y) > delays + 1 else [delays]
+    return jkoop.sweep(y, dt, delays=windows, ranks=[rank, rank + 2])[0, 0]
 
 
 def learn(y, dt=None, **settings):
