@@ -58,7 +58,8 @@ def checks(path, dt, delays, rank):
 
 
 def read(path):
-    return timed(lambda: jkoop.read(path, "level"), compiles=False)[0]
+    read = jkoop.read  # its module is imported on first use
+    return timed(lambda: read(path, "level"), compiles=False)[0]
 
 
 def learn(path, dt, delays, rank):

@@ -204,7 +204,10 @@ def _column(table: Table, index: int, options: Options, detect_fill: bool) -> np
 
 def _fill_value(values: np.ndarray) -> float | None:
     """A conventional value, at an extreme, that stands well apart from all the others."""
-    distinct = np.unique(values[~np.isnan(values)]) if values.dtype.kind == "f" else np.zeros(0)
+    extremes = (np.fmin.reduce(values), np.fmax.reduce(values)) if values.dtype.kind == "f" else ()
+    if not any(_FILL.fullmatch(f"{value:.6g}") for value in extremes):
+        return None
+    distinct = np.unique(values[~np.isnan(values)])
     if len(distinct) < 3:
         return None
     spread = np.ptp(np.quantile(distinct[1:-1], [0.05, 0.95]))
@@ -217,6 +220,10 @@ def _fill_value(values: np.ndarray) -> float | None:
 
 
 def _check_times(index: pd.Index, lines: pd.Index) -> None:
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "fiM" and len(index) > 1:
+        steps = np.diff(index.to_numpy().view(int) if index.dtype.kind == "M" else index.to_numpy())
+        if float(np.ptp(steps)) * len(steps) < 0.01 * steps.min():  # even, as most files are
+            return
     try:
         time_axis(index)
     except ValueError as error:

@@ -3,22 +3,24 @@
 import codecs
 import csv
 import dataclasses
-import io
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._support.limits import require_memory
 from .cells import MISSING, is_missing, is_number, is_time, numbers
+from .dates import dates
 from .options import Options
 from .table import Row, Table, from_rows, sample, usual_width
 
 # A spreadsheet's errors, such as #REF!, are cells and not comments.
 _COMMENT = re.compile(r'\s*"?(#(?!N/?A\b|[A-Z/0]+[!?])|%|//)+')
 _VECTOR = re.compile(r"(?<=\s)[(\[] *([-+.\deE]+(?: +[-+.\deE]+)+) *[)\]]")
+_ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _END = 30_000
 """So many characters at each end of a long file show its layout."""
 _MARKS = {
@@ -110,7 +112,7 @@ def _table(text: str, path: Path, options: Options) -> tuple[Table, str | None]:
 
 def _by_its_ends(text: str, path: Path, options: Options) -> Table | None:
     """A long file's layout from its two ends, and the rows between by Arrow. None on any surprise."""
-    from pyarrow import ArrowInvalid, float64, string
+    from pyarrow import ArrowInvalid, BufferReader, float64, from_numpy_dtype, string
     from pyarrow import csv as arrow
     from pyarrow.compute import utf8_trim_whitespace
 
@@ -128,32 +130,46 @@ def _by_its_ends(text: str, path: Path, options: Options) -> Table | None:
     marks = [*(case(mark) for mark in MISSING for case in (str.lower, str.upper)), *map(str, options.missing)]
     types = {name: float64() if kind == "number" else string() for name, kind in kinds.items()}
     try:
-        rows = arrow.read_csv(
-            io.BytesIO(middle),
-            arrow.ReadOptions(column_names=list(kinds)),
-            arrow.ParseOptions(delimiter=delimiter or " ", ignore_empty_lines=False),
-            arrow.ConvertOptions(column_types=types, null_values=marks, decimal_point=ends.decimal),
-        )
         outer = [
             numbers(cells, ends.decimal, "") if kind == "number" else cells.to_numpy()
             for cells, kind in zip(ends.columns, kinds.values(), strict=True)
         ]
+        dated = [i for i, kind in enumerate(kinds.values()) if kind == "time"]
+        if len(dated) == 1 and ends.columns[dated[0]].str.fullmatch(_ISO).all():  # these have one meaning
+            outer[dated[0]] = dates(ends.columns[dated[0]], None).to_numpy()
+            types[f"f{dated[0]}"] = from_numpy_dtype(outer[dated[0]].dtype)
+        rows = arrow.read_csv(
+            BufferReader(middle),
+            arrow.ReadOptions(column_names=list(kinds)),
+            arrow.ParseOptions(delimiter=delimiter or " ", ignore_empty_lines=False),
+            arrow.ConvertOptions(column_types=types, null_values=marks, decimal_point=ends.decimal),
+        )
     except (ArrowInvalid, ValueError):
         return None
     lines = ends.columns[0].index.to_numpy()
     head = int((lines <= before).sum())
-    if (
-        not 0 < head < len(lines)
-        or re.search(rb"\n[\s,;|]*\n|\n *[#%]", middle)
-        or rows.num_rows != middle.count(b"\n")
-    ):
+    if not 0 < head < len(lines) or _has_odd_rows(middle, rows):
         return None
     index = pd.Index(
         np.insert(lines + rows.num_rows * (lines > before), head, before + 1 + np.arange(rows.num_rows))
     )
-    inner = [(c if c.type == float64() else utf8_trim_whitespace(c)).to_numpy() for c in rows.columns]
+    inner = [(utf8_trim_whitespace(c) if c.type == string() else c).to_numpy() for c in rows.columns]
     parts = (np.concatenate([own[:head], more, own[head:]]) for own, more in zip(outer, inner, strict=True))
-    return dataclasses.replace(ends, columns=[pd.Series(part, index, part.dtype) for part in parts])
+    return dataclasses.replace(
+        ends, columns=[pd.Series(part, index, part.dtype, copy=False) for part in parts]
+    )
+
+
+def _has_odd_rows(data: bytes, rows: Any) -> bool:
+    """Blank rows, comments, cells of several lines or missing dates. A quick test spares each search."""
+    types = [(str(column.type), column.null_count) for column in rows.columns]
+    blank = all(nulls for name, nulls in types if name == "double")
+    return bool(
+        any(nulls for name, nulls in types if name.startswith("timestamp"))
+        or (blank and re.search(rb"\n[\s,;|]*\n", data))
+        or ((b"#" in data or b"%" in data) and re.search(rb"\n *[#%]", data))
+        or ((blank or b'"' in data) and rows.num_rows != data.count(b"\n"))
+    )
 
 
 def _single_spaced(data: bytes) -> bytes:

@@ -183,7 +183,7 @@ def _monthly_axis(index: Any) -> TimeAxis:
 
 def _grid(times: Float[np.ndarray, " rows"], index: Any) -> tuple[Int[np.ndarray, " rows"], float]:
     """Grid positions and the step, for distinct times that start at zero, in any order."""
-    order = np.argsort(times)
+    order = np.argsort(times, kind="stable")  # which is quick on sorted times
     ordered = times[order]
     steps = np.diff(ordered)
     # The shortest common step, since skipped rows make the others multiples of it.
@@ -191,8 +191,9 @@ def _grid(times: Float[np.ndarray, " rows"], index: Any) -> tuple[Int[np.ndarray
     step = steps[(steps > 0.5 * short) & (steps < 1.7 * short)].mean()
     counts = np.rint(steps / step)
     places = np.concatenate([[0], np.cumsum(counts)])
-    slope, intercept = np.polyfit(places, ordered, 1)
-    drift = np.abs(ordered - intercept - slope * places) / slope
+    centred, elapsed = places - places.mean(), ordered - ordered.mean()
+    slope = (centred * elapsed).sum() / (centred**2).sum()
+    drift = np.abs(elapsed / slope - centred)
     if counts.min() < 1 or drift.max() > _JITTER:
         misfit = np.where(counts < 1, 1, np.abs(steps / step - counts))
         row = order[(misfit > _JITTER).argmax() + 1 if misfit.max() > _JITTER else drift.argmax()]
