@@ -17,13 +17,14 @@ _MOST_ROWS = 2000
 _MOST_SAMPLES = 200_000
 
 
-def default_grid(record: Record, least_rank: int = 1) -> tuple[list[int], list[int]]:
+def default_grid(record: Record, least_rank: int = 1, coarse: bool = False) -> tuple[list[int], list[int]]:
     """Windows in equal ratios, up to a fifth of the record, and ranks that such windows can hold."""
-    longest = min(record.length // 5, max(record.lengths) // 2, max(_MOST_ROWS // record.channels, 40))
+    rows, count = (_MOST_ROWS // 4, 5) if coarse else (_MOST_ROWS, 8)
+    longest = min(record.length // 5, max(record.lengths) // 2, max(rows // record.channels, 40))
     shortest = max(2, min(longest, max(longest // 50, 4, -(-2 * least_rank // record.channels))))
-    delays = sorted({int(count) for count in np.geomspace(shortest, max(longest, shortest), 8).round()})
+    delays = sorted({int(count) for count in np.geomspace(shortest, max(longest, shortest), count).round()})
     highest = max(1, min(delays[-1] * record.channels, record.length // 4))
-    return delays, [rank for rank in _RANKS if rank <= highest]
+    return delays, [rank for rank in _RANKS if rank <= (min(highest, 17) if coarse else highest)]
 
 
 def in_memory_and_concrete(record: Record, dt: Any) -> Record:
@@ -44,11 +45,13 @@ def choose_settings(
     estimator: Estimator,
     preprocess: Preprocess,
     progress: bool | None,
+    coarse: bool = False,
 ) -> tuple[int, int | RankRule | None, str]:
+    """`coarse` tries fewer and smaller models, for a record that has no lines to resolve."""
     record = in_memory_and_concrete(record, dt)
     if record.length > _MOST_SAMPLES and not record.several:
         record = Record.of(record.values[-_MOST_SAMPLES:])
-    delays, ranks = default_grid(record, rank if isinstance(rank, int) else 1)
+    delays, ranks = default_grid(record, rank if isinstance(rank, int) else 1, coarse)
     fallback = max(2, max(record.lengths) // 2)
     if record.length < 40:
         return (

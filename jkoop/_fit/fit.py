@@ -175,7 +175,9 @@ def fit(
         if any(mode.trusted for mode in findings.modes):
             model = identify(screened, findings, dt, own)
         else:
-            model = with_notes(fit_linear(screened.record, None, None), 0, screened.notes)
+            choices = (None, chosen, rule, preprocess, progress)
+            delays, rank, note = choose_settings(screened.record, dt, *choices, coarse=True)
+            model = with_notes(fit_linear(screened.record, delays, rank), 0, [*screened.notes, note])
             model = _with_nothing_steady(model, bool(findings.modes))
     return with_forecast_shape(span.lifted(model, origin) if span else model, record)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Inexact, Int
 from .._numerics.control import batch_maximum
 from .._numerics.dispatch import precise
 from .._numerics.linalg import adjoint
-from .._numerics.namespace import on_numpy
+from .._numerics.namespace import on_numpy, xp
 from .._numerics.platform import platform
 
 _TILE = 512
@@ -29,7 +29,11 @@ def leading_block_product(
 
     Only the first `nonzero` terms of each sum are taken, so the rest must vanish.
     """
-    if on_numpy() or min(matrix.shape) < 1.5 * _TILE or platform() != "cpu":
+    if on_numpy():
+        used = matrix[:nonzero, :needed] if conjugated else matrix[:needed, :nonzero]
+        rows = _whole(conjugated, used, columns[:nonzero])
+        return xp.pad(rows, ((0, matrix.shape[conjugated] - len(rows)), (0, 0)))
+    if min(matrix.shape) < 1.5 * _TILE or platform() != "cpu":
         return _whole(conjugated, matrix, columns)
     return _tiled(conjugated, matrix, columns, batch_maximum(needed), batch_maximum(nonzero))
 
