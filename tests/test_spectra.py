@@ -291,3 +291,11 @@ def test_bootstrap_keeps_a_borrowed_basis():
     basis, y = jkoop.fit(tones([0.5j], 400), delays=30, rank=2).basis, tones([0.5j], 400) + 0.3 * noise(400)
     intervals = jkoop.bootstrap(jkoop.fit(y, basis=basis), y, draws=20).intervals
     assert np.diff(intervals.frequencies).max() < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_mode_of_the_noise_outranks_the_tones(seed):
+    """Spare rank gives modes that die within a few samples, though their shapes fill the window."""
+    y = tones([0.07j, 0.3j, 0.8j], 6000, seed=seed) + 0.3 * noise(6000, seed)
+    model = jkoop.fit(y, delays=300, rank=24)
+    assert model.trusted[:6].all() and model.amplitudes[6:].max() < 0.3

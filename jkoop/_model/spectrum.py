@@ -78,7 +78,10 @@ def spectrum_of(
         norm(shapes, 1) > 0, safe_divide(norm(shapes * gain, 1), norm(shapes, 1)), gain.mean()
     )
     sums = (moments.gram, moments.current, moments.following)
-    mean_square = _mean_square(rates.real, [quadratic(part).real for part in sums], moments, filters.measure)
+    ends = xp.stack([filters.samples[0], xp.take(filters.samples, width, 0, mode="clip")]) @ right
+    shares = safe_divide(squared(ends).sum(1), squared(right).sum(0))
+    energies = [quadratic(part).real for part in sums]
+    mean_square = _mean_square(rates.real, energies, shares, moments, filters.measure)
     amplitudes = safe_sqrt(mean_square) * norm(right, 0) * channel_gain
     scale = xp.where(size > 0, size, 1) * phase(shapes @ channel_weights(len(gain), shapes.dtype)).conj()
 
@@ -97,25 +100,32 @@ def spectrum_of(
     )
 
 
-def _mean_square(growth: Array, sums: list[Array], moments: Moments, length: Array) -> Float[Array, " rank"]:
+def _mean_square(
+    growth: Array, sums: list[Array], shares: Array, moments: Moments, length: Array
+) -> Float[Array, " rank"]:
     """Over the record's samples, for a mode whose energy in a window is |ψ|².
 
     Each window gives the sample at one end, and a segment's last window gives all of its own. Either end is
     exact for an exponential. The strong end is the less noisy, and a smooth choice keeps the derivative.
+    A spurious mode can have a steep rate and a flat shape, so steep ones take each end's share of the
+    window's energy from their shapes, `shares`, and not from their rates.
     """
     samples = moments.counts[1] + (moments.counts[0] - moments.counts[1]) * length
 
-    def from_end(rate: Array, others: Array) -> Array:
+    def from_end(rate: Array, seen: Array, others: Array) -> Array:
         small = xp.abs(rate) * length < HALF_THE_DIGITS(rate)
         safe = xp.where(small, 1 / length, xp.minimum(rate, 30 / length))
         share = xp.where(
             small, (1 - rate * (length - 1) / 2) / length, xp.expm1(safe) / xp.expm1(safe * length)
         )
-        return share * others + xp.maximum(sums[0] - others, 0)
+        steep = xp.tanh(growth * length / 4) ** 2
+        return ((1 - steep) * share + steep * seen) * others + xp.maximum(sums[0] - others, 0)
 
     late = (1 + xp.tanh(4 * growth * length)) / 2
     return safe_divide(
-        (1 - late) * from_end(2 * growth, sums[1]) + late * from_end(-2 * growth, sums[2]), samples
+        (1 - late) * from_end(2 * growth, shares[0], sums[1])
+        + late * from_end(-2 * growth, shares[1], sums[2]),
+        samples,
     )
 
 
