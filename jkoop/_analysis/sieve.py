@@ -154,7 +154,7 @@ def sieve_draws(
     found = np.array(rates)
     centres = np.nanmedian(found.real, 0) + 1j * np.nanmedian(found.imag, 0)
     centres = np.where(is_line, truths[match], centres)
-    estimates = np.where(by_search & ~searched, truths[match], own)
+    estimates = np.where(by_search & (not searched), truths[match], own)
     return Draws(estimates, found - centres, np.array(misses) if steps else None)
 
 
