@@ -1,4 +1,4 @@
-"""Forecasts of measured records with no settings, beside PyDMD's HankelDMD and seasonal-naive ones."""
+"""Forecasts of measured records, beside PyDMD's HankelDMD and seasonal-naive ones."""
 
 import warnings
 
@@ -7,7 +7,7 @@ from pydmd import HankelDMD
 
 import jkoop
 
-from ._common import BLUE, GREY, RED, STYLES, measured, panels, rms
+from ._common import BLUE, GREY, STYLES, measured, panels, rms
 
 # The file, its column, the horizon and the season, in samples. Tides have no one season.
 RECORDS = {
@@ -18,7 +18,7 @@ RECORDS = {
 
 
 def hankel_dmd(past, steps, delays, rank):
-    """PyDMD chooses no window, so it gets jkoop's settings. Its modes are started from the last window."""
+    """PyDMD chooses no window, so it gets jkoop's. Its modes are started from the last window."""
     dmd = HankelDMD(svd_rank=rank, d=delays, exact=True).fit(past[None])
     weights = np.linalg.lstsq(dmd.modes, past[-delays:])[0]
     return (dmd.eigs ** np.arange(1, steps + 1)[:, None] @ (weights * dmd.modes[-1])).real
@@ -44,6 +44,7 @@ def run(quick):
                 warnings.simplefilter("ignore")  # PyDMD warns of every Hankel matrix's conditioning
                 model = jkoop.fit(past)
                 forecasts = {
+                    "jkoop, horizon": jkoop.fit(past, horizon=steps).forecast(past, steps),
                     "jkoop": model.forecast(past, steps),
                     "HankelDMD": hankel_dmd(past, steps, model.delays, model.rank),
                     "seasonal naive": np.resize(past[-(season or best_season(past, steps)) :], steps),
@@ -54,17 +55,14 @@ def run(quick):
             found["rank"].append(model.rank)
             for method, values in forecasts.items():
                 found.setdefault(method, []).append(rms(values - future))
-        example.plot(future[-240:], color=GREY, linewidth=2, label="measured")
-        example.plot(forecasts["jkoop"][-240:], color=RED, linewidth=1, label="jkoop")
-        example.plot(
-            (forecasts["jkoop"] - future)[-240:] + future.mean(), ":", color=BLUE, label="error + mean"
-        )
-        example.set(xlabel="samples, up to the horizon", ylabel=name, title="The last forecast")
-        for method, style in zip(forecasts, STYLES, strict=False):
+        ahead = np.arange(1, steps + 1)
+        example.plot(ahead, future, color=GREY, linewidth=2)
+        example.plot(ahead, forecasts["jkoop, horizon"], color=BLUE, linewidth=0.8)
+        example.set(xlabel="samples ahead", ylabel=name, title="The last forecast; measured in grey")
+        for method, style in zip(forecasts, [*STYLES, {"color": "black", "marker": "x"}], strict=False):
             summary.semilogy(cuts, found[method], label=method, **style)
         summary.set(xlabel="cut (samples)", ylabel=f"RMS error over {steps} samples")
         if quick:
             break
-    example.legend(loc="lower left", ncols=3, fontsize="small")
-    summary.legend(fontsize="small")
+    figure.legend(*summary.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure, numbers

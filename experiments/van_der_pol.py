@@ -30,14 +30,16 @@ def run(quick):
             ax.set(xlim=(0, 12), ylim=(1e-7, 4), xlabel="ω", ylabel="amplitude")
             ax.set_title(f"μ = {mu}, 2τ = {width}, rank {model.rank}")
         speeds[mu] = {"fitted": np.abs(model.eigenvalues.imag).min(), "zero crossings": omega}
-    axes[0, 0].legend(loc="upper right")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper left", ncols=2)
 
     for ax in axes[:, -1]:
         ax.remove()
     shift, small = figure.add_subplot(axes[0, 0].get_gridspec()[:, -1]), np.linspace(0, 3, 100)
-    shift.plot(small, 1 - small**2 / 16, color=BLUE, label="1 − μ²/16")
+    shift.plot(small, 1 - small**2 / 16, color=BLUE, label="1 − μ²/16, for small μ")
     shift.plot(small, 1 + 7 * small**2 / 16, ":", color=GREY, label="the paper's 1 + 7μ²/16")
+    true = [speed["zero crossings"] for speed in speeds.values()]
+    shift.plot(mus, true, "s", color="black", fillstyle="none", markersize=10, label="true ω")
     shift.plot(mus, [speed["fitted"] for speed in speeds.values()], "o", color=RED, label="fitted, 2τ = 3")
-    shift.set(xlabel="μ", ylabel="fundamental ω", ylim=(0.6, 1.4), title="Frequency shift")
-    shift.legend()
+    shift.set(xlabel="μ", ylabel="fundamental ω", ylim=(0.5, 1.4), title="Frequency shift")
+    shift.legend(loc="lower left")
     return figure, {"worst error of three harmonics": errors, "rank held": ranks, "frequency": speeds}
