@@ -5,12 +5,22 @@ theme:
 validation:
   anchors: warn
   omitted_files: warn
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
 markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
   - pymdownx.superfences
   - pymdownx.highlight:
       noclasses: true
 plugins:
   - search
+  - mkdocs-jupyter:
+      include: ["*.ipynb"]
+      include_source: true
+      ignore_h1_titles: true
   - mkdocstrings:
       handlers:
         python:
@@ -23,16 +33,32 @@ plugins:
             filters: ["!^_", "^__call__$", "!^(least_terms|of|sized|matching|cropped|complete|nodes|on_channels|subspace)$"]
 nav:
   - Getting started: index.md
-  - The method: method.md
-  - Choosing settings: choosing.md
-  - Real data: data.md
-  - Forecasts: forecasts.md
-  - Sweeps: sweeps.md
-  - Gradients and learning: learning.md
-  - GPUs and scale: scale.md
-  - The paper reproduced: paper.md
-  - Benchmarks: benchmarks.md
-  - Coming from PyDMD: pydmd.md
-  - Limits: limits.md
-  - API reference: api.md
-  - Contributing: contributing.md
+  - Questions:
+      - spectra.md
+      - forecasts.md
+      - choosing.md
+      - learning.md
+  - Guide:
+      - sweeps.md
+      - fields.md
+      - data.md
+      - scale.md
+      - troubleshooting.md
+      - limits.md
+  - Notebooks:
+      - Ring-downs and ambient vibration: notebooks/vibration.ipynb
+      - A real record with gaps: notebooks/real-record.ipynb
+      - A flow field: notebooks/flow.ipynb
+      - The paper's Lorenz model: notebooks/first-look.ipynb
+      - Forecasting chaos: notebooks/chaos.ipynb
+      - A parameter sweep: notebooks/sweep.ipynb
+      - Learning a basis: notebooks/learning.ipynb
+      - Fitting a parameter by gradient: notebooks/gradients.ipynb
+  - Reference:
+      - method.md
+      - paper.md
+      - benchmarks.md
+      - pydmd.md
+      - upgrading.md
+      - api.md
+      - contributing.md

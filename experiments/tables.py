@@ -1,0 +1,251 @@
+"""The manual's tables, from the numbers in docs/figures. Each function yields a heading, and then rows."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+
+from .competitions import M4_BEST, N_BEATS
+
+FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+
+
+def numbers(name):
+    return json.loads((FIGURES / f"{name}.json").read_text())
+
+
+def digits(value, count=3):
+    return np.format_float_positional(value, count, unique=False, fractional=False).rstrip(".")
+
+
+def power(value):
+    return f"{value:.0e}".replace("e-0", "e-").replace("e+00", "")
+
+
+def duration(seconds):
+    return f"{digits(1000 * seconds, 2)} ms" if seconds < 0.995 else f"{digits(seconds, 2)} s"
+
+
+def times(ratio):
+    return f"{digits(ratio, 2)}×"
+
+
+def memory(figures):
+    return f"{figures['gigabytes']:.2f} GB"
+
+
+def _shortened(name):
+    return re.sub(r"\b(\d)(0{4,}) samples", lambda match: f"{match[1]}e{len(match[2])} samples", name)
+
+
+def _beside(job, ours, theirs):
+    return job, duration(ours), duration(theirs), times(theirs / ours)
+
+
+def headline_speed():
+    parts = numbers("benchmark")
+    ten, field = parts["exploring"]["ten fits"], parts["fields"]["64 by 64 by 300"]
+    fit = parts["fits"]["lorenz, 100000 samples, 1000 delays, rank 30"]
+    yield "job", "jkoop", "PyDMD", "ratio"
+    yield _beside("ten fits of different sizes", ten["first"], ten["havok"])
+    yield _beside("a 64 × 64 × 300 field, with no settings", field["first"], field["hankel_dmd"]["first"])
+    yield _beside("one fit: 1e5 samples, 1000 delays, rank 30", fit["first"], fit["havok"]["first"])
+    yield _beside("the same, warm", fit["warm"], fit["havok"]["warm"])
+
+
+def headline_accuracy():
+    ours, theirs = (numbers("identification")[name]["all"] for name in ("jkoop", "BOPDMD"))
+    found = [f"{counts['found'] / counts['findable']:.0%}" for counts in (ours, theirs)]
+    yield "task", "jkoop", "reference"
+    yield "planted modes found, in 300 noisy records", found[0], f"{found[1]}, PyDMD's BOPDMD"
+    yield from (row[:3] for row in list(competitions())[1:4])
+
+
+def identification():
+    told = {
+        "jkoop": "nothing",
+        "BOPDMD": "the number of modes; 20 delays that span the slowest period; standardised channels",
+        "harminv": "a band around the true frequencies; the sum of the standardised channels",
+    }
+    yield "method", "was told", "findable modes found", "reported modes false"
+    for name, kinds in numbers("identification").items():
+        counts = kinds["all"]
+        pairs = [(counts["found"], counts["findable"]), (counts["false"], counts["reported"])]
+        yield name, told[name], *(f"{part / whole:.1%} of {whole}" for part, whole in pairs)
+
+
+def coverage():
+    yield "record", "frequency", "growth rate", "forecast"
+    for name, shares in numbers("coverage").items():
+        yield name, *(f"{share:.0%}" for share in shares.values())
+
+
+def competitions():
+    tides, m4, chaos = numbers("competitions").values()
+    yield "task", "jkoop", "reference", "90% intervals cover", "time", "memory"
+    for task, score, reference, run in [
+        ("La Jolla's tides, RMS error (ft)", tides["RMS"], f"{tides['NOAA']:.3f}, NOAA", tides),
+        ("M4 Hourly, MASE", m4["MASE"], f"{M4_BEST}, the best entry", m4),
+        ("chaos at 15 points a period, sMAPE", chaos["sMAPE at 15"], f"{N_BEATS[15]}, N-BEATS", {}),
+        ("chaos at 100 points a period, sMAPE", chaos["sMAPE at 100"], f"{N_BEATS[100]}, N-BEATS", {}),
+    ]:
+        cost = (f"{run['covered']:.0%}", f"{run['seconds']} s", memory(run)) if run else ("", "", "")
+        yield task, digits(score), reference, *cost
+    yield "both of those", "", "", "", f"{chaos['seconds']} s", memory(chaos)
+    yield "M4 Hourly, sMAPE", digits(m4["sMAPE"]), "", "", "", ""
+
+
+def forecasts():
+    methods = ("jkoop, horizon", "jkoop", "HankelDMD", "seasonal naive")
+    yield "record", "`fit(y, horizon=…)`", "`fit(y)`", *methods[2:]
+    for name, errors in numbers("forecasts").items():
+        ahead = errors["cut"][1] - errors["cut"][0]
+        yield f"{name}, {ahead} samples ahead", *(digits(np.mean(errors[one]), 2) for one in methods)
+
+
+def closed_lorenz():
+    found = numbers("closed_lorenz")
+    yield "filters, closure", *found["SVD, kernel"]
+    for name, scores in found.items():
+        yield name, *(f"{np.median(x):.2f} ({min(x):.2f} to {max(x):.2f})" for x in scores.values())
+
+
+def learned_bases():
+    found = numbers("learned_bases")
+    yield "record", "basis", *(f"rank {rank}" for rank in found.pop("ranks"))
+    for name, errors in found.items():
+        for basis in ("learned", "SVD", "Legendre", "Fourier"):
+            label = f"{name} (floor {errors['floor']:.3f})" * (basis == "learned")
+            yield label, basis, *map(digits, errors[basis])
+
+
+def smallest_window():
+    found = numbers("smallest_window")
+    shown = [found["mu"].index(mu) for mu in (0.1, 0.5, 1, 2, 3, 4)]
+    yield "μ", *(f"{mu:g}" for mu in np.take(found.pop("mu"), shown))
+    for name, values in found.items():
+        label = name if name == "period" else f"to {power(float(name.split()[-1]))}"
+        yield label, *(f"{values[index]:.2f}" for index in shown)
+
+
+def single_precision():
+    yield "record", "rank asked", "rank held", "worst error of σ"
+    for name, found in numbers("single_precision").items():
+        yield name, found["rank asked"], found["rank held"], power(found["worst singular value"])
+
+
+def van_der_pol():
+    found, widths = numbers("van_der_pol"), (0.2, 1, 1.5, 3)
+    yield "μ", *(f"2τ = {width}" for width in widths), "true ω"
+    for mu, speeds in found["frequency"].items():
+        errors = [found["worst error of three harmonics"][f"mu {mu}, 2tau {width}"] for width in widths]
+        yield mu, *map(power, errors), f"{speeds['zero crossings']:.8f}"
+
+
+def off_attractor():
+    found = numbers("off_attractor")
+    yield "start", *found
+    for label, name in (("delay coordinates", "delays"), ("EDMD, degree 6", "EDMD")):
+        yield label, *(digits(errors[name], 2) for errors in found.values())
+
+
+def schrodinger():
+    found = numbers("schrodinger")
+    ranks = found.pop("ranks")
+    yield "rank", "DMD", r"EDMD with $\lvert u \rvert^2 u$", "40 delays"
+    for rank in (14, 30):
+        cells = [[one[key][ranks.index(rank)] for key in ("test", "rank held")] for one in found.values()]
+        yield rank, *(power(error) + f" (it holds rank {held})" * (held < rank) for error, held in cells)
+
+
+def machine():
+    yield from zip(*numbers("benchmark")["machine"].items(), strict=True)
+
+
+def exploring():
+    ten, command = numbers("benchmark")["exploring"]["ten fits"], numbers("benchmark")["command"]
+    yield "job", "jkoop", "PyDMD", "ratio"
+    yield _beside("ten fits", ten["first"], ten["havok"])
+    yield _beside("`jkoop analyze`, first run", command["jkoop"]["first"], command["pydmd"]["first"])
+
+
+def no_settings():
+    yield "record", "first call", "memory", "trusted modes", "PyDMD's ten fits above"
+    for name, run in numbers("benchmark")["no_settings"].items():
+        peer = duration(run["ten havok fits"])
+        yield _shortened(name), duration(run["first"]), memory(run), run["trusted"], peer
+
+
+def fields():
+    yield "field", "its size", "first call", "memory", "worst error of λ", "PyDMD"
+    for name, run in numbers("benchmark")["fields"].items():
+        peer = (
+            f"{duration(run['hankel_dmd']['first'])}, {memory(run['hankel_dmd'])}"
+            if "hankel_dmd" in run
+            else ""
+        )
+        size = f"{run['own gigabytes']:.2f} GB"
+        yield name.replace("by", "×"), size, duration(run["first"]), memory(run), power(run["error"]), peer
+
+
+def fits():
+    yield "record", "first", "warm", "memory", "PyDMD, first", "PyDMD, warm", "its memory", "PROPACK, warm"
+    for name, run in numbers("benchmark")["fits"].items():
+        peer = run.get("havok") or run.get("hankel_dmd")
+        theirs = (times(peer["first ratio"]), times(peer["ratio"]), memory(peer)) if peer else ("", "", "")
+        own = (duration(run["first"]), duration(run["warm"]), memory(run))
+        yield _shortened(name), *own, *theirs, times(run["propack"]["ratio"])
+
+
+def checks():
+    yield "record", "with verdicts, over without"
+    for name, run in numbers("benchmark")["checks"].items():
+        yield _shortened(name), f"{run['over the unchecked fit']:.2f}×"
+
+
+def sweeps():
+    yield (
+        "record",
+        "first",
+        "warm",
+        "memory",
+        "one HAVOK fit",
+        "a warm loop over `fit`",
+        "cells that converge",
+    )
+    for name, run in numbers("benchmark")["sweeps"].items():
+        others = (duration(run["havok"]), duration(run["loop warm"]), run["converged cells"])
+        yield name, duration(run["first"]), duration(run["warm"]), memory(run), *others
+
+
+def gradients():
+    yield "job", "first", "warm", "over the jitted value"
+    for name, run in numbers("benchmark")["gradients"].items():
+        yield name, duration(run["first"]), duration(run["warm"]), times(run["over the value"])
+    for name, run in numbers("benchmark")["learning"].items():
+        yield f"`learn`, {name}", duration(run["first"]), duration(run["warm"]), ""
+
+
+def long_records():
+    yield "call", "first", "memory"
+    for part, label in (("streams", "a memory map of {}"), ("windows", "`{}`")):
+        for name, run in numbers("benchmark")[part].items():
+            yield _shortened(label.format(name)), duration(run["first"]), memory(run)
+
+
+def reading():
+    yield "times as", "jkoop", "pandas", "jkoop over pandas"
+    for name, run in numbers("benchmark")["reading"].items():
+        yield name, duration(run["first"]), duration(run["read_csv"]["first"]), times(run["over read_csv"])
+
+
+def with_current_tables(page):
+    """The page, with the table after each `<!-- table: name -->` made anew."""
+
+    def table(match):
+        heading, *rows = globals()[match[1].replace(" ", "_")]()
+        lines = [f"| {' | '.join(map(str, row))} |\n" for row in (heading, ["---"] * len(heading), *rows)]
+        return f"<!-- table: {match[1]} -->\n\n{''.join(lines)}"
+
+    return re.sub(r"<!-- table: ([\w ]+) -->\n(?:\n(?:\|.*\n)+)?", table, page)
