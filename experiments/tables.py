@@ -2,6 +2,7 @@
 
 import json
 import re
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,8 @@ def numbers(name):
 
 
 def digits(value, count=3):
-    return np.format_float_positional(value, count, unique=False, fractional=False).rstrip(".")
+    """To `count` significant digits, with trailing zeros and no exponent."""
+    return f"{Decimal(f'{value:.{count - 1}e}'):f}"
 
 
 def power(value):
@@ -193,7 +195,8 @@ def fits():
     yield "record", "first", "warm", "memory", "PyDMD, first", "PyDMD, warm", "its memory", "PROPACK, warm"
     for name, run in numbers("benchmark")["fits"].items():
         peer = run.get("havok") or run.get("hankel_dmd")
-        theirs = (times(peer["first ratio"]), times(peer["ratio"]), memory(peer)) if peer else ("", "", "")
+        ratios = (times(peer[call] / run[call]) for call in ("first", "warm"))
+        theirs = (*ratios, memory(peer)) if peer else ("", "", "")
         own = (duration(run["first"]), duration(run["warm"]), memory(run))
         yield _shortened(name), *own, *theirs, times(run["propack"]["ratio"])
 
