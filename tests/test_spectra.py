@@ -299,3 +299,13 @@ def test_no_mode_of_the_noise_outranks_the_tones(seed):
     y = tones([0.07j, 0.3j, 0.8j], 6000, seed=seed) + 0.3 * noise(6000, seed)
     model = jkoop.fit(y, delays=300, rank=24)
     assert model.trusted[:6].all() and model.amplitudes[6:].max() < 0.3
+
+
+def test_no_settings_puts_the_largest_coordinates_first():
+    k = np.arange(2000)
+    y = np.exp(-0.006 * k) * np.cos(0.2 * k) + 0.6 * np.exp(-0.009 * k) * np.sin(0.52 * k)
+    model = jkoop.fit(y + 0.01 * np.random.default_rng(0).normal(size=2000))
+    norms = np.linalg.norm(model.coordinates(y), axis=0)
+    assert (np.diff(model.singular_values) <= 0).all()
+    assert np.allclose(model.singular_values / model.singular_values[0], norms / norms[0], rtol=0.01)
+    assert np.allclose(model.forecast(y[: model.delays], 50), y[model.delays :][:50], atol=1e-3)

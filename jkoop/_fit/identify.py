@@ -169,9 +169,9 @@ def _model(
 ) -> Model:
     every, status = xp.ones(len(rates), bool), xp.zeros((), np.int32)
     modes = (rates[leaders], shapes[leaders], partners, every)
-    return with_trust(
-        model_of_modes(problem.with_scaling(scaling), *modes, dt, status, rule, origin), rates, trusted, every
-    )
+    problem = problem.with_scaling(scaling)
+    model = model_of_modes(problem, *modes, dt, status, rule, origin, largest_first=True)
+    return with_trust(model, rates, trusted, every)
 
 
 def _shapes(screened: Screened, findings: Findings, real: bool) -> tuple[Rates, np.ndarray, np.ndarray]:

@@ -27,8 +27,12 @@ def model_of_modes(
     status: Int[Array, ""],
     rule: Estimator,
     origin: Origin,
+    largest_first: bool = False,
 ) -> Model:
-    """Its filters are the modes, orthonormalised. On real data a pair shares its first's rate and shape."""
+    """Its filters are the modes, orthonormalised. On real data a pair shares its first's rate and shape.
+
+    `largest_first` orders the filters by the sizes of their coordinates, as the SVD's are.
+    """
     delays, rank = problem.hankel.span, len(rates)
     own = xp.arange(rank)
     times = xp.arange(-MARGIN, delays + MARGIN, dtype=dt.dtype)[:, None, None]
@@ -45,9 +49,17 @@ def model_of_modes(
     mixing, independent = gram_schmidt(waves[MARGIN:-MARGIN].reshape(-1, rank))
     mode_mask = mode_mask & independent
     rows = waves @ mixing
-    margins = xp.concatenate([rows[:MARGIN], rows[-MARGIN:]])
-    filters = SampledFilters(dt, xp.asarray(delays, np.int32), rows[MARGIN:-MARGIN], margins)
-    moments = Projection.onto(filters, problem.hankel).moments.masked(mode_mask)
-    dynamics = Dynamics(solve(mixing + xp.diag(~mode_mask), step @ mixing), discrete=True)
-    fields = dynamic_fields(dynamics, filters, moments, mode_mask, status, problem.scaling)
+    step = solve(mixing + xp.diag(~mode_mask), step @ mixing)
+
+    def filters_of(rows: Array) -> SampledFilters:
+        margins = xp.concatenate([rows[:MARGIN], rows[-MARGIN:]])
+        return SampledFilters(dt, xp.asarray(delays, np.int32), rows[MARGIN:-MARGIN], margins)
+
+    moments = Projection.onto(filters_of(rows), problem.hankel).moments.masked(mode_mask)
+    if largest_first:
+        order = xp.argsort(-xp.diagonal(moments.gram).real)
+        rows, step, mode_mask = rows[..., order], step[order][:, order], mode_mask[order]
+        moments = moments.transformed(xp.eye(rank, dtype=rows.dtype)[order])
+    dynamics = Dynamics(step, discrete=True)
+    fields = dynamic_fields(dynamics, filters_of(rows), moments, mode_mask, status, problem.scaling)
     return Model(**fields, rule=rule, shortest=problem.shortest, origin=origin)
