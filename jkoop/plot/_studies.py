@@ -123,7 +123,7 @@ def stabilisation(
     ).any(2)
     shown = np.isfinite(values) & ((values.imag >= 0) | (not grid.origin.real))
     for chosen, marker, colour, label in (
-        (~persists, "x", GREY, "passing"),
+        (~persists, "x", GREY, "not persistent"),
         (persists, "o", BLUE, "persistent"),
     ):
         ax.plot(
