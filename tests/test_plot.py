@@ -34,6 +34,7 @@ def test_every_plot_of_a_tiny_model_draws_on_the_axes_given(rank):
         ax = plt.subplots(figsize=(2, 2))[1]
         assert draw(*arguments, ax=ax) is ax and ax.has_data() and ax.get_xlabel() and ax.get_ylabel()
         ax.figure.canvas.draw()
+        plt.close(ax.figure)
     titles = [ax.get_title() for ax in plot.overview(model, y).axes if ax.has_data() and ax.get_title()]
     assert titles == ["Singular values", "Filters", "T", "Eigenvalues", "Spectrum", "Coordinates"]
 
