@@ -173,7 +173,7 @@ def exploring():
 
 
 def no_settings():
-    yield "record", "first call", "memory", "trusted modes", "PyDMD's ten fits above"
+    yield "record", "first call", "memory", "trusted modes", "PyDMD's ten fits, timed again"
     for name, run in numbers("benchmark")["no_settings"].items():
         peer = duration(run["ten havok fits"])
         yield _shortened(name), duration(run["first"]), memory(run), run["trusted"], peer
