@@ -55,7 +55,8 @@ class CompressedHankel(HankelOperator):
     def sketch(self, block: int) -> Columns:
         covered = self._gram_product(self._placed(random_matrix(self.rows, block, self.dtype), 0))
         combined = self._combined(random_matrix(self.columns.shape[1], block, self.dtype))
-        return self._window(combined + safe_divide(covered, xp.abs(xp.trace(self.gram)) ** 0.5))
+        energy = xp.abs(xp.diagonal(self.gram).sum())  # `jnp.trace` would mask the whole matrix
+        return self._window(combined + safe_divide(covered, energy**0.5))
 
     def moments(self, columns: Columns) -> Moments:
         now, later = self._placed(columns, 0), self._placed(columns, 1)
