@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .dispatch import precise
+from .dispatch import is_tracing, precise
 from .namespace import on_numpy, xp
 
 T = TypeVar("T")
@@ -105,13 +105,24 @@ def sequential_map(function: Callable[[Any], T], batch: Any, batch_size: int | N
     return jax.lax.map(function, batch, batch_size=batch_size)
 
 
-def concurrent_map(function: Callable[[Any], T], batch: Any) -> T:
-    """`sequential_map` for a few long tasks. NumPy's FFTs use one core, so there each task gets a thread."""
+def scan_list(step: Callable[[T, Any], tuple[T, Any]], state: T, items: list[Any]) -> list[Any]:
+    """The outputs of `scan` over a few large items. They are stacked only where a loop would be unrolled."""
+    if is_tracing():
+        return list(_members(jax.lax.scan(step, state, jax.tree.map(lambda *x: jnp.stack(x), *items))[1]))
+    outputs = []
+    for item in items:
+        state, output = step(state, item)
+        outputs.append(output)
+    return outputs
+
+
+def concurrent_map(function: Callable[[Any], T], items: list[Any]) -> list[T]:
+    """For a few long tasks. NumPy's FFTs use one core, so there each task gets a thread."""
     if not on_numpy():
-        return jax.lax.map(function, batch)
+        return scan_list(lambda _, item: (None, function(item)), None, items)
     context = contextvars.copy_context()
     with ThreadPoolExecutor() as pool:
-        return _stacked(list(pool.map(lambda item: context.copy().run(function, item), _members(batch))))
+        return list(pool.map(lambda item: context.copy().run(function, item), items))
 
 
 def accumulate(function: Callable[[Any], T], batch: Any, merge: Callable[[T, T], T] = add) -> T:

@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 from .._bases.basis import Projection
 from .._closures.closure import Closure
 from .._closures.validation import Validation
-from .._numerics.control import member
 from .._numerics.dispatch import compiled
 from .._numerics.linalg import nan_unless, safe_sqrt
 from .._record.scaling import sample_numbers
@@ -30,11 +29,11 @@ def closed_errors(
     longest: int,
 ) -> Float[Array, "windows ranks closures"]:
     """`projections` come in chunks, in order of length. A closure sees nothing from the cut on."""
-    scaling, holdout, index = member(prepared.scalings, 0), prepared.holdout, jnp.arange(len(whole))
+    scaling, holdout, index = prepared.scalings[0], prepared.holdout, jnp.arange(len(whole))
     whole, training = (scaling.apply(part, sample_numbers(index, starts)) for part in (whole, training))
     training = jnp.where((index < cut.position)[:, None], training, jnp.nan)
     places = jnp.argsort(jnp.argsort(delays))
-    before = jax.tree.map(lambda *parts: jnp.concatenate(parts)[places, 0], *projections)
+    before = jax.tree.map(lambda *parts: jnp.concatenate(parts)[places], *projections)
     origins = Validation.at(whole, holdout.ends, 1)
 
     def error(closure: Closure, analysis: Array) -> Array:

@@ -84,7 +84,7 @@ class Grid(SpectralAttributes):
 
     @staticmethod
     def of(
-        results: list[tuple[Cells, Projection]],
+        results: list[tuple[Cells, Projection, Projection]],
         prepared: Prepared,
         *,
         delays: np.ndarray,
@@ -93,14 +93,13 @@ class Grid(SpectralAttributes):
         status: int,
         **settings: Any,
     ) -> "Grid":
-        cells, projections, scaling = _gather(
-            results, prepared.scalings, ranks, np.argsort(np.argsort(delays)), int(ranks.max()), int(status)
-        )
+        wholes, places = [(cells, whole) for cells, _, whole in results], np.argsort(np.argsort(delays))
+        cells, projections = _gather(wholes, ranks, places, int(ranks.max()), int(status))
         return Grid(
             **cells._asdict(),
             mean_error=prepared.mean_error,
             projections=projections,
-            scaling=scaling,
+            scaling=prepared.scalings[1],
             rule=estimator,
             delays=tuple(delays.tolist()),
             ranks=tuple(ranks.tolist()),
@@ -304,8 +303,8 @@ class Grid(SpectralAttributes):
 
 @numpy_or_eager
 def _gather(
-    results: list[Any], scalings: Scaling, ranks: Array, places: Array, rank: int, status: int
-) -> tuple[Cells, Projection, Scaling]:
+    results: list[Any], ranks: Array, places: Array, rank: int, status: int
+) -> tuple[Cells, Projection]:
     cells, projections = jax.tree.map(lambda *parts: xp.concatenate(parts)[places], *results)
     computed = cells.eigenvalues.shape[-1]
 
@@ -314,11 +313,7 @@ def _gather(
         return nan_unless(xp.broadcast_to(xp.arange(rank) < computed, padded.shape), padded)
 
     bits = cells.status | status | flag(ranks > computed, Status.RANK_REDUCED)
-    return (
-        Cells._make([*map(widened, cells[:4]), *cells[4:7], bits]),
-        jax.tree.map(lambda both: both[:, 1], projections),
-        member(scalings, 1),
-    )
+    return Cells._make([*map(widened, cells[:4]), *cells[4:7], bits]), projections
 
 
 @numpy_or_jit

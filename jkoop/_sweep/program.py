@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._bases.basis import Basis, Frame, Projection
 from .._bases.hankel_svd import HankelSVD
@@ -18,7 +18,7 @@ from .._hankel.past_future import past_and_future
 from .._hankel.routes import sweep_approximates_training, sweep_solves_exactly
 from .._model.assemble import assemble, truncate, valid_step
 from .._model.origin import Origin
-from .._numerics.control import concurrent_map, member, scan, sequential_map, stop_gradient, vmap, when
+from .._numerics.control import concurrent_map, scan_list, sequential_map, stop_gradient, vmap, when
 from .._numerics.dispatch import compiled
 from .._numerics.factorisations import left_svd
 from .._numerics.linalg import nan_unless, safe_divide, safe_sqrt, zero_filled
@@ -54,10 +54,10 @@ class Layout:
 
 
 class Prepared(NamedTuple):
-    """`windows` and `scalings` have a leading axis: the part before the cut, then the whole record."""
+    """`windows` and `scalings` are pairs: of the part before the cut, then of the whole record."""
 
-    windows: Any
-    scalings: Scaling
+    windows: tuple[HankelOperator, ...]
+    scalings: tuple[Scaling, ...]
     holdout: Holdout
     reach: Int[Array, ""]
     valid: Bool[Array, ""]
@@ -109,10 +109,9 @@ def prepare(
 
     skipped = _SKIPPED_SHARE * sweep_approximates_training(layout.span * whole.shape[1])
     before = xp.where((index < cut.position)[:, None], training, xp.nan)
-    windows, scalings, sound = concurrent_map(
-        hankel_of, (xp.stack([before, whole]), xp.array([skipped, 0.0]))
-    )
-    training_scaling = member(scalings, 0)
+    parts = [(before, xp.asarray(skipped)), (whole, xp.asarray(0.0))]
+    windows, scalings, sound = zip(*concurrent_map(hankel_of, parts), strict=True)
+    training_scaling = scalings[0]
     holdout = holdout_forecasts(
         training_scaling.apply(whole, numbers),
         training_scaling.apply(measured, numbers),
@@ -125,7 +124,7 @@ def prepare(
     mean_error = training_scaling.unit * safe_sqrt(
         mean_square(training_scaling.gain * (holdout.targets - mean), holdout)
     )
-    valid = sound.all() & valid_step(dt)
+    valid = sound[0] & sound[1] & valid_step(dt)
     return Prepared(windows, scalings, holdout, xp.asarray(cut.reach), valid, mean_error)
 
 
@@ -158,22 +157,6 @@ def project_masked(
     return estimate.columns, basis.project(windows, frame, rank, estimate)
 
 
-def _project(
-    both: HankelOperator, basis: Basis, dt: Array, tau: Array | None, delays: Array, layout: Layout
-) -> Projection:
-    """One window's projections: of the part before the cut, and of the whole record."""
-
-    def project(start: Array, part: tuple[HankelOperator, Array]) -> tuple[Array, Projection]:
-        windows = dataclasses.replace(part[0], delays=delays)
-        start, projection = project_masked(
-            windows, basis, Frame.of(windows, dt, tau), layout.rank, start, part[1]
-        )
-        return start, projection.with_instruments(windows) if layout.instruments else projection
-
-    steps = xp.array([_TRAINING_STEPS if sweep_approximates_training(both.rows) else _MAX_STEPS, _MAX_STEPS])
-    return scan(project, xp.zeros((both.rows, _block(both.rows, layout.rank)), both.dtype), (both, steps))[1]
-
-
 def _over_windows(function: Callable[..., T], batch: int, *windows: Any) -> T:
     """`vmap`, over so many windows at a time."""
     count = len(windows[0])
@@ -185,36 +168,39 @@ def _over_windows(function: Callable[..., T], batch: int, *windows: Any) -> T:
 
 
 def project_windows(
-    prepared: Prepared,
+    hankel: HankelOperator,
+    starts: Inexact[Array, "windows rows block"],
+    steps: Int[Array, ""],
     dt: Array,
     delays: Int[Array, " windows"],
     taus: Float[Array, " windows"] | None,
     basis: Basis,
     layout: Layout,
-) -> Projection:
-    """At the highest rank. The leading axes are the window, and then the training part or the whole."""
+) -> tuple[Inexact[Array, "windows rows block"], Projection]:
+    """Where each window's iteration ended, and its projection at the highest rank."""
 
-    def on_window(length: Array, tau: Array | None) -> Projection:
-        return _project(prepared.windows, basis, dt, tau, length, layout)
+    def on_window(start: Array, length: Array, tau: Array | None) -> tuple[Array, Projection]:
+        windows = dataclasses.replace(hankel, delays=length)
+        end, projection = project_masked(
+            windows, basis, Frame.of(windows, dt, tau), layout.rank, start, steps
+        )
+        return end, projection.with_instruments(windows) if layout.instruments else projection
 
-    return _over_windows(on_window, layout.batch, delays, taus)
+    return _over_windows(on_window, layout.batch, starts, delays, taus)
 
 
 def score_cells(
     prepared: Prepared,
     delays: Int[Array, " windows"],
-    projections: Projection,
+    projections: list[Projection],
     ranks: Int[Array, " ranks"],
     basis: Basis,
     estimator: Estimator,
     layout: Layout,
-) -> tuple[Cells, Projection]:
-    """Every cell of these windows, and each window's two projections."""
-    training_scaling, scaling = member(prepared.scalings, 0), member(prepared.scalings, 1)
-    holdout = prepared.holdout
+) -> Cells:
+    (training_scaling, scaling), holdout = prepared.scalings, prepared.holdout
 
-    def on_window(length: Array, both: Projection) -> tuple[Cells, Projection]:
-        training, whole = member(both, 0), member(both, 1)
+    def on_window(length: Array, training: Projection, whole: Projection) -> Cells:
         states = start_states(training.filters, holdout, length)
 
         def on_rank(rank: Array) -> Cells:
@@ -236,9 +222,9 @@ def score_cells(
                 model.status | flag(~scored, Status.UNSCORED),
             )
 
-        return vmap(on_rank)(ranks), both
+        return vmap(on_rank)(ranks)
 
-    return _over_windows(on_window, layout.batch, delays, projections)
+    return _over_windows(on_window, layout.batch, delays, *projections)
 
 
 _project_compiled, _score_compiled = compiled(project_windows), compiled(score_cells, optimised=False)
@@ -253,7 +239,18 @@ def run_windows(
     basis: Basis,
     estimator: Estimator,
     layout: Layout,
-) -> tuple[Cells, Projection]:
+) -> tuple[Cells, Projection, Projection]:
+    """Every cell of these windows, and their projections: before the cut, and of the whole record."""
     project, score = (project_windows, score_cells) if on_numpy() else (_project_compiled, _score_compiled)
-    projections = project(prepared, dt, delays, taus, basis, layout)
-    return score(prepared._replace(windows=None), delays, projections, ranks, basis, estimator, layout)
+    rows, dtype = prepared.windows[0].rows, prepared.windows[0].dtype
+    steps = np.array(
+        [_TRAINING_STEPS if sweep_approximates_training(rows) else _MAX_STEPS, _MAX_STEPS], np.int32
+    )
+    cold: Any = np.zeros((len(delays), rows, _block(rows, layout.rank)), dtype)
+    projections = scan_list(
+        lambda starts, part: project(part[0], starts, part[1], dt, delays, taus, basis, layout),
+        cold,
+        list(zip(prepared.windows, steps, strict=True)),
+    )
+    cells = score(prepared._replace(windows=()), delays, projections, ranks, basis, estimator, layout)
+    return cells, projections[0], projections[1]

@@ -175,7 +175,7 @@ def sweep(
         status=Status.GAPS_FILLED * was_filled,
     )
     if closures:
-        parts = [projections for _, projections in results]
+        parts = [before_cut for _, before_cut, _ in results]
         inputs = (prepared, whole.values, training, record.starts, cut, lengths, counts)
         errors = closed_errors(tuple(closures), parts, *inputs, horizon, max(record.lengths))
         grid = dataclasses.replace(grid, closures=tuple(closures), closed_error=errors)
