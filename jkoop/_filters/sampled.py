@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._hankel.moments import Moments
 from .._numerics.control import dynamic_slice, fori_loop, scan, vmap, when
 from .._numerics.dispatch import numpy_or_eager
-from .._numerics.interpolation import MARGIN, derivative_stencils, lagrange_weights
+from .._numerics.interpolation import MARGIN, convolve, derivative_stencils, lagrange_weights
 from .._numerics.linalg import adjoint, regress
 from .._numerics.namespace import xp
 from .filters import Filters
@@ -111,13 +111,7 @@ class SampledFilters(Filters):
         The stencil is moved onto φ_j, so the long sum does not involve the margins, and a sweep takes
         it once for all ranks.
         """
-        span, _, rank = self.samples.shape
-        padded = xp.pad(self.samples.conj(), ((2 * MARGIN, 2 * MARGIN), (0, 0), (0, 0)))
-
-        def add_term(i: Array, total: Array) -> Array:
-            return total + stencil[i] * dynamic_slice(padded, 2 * MARGIN - i, span + 2 * MARGIN)
-
-        moved = fori_loop(_WIDTH, add_term, xp.zeros_like(padded[2 * MARGIN :]))
+        rank, moved = self.samples.shape[2], convolve(stencil, self.samples.conj())
         edges = xp.concatenate([moved[:MARGIN], dynamic_slice(moved, MARGIN + self.delays, MARGIN)])
         within = moved[MARGIN:-MARGIN].reshape(-1, rank).T @ self.samples.reshape(-1, rank)
         return within + edges.reshape(-1, rank).T @ self.margins.reshape(-1, rank)

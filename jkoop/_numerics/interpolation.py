@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from .control import scan
 from .namespace import xp
@@ -26,6 +26,18 @@ def lagrange_weights(
 
     start = xp.broadcast_to(index < limit, (*position.shape, nodes)).astype(position.dtype)
     return scan(multiply, start, index)[0]
+
+
+def convolve(
+    stencil: Float[Array, " stencil"], values: Inexact[Array, "length channels rank"]
+) -> Inexact[Array, "longer channels rank"]:
+    """The full convolution along the first axis, as products of short blocks with a banded matrix."""
+    size = len(stencil) - 1
+    blocks = xp.pad(values.reshape(len(values), -1), ((size, size + -len(values) % size), (0, 0)))
+    blocks = blocks.reshape(-1, size, blocks.shape[1])
+    banded = xp.pad(stencil, size)[2 * size + np.arange(size)[:, None] - np.arange(2 * size)]
+    total = banded[:, :size] @ blocks[:-1] + banded[:, size:] @ blocks[1:]
+    return total.reshape(-1, *values.shape[1:])[: len(values) + size]
 
 
 @functools.cache
