@@ -7,12 +7,21 @@ from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Inexact, Int
 
 from .._numerics.control import accumulate, cond, scan, slices, suffix_minimum, vmap, when
 from .._numerics.factorisations import triangle_of
 from .._numerics.interpolation import MARGIN
-from .._numerics.linalg import adjoint, as_dtype, hashed_uniform, inner_products, squared, zero_filled
+from .._numerics.linalg import (
+    adjoint,
+    as_dtype,
+    hashed_uniform,
+    inner_products,
+    squared,
+    zero_filled,
+    zero_unless,
+)
 from .._numerics.namespace import xp
 from .._record.source import Gaps, Piece, Source
 from .blocks import Blocks, block_length, contract, filter_spectra, filtered, paired
@@ -98,7 +107,7 @@ class Hankel(HankelOperator):
         return self._sum(lambda chunk: self._correlate(weights(chunk), chunk), self._columns)
 
     def _correlate(self, weights: Array, chunk: _Chunk) -> Complex[Array, "block channels frequencies"]:
-        masked = xp.where(chunk.masks.whole, weights, 0).astype(self.dtype)
+        masked = zero_unless(chunk.masks.whole, weights.astype(self.dtype, copy=False))
         return contract(xp.fft.fft(paired(masked.conj(), 1)).conj(), chunk.spectra.swapaxes(0, 1))
 
     def _columns(self, spectra: Complex[Array, "block channels frequencies"]) -> Columns:
@@ -108,10 +117,11 @@ class Hankel(HankelOperator):
 
     def gram(self, columns: Columns) -> Inexact[Array, "block block"]:
         """`moments(columns).gram` alone."""
-        spectra = self._spectra(columns)
+        spectra, owned = self._spectra(columns), np.s_[..., MARGIN : MARGIN + self._length - self._overlap]
 
         def on_chunk(chunk: _Chunk) -> Array:
-            now = xp.where(chunk.masks.whole, self._filter(spectra, chunk), 0).reshape(len(spectra), -1)
+            now = zero_unless(chunk.masks.whole[owned], self._filter(spectra, chunk)[owned])
+            now = now.reshape(len(spectra), -1)
             return now @ adjoint(now)
 
         nothing = xp.zeros((len(spectra),) * 2, self.dtype)
@@ -128,7 +138,7 @@ class Hankel(HankelOperator):
             outputs = self._filter(spectra, chunk).reshape(len(spectra), -1)
 
             def coordinates(later: int) -> Array:
-                return xp.pad(outputs[:, later:], ((0, 0), (0, later)))
+                return xp.pad(outputs[:, later:], ((0, 0), (0, later))) if later else outputs
 
             def margins(now: Array) -> Array:
                 if self.channels > 4:  # copies of so many samples cost more than FFTs
@@ -249,15 +259,16 @@ class Hankel(HankelOperator):
                 samples, runs, starts = chunk
                 positions = starts[:, None] + offsets
                 owned = (offsets >= 0) & (offsets < blocks.step) & (positions < count)
+                earlier = xp.hstack([runs[:, 0, -MARGIN:], runs[:, 0]])  # faster than NumPy's roll
                 here, last, before = (
-                    xp.where(owned, xp.roll(runs[:, 0], back, 1), 0) for back in (0, 1, MARGIN)
+                    owned * earlier[:, MARGIN - back :][:, : blocks.length] for back in (0, 1, MARGIN)
                 )
                 masks = WindowMasks.from_runs(here, last, before, self.delays)
                 return function(
                     _Chunk(samples, xp.fft.fft(paired(samples, 0)), piece.first + positions, masks)
                 )
 
-            samples = blocks.cut(zero_filled(piece.values).astype(self.dtype))
+            samples = blocks.cut(zero_filled(piece.values).astype(self.dtype, copy=False))
             return accumulate(on_chunk, (samples, blocks.cut(self._runs(piece)[:, None]), blocks.starts()))
 
         return self.source.fold(lambda piece: finish(on_piece(piece)))

@@ -9,7 +9,16 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .._numerics.control import when
 from .._numerics.factorisations import solve
 from .._numerics.interpolation import MARGIN
-from .._numerics.linalg import adjoint, diagonal_scales, inner_products, norm, regress, rescaled, safe_divide
+from .._numerics.linalg import (
+    adjoint,
+    diagonal_scales,
+    inner_products,
+    norm,
+    regress,
+    rescaled,
+    safe_divide,
+    zero_unless,
+)
 from .._numerics.namespace import xp
 
 
@@ -112,7 +121,7 @@ def sum_moments(
     """`coordinates(n)` are those n samples later. `margins(w)` is Σ y w* for the margins' samples."""
 
     def masked(mask: Array) -> Array:
-        return xp.where(mask, coordinates(0), 0)
+        return zero_unless(mask, coordinates(0))
 
     def at_edges() -> tuple[Array, ...]:
         whole, current, following = (

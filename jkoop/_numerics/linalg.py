@@ -59,6 +59,11 @@ def nan_unless(keep: Array, values: Array) -> Array:
     return xp.where(broadcast_leading(keep, values), values, nan)
 
 
+def zero_unless(keep: Bool[Array, "..."], finite: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """For large arrays of finite values. NumPy multiplies several times faster than it selects."""
+    return finite * keep.astype(finite.real.dtype)
+
+
 def zero_filled(values: Array) -> Array:
     return xp.where(xp.isnan(values), 0, values)
 
