@@ -113,7 +113,7 @@ class Basis(eqx.Module):
         """Lower ranks must be the leading part of higher ones, because sweeps ask only for the highest."""
 
     def complete(self, filters: Filters, moments: Moments, active: Bool[Array, " rank"]) -> Filters:
-        """Finish the filters once the rank is settled."""
+        """Continue the filters past the window, once the rank is settled."""
         return filters.extended(moments, active)
 
     def size(self, channels: int) -> int | None:

@@ -15,7 +15,7 @@ from .._closures.naive import autocorrelation
 from .._closures.validation import Validation
 from .._estimators.estimator import Estimator
 from .._hankel.problem import HankelProblem, on_record
-from .._model.assemble import truncate
+from .._model.assemble import estimate_at_rank
 from .._numerics.dispatch import numpy_or_jit
 from .._numerics.namespace import xp
 from .._record.record import Record
@@ -42,9 +42,9 @@ def _project(problem: HankelProblem, basis: Basis, estimator: Estimator, dt: Any
 
 @numpy_or_jit
 def _unclosed(projection: Projection, basis: Basis, estimator: Estimator, rank: Any) -> Unclosed:
-    filters, moments, active, _ = truncate(projection, basis, rank, xp.array(True))
-    step = estimator.estimate(filters, moments, active).step(moments.scales, active)
-    return Unclosed(filters.weights * active, step.astype(moments.gram.dtype), filters.samples[-1] * active)
+    filters, estimate = estimate_at_rank(projection, basis, estimator, rank, xp.array(True))
+    step, active = estimate.step.astype(estimate.moments.gram.dtype), estimate.active
+    return Unclosed(filters.weights * active, step, filters.samples[-1] * active)
 
 
 @numpy_or_jit

@@ -1,8 +1,11 @@
 """The last step of `fit`, `sweep`, `learn` and `refine`: from filters and moments to a model."""
 
-from jaxtyping import Array, Bool, Float, Int
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._bases.basis import Basis, Frame, Projection
+from .._estimators.dynamics import Dynamics
 from .._estimators.estimator import Estimator
 from .._filters.filters import Filters
 from .._hankel.moments import Moments
@@ -17,10 +20,27 @@ from .spectrum import closure_error, dynamic_fields
 from .verdict import with_verdict
 
 
-def truncate(
-    projection: Projection, basis: Basis, rank: int | Int[Array, ""], valid: Bool[Array, ""]
-) -> tuple[Filters, Moments, Bool[Array, " rank"], Int[Array, ""]]:
-    """Keep up to `rank` coordinates by masking the rest. Returns the filters, moments, mask and status."""
+class Estimate(NamedTuple):
+    """The dynamics of the `active` coordinates. The moments of the others are zero."""
+
+    dynamics: Dynamics
+    moments: Moments
+    active: Bool[Array, " rank"]
+    status: Int[Array, ""]
+
+    @property
+    def step(self) -> Inexact[Array, "rank rank"]:
+        return self.dynamics.step(self.moments.scales, self.active)
+
+
+def estimate_at_rank(
+    projection: Projection,
+    basis: Basis,
+    estimator: Estimator,
+    rank: int | Int[Array, ""],
+    valid: Bool[Array, ""],
+) -> tuple[Filters, Estimate]:
+    """Keep up to `rank` coordinates by masking the rest. The filters come back continued past the window."""
     index = xp.arange(len(projection.above_tolerance))
     wanted, enough = index < rank, index < projection.moments.counts[1]
     if projection.moments.lagged is not None:
@@ -33,7 +53,18 @@ def truncate(
         | flag((wanted & ~enough).any(), Status.TOO_FEW_WINDOWS)
         | flag((active & ~projection.converged).any(), Status.NOT_CONVERGED)
     )
-    return basis.complete(projection.filters, moments, active), moments, active, status
+    filters = basis.complete(projection.filters, moments, active)
+    return filters, Estimate(estimator.estimate(filters, moments, active), moments, active, status)
+
+
+def fields_of(projection: Projection, estimate: Estimate, scaling: Scaling) -> dict[str, Any]:
+    """The fields of a model that follow from an estimate."""
+    dynamics, moments, active, status = estimate
+    # Windows with nothing left outside the filters must predict the next sample, or they are too short.
+    exhaustive = projection.exhaustive & (active == projection.above_tolerance).all()
+    misfit = closure_error(moments.regression(), moments)
+    status = status | flag(exhaustive & (misfit > 100 * HALF_THE_DIGITS(misfit)), Status.TOO_FEW_DELAYS)
+    return dynamic_fields(dynamics, projection.filters, moments, active, status, scaling)
 
 
 def assemble(
@@ -46,13 +77,8 @@ def assemble(
     shortest: Int[Array, ""],
     origin: Origin,
 ) -> Model:
-    filters, moments, active, status = truncate(projection, basis, rank, valid)
-    dynamics = estimator.estimate(filters, moments, active)
-    # Windows with nothing left outside the filters must predict the next sample, or they are too short.
-    exhaustive = projection.exhaustive & (active == projection.above_tolerance).all()
-    misfit = closure_error(moments.regression(), moments)
-    status |= flag(exhaustive & (misfit > 100 * HALF_THE_DIGITS(misfit)), Status.TOO_FEW_DELAYS)
-    fields = dynamic_fields(dynamics, filters, moments, active, status, scaling)
+    filters, estimate = estimate_at_rank(projection, basis, estimator, rank, valid)
+    fields = fields_of(projection._replace(filters=filters), estimate, scaling)
     return Model(**fields, rule=estimator, shortest=shortest, origin=origin)
 
 

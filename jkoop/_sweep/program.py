@@ -16,7 +16,8 @@ from .._hankel.hankel import Hankel
 from .._hankel.operator import HankelOperator
 from .._hankel.past_future import past_and_future
 from .._hankel.routes import sweep_approximates_training, sweep_solves_exactly
-from .._model.assemble import assemble, truncate, valid_step
+from .._model.assemble import Estimate, estimate_at_rank, fields_of, valid_step
+from .._model.model import Model
 from .._model.origin import Origin
 from .._numerics.control import concurrent_map, scan_list, sequential_map, stop_gradient, vmap, when
 from .._numerics.dispatch import compiled
@@ -159,7 +160,7 @@ def project_masked(
 
 def _over_windows(function: Callable[..., T], batch: int, *windows: Any) -> T:
     """`vmap`, over so many windows at a time."""
-    count = len(windows[0])
+    count = len(jax.tree.leaves(windows)[0])
     if batch >= count:
         return vmap(function)(*windows)
     batches = jax.tree.map(lambda x: x.reshape(-1, batch, *x.shape[1:]), windows)
@@ -189,28 +190,40 @@ def project_windows(
     return _over_windows(on_window, layout.batch, starts, delays, taus)
 
 
-def score_cells(
-    prepared: Prepared,
-    delays: Int[Array, " windows"],
-    projections: list[Projection],
+def estimate_cells(
+    projections: Projection,
     ranks: Int[Array, " ranks"],
+    valid: Bool[Array, ""],
     basis: Basis,
     estimator: Estimator,
     layout: Layout,
+) -> Estimate:
+    def on_window(projection: Projection) -> Estimate:
+        return vmap(lambda rank: estimate_at_rank(projection, basis, estimator, rank, valid)[1])(ranks)
+
+    return _over_windows(on_window, layout.batch, projections)
+
+
+def score_cells(
+    prepared: Prepared,
+    delays: Int[Array, " windows"],
+    projections: tuple[Projection, ...],
+    estimates: tuple[Estimate, ...],
+    estimator: Estimator,
+    layout: Layout,
 ) -> Cells:
+    """The spectrum of the whole record's estimate, and the held-out error of the one before the cut."""
     (training_scaling, scaling), holdout = prepared.scalings, prepared.holdout
 
-    def on_window(length: Array, training: Projection, whole: Projection) -> Cells:
+    def on_window(length: Array, training: Projection, whole: Projection, *estimates: Estimate) -> Cells:
         states = start_states(training.filters, holdout, length)
+        readout = training.filters.samples[length - 1]
 
-        def on_rank(rank: Array) -> Cells:
-            model = assemble(whole, basis, estimator, rank, prepared.valid, scaling, length, Origin(False))
-            filters, moments, active, _ = truncate(training, basis, rank, prepared.valid)
-            step = estimator.estimate(filters, moments, active).step(moments.scales, active)
-            error = forecast_error(
-                step, training.filters.samples[length - 1], states, holdout, training_scaling.gain
-            )
-            scored = (length <= prepared.reach) & holdout.scored.any() & active.any()
+        def on_rank(before_cut: Estimate, estimate: Estimate) -> Cells:
+            fields = fields_of(whole, estimate, scaling)
+            model = Model(**fields, rule=estimator, shortest=length, origin=Origin(False))
+            error = forecast_error(before_cut.step, readout, states, holdout, training_scaling.gain)
+            scored = (length <= prepared.reach) & holdout.scored.any() & before_cut.active.any()
             return Cells(
                 model.eigenvalues,
                 nan_unless(model.active, model.singular_values),
@@ -222,12 +235,14 @@ def score_cells(
                 model.status | flag(~scored, Status.UNSCORED),
             )
 
-        return vmap(on_rank)(ranks)
+        return vmap(on_rank)(*estimates)
 
-    return _over_windows(on_window, layout.batch, delays, *projections)
+    return _over_windows(on_window, layout.batch, delays, *projections, *estimates)
 
 
-_project_compiled, _score_compiled = compiled(project_windows), compiled(score_cells, optimised=False)
+# The first two serve both parts of the record, so that their code is compiled once.
+_STAGES: tuple[Callable[..., Any], ...] = (project_windows, estimate_cells, score_cells)
+_COMPILED_STAGES = tuple(compiled(stage, optimised=stage is project_windows) for stage in _STAGES)
 
 
 def run_windows(
@@ -241,16 +256,16 @@ def run_windows(
     layout: Layout,
 ) -> tuple[Cells, Projection, Projection]:
     """Every cell of these windows, and their projections: before the cut, and of the whole record."""
-    project, score = (project_windows, score_cells) if on_numpy() else (_project_compiled, _score_compiled)
+    project, estimate, score = _STAGES if on_numpy() else _COMPILED_STAGES
     rows, dtype = prepared.windows[0].rows, prepared.windows[0].dtype
-    steps = np.array(
-        [_TRAINING_STEPS if sweep_approximates_training(rows) else _MAX_STEPS, _MAX_STEPS], np.int32
-    )
+
+    def on_part(starts: Any, part: tuple[HankelOperator, Array]) -> tuple[Array, tuple[Projection, Estimate]]:
+        ends, projections = project(part[0], starts, part[1], dt, delays, taus, basis, layout)
+        return ends, (projections, estimate(projections, ranks, prepared.valid, basis, estimator, layout))
+
+    steps = [_TRAINING_STEPS if sweep_approximates_training(rows) else _MAX_STEPS, _MAX_STEPS]
+    parts = list(zip(prepared.windows, map(np.int32, steps), strict=True))
     cold: Any = np.zeros((len(delays), rows, _block(rows, layout.rank)), dtype)
-    projections = scan_list(
-        lambda starts, part: project(part[0], starts, part[1], dt, delays, taus, basis, layout),
-        cold,
-        list(zip(prepared.windows, steps, strict=True)),
-    )
-    cells = score(prepared._replace(windows=()), delays, projections, ranks, basis, estimator, layout)
-    return cells, projections[0], projections[1]
+    projections, estimates = zip(*scan_list(on_part, cold, parts), strict=True)
+    cells = score(prepared._replace(windows=()), delays, projections, estimates, estimator, layout)
+    return cells, *projections
