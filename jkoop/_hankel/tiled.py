@@ -43,6 +43,7 @@ def _whole(conjugated: bool, matrix: Array, columns: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)  # so that a sweep traces each shape once
 @precise
 def _tiled(conjugated: bool, matrix: Array, columns: Array, needed: Array, nonzero: Array) -> Array:
     outer, inner = matrix.shape[::-1] if conjugated else matrix.shape
