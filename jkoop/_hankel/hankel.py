@@ -254,22 +254,24 @@ class Hankel(HankelOperator):
             count = min(piece.count, self._starts)
             blocks = Blocks.covering(count, self._overlap, self._length, self.channels, self.chunk)
             offsets = xp.arange(blocks.length, dtype=xp.int32) - MARGIN
+            runs = xp.pad(self._runs(piece), (MARGIN, blocks.length))[:, None]
 
-            def on_chunk(chunk: tuple[Array, Array, Array]) -> T:
-                samples, runs, starts = chunk
+            def on_chunk(chunk: tuple[Array, Array]) -> T:
+                samples, starts = chunk
                 positions = starts[:, None] + offsets
                 owned = (offsets >= 0) & (offsets < blocks.step) & (positions < count)
-                earlier = xp.hstack([runs[:, 0, -MARGIN:], runs[:, 0]])  # faster than NumPy's roll
+                nearby = slices(runs, starts, MARGIN + blocks.length)[:, 0]
                 here, last, before = (
-                    owned * earlier[:, MARGIN - back :][:, : blocks.length] for back in (0, 1, MARGIN)
+                    owned * nearby[:, MARGIN - back :][:, : blocks.length] for back in (0, 1, MARGIN)
                 )
                 masks = WindowMasks.from_runs(here, last, before, self.delays)
                 return function(
                     _Chunk(samples, xp.fft.fft(paired(samples, 0)), piece.first + positions, masks)
                 )
 
+            # Samples are cut ahead, since the gradient of a slice in the loop would be as long as the record.
             samples = blocks.cut(zero_filled(piece.values).astype(self.dtype, copy=False))
-            return accumulate(on_chunk, (samples, blocks.cut(self._runs(piece)[:, None]), blocks.starts()))
+            return accumulate(on_chunk, (samples, blocks.starts()))
 
         return self.source.fold(lambda piece: finish(on_piece(piece)))
 
