@@ -146,12 +146,14 @@ def _map_arrays(function: Callable[[Any], Any], tree: T) -> T:
 
 
 def compile_options(optimised: bool) -> dict[str, Any]:
-    """Options that more than halve compile time on a CPU and cost no speed, if this XLA has them."""
+    """Options for a CPU that halve compile time, save memory and cost no speed, if this XLA has them."""
     wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
         "xla_backend_optimization_level": int(optimised),
+        # The default scheduler holds the copies of a long record for several passes at once.
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     }
     chosen = os.environ.get("XLA_FLAGS", "")  # the user's own flags come first
     options = [option for option in wanted.items() if option[0] not in chosen]

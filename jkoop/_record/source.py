@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
@@ -67,7 +68,9 @@ def padded_for_reuse(values: Any, *arguments: Any) -> Any:
     module: Any = np if isinstance(values, np.ndarray) else jnp
     if module is jnp and not values.sharding.is_fully_replicated:
         return values
-    return module.pad(values, ((0, padded_length(len(values)) - len(values)), (0, 0)), constant_values=np.nan)
+    widths = ((0, padded_length(len(values)) - len(values)), (0, 0))
+    # Moved now, so that the host's padded copy is freed before the program runs.
+    return jax.device_put(module.pad(values, widths, constant_values=np.nan))
 
 
 def halo(delays: int) -> int:
