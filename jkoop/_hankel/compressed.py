@@ -12,7 +12,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._numerics.control import add, dynamic_slice, slices, stop_gradient, when
+from .._numerics.control import add, cond, dynamic_slice, slices, stop_gradient, when
 from .._numerics.factorisations import left_svd, triangle_of
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import adjoint, gram_factor, inner_products, random_matrix, safe_divide, zero_filled
@@ -145,8 +145,6 @@ def compress(
         (xp.zeros_like(sketch), squared_floor),
     )
     thin = lost < squared_floor / 100
-    # The factor gives the value, and the lag products still give the derivative.
-    gram = gram - xp.where(thin, stop_gradient(gram), 0)
 
     padded = xp.pad(values, ((MARGIN, extended), (0, 0)), constant_values=xp.nan)
     runs = run_lengths(padded)
@@ -158,15 +156,16 @@ def compress(
     order = xp.argsort(-kept_runs[0], stable=True)
     columns = slices(zero_filled(padded), starts[order], extended).transpose(2, 1, 0).reshape(-1, edges)
     kept_runs = kept_runs[:, order]
-    # Columns with no run are skipped, so a factor that is not used goes last.
+
+    def with_factor() -> tuple[Array, Array, Array]:
+        # The factor gives the value, and the lag products still give the derivative.
+        whole = xp.full((3, width), extended, kept_runs.dtype)
+        return gram - stop_gradient(gram), xp.hstack([factor, columns]), xp.hstack([whole, kept_runs])
+
+    # Columns with no run are skipped, so the room for a factor that is not used goes last.
+    unused = ((0, 0), (0, width))
     return CompressedHankel(
-        gram,
-        xp.where(thin, xp.hstack([factor, columns]), xp.pad(columns, ((0, 0), (0, width)))),
-        xp.where(
-            thin,
-            xp.hstack([xp.full((3, width), extended), kept_runs]),
-            xp.pad(kept_runs, ((0, 0), (0, width))),
-        ),
+        *cond(thin, with_factor, lambda: (gram, xp.pad(columns, unused), xp.pad(kept_runs, unused))),
         (covered.sum() - thin * width).astype(pivots.dtype),
         xp.where(thin, xp.maximum(10 * lost, ROUND_OFF(values)), squared_floor),
         thin,
