@@ -173,10 +173,9 @@ def exploring():
 
 
 def no_settings():
-    yield "record", "first call", "memory", "trusted modes", "PyDMD's ten fits, timed again"
+    yield "record", "first call", "memory", "trusted modes"
     for name, run in numbers("benchmark")["no_settings"].items():
-        peer = duration(run["ten havok fits"])
-        yield _shortened(name), duration(run["first"]), memory(run), run["trusted"], peer
+        yield _shortened(name), duration(run["first"]), memory(run), run["trusted"]
 
 
 def fields():

@@ -19,7 +19,7 @@ import jkoop
 
 from .._common import lorenz, measured_path
 from . import ours, peers
-from .measure import apart, median_apart, timed
+from .measure import apart, medians_in_turn, timed
 
 TONES = np.array([0.01, 0.023])
 # The record, its length, the delays, the rank, and PyDMD's method if it has the memory to run.
@@ -77,16 +77,14 @@ def disagreement(first, second):
 
 def exploring(folder):
     path, dt = record(folder, "noisy tones", 10**4)
-    havok = median_apart(peers.explore, path, dt, EXPLORED)["first"]
-    figures = median_apart(ours.explore, path, dt, EXPLORED)
-    yield "ten fits", figures | {"havok": havok, "ratio": havok / figures["first"]}
+    figures, havok = medians_in_turn((ours.explore, peers.explore), path, dt, EXPLORED)
+    yield "ten fits", figures | {"havok": havok["first"], "ratio": havok["first"] / figures["first"]}
 
 
 def no_settings(folder):
-    havok = median_apart(peers.explore, *record(folder, "noisy tones", 10**4), EXPLORED)["first"]
     for name, length in itertools.product(("noisy tones", "ambient", "noisy lorenz"), (10**4, 10**6)):
         figures = apart(ours.first_fit, *record(folder, name, length))[0]
-        yield f"{name}, {length} samples", figures | {"ten havok fits": havok}
+        yield f"{name}, {length} samples", figures
 
 
 def checks(folder):
@@ -116,7 +114,8 @@ def reading(folder):
     for name, times in (("dates", pd.date_range("2020", periods=len(k), freq="min")), ("seconds", k / 1000)):
         table = pd.DataFrame({"time": times, "level": np.sin(0.01 * k), "other": np.cos(0.3 * k)})
         table.to_csv(path, index=False, float_format="%.6f")
-        figures, pandas = apart(ours.read, path), apart(peers.read_csv, path, ["time"] * (name == "dates"))
+        read_csv = functools.partial(peers.read_csv, dates=["time"] * (name == "dates"))
+        figures, pandas = medians_in_turn((ours.read, read_csv), path)
         yield name, figures | {"read_csv": pandas, "over read_csv": figures["first"] / pandas["first"]}
 
 

@@ -16,10 +16,16 @@ def apart(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def median_apart(function, *arguments):
-    """For first calls, which happen once in a process: each figure's median over five processes."""
-    runs = [apart(function, *arguments) for _ in range(5)]
-    return {name: statistics.median(run[name] for run in runs) for name in runs[0]}
+def medians_in_turn(functions, *arguments):
+    """For first calls, which happen once in a process: each function's median figures over five processes.
+
+    The functions take turns, so that a slow spell of the machine falls on all of them.
+    """
+    rounds = [[apart(function, *arguments) for function in functions] for _ in range(5)]
+    return [
+        {name: statistics.median(run[name] for run in runs) for name in runs[0]}
+        for runs in zip(*rounds, strict=True)
+    ]
 
 
 def peak_gigabytes():

@@ -46,20 +46,23 @@ def first_fit(path, dt):
 
 
 def checks(path, dt, delays, rank):
-    """A warm fit, and the same with the verdict on each mode left out."""
+    """A warm fit, and in turn with it the same with the verdict on each mode left out."""
     y = np.load(path)
 
-    def warm():
-        return timed(lambda: jkoop.fit(y, dt, delays=delays, rank=rank))[0]["warm"]
+    def checked():
+        return seconds(lambda: jkoop.fit(y, dt, delays=delays, rank=rank))[0]
 
-    checked = warm()
-    with mock.patch("jkoop._model.assemble.with_verdict", lambda model, *_: model):
-        return {"warm": checked, "over the unchecked fit": checked / warm()}
+    def unchecked():
+        with mock.patch("jkoop._model.assemble.with_verdict", lambda model, *_: model):
+            return checked()
+
+    warm, without = np.median([(checked(), unchecked()) for _ in range(21)], 0)
+    return {"warm": warm, "over the unchecked fit": warm / without}
 
 
 def read(path):
     read = jkoop.read  # its module is imported on first use
-    return timed(lambda: read(path, "level"), compiles=False)[0]
+    return {"first": seconds(lambda: read(path, "level"))[0]}
 
 
 def learn(path, dt, delays, rank):

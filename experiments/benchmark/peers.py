@@ -62,7 +62,7 @@ def hankel_dmd(path, dt, delays, rank):
 
 
 def read_csv(path, dates):
-    return timed(lambda: pd.read_csv(path, parse_dates=dates), compiles=False)[0]
+    return {"first": seconds(lambda: pd.read_csv(path, parse_dates=dates))[0]}
 
 
 def propack(path, dt, delays, rank):
