@@ -43,8 +43,7 @@ def _project(problem: HankelProblem, basis: Basis, estimator: Estimator, dt: Any
 @numpy_or_jit
 def _unclosed(projection: Projection, basis: Basis, estimator: Estimator, rank: Any) -> Unclosed:
     filters, estimate = estimate_at_rank(projection, basis, estimator, rank, xp.array(True))
-    step, active = estimate.step.astype(estimate.moments.gram.dtype), estimate.active
-    return Unclosed(filters.weights * active, step, filters.samples[-1] * active)
+    return Unclosed(filters.weights * estimate.active, estimate.step, filters.samples[-1] * estimate.active)
 
 
 @numpy_or_jit

@@ -1,36 +1,22 @@
 """The last step of `fit`, `sweep`, `learn` and `refine`: from filters and moments to a model."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._bases.basis import Basis, Frame, Projection
-from .._estimators.dynamics import Dynamics
 from .._estimators.estimator import Estimator
 from .._filters.filters import Filters
-from .._hankel.moments import Moments
 from .._hankel.problem import HankelProblem
 from .._numerics.namespace import xp
 from .._numerics.tolerances import HALF_THE_DIGITS
 from .._record.scaling import Scaling
 from .._support.status import Status, flag
+from .estimate import Estimate
 from .model import Model
 from .origin import Origin
-from .spectrum import closure_error, dynamic_fields
+from .spectrum import closure_error
 from .verdict import with_verdict
-
-
-class Estimate(NamedTuple):
-    """The dynamics of the `active` coordinates. The moments of the others are zero."""
-
-    dynamics: Dynamics
-    moments: Moments
-    active: Bool[Array, " rank"]
-    status: Int[Array, ""]
-
-    @property
-    def step(self) -> Inexact[Array, "rank rank"]:
-        return self.dynamics.step(self.moments.scales, self.active)
 
 
 def estimate_at_rank(
@@ -58,13 +44,13 @@ def estimate_at_rank(
 
 
 def fields_of(projection: Projection, estimate: Estimate, scaling: Scaling) -> dict[str, Any]:
-    """The fields of a model that follow from an estimate."""
-    dynamics, moments, active, status = estimate
+    """The fields of a model, flagged if its window is too short for the record."""
+    _, moments, active, status = estimate
     # Windows with nothing left outside the filters must predict the next sample, or they are too short.
     exhaustive = projection.exhaustive & (active == projection.above_tolerance).all()
     misfit = closure_error(moments.regression(), moments)
     status = status | flag(exhaustive & (misfit > 100 * HALF_THE_DIGITS(misfit)), Status.TOO_FEW_DELAYS)
-    return dynamic_fields(dynamics, projection.filters, moments, active, status, scaling)
+    return estimate._replace(status=status).model_fields(projection.filters, scaling)
 
 
 def assemble(

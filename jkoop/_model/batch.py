@@ -10,8 +10,8 @@ import numpy as np
 from .._estimators.dynamics import Dynamics
 from .._numerics.dispatch import concrete, numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
+from .estimate import Estimate
 from .fields import ModelFields
-from .spectrum import dynamic_fields
 from .verdict import with_trust
 
 T = TypeVar("T")
@@ -51,6 +51,6 @@ def _cropped(model: M, delays: int, rank: int) -> M:
     moments = model.moments.transformed(xp.eye(rank, model.rank, dtype=model.moments.gram.dtype))
     dynamics = Dynamics(model.step[:rank, :rank], True, model.method)
     filters, active = model.basis.cropped(delays, rank), model.active[:rank]
-    fields = dynamic_fields(dynamics, filters, moments, active, model.status, model.scaling)
+    fields = Estimate(dynamics, moments, active, model.status).model_fields(filters, model.scaling)
     cropped = dataclasses.replace(model, **fields, origin=dataclasses.replace(model.origin, padded=False))
     return with_trust(cropped, model.spectrum.rates, model.spectrum.trusted, model.spectrum.mode_mask)

@@ -12,9 +12,9 @@ from .._numerics.factorisations import solve
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import gram_schmidt, norm, safe_divide
 from .._numerics.namespace import xp
+from .estimate import Estimate
 from .model import Model
 from .origin import Origin
-from .spectrum import dynamic_fields
 
 
 def model_of_modes(
@@ -60,6 +60,6 @@ def model_of_modes(
         order = xp.argsort(-xp.diagonal(moments.gram).real)
         rows, step, mode_mask = rows[..., order], step[order][:, order], mode_mask[order]
         moments = moments.transformed(xp.eye(rank, dtype=rows.dtype)[order])
-    dynamics = Dynamics(step, discrete=True)
-    fields = dynamic_fields(dynamics, filters_of(rows), moments, mode_mask, status, problem.scaling)
+    estimate = Estimate(Dynamics(step, discrete=True), moments, mode_mask, status)
+    fields = estimate.model_fields(filters_of(rows), problem.scaling)
     return Model(**fields, rule=rule, shortest=problem.shortest, origin=origin)

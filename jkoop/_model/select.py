@@ -17,8 +17,9 @@ from .._numerics.namespace import xp
 from .._record.trajectory import as_array
 from .._support.status import Status
 from .apply import along_trajectory, checked_record, project, require_single
+from .estimate import Estimate
 from .fields import ModelFields
-from .spectrum import conjugate_pairs, dynamic_fields
+from .spectrum import conjugate_pairs
 from .verdict import with_trust
 
 M = TypeVar("M", bound=ModelFields)
@@ -119,7 +120,7 @@ def _restricted(model: M, mask: Bool[Array, " rank"], rank: int) -> M:
         MixedFilters(model.basis, synthesis, analysis, model.dt),
         model.moments.transformed(analysis),
     )
-    fields = dynamic_fields(dynamics, filters, moments, active, model.status, model.scaling)
+    fields = Estimate(dynamics, moments, active, model.status).model_fields(filters, model.scaling)
     return with_trust(
         dataclasses.replace(model, **fields, intervals=None, closure=None),
         model.spectrum.rates,
@@ -144,7 +145,7 @@ def _with_matrix(model: M, matrix: Array, discrete: bool) -> M:
         (matrix if discrete else matrix * model.dt).astype(model.step.dtype), discrete, model.method
     )
     status = model.status & ~np.int32(Status.DEFECTIVE | Status.BIASED)
-    fields = dynamic_fields(dynamics, model.basis, model.moments, model.active, status, model.scaling)
+    fields = Estimate(dynamics, model.moments, model.active, status).model_fields(model.basis, model.scaling)
     return dataclasses.replace(model, **fields, intervals=None, closure=None)
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import equinox as eqx
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
@@ -14,20 +12,15 @@ from .._numerics.control import stop_gradient
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.linalg import (
     adjoint,
-    as_dtype,
     channel_weights,
-    nan_unless,
     norm,
     phase,
-    rescaled,
     safe_divide,
     safe_sqrt,
     squared,
 )
 from .._numerics.namespace import xp
 from .._numerics.tolerances import HALF_THE_DIGITS
-from .._record.scaling import Scaling
-from .._support.status import Status, flag
 
 
 class Spectrum(eqx.Module):
@@ -149,34 +142,6 @@ def is_exact(residuals: Float[Array, " rank"], moments: Moments) -> Bool[Array, 
     """Whether the errors of all the record's steps together are small. A few windows always fit."""
     pairs = moments.counts[..., 1:2]
     return (residuals * pairs < 0.3) & (pairs > 2 * residuals.shape[-1])
-
-
-def dynamic_fields(
-    dynamics: Dynamics,
-    filters: Filters,
-    moments: Moments,
-    active: Bool[Array, " rank"],
-    status: Int[Array, ""],
-    scaling: Scaling,
-) -> dict[str, Any]:
-    """The fields of a model that follow from its dynamics."""
-    step = dynamics.step(moments.scales, active).astype(moments.gram.dtype)
-    spectrum = spectrum_of(dynamics, filters, moments, active, scaling.gain)
-    return dict(
-        basis=filters,
-        step=step,
-        closure_error=nan_unless(active.any(), closure_error(step, moments)),
-        antisymmetry_defect=nan_unless(
-            active.any(),
-            antisymmetry_defect(rescaled(as_dtype(spectrum.generator, step.dtype), moments.scales)),
-        ),
-        status=status | flag(spectrum.defective, Status.DEFECTIVE),
-        spectrum=spectrum,
-        moments=moments,
-        active=active,
-        scaling=scaling,
-        method=dynamics.method,
-    )
 
 
 def closure_error(step: Inexact[Array, "rank rank"], moments: Moments) -> Float[Array, ""]:

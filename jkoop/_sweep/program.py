@@ -16,7 +16,8 @@ from .._hankel.hankel import Hankel
 from .._hankel.operator import HankelOperator
 from .._hankel.past_future import past_and_future
 from .._hankel.routes import sweep_approximates_training, sweep_solves_exactly
-from .._model.assemble import Estimate, estimate_at_rank, fields_of, valid_step
+from .._model.assemble import estimate_at_rank, fields_of, valid_step
+from .._model.estimate import Estimate
 from .._model.model import Model
 from .._model.origin import Origin
 from .._numerics.control import concurrent_map, scan_list, sequential_map, stop_gradient, vmap, when
