@@ -2,7 +2,7 @@
 
 import contextvars
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -78,15 +78,22 @@ def fori_loop(count: int, step: Callable[[Any, T], T], state: T) -> T:
     return functools.reduce(lambda state, i: step(i, state), range(count), state)
 
 
+def _scan_in_python(
+    step: Callable[[T, Any], tuple[T, Any]], state: T, items: Iterable[Any]
+) -> tuple[T, list[Any]]:
+    outputs = []
+    for item in items:
+        state, output = step(state, item)
+        outputs.append(output)
+    return state, outputs
+
+
 def scan(
     step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any = None, length: int | None = None
 ) -> tuple[T, Any]:
     if not on_numpy():
         return jax.lax.scan(step, state, inputs, length)
-    outputs = []
-    for item in _members(inputs) if length is None else [None] * length:
-        state, output = step(state, item)
-        outputs.append(output)
+    state, outputs = _scan_in_python(step, state, _members(inputs) if length is None else [None] * length)
     if outputs:
         return state, _stacked(outputs)
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), inputs)
@@ -109,11 +116,7 @@ def scan_list(step: Callable[[T, Any], tuple[T, Any]], state: T, items: list[Any
     """The outputs of `scan` over a few large items. They are stacked only where a loop would be unrolled."""
     if is_tracing():
         return list(_members(jax.lax.scan(step, state, jax.tree.map(lambda *x: jnp.stack(x), *items))[1]))
-    outputs = []
-    for item in items:
-        state, output = step(state, item)
-        outputs.append(output)
-    return outputs
+    return _scan_in_python(step, state, items)[1]
 
 
 def concurrent_map(function: Callable[[Any], T], items: list[Any]) -> list[T]:
