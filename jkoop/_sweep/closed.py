@@ -11,7 +11,7 @@ from .._numerics.dispatch import compiled
 from .._numerics.linalg import nan_unless, safe_sqrt
 from .._record.scaling import sample_numbers
 from .holdout import Cut, mean_square
-from .program import Prepared
+from .prepare import Prepared
 
 
 @compiled

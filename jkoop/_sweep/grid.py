@@ -30,7 +30,8 @@ from .._record.scaling import Scaled, Scaling
 from .._record.source import InMemory
 from .._support.status import Status, flag, warn
 from .._support.text import cell, html_table, text_table
-from .program import Cells, Prepared
+from .prepare import Prepared
+from .program import Cells
 
 _FAILED = Status.BAD_INPUT | Status.TOO_FEW_WINDOWS | Status.UNSCORED
 

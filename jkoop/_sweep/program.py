@@ -1,4 +1,4 @@
-"""The sweep itself: the record compressed once, a small problem for each window, a mask for each rank."""
+"""The sweep itself: a small problem for each window, and a mask for each rank."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,59 +11,29 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from .._bases.basis import Basis, Frame, Projection
 from .._bases.hankel_svd import HankelSVD
 from .._estimators.estimator import Estimator
-from .._hankel.compressed import compress
-from .._hankel.hankel import Hankel
 from .._hankel.operator import HankelOperator
-from .._hankel.past_future import past_and_future
 from .._hankel.routes import sweep_approximates_training, sweep_solves_exactly
-from .._model.assemble import estimate_at_rank, fields_of, valid_step
+from .._model.assemble import estimate_at_rank, fields_of
 from .._model.estimate import Estimate
 from .._model.model import Model
 from .._model.origin import Origin
-from .._numerics.control import concurrent_map, scan_list, sequential_map, stop_gradient, vmap, when
+from .._numerics.control import scan_list, sequential_map, stop_gradient, vmap, when
 from .._numerics.dispatch import compiled
 from .._numerics.factorisations import left_svd
-from .._numerics.linalg import nan_unless, safe_divide, safe_sqrt, zero_filled
+from .._numerics.linalg import nan_unless
 from .._numerics.namespace import on_numpy, xp
 from .._numerics.tolerances import SUBSPACE_ERROR, SWEEP_SUBSPACE_ERROR
-from .._record.scaling import Preprocess, Scaling, sample_numbers, scaled
-from .._record.source import Gaps, InMemory
 from .._solvers.iteration import subspace_iteration, vector_tolerances
 from .._solvers.solver import OVERSAMPLING
 from .._support.status import Status, flag
-from .holdout import Cut, Holdout, forecast_error, holdout_forecasts, mean_square, start_states
+from .holdout import forecast_error, start_states
+from .prepare import Layout, Prepared
 
 T = TypeVar("T")
 
 _MAX_STEPS = 24
-# Where the fit before the cut is approximate, it takes so many steps, and may skip this share of windows.
-_TRAINING_STEPS, _SKIPPED_SHARE = 2, 0.03
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """All that sets the program's shapes."""
-
-    span: int
-    rank: int
-    horizon: int
-    segments: int
-    edges: int | None
-    """Room for the windows near the ends of segments, or None to pass over the record for each window."""
-    batch: int
-    chunk: int
-    instruments: bool
-
-
-class Prepared(NamedTuple):
-    """`windows` and `scalings` are pairs: of the part before the cut, then of the whole record."""
-
-    windows: tuple[HankelOperator, ...]
-    scalings: tuple[Scaling, ...]
-    holdout: Holdout
-    reach: Int[Array, ""]
-    valid: Bool[Array, ""]
-    mean_error: Float[Array, ""]
+# Where the fit before the cut is approximate, it takes so many steps.
+_TRAINING_STEPS = 2
 
 
 class Cells(NamedTuple):
@@ -75,59 +45,6 @@ class Cells(NamedTuple):
     antisymmetry_defect: Float[Array, "windows ranks"]
     forecast_error: Float[Array, "windows ranks"]
     status: Int[Array, "windows ranks"]
-
-
-def prepare(
-    whole: Array,
-    training: Array,
-    measured: Array,
-    starts: Array,
-    cut: Cut,
-    dt: Array,
-    preprocess: Preprocess,
-    layout: Layout,
-) -> Prepared:
-    index = xp.arange(len(whole))
-    numbers = sample_numbers(index, starts)
-
-    def hankel_of(part: tuple[Array, Array]) -> tuple[Any, Scaling, Array]:
-        values, spare = part
-        view, finite = scaled(InMemory(values, layout.span), starts, preprocess)
-        values = view.scaling.apply(values, numbers)
-        if layout.edges is None:
-            hankel = Hankel.of(
-                InMemory(values, past_and_future(layout.span)), layout.span, Gaps(), layout.chunk
-            )
-            return (
-                dataclasses.replace(
-                    hankel, end=xp.asarray(len(values)), delays=xp.asarray(layout.span, np.int32)
-                ),
-                view.scaling,
-                finite,
-            )
-        compressed = compress(values, layout.span, layout.rank, layout.segments, layout.edges, layout.chunk)
-        compressed = compressed.without_edges_under(spare)
-        return compressed, view.scaling, finite & compressed.complete
-
-    skipped = _SKIPPED_SHARE * sweep_approximates_training(layout.span * whole.shape[1])
-    before = xp.where((index < cut.position)[:, None], training, xp.nan)
-    parts = [(before, xp.asarray(skipped)), (whole, xp.asarray(0.0))]
-    windows, scalings, sound = zip(*concurrent_map(hankel_of, parts), strict=True)
-    training_scaling = scalings[0]
-    holdout = holdout_forecasts(
-        training_scaling.apply(whole, numbers),
-        training_scaling.apply(measured, numbers),
-        cut,
-        layout.span,
-        layout.horizon,
-    )
-    seen = training_scaling.apply(before, numbers)
-    mean = safe_divide(zero_filled(seen).sum(0), (~xp.isnan(seen)).sum(0, dtype=dt.dtype))
-    mean_error = training_scaling.unit * safe_sqrt(
-        mean_square(training_scaling.gain * (holdout.targets - mean), holdout)
-    )
-    valid = sound[0] & sound[1] & valid_step(dt)
-    return Prepared(windows, scalings, holdout, xp.asarray(cut.reach), valid, mean_error)
 
 
 def _block(rows: int, rank: int) -> int:

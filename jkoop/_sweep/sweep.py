@@ -33,7 +33,8 @@ from .._support.status import Status, warn
 from .closed import closed_errors
 from .grid import Grid
 from .holdout import ORIGINS, place_cut
-from .program import Layout, prepare, run_windows
+from .prepare import Layout, prepare
+from .program import run_windows
 from .sharding import over_windows
 
 _prepare_plain, _prepare_compiled = numpy_or_jit(prepare), compiled(prepare)
