@@ -3,6 +3,9 @@ import numpy as np
 import pytest
 
 import jkoop
+from jkoop._hankel.hankel import Hankel
+from jkoop._numerics.namespace import using_numpy
+from jkoop._record.source import Gaps, InMemory
 
 from .support import close, hankel, miss, noise, projector, tones
 
@@ -29,6 +32,26 @@ def test_solvers_match_a_dense_svd_on_complex_channels_with_gaps(solver):
     y = tones(RATES, 1500, channels=2, real=False) + noise((1500, 2), complex_=True)
     y[[100, 700, 701, 1450], [0, 1, 1, 0]] = np.nan
     check_against_dense(jkoop.fit(y, delays=30, rank=5, solver=solver), y, 1e-9)
+
+
+@pytest.mark.parametrize("on_numpy", [True, False])
+@pytest.mark.parametrize(("real", "gaps"), [(True, False), (True, True), (False, True)])
+def test_the_sketch_of_a_long_record_spans_all_its_whole_windows_and_no_others(real, gaps, on_numpy):
+    y = tones(RATES[:2], 10_000, channels=2, real=real)
+    y[-1] += 1  # only the last window has this direction
+    if gaps:  # and only a few windows between two gaps have these
+        y[4000:4040] = tones(np.array([0.9j]), 40, channels=2, real=real)
+        y[[3999, 4040, 7000], [0, 1, 1]] = np.nan
+    left, sigma, _ = np.linalg.svd(hankel(y, 20), full_matrices=False)
+    wanted = left[:, sigma > 1e-9 * sigma[0]]
+
+    def sketch(values):
+        return Hankel.of(InMemory(values, 20), 20, Gaps(4, absent=not gaps), 2**12).sketch(12)
+
+    with using_numpy(on_numpy):
+        found, sizes, _ = np.linalg.svd((sketch if on_numpy else jax.jit(sketch))(y), full_matrices=False)
+    found = found[:, sizes > 1e-9 * sizes[0]]
+    close(found @ found.conj().T, wanted @ wanted.conj().T, 1e-8)
 
 
 def test_lorenz_at_rank_15_matches_a_dense_svd_and_a_high_order_regression(lorenz):

@@ -24,7 +24,7 @@ from .._numerics.linalg import (
 )
 from .._numerics.namespace import xp
 from .._record.source import Gaps, Piece, Source
-from .blocks import Blocks, block_length, contract, filter_spectra, filtered, paired
+from .blocks import Blocks, block_length, contract, filter_spectra, filtered, invert, paired, transform
 from .lag_products import LagProducts, SegmentEnds
 from .moments import Moments, WindowMasks, sum_moments
 from .operator import Columns, HankelOperator
@@ -80,44 +80,62 @@ class Hankel(HankelOperator):
 
         Blocks without gaps are then summed first, and only their sum is correlated with the pattern.
         """
-        place, which = xp.arange(self._length), xp.arange(block)[:, None]
+        which = xp.arange(block)[:, None]
         if self._starts < 8 * self._length:  # too few blocks for that to pay
             return self.times(lambda chunk: hashed_uniform(chunk.positions + 1, which[..., None], self.dtype))
-        owned = (place >= MARGIN) & (place < MARGIN + self._length - self._overlap)
-        pattern = xp.where(owned, hashed_uniform(place, which + block, self.dtype), 0).astype(self.dtype)
+        pattern = hashed_uniform(xp.arange(self._step), which + block, self.dtype).astype(self.dtype)
 
-        def on_chunk(chunk: _Chunk) -> tuple[Array, Columns]:
-            weights = hashed_uniform(chunk.positions[:, MARGIN] + 1, which, self.dtype).astype(self.dtype)
-            intact = (chunk.masks.whole == owned).all(1)
-            broken = (weights * ~intact)[..., None]
-            with_gaps = when(
-                (~intact & chunk.masks.whole.any(1)).any(),
-                lambda: self._columns(self._correlate(broken * pattern[:, None], chunk)),
-                xp.zeros((self.rows, block), self.dtype),
+        def on_piece(piece: Piece) -> Columns:
+            count, blocks = self._blocks(piece)
+            starts = blocks.starts().ravel()
+            samples = blocks.cut(self._samples(piece)[MARGIN:]).reshape(len(starts), self.channels, -1)
+            whole = self._runs(piece)[MARGIN : MARGIN + count] >= self.delays
+            whole = xp.pad(whole, (0, len(starts) * self._step - count)).reshape(len(starts), -1)
+            weights = hashed_uniform(piece.first + starts + 1, which, self.dtype).astype(self.dtype)
+            intact = whole.all(1)
+            broken = whole.any(1) & ~intact
+
+            summed = transform(xp.tensordot(weights * intact, samples, 1), self._length)
+            spectra = summed * transform(pattern, self._length).conj()[:, None]
+            total = self._columns(invert(spectra, self._length, self.dtype))
+
+            def one_by_one(index: Array) -> Columns:
+                vectors = zero_unless(
+                    whole[index] & broken[index, None], weights[:, index, None] * pattern[:, None]
+                )
+                products = self._correlate(vectors, xp.fft.fft(paired(samples[index], 0)))
+                return self._columns(xp.fft.ifft(products))
+
+            # A piece without gaps has one broken block at most, its last.
+            order = xp.argsort(~broken)
+            batches = order[None, :2] if self.gaps.absent else order.reshape(blocks.chunks, -1)
+            nothing = xp.zeros_like(total)
+            return total + accumulate(
+                lambda at: when(broken[at].any(), lambda: one_by_one(at), nothing), batches
             )
-            return xp.tensordot(weights * intact, chunk.samples, 1), with_gaps
 
-        def finish(sums: tuple[Array, Columns]) -> Columns:
-            return self._columns(xp.fft.fft(sums[0]) * xp.fft.fft(pattern).conj()[:, None]) + sums[1]
-
-        return self._sum(on_chunk, finish)
+        return self.source.fold(on_piece)
 
     def times(self, weights: Callable[[_Chunk], Inexact[Array, "block batch length"]]) -> Columns:
         """H times the matrix whose rows `weights` gives, chunk by chunk."""
-        return self._sum(lambda chunk: self._correlate(weights(chunk), chunk), self._columns)
 
-    def _correlate(self, weights: Array, chunk: _Chunk) -> Complex[Array, "block channels frequencies"]:
-        masked = zero_unless(chunk.masks.whole, weights.astype(self.dtype, copy=False))
-        return contract(xp.fft.fft(paired(masked.conj(), 1)).conj(), chunk.spectra.swapaxes(0, 1))
+        def on_chunk(chunk: _Chunk) -> Array:
+            masked = zero_unless(chunk.masks.whole, weights(chunk).astype(self.dtype, copy=False))
+            return self._correlate(masked, chunk.spectra)
 
-    def _columns(self, spectra: Complex[Array, "block channels frequencies"]) -> Columns:
-        product = as_dtype(xp.fft.ifft(spectra)[..., : self.span], self.dtype)
+        return self._sum(on_chunk, lambda spectra: self._columns(xp.fft.ifft(spectra)))
+
+    def _correlate(self, weights: Array, spectra: Array) -> Complex[Array, "block channels frequencies"]:
+        return contract(xp.fft.fft(paired(weights.conj(), 1), self._length).conj(), spectra.swapaxes(0, 1))
+
+    def _columns(self, correlations: Inexact[Array, "block channels length"]) -> Columns:
+        product = as_dtype(correlations[..., : self.span], self.dtype)
         product = xp.where(xp.arange(self.span) < self.delays, product, 0)
         return product.transpose(2, 1, 0).reshape(self.rows, -1)
 
     def gram(self, columns: Columns) -> Inexact[Array, "block block"]:
         """`moments(columns).gram` alone."""
-        spectra, owned = self._spectra(columns), np.s_[..., MARGIN : MARGIN + self._length - self._overlap]
+        spectra, owned = self._spectra(columns), np.s_[..., MARGIN : MARGIN + self._step]
 
         def on_chunk(chunk: _Chunk) -> Array:
             now = zero_unless(chunk.masks.whole[owned], self._filter(spectra, chunk)[owned])
@@ -142,7 +160,7 @@ class Hankel(HankelOperator):
 
             def margins(now: Array) -> Array:
                 if self.channels > 4:  # copies of so many samples cost more than FFTs
-                    products = self._correlate(now.conj().reshape(len(now), -1, self._length), chunk)
+                    products = self._correlate(now.conj().reshape(len(now), -1, self._length), chunk.spectra)
                     return as_dtype(xp.fft.ifft(products)[..., lags], self.dtype).T.reshape(-1, len(now))
                 samples = chunk.samples.swapaxes(0, 1).reshape(self.channels, -1)
                 padded = xp.pad(samples, ((0, 0), (MARGIN, self._overlap)))
@@ -233,6 +251,19 @@ class Hankel(HankelOperator):
     def _length(self) -> int:
         return block_length(self._overlap, self._starts, self.channels)
 
+    @property
+    def _step(self) -> int:
+        """How many windows start in each block."""
+        return self._length - self._overlap
+
+    def _blocks(self, piece: Piece) -> tuple[int, Blocks]:
+        """How many windows start in a piece, and the blocks that cover them."""
+        count = min(piece.count, self._starts)
+        return count, Blocks.covering(count, self._overlap, self._length, self.channels, self.chunk)
+
+    def _samples(self, piece: Piece) -> Inexact[Array, "padded channels"]:
+        return zero_filled(piece.values).astype(self.dtype, copy=False)
+
     def _spectra(self, columns: Columns) -> Array:
         filters = columns.astype(self.dtype).reshape(self.span, self.channels, -1)
         if not isinstance(self.delays, int):  # a masked window has no rows past its own length
@@ -251,8 +282,7 @@ class Hankel(HankelOperator):
         """`finish` is linear, and shrinks each piece's sum before devices exchange it."""
 
         def on_piece(piece: Piece) -> T:
-            count = min(piece.count, self._starts)
-            blocks = Blocks.covering(count, self._overlap, self._length, self.channels, self.chunk)
+            count, blocks = self._blocks(piece)
             offsets = xp.arange(blocks.length, dtype=xp.int32) - MARGIN
             runs = xp.pad(self._runs(piece), (MARGIN, blocks.length))[:, None]
 
@@ -270,8 +300,7 @@ class Hankel(HankelOperator):
                 )
 
             # Samples are cut ahead, since the gradient of a slice in the loop would be as long as the record.
-            samples = blocks.cut(zero_filled(piece.values).astype(self.dtype, copy=False))
-            return accumulate(on_chunk, (samples, blocks.starts()))
+            return accumulate(on_chunk, (blocks.cut(self._samples(piece)), blocks.starts()))
 
         return self.source.fold(lambda piece: finish(on_piece(piece)))
 
