@@ -42,10 +42,8 @@ class Holdout(NamedTuple):
 
 def holdout_forecasts(filled: Array, measured: Array, cut: Cut, span: int, horizon: int) -> Holdout:
     """The same origins serve every window, and no history reaches back before the cut."""
-    length, index = len(filled), xp.arange(len(filled))
-    usable = (
-        (index >= cut.position) & (run_lengths(filled) > cut.reach) & (index + cut.reach + horizon <= length)
-    )
+    length, index, runs = len(filled), xp.arange(len(filled)), run_lengths(filled)
+    usable = (index >= cut.position) & (runs > cut.reach) & (index + cut.reach + horizon <= length)
     running = xp.cumsum(usable)
     count, slots = running[-1], xp.arange(ORIGINS)
     picks = xp.where(count > ORIGINS, ((slots + 0.5) / ORIGINS * count).astype(slots.dtype), slots)
@@ -54,7 +52,7 @@ def holdout_forecasts(filled: Array, measured: Array, cut: Cut, span: int, horiz
     leads = stride * xp.arange(1, horizon // stride + 1)
     targets = measured[xp.minimum(ends - 1 + leads[:, None], length - 1)]
     # A forecast does not carry over a join between trajectories, nor over a long gap.
-    unbroken = run_lengths(filled)[starts] >= cut.reach + leads[:, None]
+    unbroken = runs[starts] >= cut.reach + leads[:, None]
     scored = ((slots < count) & unbroken)[..., None] & ~xp.isnan(targets)
     histories = xp.take(zero_filled(filled), ends[:, None] - span + xp.arange(span), 0, mode="clip")
     return Holdout(histories, zero_filled(targets), scored, stride, ends)
