@@ -101,17 +101,28 @@ def invert(
     return (xp.fft.ifft if jnp.issubdtype(dtype, jnp.complexfloating) else xp.fft.irfft)(spectrum, length)
 
 
-def paired(blocks: Inexact[Array, "... batch length"], axis: int) -> Complex[Array, "... pairs length"]:
-    """Pack two real blocks into one complex block, whose FFT costs less than two real ones."""
-    return blocks if xp.iscomplexobj(blocks) else as_complex(*xp.split(blocks, 2, axis))
+def block_spectra(
+    blocks: Inexact[Array, "... batch length"], axis: int, length: int
+) -> Complex[Array, "... batch frequencies"]:
+    """XLA's real FFTs save too little, so there two real blocks along `axis` become one complex block."""
+    as_they_are = on_numpy() or xp.iscomplexobj(blocks)
+    return transform(blocks if as_they_are else as_complex(*xp.split(blocks, 2, axis)), length)
+
+
+def invert_blocks(
+    spectra: Complex[Array, "... frequencies"], length: int, dtype: Any
+) -> Inexact[Array, "... length"]:
+    """The inverse of `block_spectra`. Real blocks that it paired stay paired."""
+    return invert(spectra, length, dtype if on_numpy() else spectra.dtype)
 
 
 def filtered(
-    filters: Complex[Array, "rank channels length"],
-    spectra: Complex[Array, "pairs channels length"],
+    filters: Complex[Array, "rank channels frequencies"],
+    spectra: Complex[Array, "batch channels frequencies"],
+    length: int,
     dtype: Any,
 ) -> Inexact[Array, "rank batch length"]:
-    outputs = xp.fft.ifft(contract(filters, spectra))
+    outputs = invert_blocks(contract(filters, spectra), length, dtype)
     return outputs if outputs.dtype == dtype else xp.concatenate([outputs.real, outputs.imag], 1)
 
 
@@ -125,7 +136,8 @@ def contract(
 
 
 def filter_spectra(filters: Inexact[Array, "delays channels rank"], length: int) -> Array:
-    return xp.fft.fft(filters.transpose(2, 1, 0), length).conj()
+    """At the frequencies of `block_spectra`."""
+    return (transform if on_numpy() else xp.fft.fft)(filters.transpose(2, 1, 0), length).conj()
 
 
 def correlate(
@@ -139,7 +151,7 @@ def correlate(
     spectra = filter_spectra(filters.astype(dtype), length)
 
     def on_chunk(samples: Array) -> Array:
-        outputs = filtered(spectra, xp.fft.fft(paired(samples, 0)), dtype)
+        outputs = filtered(spectra, block_spectra(samples, 0, length), length, dtype)
         return outputs[..., : blocks.step].reshape(rank, -1).T
 
     return sequential_map(on_chunk, blocks.cut(values.astype(dtype))).reshape(-1, rank)[:windows]

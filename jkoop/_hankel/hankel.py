@@ -24,7 +24,17 @@ from .._numerics.linalg import (
 )
 from .._numerics.namespace import xp
 from .._record.source import Gaps, Piece, Source
-from .blocks import Blocks, block_length, contract, filter_spectra, filtered, invert, paired, transform
+from .blocks import (
+    Blocks,
+    block_length,
+    block_spectra,
+    contract,
+    filter_spectra,
+    filtered,
+    invert,
+    invert_blocks,
+    transform,
+)
 from .lag_products import LagProducts, SegmentEnds
 from .moments import Moments, WindowMasks, sum_moments
 from .operator import Columns, HankelOperator
@@ -44,7 +54,7 @@ class _Chunk(NamedTuple):
     """A batch of blocks. A window starts at each position of a block from MARGIN on, where `masks` say so."""
 
     samples: Inexact[Array, "batch channels length"]
-    spectra: Complex[Array, "pairs channels length"]
+    spectra: Complex[Array, "batch channels frequencies"]
     positions: Int[Array, "batch length"]
     masks: WindowMasks
 
@@ -103,8 +113,8 @@ class Hankel(HankelOperator):
                 vectors = zero_unless(
                     whole[index] & broken[index, None], weights[:, index, None] * pattern[:, None]
                 )
-                products = self._correlate(vectors, xp.fft.fft(paired(samples[index], 0)))
-                return self._columns(xp.fft.ifft(products))
+                products = self._correlate(vectors, block_spectra(samples[index], 0, self._length))
+                return self._columns(self._inverted(products))
 
             # A piece without gaps has one broken block at most, its last.
             order = xp.argsort(~broken)
@@ -123,10 +133,13 @@ class Hankel(HankelOperator):
             masked = zero_unless(chunk.masks.whole, weights(chunk).astype(self.dtype, copy=False))
             return self._correlate(masked, chunk.spectra)
 
-        return self._sum(on_chunk, lambda spectra: self._columns(xp.fft.ifft(spectra)))
+        return self._sum(on_chunk, lambda spectra: self._columns(self._inverted(spectra)))
 
     def _correlate(self, weights: Array, spectra: Array) -> Complex[Array, "block channels frequencies"]:
-        return contract(xp.fft.fft(paired(weights.conj(), 1), self._length).conj(), spectra.swapaxes(0, 1))
+        return contract(block_spectra(weights.conj(), 1, self._length).conj(), spectra.swapaxes(0, 1))
+
+    def _inverted(self, spectra: Array) -> Inexact[Array, "block channels length"]:
+        return invert_blocks(spectra, self._length, self.dtype)
 
     def _columns(self, correlations: Inexact[Array, "block channels length"]) -> Columns:
         product = as_dtype(correlations[..., : self.span], self.dtype)
@@ -161,7 +174,7 @@ class Hankel(HankelOperator):
             def margins(now: Array) -> Array:
                 if self.channels > 4:  # copies of so many samples cost more than FFTs
                     products = self._correlate(now.conj().reshape(len(now), -1, self._length), chunk.spectra)
-                    return as_dtype(xp.fft.ifft(products)[..., lags], self.dtype).T.reshape(-1, len(now))
+                    return as_dtype(self._inverted(products)[..., lags], self.dtype).T.reshape(-1, len(now))
                 samples = chunk.samples.swapaxes(0, 1).reshape(self.channels, -1)
                 padded = xp.pad(samples, ((0, 0), (MARGIN, self._overlap)))
                 shifted = slices(padded.T, MARGIN + lags, now.shape[1])
@@ -271,7 +284,7 @@ class Hankel(HankelOperator):
         return filter_spectra(filters, self._length)
 
     def _filter(self, spectra: Array, chunk: _Chunk) -> Inexact[Array, "block batch length"]:
-        return filtered(spectra, chunk.spectra, self.dtype)
+        return filtered(spectra, chunk.spectra, self._length, self.dtype)
 
     def _runs(self, piece: Piece) -> Int[Array, " padded"]:
         if self.gaps.absent:
@@ -296,7 +309,7 @@ class Hankel(HankelOperator):
                 )
                 masks = WindowMasks.from_runs(here, last, before, self.delays)
                 return function(
-                    _Chunk(samples, xp.fft.fft(paired(samples, 0)), piece.first + positions, masks)
+                    _Chunk(samples, block_spectra(samples, 0, blocks.length), piece.first + positions, masks)
                 )
 
             # Samples are cut ahead, since the gradient of a slice in the loop would be as long as the record.
