@@ -167,20 +167,24 @@ class Hankel(HankelOperator):
         # Blocks are laid end to end. The masks leave out all that would reach from one into the next.
         def on_chunk(chunk: _Chunk) -> Moments:
             outputs = self._filter(spectra, chunk).reshape(len(spectra), -1)
+            count = outputs.shape[1] - MARGIN  # no window starts in the last margin
 
             def coordinates(later: int) -> Array:
-                return xp.pad(outputs[:, later:], ((0, 0), (0, later))) if later else outputs
+                return outputs[:, later : later + count]
 
             def margins(now: Array) -> Array:
                 if self.channels > 4:  # copies of so many samples cost more than FFTs
-                    products = self._correlate(now.conj().reshape(len(now), -1, self._length), chunk.spectra)
+                    blocks = xp.pad(now.conj(), ((0, 0), (0, MARGIN))).reshape(len(now), -1, self._length)
+                    products = self._correlate(blocks, chunk.spectra)
                     return as_dtype(self._inverted(products)[..., lags], self.dtype).T.reshape(-1, len(now))
                 samples = chunk.samples.swapaxes(0, 1).reshape(self.channels, -1)
                 padded = xp.pad(samples, ((0, 0), (MARGIN, self._overlap)))
-                shifted = slices(padded.T, MARGIN + lags, now.shape[1])
-                return inner_products(shifted.reshape(-1, now.shape[1]), now)
+                shifted = slices(padded.T, MARGIN + lags, count)
+                return inner_products(shifted.reshape(-1, count), now)
 
-            return sum_moments(coordinates, margins, jax.tree.map(xp.ravel, chunk.masks))
+            return sum_moments(
+                coordinates, margins, jax.tree.map(lambda mask: mask.ravel()[:count], chunk.masks)
+            )
 
         return self._sum(on_chunk)
 
