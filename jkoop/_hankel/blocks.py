@@ -18,7 +18,6 @@ from .._numerics.platform import platform
 
 # Samples handled at once: what fits a CPU's cache, or enough to fill a GPU.
 _CHUNK_SAMPLES = {"cpu": 2**12, "gpu": 2**19}
-_NUMPY_CHUNK = 2**13
 _chosen_plan: contextvars.ContextVar[str | None] = contextvars.ContextVar("block_plan", default=None)
 
 
@@ -73,7 +72,7 @@ class Blocks:
     def covering(windows: int, overlap: int, length: int, channels: int, chunk: int) -> "Blocks":
         """Each batch is even, so that real blocks can be paired."""
         step = length - overlap
-        chunk = _NUMPY_CHUNK if on_numpy() and _chosen_plan.get() is None else chunk
+        chunk = _CHUNK_SAMPLES["cpu"] if on_numpy() and _chosen_plan.get() is None else chunk
         blocks = -(-windows // step)
         pairs = max(1, min(chunk, 2**23 // channels) // (2 * length))
         chunks = -(-blocks // (2 * pairs))
