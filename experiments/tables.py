@@ -61,7 +61,8 @@ def headline_accuracy():
     found = [f"{counts['found'] / counts['findable']:.0%}" for counts in (ours, theirs)]
     yield "task", "jkoop", "reference"
     yield "planted modes found, in 300 noisy records", found[0], f"{found[1]}, PyDMD's BOPDMD"
-    yield from (row[:3] for row in list(competitions())[1:4])
+    headlines = ("La Jolla's tides", "M4 Hourly, MASE", "chaos at 15 points")
+    yield from (row[:3] for row in competitions() if row[0].startswith(headlines))
 
 
 def identification():
