@@ -292,7 +292,8 @@ class Hankel(HankelOperator):
 
     def _runs(self, piece: Piece) -> Int[Array, " padded"]:
         if self.gaps.absent:
-            return xp.where(piece.positions >= 0, self.end - piece.positions, 0)
+            positions = piece.positions
+            return xp.where(positions >= 0, self.end - positions, 0)
         return run_lengths(piece.values)
 
     def _sum(self, function: Callable[[_Chunk], T], finish: Callable[[T], Any] = lambda total: total) -> Any:

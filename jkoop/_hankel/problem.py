@@ -1,9 +1,9 @@
 """The one path from a record to its Hankel operator, whether it is in memory, sharded or on disk."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
@@ -25,18 +25,19 @@ class HankelProblem(NamedTuple):
     """The scaled Hankel operator, whether its samples are finite, and its shortest trajectory's length."""
 
     hankel: Hankel
-    scaling: Scaling
+    source: Scaled
     finite: Bool[Array, ""]
     shortest: Int[Array, ""]
 
     @property
-    def source(self) -> Scaled:
-        assert isinstance(self.hankel.source, Scaled)
-        return self.hankel.source
+    def scaling(self) -> Scaling:
+        return self.source.scaling
 
     def with_scaling(self, scaling: Scaling) -> "HankelProblem":
         """With a scaling that was measured elsewhere."""
-        return eqx.tree_at(lambda p: (p.scaling, p.hankel.source.scaling), self, (scaling, scaling))
+        source = dataclasses.replace(self.source, scaling=scaling)
+        hankel = dataclasses.replace(self.hankel, source=source.for_many_passes())
+        return self._replace(hankel=hankel, source=source)
 
 
 def on_record(
@@ -83,8 +84,8 @@ def _run(
     def on_source(source: Source, lengths: tuple[Array, Array, Array], *arguments: Any) -> T:
         starts, end, shortest = lengths
         view, finite = scaled(source, starts, preprocess)
-        hankel = Hankel.of(view, delays, gaps, chunk, end)
-        return function(HankelProblem(hankel, view.scaling, finite, shortest), *arguments)
+        hankel = Hankel.of(view.for_many_passes(), delays, gaps, chunk, end)
+        return function(HankelProblem(hankel, view, finite, shortest), *arguments)
 
     if split is not None:
         return over_shards(on_source, data, split, reach, lengths, *arguments)

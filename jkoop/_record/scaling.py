@@ -11,7 +11,7 @@ from .._numerics.control import add, stop_gradient
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import safe_divide, safe_sqrt, squared
-from .._numerics.namespace import using_numpy, xp
+from .._numerics.namespace import on_numpy, using_numpy, xp
 from .._numerics.tolerances import ROUND_OFF
 from .source import InMemory, Piece, Source
 
@@ -99,6 +99,13 @@ class Scaled(Source):
             return function(Piece(values, piece.first, piece.count))
 
         return self.raw.fold(on_piece, merge)
+
+    def for_many_passes(self) -> Source:
+        """XLA fuses the scaling into each pass. NumPy cannot, so there it is applied once, now."""
+        if not (on_numpy() and isinstance(self.raw, InMemory)):
+            return self
+        numbers = sample_numbers(xp.arange(self.length, dtype=xp.int32), self.starts)
+        return InMemory(self.scaling.apply(self.raw.values, numbers), self.raw.delays)
 
 
 def scaled(
