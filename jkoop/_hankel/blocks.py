@@ -48,6 +48,11 @@ def chunk_samples(*arrays: Any) -> int:
     return _CHUNK_SAMPLES[_chosen_plan.get() or ("cpu" if platform(*arrays) == "cpu" else "gpu")]
 
 
+def _chunk_on_numpy(signals: int) -> int:
+    """Each chunk costs time in Python, so it holds about 2 MB of all its signals, however few they are."""
+    return min(max(2**18 // signals, _CHUNK_SAMPLES["cpu"]), 2**16)
+
+
 def fast_length(least: int) -> int:
     """The smallest of 2ⁿ, 3·2ⁿ and 5·2ⁿ that is large enough."""
     return min(factor << (-(-least // factor) - 1).bit_length() for factor in (2, 6, 10))
@@ -69,10 +74,13 @@ class Blocks:
     chunks: int
 
     @staticmethod
-    def covering(windows: int, overlap: int, length: int, channels: int, chunk: int) -> "Blocks":
+    def covering(
+        windows: int, overlap: int, length: int, channels: int, filters: int, chunk: int
+    ) -> "Blocks":
         """Each batch is even, so that real blocks can be paired."""
         step = length - overlap
-        chunk = _CHUNK_SAMPLES["cpu"] if on_numpy() and _chosen_plan.get() is None else chunk
+        if on_numpy() and _chosen_plan.get() is None:
+            chunk = _chunk_on_numpy(channels + filters)
         blocks = -(-windows // step)
         pairs = max(1, min(chunk, 2**23 // channels) // (2 * length))
         chunks = -(-blocks // (2 * pairs))
@@ -146,7 +154,7 @@ def correlate(
     delays, channels, rank = filters.shape
     dtype, windows = xp.result_type(filters, values), len(values) - delays + 1
     length = block_length(delays, windows, channels)
-    blocks = Blocks.covering(windows, delays, length, channels, chunk)
+    blocks = Blocks.covering(windows, delays, length, channels, rank, chunk)
     spectra = filter_spectra(filters.astype(dtype), length)
 
     def on_chunk(samples: Array) -> Array:

@@ -83,7 +83,7 @@ class Hankel(HankelOperator):
 
     def normal(self, columns: Columns) -> Columns:
         spectra = self._spectra(columns)
-        return self.times(lambda chunk: self._filter(spectra, chunk).conj())
+        return self.times(lambda chunk: self._filter(spectra, chunk).conj(), len(spectra))
 
     def sketch(self, block: int) -> Columns:
         """Each random vector is one pattern, repeated with a random weight in every block of the record.
@@ -92,11 +92,13 @@ class Hankel(HankelOperator):
         """
         which = xp.arange(block)[:, None]
         if self._starts < 8 * self._length:  # too few blocks for that to pay
-            return self.times(lambda chunk: hashed_uniform(chunk.positions + 1, which[..., None], self.dtype))
+            return self.times(
+                lambda chunk: hashed_uniform(chunk.positions + 1, which[..., None], self.dtype), block
+            )
         pattern = hashed_uniform(xp.arange(self._step), which + block, self.dtype).astype(self.dtype)
 
         def on_piece(piece: Piece) -> Columns:
-            count, blocks = self._blocks(piece)
+            count, blocks = self._blocks(piece, block)
             starts = blocks.starts().ravel()
             samples = blocks.cut(self._samples(piece)[MARGIN:]).reshape(len(starts), self.channels, -1)
             whole = self._runs(piece)[MARGIN : MARGIN + count] >= self.delays
@@ -126,14 +128,16 @@ class Hankel(HankelOperator):
 
         return self.source.fold(on_piece)
 
-    def times(self, weights: Callable[[_Chunk], Inexact[Array, "block batch length"]]) -> Columns:
-        """H times the matrix whose rows `weights` gives, chunk by chunk."""
+    def times(
+        self, weights: Callable[[_Chunk], Inexact[Array, "block batch length"]], block: int = 1
+    ) -> Columns:
+        """H times the matrix whose `block` rows `weights` gives, chunk by chunk."""
 
         def on_chunk(chunk: _Chunk) -> Array:
             masked = zero_unless(chunk.masks.whole, weights(chunk).astype(self.dtype, copy=False))
             return self._correlate(masked, chunk.spectra)
 
-        return self._sum(on_chunk, lambda spectra: self._columns(self._inverted(spectra)))
+        return self._sum(on_chunk, block, lambda spectra: self._columns(self._inverted(spectra)))
 
     def _correlate(self, weights: Array, spectra: Array) -> Complex[Array, "block channels frequencies"]:
         return contract(block_spectra(weights.conj(), 1, self._length).conj(), spectra.swapaxes(0, 1))
@@ -156,7 +160,9 @@ class Hankel(HankelOperator):
             return now @ adjoint(now)
 
         nothing = xp.zeros((len(spectra),) * 2, self.dtype)
-        return self._sum(lambda chunk: when(chunk.masks.whole.any(), lambda: on_chunk(chunk), nothing))
+        return self._sum(
+            lambda chunk: when(chunk.masks.whole.any(), lambda: on_chunk(chunk), nothing), len(spectra)
+        )
 
     def moments(self, columns: Columns) -> Moments:
         if xp.result_type(columns, self.dtype) != self.dtype:  # complex filters on a real record
@@ -186,7 +192,7 @@ class Hankel(HankelOperator):
                 coordinates, margins, jax.tree.map(lambda mask: mask.ravel()[:count], chunk.masks)
             )
 
-        return self._sum(on_chunk)
+        return self._sum(on_chunk, len(spectra))
 
     def energy(self) -> Array:
         """The sum of the squares of all of H's singular values."""
@@ -195,7 +201,7 @@ class Hankel(HankelOperator):
             running = xp.cumsum(xp.pad(squared(chunk.samples).sum(1), ((0, 0), (1, 0))), 1)[:, :-1]
             return xp.where(chunk.masks.whole, xp.roll(running, -self.span, 1) - running, 0).sum()
 
-        return self._sum(on_chunk)
+        return self._sum(on_chunk, 1)
 
     @property
     def suits_lag_products(self) -> bool:
@@ -205,7 +211,7 @@ class Hankel(HankelOperator):
 
     def lag_products(self) -> LagProducts:
         """H H* from one pass that costs as much as one filter for each channel."""
-        first_column = self.times(lambda chunk: chunk.samples.swapaxes(0, 1).conj())
+        first_column = self.times(lambda chunk: chunk.samples.swapaxes(0, 1).conj(), self.channels)
         edges = self.source.fold(self._edges, SegmentEnds.merged)
         return LagProducts(first_column.reshape(self.span, self.channels, self.channels), edges)
 
@@ -273,10 +279,10 @@ class Hankel(HankelOperator):
         """How many windows start in each block."""
         return self._length - self._overlap
 
-    def _blocks(self, piece: Piece) -> tuple[int, Blocks]:
+    def _blocks(self, piece: Piece, filters: int) -> tuple[int, Blocks]:
         """How many windows start in a piece, and the blocks that cover them."""
         count = min(piece.count, self._starts)
-        return count, Blocks.covering(count, self._overlap, self._length, self.channels, self.chunk)
+        return count, Blocks.covering(count, self._overlap, self._length, self.channels, filters, self.chunk)
 
     def _samples(self, piece: Piece) -> Inexact[Array, "padded channels"]:
         return zero_filled(piece.values).astype(self.dtype, copy=False)
@@ -296,11 +302,16 @@ class Hankel(HankelOperator):
             return xp.where(positions >= 0, self.end - positions, 0)
         return run_lengths(piece.values)
 
-    def _sum(self, function: Callable[[_Chunk], T], finish: Callable[[T], Any] = lambda total: total) -> Any:
-        """`finish` is linear, and shrinks each piece's sum before devices exchange it."""
+    def _sum(
+        self, function: Callable[[_Chunk], T], filters: int, finish: Callable[[T], Any] = lambda total: total
+    ) -> Any:
+        """One pass, in chunks that suit so many `filters`.
+
+        `finish` is linear, and shrinks each piece's sum before devices exchange it.
+        """
 
         def on_piece(piece: Piece) -> T:
-            count, blocks = self._blocks(piece)
+            count, blocks = self._blocks(piece, filters)
             offsets = xp.arange(blocks.length, dtype=xp.int32) - MARGIN
             runs = xp.pad(self._runs(piece), (MARGIN, blocks.length))[:, None]
 

@@ -112,7 +112,8 @@ def _method_of_snapshots(hankel: Hankel, rank: int, block: int) -> SubspaceEstim
     rough = _ritz_pairs(operator, random_matrix(count, width, gram.dtype), rank)
     right = _eigenvectors(operator, lambda: gram, *rough, rank)
     weights = xp.pad(right.columns[:, :block], ((0, 0), (0, max(0, block - width)))).T
-    left, sigma = left_svd(hankel.times(lambda chunk: xp.take(weights, chunk.positions, 1, mode="clip")))
+    product = hankel.times(lambda chunk: xp.take(weights, chunk.positions, 1, mode="clip"), len(weights))
+    left, sigma = left_svd(product)
     # The product with H is half a power step.
     errors = xp.minimum(xp.pad(right.errors[:block], (0, max(0, block - width))), 1)
     errors = errors * safe_divide(sigma[-1], sigma)
