@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Inexact, Int
 
-from .._numerics.control import accumulate, cond, scan, slices, suffix_minimum, vmap, when
+from .._numerics.control import accumulate, concurrent_sum, cond, scan, slices, suffix_minimum, vmap, when
 from .._numerics.factorisations import triangle_of
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import (
@@ -23,6 +23,7 @@ from .._numerics.linalg import (
     zero_unless,
 )
 from .._numerics.namespace import xp
+from .._numerics.threads import FEW_CHANNELS
 from .._record.source import Gaps, Piece, Source
 from .blocks import (
     Blocks,
@@ -329,7 +330,8 @@ class Hankel(HankelOperator):
                 )
 
             # Samples are cut ahead, since the gradient of a slice in the loop would be as long as the record.
-            return accumulate(on_chunk, (blocks.cut(self._samples(piece)), blocks.starts()))
+            chunks = (blocks.cut(self._samples(piece)), blocks.starts())
+            return (concurrent_sum if self.channels <= FEW_CHANNELS else accumulate)(on_chunk, chunks)
 
         return self.source.fold(lambda piece: finish(on_piece(piece)))
 

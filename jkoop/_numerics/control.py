@@ -2,6 +2,7 @@
 
 import contextvars
 import functools
+import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -14,8 +15,12 @@ from jaxtyping import Array, Bool, Int
 
 from .dispatch import is_tracing, precise
 from .namespace import on_numpy, xp
+from .threads import serial_blas
 
 T = TypeVar("T")
+
+_MOST_THREADS = 4
+"""Each holds arrays of its own, and waits for the others whenever it runs Python."""
 
 
 def add(first: T, second: T) -> T:
@@ -124,7 +129,7 @@ def concurrent_map(function: Callable[[Any], T], items: list[Any]) -> list[T]:
     if not on_numpy():
         return scan_list(lambda _, item: (None, function(item)), None, items)
     context = contextvars.copy_context()
-    with ThreadPoolExecutor() as pool:
+    with serial_blas(), ThreadPoolExecutor(os.cpu_count()) as pool:
         return list(pool.map(lambda item: context.copy().run(function, item), items))
 
 
@@ -138,6 +143,16 @@ def accumulate(function: Callable[[Any], T], batch: Any, merge: Callable[[T, T],
         return function(first)
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, first))
     return jax.lax.scan(lambda total, item: (merge(total, function(item)), None), zeros, batch)[0]
+
+
+def concurrent_sum(function: Callable[[Any], T], batch: Any) -> T:
+    """`accumulate`, in threads on NumPy. The batch alone sets the order of the sum, whatever the cores."""
+    count = len(jax.tree.leaves(batch)[0])
+    groups = min(count // 2, _MOST_THREADS)
+    if not on_numpy() or groups < 2:
+        return accumulate(function, batch)
+    parts = [member(batch, slice(first, None, groups)) for first in range(groups)]
+    return functools.reduce(add, concurrent_map(lambda part: accumulate(function, part), parts))
 
 
 def dynamic_slice(array: Array, start: Any, size: int, axis: int = 0) -> Array:

@@ -12,7 +12,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from .namespace import on_numpy, using_numpy
 from .platform import platform
-from .threads import serial_blas
+from .threads import is_wide_and_large, serial_blas
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -132,8 +132,8 @@ def _dispatched(
         if needs_jax((args, kwargs)):
             return on_jax(*args, **kwargs)
         args, kwargs = _map_arrays(canonical, (args, kwargs))
-        small = all(leaf.size < LARGE_SAMPLES for leaf in jax.tree.leaves(args) if eqx.is_array(leaf))
-        with using_numpy(), serial_blas(small):
+        threaded = any(is_wide_and_large(leaf) for leaf in jax.tree.leaves(args) if eqx.is_array(leaf))
+        with using_numpy(), serial_blas(not threaded):
             results = function(*args, **kwargs)
         arrays, static = eqx.partition(results, eqx.is_array)
         return eqx.combine(jax.device_put(_map_arrays(canonical, arrays)), static)

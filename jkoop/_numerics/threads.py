@@ -8,6 +8,9 @@ from typing import Any
 import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be found.
 from threadpoolctl import ThreadpoolController
 
+FEW_CHANNELS = 8
+"""Up to here a pass is mostly FFTs, which need threads of ours. Beyond, it is products, which BLAS shares."""
+
 _POOLS, _LOCK = ThreadpoolController(), threading.Lock()
 _limits: list[Any] = []
 
@@ -23,6 +26,11 @@ def _one_thread() -> Iterator[None]:
         with _LOCK:
             if limit := _limits.pop():
                 limit.restore_original_limits()
+
+
+def is_wide_and_large(array: Any) -> bool:
+    """Whether BLAS's own threads pay for work on this array."""
+    return array.ndim > 1 and array.shape[-1] > FEW_CHANNELS and array.size >= 500_000
 
 
 def serial_blas(wanted: bool = True) -> contextlib.AbstractContextManager[None]:
