@@ -11,6 +11,7 @@ import pytest
 from scipy.signal import lfilter
 
 import jkoop
+from jkoop._numerics.dispatch import should_compile
 from jkoop._numerics.interpolation import MARGIN, derivative_stencils, lagrange_weights
 
 from .support import close, miss, noise, paired, projector, tones
@@ -138,7 +139,29 @@ def test_single_precision_stays_single_in_every_plain_call():
     assert not {leaf.dtype.name for leaf in jax.tree.leaves(results)} & {"float64", "complex128"}
 
 
-def test_a_slightly_longer_record_reuses_the_program():
+@pytest.mark.parametrize("real", [True, False])
+def test_a_long_record_on_a_cpu_compiles_nothing_and_its_threads_miss_no_window(real):
+    y = tones(RATES, 600_000, real=real) + noise(600_000)
+    y[[7, 250_000]] = np.nan
+    with jax.default_device(jax.devices("cpu")[0]), nothing_compiles():
+        model, again = (jkoop.fit(y, delays=12, rank=2, estimator=jkoop.Shift()) for _ in range(2))
+        coordinates = np.asarray(model.coordinates(y))
+    windows = np.lib.stride_tricks.sliding_window_view(y, 12)
+    w = windows @ np.asarray(model.basis.weights)[:, 0].conj()
+    close(np.nan_to_num(coordinates), np.nan_to_num(w), 1e-12)
+    w = np.nan_to_num(w).T / float(model.scaling.unit)
+    close(model.moments.cross, w[:, 1:] @ w[:, :-1].conj().T, 1e-12)
+    assert np.array_equal(model.K, again.K)
+
+
+@pytest.mark.parametrize(("backend", "samples"), [("cpu", 4_000_000), ("gpu", 500_000)])
+def test_an_accelerator_repays_compiling_sooner(backend, samples, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    assert should_compile(np.empty((samples, 1))) and not should_compile(np.empty((samples - 1, 1)))
+
+
+def test_a_slightly_longer_record_reuses_the_program(monkeypatch):
+    monkeypatch.setattr("jkoop._numerics.dispatch.LARGE_SAMPLES_ON_CPU", 500_000)
     y = tones(RATES, 601_000) + noise(601_000)
     jkoop.fit(y[:600_000], delays=50, rank=4, estimator=jkoop.Shift()).reconstruct(y[:600_000])
     with nothing_compiles():

@@ -18,7 +18,9 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 LARGE_SAMPLES = 500_000
-"""From here on a fit takes NumPy about a second, so a few calls repay one compilation."""
+"""From here on NumPy takes a good part of a second, nearly all of which an accelerator can save."""
+LARGE_SAMPLES_ON_CPU = 4_000_000
+"""A CPU saves too little to repay compiling until arrays pass 32 MB, and NumPy gets fresh memory for each."""
 LARGE_VALUES = 20_000_000
 """The same for wide records, whose time goes on matrix products that NumPy does as fast."""
 
@@ -32,7 +34,7 @@ def should_compile(arguments: Any) -> bool:
 
     - It is under `jit`, `vmap` or `grad`.
     - An array is sharded, or was put on a device other than the first.
-    - An array has `LARGE_SAMPLES` rows or `LARGE_VALUES` entries.
+    - An array has `LARGE_SAMPLES` rows (on a CPU, `LARGE_SAMPLES_ON_CPU`) or `LARGE_VALUES` entries.
     - It runs JAX code of the user's own, or needs autodiff. A jkoop class says so with `needs_jax`.
     """
     objects: list[eqx.Module] = []
@@ -51,7 +53,10 @@ def should_compile(arguments: Any) -> bool:
 
 
 def _is_large(array: Any) -> bool:
-    return array.size >= LARGE_VALUES or (array.ndim > 0 and len(array) >= LARGE_SAMPLES)
+    rows = len(array) if array.ndim else 0
+    if array.size >= LARGE_VALUES or rows >= LARGE_SAMPLES_ON_CPU:
+        return True
+    return rows >= LARGE_SAMPLES and platform(array) != "cpu"
 
 
 def is_tracing() -> bool:
