@@ -4,6 +4,7 @@ import pytest
 
 import jkoop
 from jkoop._hankel.hankel import Hankel
+from jkoop._numerics.factorisations import chosen_eigenvectors
 from jkoop._numerics.namespace import using_numpy
 from jkoop._record.source import Gaps, InMemory
 
@@ -123,3 +124,20 @@ def test_the_taylor_route_holds_for_short_windows_and_is_refused_for_long_ones(c
 def test_an_unconverged_solver_says_so():
     with pytest.warns(jkoop.JkoopWarning, match="did not converge"):
         jkoop.fit(noise(3000), delays=80, rank=6, solver=jkoop.Randomized(max_steps=1))
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_chosen_eigenvectors_of_graded_and_tied_spectra(complex_):
+    rng = np.random.default_rng(0)
+    for size in [2, 3, *rng.integers(30, 90, 40)]:
+        basis = np.linalg.qr(noise((size, size), complex_=complex_))[0]
+        for planted in (np.logspace(0, -18, size), np.ones(size)):
+            matrix, count = basis * planted @ basis.conj().T, int(rng.integers(size // 4 + 2))
+
+            def how_many(values, planted=planted, count=count):
+                close(values, planted, 1e-13)
+                return count
+
+            vectors = chosen_eigenvectors(matrix, how_many)
+            assert np.abs(matrix @ vectors - vectors * planted[:count]).max(initial=0) < 1e-13
+            assert np.abs(vectors.conj().T @ vectors - np.eye(count)).max(initial=0) < 1e-13

@@ -9,7 +9,7 @@ from .._hankel.blocks import chunk_samples
 from .._hankel.hankel import Hankel
 from .._hankel.past_future import PastFuture, past_and_future
 from .._hankel.routes import MAX_SEGMENTS
-from .._numerics.factorisations import leading_eigh
+from .._numerics.factorisations import chosen_eigenvectors
 from .._numerics.linalg import adjoint
 from .._numerics.tolerances import ABOVE_ROUND_OFF
 from .._record.record import Record
@@ -108,10 +108,13 @@ def persistent_lines(parts: list[Values]) -> Rates:
         record = Record.of([np.nan_to_num(part) for part in parts if len(part) > delays][:MAX_SEGMENTS])
         hankel = Hankel.of(InMemory(record.values, delays), delays, record.gaps(delays), chunk_samples())
         count = min(hankel.rows - hankel.channels, record.whole_windows(delays) // 2, _MOST_POLES)
-        energies, vectors = leading_eigh(hankel.lag_products().matrix(), min(hankel.rows, 2 * count))
-        # Noise's eigenvalues spread like the ordinates of a periodogram.
-        floor = max(3 * energies[len(energies) // 2], ABOVE_ROUND_OFF(energies) * energies[0])
-        kept = np.asarray(vectors[:, : int((energies[:count] > floor).sum())])
+
+        def above_noise(energies: np.ndarray) -> int:
+            # Noise's eigenvalues spread like the ordinates of a periodogram.
+            floor = max(3 * energies[min(hankel.rows // 2, count)], ABOVE_ROUND_OFF(energies) * energies[0])
+            return int((energies[:count] > floor).sum())
+
+        kept = chosen_eigenvectors(np.asarray(hankel.lag_products().matrix()), above_noise)
         return _rates(np.linalg.lstsq(kept[: -hankel.channels], kept[hankel.channels :])[0])
 
     length = max(map(len, parts))
