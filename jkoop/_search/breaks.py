@@ -37,15 +37,15 @@ def _bursts(errors: Float[np.ndarray, " time"], memory: int) -> list[Break]:
     widths, threshold = 2 ** np.arange(7), math.log(len(errors)) + 8
     found: list[Break] = []
     while len(found) <= _MOST_BREAKS:
-        sums = np.append(0, np.cumsum(errors))
-        means = np.array(
-            [(sums[np.minimum(np.arange(len(errors)) + w, len(errors))] - sums[:-1]) / w for w in widths]
-        )
+        sums = np.cumsum(np.pad(errors, (1, widths[-1])))
+        starts = np.array([(sums[w : w + len(errors)] - sums[: len(errors)]).argmax() for w in widths])
+        means = np.maximum((sums[starts + widths] - sums[starts]) / widths, 1)
         # The log-likelihood ratio of a larger variance over so many samples.
-        scores = widths[:, None] / 2 * (np.maximum(means, 1) - 1 - np.log(np.maximum(means, 1)))
-        which, first = np.unravel_index(scores.argmax(), scores.shape)
-        if scores[which, first] < threshold:
+        scores = widths / 2 * (means - 1 - np.log(means))
+        which = scores.argmax()
+        if scores[which] < threshold:
             return sorted(found)
+        first = starts[which]
         # A kick spoils the predictions while the filter remembers it, and begins where they first fail.
         earlier = errors[max(first - memory, 0) : first + 1]
         start = max(int(first - np.cumsum(earlier[::-1] - 5).argmax()) - 6, 0)
