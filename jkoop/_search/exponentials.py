@@ -48,8 +48,10 @@ class Exponentials:
 
     def project_blocks(self, values: Values, power: int = 0) -> Complex[np.ndarray, "channels blocks rates"]:
         blocks = np.zeros((values.shape[1], self.times.size), values.dtype)
-        blocks[:, : self.length] = np.where(self.missing[: self.length], 0, values.T)
-        blocks = blocks.reshape(-1, *self.times.shape) * self.times**power
+        np.copyto(blocks[:, : self.length], values.T, where=~self.missing[: self.length])
+        blocks = blocks.reshape(-1, *self.times.shape)
+        if power:
+            blocks *= self.times**power
         inner = self.inner.conj()
         # A real record takes half the work, with the table's two parts side by side.
         products = blocks @ inner if np.iscomplexobj(blocks) else (blocks @ inner.view(float)).view(complex)
