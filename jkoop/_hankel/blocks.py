@@ -12,7 +12,7 @@ from typing import Any, Literal
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact
 
-from .._numerics.control import as_complex, sequential_map, slices
+from .._numerics.control import as_complex, evenly_spaced_slices, sequential_map
 from .._numerics.namespace import on_numpy, xp
 from .._numerics.platform import platform
 
@@ -93,9 +93,8 @@ class Blocks:
         """From (time, channels) to (chunks, batch, channels, length), with zeros past the end."""
         needed = (self.chunks * self.batch - 1) * self.step + self.length
         padded = xp.pad(values, ((0, max(0, needed - len(values))), (0, 0)))
-        return slices(padded, self.starts().ravel(), self.length).reshape(
-            self.chunks, self.batch, -1, self.length
-        )
+        blocks = evenly_spaced_slices(padded, self.step, self.chunks * self.batch, self.length)
+        return blocks.reshape(self.chunks, self.batch, -1, self.length)
 
 
 def transform(signal: Inexact[Array, "... time"], length: int) -> Complex[Array, "... frequencies"]:
@@ -161,4 +160,4 @@ def correlate(
         outputs = filtered(spectra, block_spectra(samples, 0, length), length, dtype)
         return outputs[..., : blocks.step].reshape(rank, -1).T
 
-    return sequential_map(on_chunk, blocks.cut(values.astype(dtype))).reshape(-1, rank)[:windows]
+    return sequential_map(on_chunk, blocks.cut(values.astype(dtype, copy=False))).reshape(-1, rank)[:windows]

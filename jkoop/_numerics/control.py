@@ -165,9 +165,19 @@ def dynamic_slice(array: Array, start: Any, size: int, axis: int = 0) -> Array:
 def slices(array: Array, starts: Int[Array, " count"], size: int) -> Array:
     """From (time, channels) to (count, channels, size). A start that is too late is moved back to fit."""
     if on_numpy():
-        views: Any = np.lib.stride_tricks.sliding_window_view(array, size, 0)
-        return views[np.minimum(starts, len(views) - 1)]
+        return _sliding(array, size)[np.minimum(starts, len(array) - size)]
     return jax.vmap(lambda start: dynamic_slice(array, start, size).T)(starts)
+
+
+def evenly_spaced_slices(array: Array, step: int, count: int, size: int) -> Array:
+    """`slices` at multiples of `step`, which NumPy gives without a copy."""
+    if on_numpy():
+        return _sliding(array, size)[::step][:count]
+    return slices(array, step * jnp.arange(count, dtype=jnp.int32), size)
+
+
+def _sliding(array: Array, size: int) -> Any:
+    return np.lib.stride_tricks.sliding_window_view(array, size, 0)
 
 
 def suffix_minimum(values: Array) -> Array:
