@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 _MOST_THREADS = 4
 """Each holds arrays of its own, and waits for the others whenever it runs Python."""
+_in_thread = contextvars.ContextVar("in_thread", default=False)
 
 
 def add(first: T, second: T) -> T:
@@ -128,7 +129,10 @@ def concurrent_map(function: Callable[[Any], T], items: list[Any]) -> list[T]:
     """For a few long tasks. NumPy's FFTs use one core, so there each task gets a thread."""
     if not on_numpy():
         return scan_list(lambda _, item: (None, function(item)), None, items)
+    if _in_thread.get():  # threads of threads would only add to the memory that each keeps
+        return list(map(function, items))
     context = contextvars.copy_context()
+    context.run(_in_thread.set, True)
     with serial_blas(), ThreadPoolExecutor(os.cpu_count()) as pool:
         return list(pool.map(lambda item: context.copy().run(function, item), items))
 
