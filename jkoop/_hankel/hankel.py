@@ -10,7 +10,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Inexact, Int
 
-from .._numerics.control import accumulate, concurrent_sum, cond, scan, slices, suffix_minimum, vmap, when
+from .._numerics.control import (
+    accumulate,
+    concurrent_sum,
+    cond,
+    materialise,
+    scan,
+    slices,
+    suffix_minimum,
+    vmap,
+    when,
+)
 from .._numerics.factorisations import triangle_of
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import (
@@ -298,10 +308,18 @@ class Hankel(HankelOperator):
         return filtered(spectra, chunk.spectra, self._length, self.dtype)
 
     def _runs(self, piece: Piece) -> Int[Array, " padded"]:
+        return self._runs_to_the_end(piece.positions) if self.gaps.absent else run_lengths(piece.values)
+
+    def _runs_to_the_end(self, positions: Int[Array, "..."]) -> Int[Array, "..."]:
+        return xp.where(positions >= 0, self.end - positions, 0)
+
+    def _runs_in_blocks(self, piece: Piece, length: int) -> Callable[[Array], Int[Array, "batch longer"]]:
+        """From the blocks' starts to their runs, and a margin's before. With no gaps, none are stored."""
         if self.gaps.absent:
-            positions = piece.positions
-            return xp.where(positions >= 0, self.end - positions, 0)
-        return run_lengths(piece.values)
+            offsets = piece.first + xp.arange(-2 * MARGIN, length - MARGIN, dtype=xp.int32)
+            return lambda starts: materialise(self._runs_to_the_end(starts[:, None] + offsets))
+        runs = xp.pad(run_lengths(piece.values), (MARGIN, length))[:, None]
+        return lambda starts: slices(runs, starts, MARGIN + length)[:, 0]
 
     def _sum(
         self, function: Callable[[_Chunk], T], filters: int, finish: Callable[[T], Any] = lambda total: total
@@ -314,13 +332,13 @@ class Hankel(HankelOperator):
         def on_piece(piece: Piece) -> T:
             count, blocks = self._blocks(piece, filters)
             offsets = xp.arange(blocks.length, dtype=xp.int32) - MARGIN
-            runs = xp.pad(self._runs(piece), (MARGIN, blocks.length))[:, None]
+            runs_at = self._runs_in_blocks(piece, blocks.length)
 
             def on_chunk(chunk: tuple[Array, Array]) -> T:
                 samples, starts = chunk
                 positions = starts[:, None] + offsets
                 owned = (offsets >= 0) & (offsets < blocks.step) & (positions < count)
-                nearby = slices(runs, starts, MARGIN + blocks.length)[:, 0]
+                nearby = runs_at(starts)
                 here, last, before = (
                     owned * nearby[:, MARGIN - back :][:, : blocks.length] for back in (0, 1, MARGIN)
                 )
