@@ -314,7 +314,7 @@ class Hankel(HankelOperator):
         return xp.where(positions >= 0, self.end - positions, 0)
 
     def _runs_in_blocks(self, piece: Piece, length: int) -> Callable[[Array], Int[Array, "batch longer"]]:
-        """From the blocks' starts to their runs, and a margin's before. With no gaps, none are stored."""
+        """`_runs` in the blocks with given starts, and a margin before each. Without gaps none is stored."""
         if self.gaps.absent:
             offsets = piece.first + xp.arange(-2 * MARGIN, length - MARGIN, dtype=xp.int32)
             return lambda starts: materialise(self._runs_to_the_end(starts[:, None] + offsets))
