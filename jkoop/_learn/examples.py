@@ -16,7 +16,7 @@ from .._numerics.linalg import adjoint, random_matrix, safe_divide, safe_sqrt, s
 from .._numerics.namespace import xp
 from .._numerics.tolerances import GRAM_CONVERGED, ILL_CONDITIONED, ROUND_OFF
 from .._record.record import Record
-from .._record.scaling import Scaling, sample_numbers
+from .._record.scaling import Scaling
 from .._record.source import Gaps, InMemory, padded_for_reuse
 from .._support.limits import require_memory
 from ..losses import Examples
@@ -74,7 +74,7 @@ def _factor(
     def hankel_of(values: Array) -> Hankel:
         return Hankel.of(InMemory(values, span), span, Gaps(), chunk)
 
-    values = scaling.apply(values, sample_numbers(xp.arange(len(values)), starts))
+    values = scaling.apply_to_record(values, starts)
     if directions is None:
         factor = hankel_of(values).factor()
     else:

@@ -10,7 +10,6 @@ from .._closures.closure import Closure
 from .._numerics.dispatch import concrete, numpy_or_jit
 from .._numerics.namespace import xp
 from .._record.record import Record
-from .._record.scaling import sample_numbers
 from .apply import to_data
 from .fields import ModelFields
 
@@ -25,7 +24,7 @@ def with_closure(model: M, closure: Closure, record: Record) -> M:
 
 
 def scaled_values(model: ModelFields, values: Any, starts: Any) -> Inexact[Array, "time channels"]:
-    return model.scaling.apply(values, sample_numbers(xp.arange(len(values)), starts))
+    return model.scaling.apply_to_record(values, starts)
 
 
 @numpy_or_jit

@@ -58,6 +58,12 @@ class Scaling(eqx.Module):
             scaled = (scaled - self.baseline(numbers)) / self.gain
         return xp.where(present, scaled, xp.nan)
 
+    def apply_to_record(
+        self, values: Inexact[Array, "time channels"], starts: Int[Array, " trajectories"]
+    ) -> Inexact[Array, "time channels"]:
+        """`apply` on a whole record, whose trajectories begin at `starts`."""
+        return self.apply(values, sample_numbers(xp.arange(len(values), dtype=xp.int32), starts))
+
     def undo(
         self, values: Inexact[Array, "time channels"], numbers: Array
     ) -> Inexact[Array, "time channels"]:
@@ -104,8 +110,7 @@ class Scaled(Source):
         """XLA fuses the scaling into each pass. NumPy cannot, so there it is applied once, now."""
         if not (on_numpy() and isinstance(self.raw, InMemory)):
             return self
-        numbers = sample_numbers(xp.arange(self.length, dtype=xp.int32), self.starts)
-        return InMemory(self.scaling.apply(self.raw.values, numbers), self.raw.delays)
+        return InMemory(self.scaling.apply_to_record(self.raw.values, self.starts), self.raw.delays)
 
 
 def scaled(
@@ -157,5 +162,4 @@ def scaled_on_host(
     """The scaling of the `measured` samples, and `values` in its units."""
     with using_numpy():
         scaling = scaled(InMemory(xp.asarray(measured), 1), starts, preprocess)[0].scaling
-        numbers = sample_numbers(xp.arange(len(values)), starts)
-        return scaling, np.asarray(scaling.apply(xp.asarray(values), numbers))
+        return scaling, np.asarray(scaling.apply_to_record(xp.asarray(values), starts))

@@ -9,7 +9,6 @@ from .._closures.closure import Closure
 from .._closures.validation import Validation
 from .._numerics.dispatch import compiled
 from .._numerics.linalg import nan_unless, safe_sqrt
-from .._record.scaling import sample_numbers
 from .holdout import Cut, mean_square
 from .prepare import Prepared
 
@@ -30,7 +29,7 @@ def closed_errors(
 ) -> Float[Array, "windows ranks closures"]:
     """`projections` come in chunks, in order of length. A closure sees nothing from the cut on."""
     scaling, holdout, index = prepared.scalings[0], prepared.holdout, jnp.arange(len(whole))
-    whole, training = (scaling.apply(part, sample_numbers(index, starts)) for part in (whole, training))
+    whole, training = (scaling.apply_to_record(part, starts) for part in (whole, training))
     training = jnp.where((index < cut.position)[:, None], training, jnp.nan)
     places = jnp.argsort(jnp.argsort(delays))
     before = jax.tree.map(lambda *parts: jnp.concatenate(parts)[places], *projections)
