@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .autoregression import Autoregression
+from .detection import detection_threshold
 from .exponentials import LinearFit, Rates, optimise, scaled_inverse
-from .lines import detection_threshold, partners_of
+from .lines import partners_of
 from .screening import Values
 
 Break = tuple[int, int]

@@ -9,8 +9,9 @@ from jaxtyping import Bool
 from .._record.record import Record
 from .autoregression import Autoregression
 from .breaks import Break, changes_of_amplitude, kicks, split
+from .detection import peaks
 from .exponentials import Rates
-from .lines import Lines, find_lines, joined, peaks, with_conjugates
+from .lines import Lines, find_lines, joined, with_conjugates
 from .merging import Mode, merge
 from .periodogram import Periodogram
 from .screening import Values, block_means

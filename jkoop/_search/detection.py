@@ -1,0 +1,44 @@
+"""Matched filters, which find where a line may be, and the level that noise alone reaches."""
+
+import math
+
+import numpy as np
+
+from .._hankel.blocks import fast_length
+from .exponentials import Rates
+from .screening import Values
+
+
+def detection_threshold(length: int, amplitudes: int) -> float:
+    """Noise passes it about once in a hundred records, at any frequency and damping."""
+    single = math.log(length) + 7
+    return single + (amplitudes - 1) + 1.5 * math.sqrt((amplitudes - 1) * single)
+
+
+def peaks(parts: list[Values]) -> Rates:
+    """The rates at which matched filters find more than white noise of unit variance would give."""
+    length, channels = max(map(len, parts)), parts[0].shape[1]
+    found: list[tuple[float, complex]] = []
+    for decay in [0, *(3.0 ** np.arange(1, math.log(length / 4, 3)) / length)]:
+        reach = min(length, round(5 / decay)) if decay else length
+        size = fast_length(min(4 * reach, reach + 2**18))
+        power = np.zeros(size)
+        for part in parts:
+            present = ~np.isnan(part[:reach]).any(1, keepdims=True)
+            taper = np.exp(-decay * np.arange(len(present)))[:, None] * present
+            spectrum = np.fft.fft(np.nan_to_num(part[:reach]) * taper, size, 0)
+            power += (np.abs(spectrum) ** 2).sum(1) / max((taper**2).sum(), 1e-300)
+        tall = power > detection_threshold(length, channels * len(parts))
+        peaks = np.flatnonzero(tall & (power >= np.roll(power, 1)) & (power > np.roll(power, -1)))
+        for at in peaks[np.argsort(-power[peaks])[:40]]:
+            found.append((power[at], complex(-decay, 2 * np.pi * ((at / size + 0.5) % 1 - 0.5))))
+    # A peak has side lobes, and shows in the other filters too.
+    kept: list[tuple[float, complex]] = []
+    for height, rate in sorted(found, key=lambda peak: -peak[0]):
+        width = 2 / length - rate.real
+        if all(
+            abs(rate.imag - other.imag) > 3 * (width - other.real) * math.sqrt(top / height)
+            for top, other in kept
+        ):
+            kept.append((height, rate))
+    return np.array([rate for _, rate in kept], complex)
