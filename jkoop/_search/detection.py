@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._hankel.blocks import fast_length
-from .exponentials import Rates
+from .exponentials import Rates, Weights, weighted
 from .screening import Values
 
 
@@ -15,18 +15,18 @@ def detection_threshold(length: int, amplitudes: int) -> float:
     return single + (amplitudes - 1) + 1.5 * math.sqrt((amplitudes - 1) * single)
 
 
-def peaks(parts: list[Values]) -> Rates:
-    """The rates at which matched filters find more than white noise of unit variance would give."""
+def peaks(parts: list[Values], weights: list[Weights] | None = None) -> Rates:
+    """The rates at which matched filters find more than white noise of variance 1 / weight would give."""
     length, channels = max(map(len, parts)), parts[0].shape[1]
     found: list[tuple[float, complex]] = []
     for decay in [0, *(3.0 ** np.arange(1, math.log(length / 4, 3)) / length)]:
         reach = min(length, round(5 / decay)) if decay else length
         size = fast_length(min(4 * reach, reach + 2**18))
         power = np.zeros(size)
-        for part in parts:
+        for part, own in zip(parts, weights or [None] * len(parts), strict=True):
             present = ~np.isnan(part[:reach]).any(1, keepdims=True)
-            taper = np.exp(-decay * np.arange(len(present)))[:, None] * present
-            spectrum = np.fft.fft(np.nan_to_num(part[:reach]) * taper, size, 0)
+            taper = weighted(np.exp(-decay * np.arange(len(present)))[:, None] * present, own)
+            spectrum = np.fft.fft(weighted(np.nan_to_num(part[:reach]), own) * taper, size, 0)
             power += (np.abs(spectrum) ** 2).sum(1) / max((taper**2).sum(), 1e-300)
         tall = power > detection_threshold(length, channels * len(parts))
         peaks = np.flatnonzero(tall & (power >= np.roll(power, 1)) & (power > np.roll(power, -1)))

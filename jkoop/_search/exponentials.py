@@ -4,51 +4,61 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
 from .screening import Values
 
 Rates = Complex[np.ndarray, " rates"]
+Weights = Float[np.ndarray, " time"] | None
+"""What each sample counts for in a sum of squares. None is one for all."""
+
+
+def weighted(values: Values, weights: Weights) -> Values:
+    """Values whose plain sum of squares is the weighted one. They may end before the weights do."""
+    return values if weights is None else values * np.sqrt(weights[: len(values), None])
 
 
 class Exponentials:
     """exp(rate · t) over a trajectory, as the product of a table over blocks and one within a block."""
 
-    def __init__(self, values: Values, rates: Rates) -> None:
+    def __init__(self, values: Values, rates: Rates, weights: Weights = None) -> None:
         self.length, size = len(values), math.isqrt(len(values)) + 1
         self.times = np.arange(-(-self.length // size) * size).reshape(-1, size)
-        self.missing = np.pad(
-            np.isnan(values).any(1), (0, self.times.size - self.length), constant_values=True
-        )
+        self.present, self.weights = ~np.isnan(values).any(1), weights
         self.outer = np.exp(self.times[:, :1] * rates - np.maximum(rates.real, 0) * self.length)
         self.inner = np.ascontiguousarray(np.exp(self.times[:1].T * rates))
 
     def gram(self, power: int = 0) -> Complex[np.ndarray, "rates rates"]:
-        """Σ t^power · conj(e_i) · e_j over the samples present."""
+        """Σ weight · t^power · conj(e_i) · e_j over the samples present."""
 
-        def weighted(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        def products(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
             return table.conj().T @ (weights[:, None] * table)
 
-        whole = ~self.missing.reshape(self.times.shape).any(1)
-        starts, offsets = self.times[whole, 0] * 1.0, self.times[0] * 1.0
+        weights = self.present if self.weights is None else self.present * self.weights
+        weights = np.pad(weights, (0, self.times.size - self.length)).reshape(self.times.shape)
+        # Over the blocks that have one weight throughout, the sum factors.
+        even = (weights == weights[:, :1]).all(1)
+        starts, offsets = self.times[even, 0] * 1.0, self.times[0] * 1.0
         total = sum(
             math.comb(power, k)
-            * weighted(self.outer[whole], starts**k)
-            * weighted(self.inner, offsets ** (power - k))
+            * products(self.outer[even], weights[even, 0] * starts**k)
+            * products(self.inner, offsets ** (power - k))
             for k in range(power + 1)
         )
-        for block in np.flatnonzero(~whole):
-            weights = ~self.missing[self.times[block]] * self.times[block].astype(float) ** power
-            total = total + weighted(self.outer[block] * self.inner, weights)
+        for block in np.flatnonzero(~even):
+            powers = self.times[block].astype(float) ** power
+            total = total + products(self.outer[block] * self.inner, weights[block] * powers)
         return np.asarray(total)
 
     def project(self, values: Values, power: int = 0) -> Complex[np.ndarray, "rates channels"]:
-        """Σ t^power · conj(e) · values over the samples present."""
+        """Σ weight · t^power · conj(e) · values over the samples present."""
         return self.project_blocks(values, power).sum(1).T
 
     def project_blocks(self, values: Values, power: int = 0) -> Complex[np.ndarray, "channels blocks rates"]:
         blocks = np.zeros((values.shape[1], self.times.size), values.dtype)
-        np.copyto(blocks[:, : self.length], values.T, where=~self.missing[: self.length])
+        np.copyto(blocks[:, : self.length], values.T, where=self.present)
+        if self.weights is not None:
+            blocks[:, : self.length] *= self.weights
         blocks = blocks.reshape(-1, *self.times.shape)
         if power:
             blocks *= self.times**power
@@ -72,14 +82,18 @@ class LinearFit(NamedTuple):
     residual: Values
 
     @staticmethod
-    def of(values: Values, rates: Rates) -> "LinearFit":
-        table, real = Exponentials(values, rates), not np.iscomplexobj(values)
+    def of(values: Values, rates: Rates, weights: Weights = None) -> "LinearFit":
+        table, real = Exponentials(values, rates, weights), not np.iscomplexobj(values)
         inverse = scaled_inverse(table.gram())
         amplitudes, residual = np.zeros((len(rates), values.shape[1]), complex), values
         for _ in range(2):  # the second round wins back what the normal equations lose
             amplitudes = amplitudes + inverse @ table.project(residual)
             residual = values - table.combine(amplitudes, real)
         return LinearFit(table, inverse, amplitudes, residual)
+
+    @property
+    def misfit(self) -> float:
+        return float(np.nansum(np.abs(weighted(self.residual, self.table.weights)) ** 2))
 
     def newton_system(self) -> tuple[Complex[np.ndarray, "rates rates"], Rates]:
         """Gauss–Newton's matrix and gradient for the rates, with the amplitudes eliminated (Kaufman)."""
@@ -98,15 +112,18 @@ def scaled_inverse(gram: np.ndarray, damping: float = 1e-13) -> np.ndarray:
 
 
 def optimise(
-    parts: list[Values], rates: Rates, partners: np.ndarray, steps: int
+    parts: list[Values], rates: Rates, partners: np.ndarray, steps: int, weights: list[Weights] | None = None
 ) -> tuple[Rates, list[LinearFit]]:
     """Levenberg–Marquardt on all rates but the first, which is the constant. `partners` stay conjugate."""
 
     def misfit(fits: list[LinearFit]) -> float:
-        return sum(float(np.nansum(np.abs(fit.residual) ** 2)) for fit in fits)
+        return sum(fit.misfit for fit in fits)
+
+    def fitted(rates: Rates) -> list[LinearFit]:
+        return [LinearFit.of(part, rates, weights[i] if weights else None) for i, part in enumerate(parts)]
 
     longest, samples = max(map(len, parts)), sum(part.size for part in parts)
-    fits, damping = [LinearFit.of(part, rates) for part in parts], 1e-6
+    fits, damping = fitted(rates), 1e-6
     for _ in range(steps if len(rates) > 1 else 0):
         systems = zip(*(fit.newton_system() for fit in fits), strict=True)
         curvature, gradient = (np.sum(terms, 0) for terms in systems)
@@ -117,7 +134,7 @@ def optimise(
                 trial if np.iscomplexobj(parts[0]) else _conjugate_symmetric(trial, rates, partners), longest
             )
             trial[0] = 0
-            tried = [LinearFit.of(part, trial) for part in parts]
+            tried = fitted(trial)
             if misfit(tried) < before:
                 rates, fits, damping = trial, tried, damping / 100
                 break

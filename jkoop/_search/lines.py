@@ -7,7 +7,8 @@ from jaxtyping import Float, Int
 
 from .autoregression import Autoregression
 from .detection import detection_threshold, peaks
-from .exponentials import LinearFit, Rates, bounded, optimise
+from .exponentials import Exponentials, LinearFit, Rates, Weights, bounded, optimise, weighted
+from .noise_level import NoiseLevel
 from .periodogram import Periodogram
 from .screening import Values
 from .stabilisation import tolerance
@@ -15,6 +16,8 @@ from .stabilisation import tolerance
 _MOST_LINES = 240
 _MOST_NOISE_ORDER = 24
 _ROUNDS = 5
+_LEVEL_TURNS = 2
+_CONSTANT = np.zeros(1, complex)
 
 
 class Lines(NamedTuple):
@@ -24,24 +27,34 @@ class Lines(NamedTuple):
     """Each line's squared amplitude over that amplitude's variance, as a multiple of what noise can reach."""
     fits: list[LinearFit]
     noise: Autoregression
+    level: NoiseLevel
     threshold: float
 
     @property
     def cost(self) -> float:
         """The noise's information criterion, with each line charged what it takes to detect one."""
-        return self.noise.cost + self.threshold * (len(self.rates) - 1)
+        return self.noise.cost + self.level.cost + self.threshold * (len(self.rates) - 1)
 
     @property
     def energies(self) -> Float[np.ndarray, " rates"]:
         """Each line's sum of squares, as if it were alone."""
-        each = [
-            (np.abs(fit.amplitudes) ** 2).sum(1) * np.diagonal(fit.table.gram()).real for fit in self.fits
-        ]
-        return np.sum(each, 0)
+        total = np.zeros(len(self.rates))
+        for fit in self.fits:
+            unweighted = Exponentials(fit.residual, self.rates).gram()
+            total += (np.abs(fit.amplitudes) ** 2).sum(1) * np.diagonal(unweighted).real
+        return total
 
     @property
     def coloured(self) -> bool:
         return len(self.noise.taps) > 1
+
+    def whitened(self, values: Values) -> Values:
+        return self.noise.whiten(values)[len(self.noise.taps) - 1 :] / np.sqrt(self.noise.variances)
+
+    @property
+    def whitened_weights(self) -> list[Weights]:
+        """Those of the samples that the noise's filter leaves."""
+        return self.level.after(len(self.noise.taps) - 1)
 
     @property
     def samples(self) -> int:
@@ -70,61 +83,89 @@ def joined(rates: Rates, more: Rates, length: int, real: bool) -> Rates:
 
 
 def find_lines(parts: list[Values], seeds: Rates, floor: Float[np.ndarray, " channels"]) -> Lines:
-    """In turn: fit the lines, fit the noise, drop weak lines, and add the peaks that are left."""
-    length, real = max(map(len, parts)), not np.iscomplexobj(parts[0])
-    threshold = detection_threshold(length, parts[0].shape[1] * len(parts))
-    gaps = sum(int(np.diff(np.isnan(part).any(1).astype(int)).clip(0).sum()) + 1 for part in parts)
-    order = min(_MOST_NOISE_ORDER, sum(map(len, parts)) // gaps // 12, min(map(len, parts)) // 2)
+    """In steady noise, unless what the seeds leave suggests noise of changing level, and that fits better."""
+    steady, changing = _Search(parts, floor, 0), _Search(parts, floor, _LEVEL_TURNS)
+    even = NoiseLevel([None] * len(parts))
+    most = max(1, sum(part.size for part in parts) // 3) | 1
+    seeds = steady.joined(_CONSTANT, steady.joined(_CONSTANT, seeds)[1:most])
+    first = steady.improved(steady.fitted(seeds, even))
+    level = NoiseLevel.of([fit.residual for fit in first.fits], first.noise, floor, 0)
+    if level.steady:
+        return steady.completed(first, steady.fitted(_CONSTANT, even))
 
-    def unwhitened(rates: Rates, significance: np.ndarray) -> Lines:
-        fits = [LinearFit.of(part, rates) for part in parts]
-        return Lines(
-            rates,
-            significance,
-            fits,
-            Autoregression.fit([fit.residual for fit in fits], floor, order),
-            threshold,
-        )
+    # The seeds may have taken up the loudest noise, so its level is also measured without them.
+    nothing = changing.fitted(_CONSTANT, even)
+    starts = [changing.fitted(first.rates, even), steady.fitted(seeds, nothing.level)]
+    lines = changing.completed(min(map(changing.improved, starts), key=lambda lines: lines.cost), nothing)
+    if not (lines.level.steady or lines.coloured):
+        return lines
+    # Lines that are still missing beat against each other, which also looks like a changing level.
+    other = steady.completed(first, steady.fitted(_CONSTANT, even))
+    return other if lines.level.steady or other.cost < lines.cost else lines
 
-    def whitened(values: Values, noise: Autoregression) -> Values:
-        return noise.whiten(values)[len(noise.taps) - 1 :] / np.sqrt(noise.variances)
 
-    def improved(lines: Lines) -> Lines:
-        white, rates = [whitened(part, lines.noise) for part in parts], lines.rates
+class _Search:
+    """Each fit measures the noise's level anew `level_turns` times, or with 0 keeps the level it is given."""
+
+    def __init__(self, parts: list[Values], floor: Float[np.ndarray, " channels"], level_turns: int) -> None:
+        self.parts, self.floor, self.level_turns = parts, floor, level_turns
+        self.length, self.real = max(map(len, parts)), not np.iscomplexobj(parts[0])
+        self.amplitudes = parts[0].shape[1] * len(parts)
+        self.threshold = detection_threshold(self.length, self.amplitudes)
+        gaps = sum(int(np.diff(np.isnan(part).any(1).astype(int)).clip(0).sum()) + 1 for part in parts)
+        self.order = min(_MOST_NOISE_ORDER, sum(map(len, parts)) // gaps // 12, min(map(len, parts)) // 2)
+
+    def joined(self, rates: Rates, more: Rates) -> Rates:
+        return joined(rates, more, self.length, self.real)
+
+    def fitted(self, rates: Rates, level: NoiseLevel) -> Lines:
+        """The amplitudes of these rates, and the noise that they leave."""
+        for turns_left in range(self.level_turns, -1, -1):
+            fits = [LinearFit.of(part, rates, level.weights[i]) for i, part in enumerate(self.parts)]
+            levelled = [weighted(fit.residual, fit.table.weights) for fit in fits]
+            noise = Autoregression.fit(levelled, self.floor, self.order)
+            if turns_left:
+                measured = NoiseLevel.of([fit.residual for fit in fits], noise, self.floor, len(rates))
+                if measured.steady and level.steady:
+                    break
+                level = measured
+        return Lines(rates, np.ones(len(rates)), fits, noise, level, self.threshold)
+
+    def improved(self, lines: Lines) -> Lines:
+        """Move the lines to their best rates in this noise, and drop the weak ones."""
+        white, rates = [lines.whitened(part) for part in self.parts], lines.rates
         for steps in (3, 3, 3, 12, 12, 12):
-            rates, fits = optimise(white, rates, partners_of(rates, real), steps)
-            kept, significance = _pruned(fits, rates, threshold, real)
+            rates, fits = optimise(white, rates, partners_of(rates, self.real), steps, lines.whitened_weights)
+            kept, significance = _pruned(fits, rates, self.threshold, self.real)
             rates = rates[kept]
             if kept.all() and steps > 3:
                 break
-        return unwhitened(rates, significance[kept])
+        return self.fitted(rates, lines.level)._replace(significance=significance[kept])
 
-    constant = np.zeros(1, complex)
-    best = nothing = unwhitened(constant, np.ones(1))
-    seeds = joined(constant, seeds, length, real)[: max(1, sum(part.size for part in parts) // 3) | 1]
-    lines = unwhitened(joined(constant, seeds[1:], length, real), np.ones(0))
-    for turn in range(_ROUNDS):
-        lines = improved(lines)
-        gain = best.cost - lines.cost
-        if gain > 0:
-            best = lines
-        elif turn == 0:
-            lines = nothing
-        more = peaks([whitened(fit.residual, lines.noise) for fit in lines.fits])
-        if lines.coloured and turn < 2:  # the filter may have taken a missing line for noise
-            level = np.sqrt(
-                Periodogram.of([fit.residual for fit in lines.fits]).level / (parts[0].shape[1] * len(parts))
-            )
-            more = np.append(
-                more, peaks([fit.residual / (level + np.sqrt(floor)) for fit in lines.fits])[:12]
-            )
-        rates = joined(lines.rates, more, length, real)
-        if turn > 1 and (gain < 0 or (gain < 2 and len(rates) == len(lines.rates))):
-            break
-        if len(rates) == len(lines.rates) == 1:
-            break
-        lines = unwhitened(rates, np.ones(0)) if len(rates) > len(lines.rates) else lines
-    return best
+    def completed(self, lines: Lines, nothing: Lines) -> Lines:
+        """Add the peaks that are left and improve, for as long as that pays. `nothing` has no lines."""
+        gain = nothing.cost - lines.cost
+        best = lines = lines if gain > 0 else nothing
+        for turn in range(_ROUNDS - 1):
+            rates = self.joined(lines.rates, self._missing(lines, doubt_colour=turn < 2))
+            grown = len(rates) > len(lines.rates)
+            if len(rates) == 1 or (turn > 1 and (gain < 0 or (gain < 2 and not grown))):
+                break
+            lines = self.improved(self.fitted(rates, lines.level) if grown else lines)
+            gain = best.cost - lines.cost
+            best = lines if gain > 0 else best
+        return best
+
+    def _missing(self, lines: Lines, doubt_colour: bool) -> Rates:
+        residuals = [fit.residual for fit in lines.fits]
+        white = [lines.whitened(residual) for residual in residuals]
+        more = peaks(white, lines.whitened_weights)
+        if not lines.level.steady:  # a brief line may have been taken for loud noise
+            more = np.append(more, peaks(white)[:4])
+        if lines.coloured and doubt_colour:  # the filter may have taken a line for noise
+            spread = np.sqrt(Periodogram.of(residuals).level / self.amplitudes) + np.sqrt(self.floor)
+            more = np.append(more, peaks([residual / spread for residual in residuals])[:12])
+        return more
 
 
 def _pruned(
@@ -136,11 +177,7 @@ def _pruned(
     # The noise was measured before this fit, and lines that take up most of the samples hide some of it.
     samples = sum(int((~np.isnan(fit.residual)).sum()) for fit in fits)
     unknowns = len(rates) * (fits[0].residual.shape[1] * len(fits) + 1)
-    variance = (
-        max(1, sum(np.nansum(np.abs(fit.residual) ** 2) for fit in fits) / samples)
-        * samples
-        / max(samples - unknowns, 1)
-    )
+    variance = max(1, sum(fit.misfit for fit in fits) / samples) * samples / max(samples - unknowns, 1)
     while True:
         sizes = sum((np.abs(a) ** 2).sum(1) / np.abs(np.diagonal(inverse)) for a, inverse in states)
         significance = np.where(kept, np.nan_to_num(sizes), np.inf) / (variance * threshold)

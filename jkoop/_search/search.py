@@ -105,8 +105,8 @@ def _lines_and_breaks(parts: list[Values], poles: list[Pole], floor: np.ndarray)
         ringing = (np.abs(broken.rates.imag) > 10 / length - 5 * broken.rates.real) & (
             broken.significance > 2
         )
+        gain = _cost_between(unbroken, candidate) * broken.samples - broken.cost
         # Leaving samples out moves the cost by chance, and breaks also soak up a slowly wandering amplitude.
-        gain = unbroken.cost / unbroken.samples * broken.samples - broken.cost
         gain -= 10 + 4 * math.sqrt(abs(unbroken.samples - broken.samples))
         gain -= 0.15 * broken.samples * broken.coloured
         if broken.energies[ringing].sum() < 0.01 * energy or ringing.sum() > _MOST_STRUCK:
@@ -126,6 +126,15 @@ def _lines_and_breaks(parts: list[Values], poles: list[Pole], floor: np.ndarray)
     if better is not rough:
         attempt(*changes_of_amplitude(parts[0], better))
     return lines, breaks
+
+
+def _cost_between(lines: Lines, breaks: list[Break]) -> float:
+    """The mean cost of a sample outside the breaks, which is lower if they leave out the loudest noise."""
+    mean, (weights,) = lines.cost / lines.samples, lines.level.weights
+    if weights is None:
+        return mean
+    costs = np.where(np.isnan(lines.fits[0].residual), np.nan, -np.log(weights)[:, None])
+    return mean + np.nanmean(np.concatenate(split(costs, breaks))) - np.nanmean(costs)
 
 
 def _steady_and_alone(lines: Lines, length: int) -> Bool[np.ndarray, " rates"]:
