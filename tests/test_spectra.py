@@ -101,6 +101,19 @@ def test_more_than_48_modes_and_an_oversampled_record():
     assert miss(model.eigenvalues[model.trusted], paired(slow)) < 1e-6 and model.delays > 1000
 
 
+@pytest.mark.parametrize("rates", [[-0.012], [-0.004, -0.03], [-0.01, -0.06]])
+def test_a_plain_decay_is_one_mode(rates):
+    for seed in range(3):
+        y = np.exp(np.outer(np.arange(900), rates)).sum(1) + 0.004 * noise(900, seed)
+        found = np.sort(np.asarray(jkoop.fit(y).growth_rates))[::-1]
+        np.testing.assert_allclose(found[np.abs(found) > 1e-9], rates, 0.03)
+
+
+def test_decays_that_are_close_stay_apart_where_the_noise_allows():
+    model = jkoop.fit(np.exp(np.outer(np.arange(900), [-0.01, -0.015])).sum(1) + 1e-5 * noise(900))
+    assert miss(model.eigenvalues, [-0.01, -0.015]) < 1e-5
+
+
 def test_a_trend_in_red_noise_is_followed_and_not_trusted():
     k = np.arange(860)
     y = 300 + 0.1 * k + 3 * np.cos(k / 2) + 0.2 * lfilter([1], [1, -0.97], noise(860))

@@ -15,6 +15,10 @@ from .stabilisation import tolerance
 
 _MOST_LINES = 240
 _MOST_NOISE_ORDER = 24
+_MOST_LINES_MERGED = 40
+"""Each merger that is tried fits all the lines again."""
+_TWIN_OVERLAP = 0.85
+"""That of two decays whose rates differ by a factor of three."""
 _ROUNDS = 5
 _LEVEL_TURNS = 2
 _CONSTANT = np.zeros(1, complex)
@@ -154,7 +158,25 @@ class _Search:
             lines = self.improved(self.fitted(rates, lines.level) if grown else lines)
             gain = best.cost - lines.cost
             best = lines if gain > 0 else best
-        return best
+        return self._without_twins(best)
+
+    def _without_twins(self, lines: Lines) -> Lines:
+        """Two lines can share one mode, and each look needed for as long as the other's rate is held."""
+        if len(lines.rates) > _MOST_LINES_MERGED:
+            return lines
+        gram, partners = sum(fit.table.gram() for fit in lines.fits), partners_of(lines.rates, self.real)
+        sizes = np.sqrt(np.diagonal(gram).real) + 1e-100
+        overlaps = np.triu(np.abs(gram) / np.outer(sizes, sizes), 1)
+        overlaps[(lines.rates.imag < 0) & self.real] = 0
+        for flat in np.argsort(-overlaps, None)[: min(2, (overlaps > _TWIN_OVERLAP).sum())]:
+            pair = np.array(divmod(flat, len(overlaps)))
+            others = np.delete(lines.rates, np.setdiff1d([pair, partners[pair]], 0))
+            merged = np.log(np.exp(lines.rates[pair]).mean(keepdims=True))
+            rates = self.joined(others, merged) if pair.all() else others  # the constant does not move
+            fewer = self.improved(lines._replace(rates=rates))
+            if len(fewer.rates) < len(lines.rates) and fewer.cost < lines.cost:
+                return self._without_twins(fewer)
+        return lines
 
     def _missing(self, lines: Lines, doubt_colour: bool) -> Rates:
         residuals = [fit.residual for fit in lines.fits]
