@@ -25,8 +25,9 @@ from .._search.breaks import split
 from .._search.exponentials import LinearFit, Rates
 from .._search.lines import partners_of
 from .._search.merging import Mode
-from .._search.screening import Values, block_means, find_spikes, principal_directions, without_padding
+from .._search.screening import Values, block_means, principal_directions, without_padding
 from .._search.search import Findings, find_modes
+from .._search.spikes import find_spikes
 from .._settings.gaps import filled, needs_filling
 from .._support.status import Status, warn
 
