@@ -75,6 +75,31 @@ def test_a_spike_is_named_and_hides_nothing(seed):
         check_modes(jkoop.fit(case.y, case.dt), case)
 
 
+@pytest.mark.parametrize("kind", ["fill value", "any size", "complex", "channels"])
+def test_frequent_outliers_hide_nothing(kind):
+    rng, rates = np.random.default_rng(0), np.array([-0.001 + 0.25j, 0.7j])
+    y = np.exp(np.outer(np.arange(2000), rates)).sum(1) + 0.1 * noise(2000, complex_=True)
+    y = {"complex": y, "channels": np.column_stack([y.real, y.imag])}.get(kind, y.real)
+    outliers = -999 if kind == "fill value" else 10 ** rng.uniform(1.5, 4, y.shape)
+    with pytest.warns(jkoop.JkoopWarning, match="spike"):
+        model = jkoop.fit(np.where(rng.random(y.shape) < 0.02, outliers, y))
+    assert len(trusted_waves(model)) == 2 and miss(model.eigenvalues, rates) < 1e-4
+
+
+@pytest.mark.parametrize("periods", [[50], [50, 73]])
+def test_pulses_with_a_period_are_signal(periods):
+    y = sum(np.arange(1000) % period == 20 for period in periods) + 0.01 * noise(1000)
+    y[555] = 1e4
+    with pytest.warns(jkoop.JkoopWarning, match="spike at sample 555,"):
+        assert miss(trusted_waves(jkoop.fit(y)).frequency, 1 / np.array(periods)) < 2e-4
+
+
+def test_rare_counts_are_not_spikes():
+    with pytest.warns(jkoop.JkoopWarning) as caught:
+        jkoop.fit(np.random.default_rng(0).poisson(0.02, 1000))
+    assert not any("spike" in str(warning.message) for warning in caught)
+
+
 @pytest.mark.parametrize("kind", ["chirp", "white noise"])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_nothing_steady_is_said_so(kind, seed):

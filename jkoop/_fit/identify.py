@@ -27,7 +27,7 @@ from .._search.lines import partners_of
 from .._search.merging import Mode
 from .._search.screening import Values, block_means, principal_directions, without_padding
 from .._search.search import Findings, find_modes
-from .._search.spikes import find_spikes
+from .._search.spikes import without_spikes
 from .._settings.gaps import filled, needs_filling
 from .._support.status import Status, warn
 
@@ -51,17 +51,14 @@ class Screened(NamedTuple):
 
 def screen(record: Record, preprocess: Preprocess, longest_window: int | None = None) -> Screened:
     """`longest_window` is given for the components of a wide record, whose sizes are not units."""
-    measured, notes = np.array(record.values, np.result_type(record.dtype, float)), []
-    spikes = find_spikes(measured)
-    if spikes:
-        samples = sorted({sample for sample, _, _ in spikes})
+    measured, spikes = without_spikes(np.asarray(record.values, np.result_type(record.dtype, float)))
+    samples, notes = np.flatnonzero(spikes.any(1)).tolist(), []
+    if samples:
         named = (
             f"sample{'s' * (len(samples) > 1)} {', '.join(map(str, samples[:8]))}{', …' * (len(samples) > 8)}"
         )
         notes.append(f"spikes left out: {named}")
         warn(f"The record has a spike at {named}, which was left out. Replace it with NaN before a forecast.")
-        for sample, channel, median in spikes:
-            measured[sample, channel] = median
         record = record.with_values(measured.astype(record.dtype))
     scaling, values = scaled_on_host(measured, measured, record.starts, preprocess)
     padded = [np.isnan(without_padding(np.asarray(part))) for part in record.split(measured)]
@@ -75,7 +72,7 @@ def screen(record: Record, preprocess: Preprocess, longest_window: int | None = 
     )
     if count:
         notes.append(f"{count} constant samples at the ends left out as padding")
-    values[[sample for sample, _, _ in spikes]] = np.nan
+    values[samples] = np.nan
     means = np.nanmean(values, 0)
     spread = np.nanstd(values - means, 0)
     varying = spread > ROUND_OFF(record) * np.abs(means)
