@@ -45,8 +45,9 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
     ]
     clear = lines.energies > (math.log(length) + 3) * np.array(floors)
     kept &= clear | (not driven_peaks)
-    # A few samples before a kick look like a line that dies at once.
-    brief = (-rates.real > _MOST_DAMPING * np.abs(rates) / 2) & (len(lines.fits) > len(parts))
+    # A few samples beside a break look like a line that dies at once, or one that would swamp a forecast.
+    brief = (np.abs(rates.real) > _MOST_DAMPING * np.abs(rates) / 2) & (len(lines.fits) > len(parts))
+    kept &= ~brief | (rates.real * length < 10)
     trusted = clear & (lines.significance > 1.5) & ~(_wandering(lines, kept, clear, residual) | brief)
     trusted &= ~_cancelling(lines, raw)
     modes += [Mode(rates[j], bool(trusted[j])) for j in np.flatnonzero(kept)]
