@@ -64,6 +64,17 @@ def test_decaying_counts_give_the_estimate_that_knows_their_variance():
     assert miss(model.eigenvalues, [best[1]]) < np.sqrt(covariance[1, 1])
 
 
+def test_intervals_follow_the_noise():
+    spread, wave = SPREADS["shot"], np.exp(RATES[0] * K)
+    y = wave.real + spread * noise(len(K))
+    # The Cramér–Rao bound, for the growth rate, the frequency and the amplitude's two parts.
+    jacobian = np.stack([K * wave.real, K * wave.imag, wave.real, wave.imag]) / spread
+    error = np.sqrt(np.linalg.inv(jacobian @ jacobian.T)[0, 0])
+    intervals = jkoop.bootstrap(jkoop.fit(y), y, draws=99, steps=10).intervals
+    assert np.diff(intervals.growth_rates[0]) == pytest.approx(2 * 1.645 * error, 0.3)
+    assert np.diff(intervals.forecast).mean() == pytest.approx(2 * 1.645 * spread[-1], 0.3)
+
+
 def test_weighted_amplitudes_match_dense_least_squares():
     y, weights = noise((len(K), 2), complex_=True), 1 / SPREADS["burst at the start"] ** 2
     y[77] = np.nan

@@ -50,10 +50,10 @@ def bootstrap(
     """The same model, with `intervals` for its frequencies, growth rates and forecast.
 
     Each draw makes a new record, and fits it as the model was fitted. In white noise, and under `jit`, the
-    record is the reconstruction plus resampled blocks of the residual. Where the noise is coloured or
-    drives the modes, and for a model made with no settings, it is the record's lines plus a draw from a long
-    autoregression (the sieve bootstrap). A driven mode's interval always comes from an unbiased estimator,
-    so it need not hold a biased model's own value.
+    record is the reconstruction plus resampled blocks of the residual. Where the noise is coloured,
+    changes its level or drives the modes, and for a model made with no settings, it is the record's lines
+    plus a draw from a long autoregression (the sieve bootstrap). A driven mode's interval always comes from
+    an unbiased estimator, so it need not hold a biased model's own value.
 
     Args:
         model: A model from `fit`, `sweep`, `learn` or `refine`. Learned filters are held fixed.
@@ -148,7 +148,7 @@ def _sieve_intervals(
         warnings.simplefilter("ignore", JkoopWarning)  # the fit has said all that a refit would
         screened = screen(record.with_values(np.asarray(record.values)), model.scaling.choice)
         findings = search(screened)
-        needed = findings.coloured or model.origin.basis == "Identified"
+        needed = findings.coloured or findings.uneven or model.origin.basis == "Identified"
         if not needed or not any(mode.trusted for mode in findings.modes):
             return None
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))

@@ -10,10 +10,10 @@ from .._fit.identify import Screened, identify
 from .._model.model import Model
 from .._numerics.namespace import using_numpy, xp
 from .._record.record import Record
-from .._search.autoregression import Autoregression
 from .._search.breaks import bounds_between
-from .._search.exponentials import LinearFit, Rates, optimise
+from .._search.exponentials import LinearFit, Rates, optimise, weighted
 from .._search.lines import partners_of, with_conjugates
+from .._search.noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise
 from .._search.periodogram import Periodogram
 from .._search.screening import Values, block_means, principal_directions
 from .._search.search import Findings, by_autoregression
@@ -44,12 +44,13 @@ class Sieve:
             for first, last in (bounds_between(len(part), findings.breaks) or [(0, len(part))])
             if (~np.isnan(part[first:last]).any(1)).sum() > 3
         ]
-        self.fits = [LinearFit.of(piece, self.lines) for piece in self.pieces(screened.parts)]
-        residuals = [fit.residual for fit in self.fits]
-        self.noise = VectorAutoregression.fit(residuals)
         self.directions = principal_directions(np.concatenate(screened.parts)).conj().T
-        floor, order = np.full(self.directions.shape[1], 1e-24), min(24, min(map(len, residuals)) // 12)
-        self.whitener = Autoregression.fit([part @ self.directions for part in residuals], floor, order)
+        pieces, even = self.pieces(screened.parts), NoiseLevel([None] * len(self.spans))
+        floor, order = np.full(self.directions.shape[1], 1e-24), min(24, min(map(len, pieces)) // 12)
+        searched, turns = [piece @ self.directions for piece in pieces], LEVEL_TURNS * findings.uneven
+        _, self.whitener, self.level = fit_in_noise(searched, self.lines, even, floor, order, turns)
+        self.fits = [LinearFit.of(piece, self.lines, self.level.weights[i]) for i, piece in enumerate(pieces)]
+        self.noise = VectorAutoregression.fit([fit.weighted_residual for fit in self.fits])
 
     def pieces(self, parts: list[Values]) -> list[Values]:
         return [parts[index][first:last] for index, first, last in self.spans]
@@ -59,6 +60,8 @@ class Sieve:
         parts = [part.copy() for part in self.screened.parts]
         for piece, fit in zip(self.pieces(parts), self.fits, strict=True):
             noise = self.noise.draw(rng, len(piece) + steps)
+            if fit.table.weights is not None:  # the last level holds on
+                noise = weighted(noise, 1 / np.pad(fit.table.weights, (0, steps), "edge"))
             piece += noise[: len(piece)] - fit.residual
         times = len(piece) + np.arange(steps)[:, None]
         future = np.exp(self.lines * times - np.maximum(self.lines.real, 0) * len(piece)) @ fit.amplitudes
@@ -74,7 +77,8 @@ class Sieve:
         noise, skipped = self.whitener, len(self.whitener.taps) - 1
         white = [noise.whiten(piece @ self.directions)[skipped:] for piece in self.pieces(parts)]
         white = [piece / np.sqrt(noise.variances) for piece in white]
-        return optimise(white, self.lines, partners_of(self.lines, self.real), 8)[0]
+        partners = partners_of(self.lines, self.real)
+        return optimise(white, self.lines, partners, 8, self.level.after(skipped))[0]
 
     def driven_rates(self, parts: list[Values]) -> Rates:
         """The driven modes found again, as medians over the windows that the search saw them in."""

@@ -92,8 +92,12 @@ class LinearFit(NamedTuple):
         return LinearFit(table, inverse, amplitudes, residual)
 
     @property
+    def weighted_residual(self) -> Values:
+        return weighted(self.residual, self.table.weights)
+
+    @property
     def misfit(self) -> float:
-        return float(np.nansum(np.abs(weighted(self.residual, self.table.weights)) ** 2))
+        return float(np.nansum(np.abs(self.weighted_residual) ** 2))
 
     def newton_system(self) -> tuple[Complex[np.ndarray, "rates rates"], Rates]:
         """Gauss–Newton's matrix and gradient for the rates, with the amplitudes eliminated (Kaufman)."""

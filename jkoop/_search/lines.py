@@ -7,8 +7,8 @@ from jaxtyping import Float, Int
 
 from .autoregression import Autoregression
 from .detection import detection_threshold, peaks
-from .exponentials import Exponentials, LinearFit, Rates, Weights, bounded, optimise, weighted
-from .noise_level import NoiseLevel
+from .exponentials import Exponentials, LinearFit, Rates, Weights, bounded, optimise
+from .noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise
 from .periodogram import Periodogram
 from .screening import Values
 from .stabilisation import tolerance
@@ -20,7 +20,6 @@ _MOST_LINES_MERGED = 40
 _TWIN_OVERLAP = 0.85
 """That of two decays whose rates differ by a factor of three."""
 _ROUNDS = 5
-_LEVEL_TURNS = 2
 _CONSTANT = np.zeros(1, complex)
 
 
@@ -88,7 +87,7 @@ def joined(rates: Rates, more: Rates, length: int, real: bool) -> Rates:
 
 def find_lines(parts: list[Values], seeds: Rates, floor: Float[np.ndarray, " channels"]) -> Lines:
     """In steady noise, unless what the seeds leave suggests noise of changing level, and that fits better."""
-    steady, changing = _Search(parts, floor, 0), _Search(parts, floor, _LEVEL_TURNS)
+    steady, changing = _Search(parts, floor, 0), _Search(parts, floor, LEVEL_TURNS)
     even = NoiseLevel([None] * len(parts))
     most = max(1, sum(part.size for part in parts) // 3) | 1
     seeds = steady.joined(_CONSTANT, steady.joined(_CONSTANT, seeds)[1:most])
@@ -123,16 +122,7 @@ class _Search:
         return joined(rates, more, self.length, self.real)
 
     def fitted(self, rates: Rates, level: NoiseLevel) -> Lines:
-        """The amplitudes of these rates, and the noise that they leave."""
-        for turns_left in range(self.level_turns, -1, -1):
-            fits = [LinearFit.of(part, rates, level.weights[i]) for i, part in enumerate(self.parts)]
-            levelled = [weighted(fit.residual, fit.table.weights) for fit in fits]
-            noise = Autoregression.fit(levelled, self.floor, self.order)
-            if turns_left:
-                measured = NoiseLevel.of([fit.residual for fit in fits], noise, self.floor, len(rates))
-                if measured.steady and level.steady:
-                    break
-                level = measured
+        fits, noise, level = fit_in_noise(self.parts, rates, level, self.floor, self.order, self.level_turns)
         return Lines(rates, np.ones(len(rates)), fits, noise, level, self.threshold)
 
     def improved(self, lines: Lines) -> Lines:

@@ -6,9 +6,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .autoregression import Autoregression
-from .exponentials import Weights
+from .exponentials import LinearFit, Rates, Weights
 from .screening import Values
 
+LEVEL_TURNS = 2
+"""The level is measured on a fit, which is then weighted by it. Twice is enough for both to settle."""
 _FIRST_SPLIT, _SPLIT = 30, 12
 """What a split must gain, as twice a log-likelihood. Steady Gaussian noise does not reach the first."""
 _SHORTEST_SEGMENT = 12
@@ -49,6 +51,24 @@ class NoiseLevel(NamedTuple):
 
     def after(self, samples: int) -> list[Weights]:
         return [None if weights is None else weights[samples:] for weights in self.weights]
+
+
+def fit_in_noise(
+    parts: list[Values],
+    rates: Rates,
+    level: NoiseLevel,
+    floor: Float[np.ndarray, " channels"],
+    order: int,
+    turns: int,
+) -> tuple[list[LinearFit], Autoregression, NoiseLevel]:
+    """The amplitudes of these rates and the noise that they leave, its level measured anew `turns` times."""
+    fits = [LinearFit.of(part, rates, own) for part, own in zip(parts, level.weights, strict=True)]
+    noise = Autoregression.fit([fit.weighted_residual for fit in fits], floor, order)
+    if turns:
+        measured = NoiseLevel.of([fit.residual for fit in fits], noise, floor, len(rates))
+        if not (measured.steady and level.steady):
+            return fit_in_noise(parts, rates, measured, floor, order, turns - 1)
+    return fits, noise, level
 
 
 def _segments(

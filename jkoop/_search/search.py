@@ -36,6 +36,8 @@ class Findings(NamedTuple):
     breaks: list[Break]
     coloured: bool = False
     """Whether what the lines leave is coloured noise."""
+    uneven: bool = False
+    """Whether that noise changes its level."""
 
 
 def find_modes(parts: list[Values], precision: float) -> Findings:
@@ -58,7 +60,7 @@ def find_modes(parts: list[Values], precision: float) -> Findings:
     modes = by_autoregression(measured, modes)
     first = int(np.isnan(measured[0]).any(1).argmin())
     breaks = [(first + start * decimation, first + end * decimation) for start, end in breaks]
-    return Findings(modes, decimation, breaks, lines.coloured)
+    return Findings(modes, decimation, breaks, lines.coloured, not lines.level.steady)
 
 
 def by_autoregression(parts: list[Values], modes: list[Mode]) -> list[Mode]:
