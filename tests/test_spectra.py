@@ -139,6 +139,12 @@ def test_decays_that_are_close_stay_apart_where_the_noise_allows():
     assert miss(model.eigenvalues, [-0.01, -0.015]) < 1e-5
 
 
+@pytest.mark.parametrize("length", range(12, 18))
+def test_a_dozen_samples_are_enough(length):
+    model = jkoop.fit(tones([-0.1 + 1.2j], length))
+    assert miss(model.eigenvalues, [-0.1 + 1.2j]) < 1e-12 and model.trusted.all()
+
+
 def test_a_trend_in_red_noise_is_followed_and_not_trusted():
     k = np.arange(860)
     y = 300 + 0.1 * k + 3 * np.cos(k / 2) + 0.2 * lfilter([1], [1, -0.97], noise(860))

@@ -65,6 +65,8 @@ def changes_of_amplitude(values: Values, rates: Rates) -> tuple[list[Break], Rat
     threshold = detection_threshold(len(values), len(rates) * values.shape[1])
     for _ in range(_MOST_BREAKS // 2 + 1):
         bounds = bounds_between(len(values), found)
+        if not bounds:
+            break
         rates, fits = optimise(
             [values[first:last] for first, last in bounds], rates, partners, 2 * bool(found)
         )
@@ -75,8 +77,6 @@ def changes_of_amplitude(values: Values, rates: Rates) -> tuple[list[Break], Rat
         if gain < 2 * threshold * variance:
             return found, rates
         found = sorted([*found, (max(at - size, 0), at + size)])
-        if not bounds_between(len(values), found):
-            break
     return [], rates  # a record that is driven all the time has no end of them
 
 
