@@ -75,6 +75,14 @@ def test_intervals_follow_the_noise():
     assert np.diff(intervals.forecast).mean() == pytest.approx(2 * 1.645 * spread[-1], 0.3)
 
 
+def test_intervals_of_a_record_full_of_gaps():
+    y = np.cos(0.3 * K[:400]) + 0.1 * noise(400)
+    y[::7] = np.nan
+    low, high = jkoop.bootstrap(jkoop.fit(y), y, draws=99).intervals.growth_rates[0]
+    error = 0.1 * np.sqrt(24 / 400**3 * 7 / 6)  # the Cramér–Rao bound
+    assert high - low == pytest.approx(2 * 1.645 * error, 0.3)
+
+
 def test_weighted_amplitudes_match_dense_least_squares():
     y, weights = noise((len(K), 2), complex_=True), 1 / SPREADS["burst at the start"] ** 2
     y[77] = np.nan

@@ -46,9 +46,9 @@ class Sieve:
         ]
         self.directions = principal_directions(np.concatenate(screened.parts)).conj().T
         pieces, even = self.pieces(screened.parts), NoiseLevel([None] * len(self.spans))
-        floor, order = np.full(self.directions.shape[1], 1e-24), min(24, min(map(len, pieces)) // 12)
+        floor = np.full(self.directions.shape[1], 1e-24)
         searched, turns = [piece @ self.directions for piece in pieces], LEVEL_TURNS * findings.uneven
-        _, self.whitener, self.level = fit_in_noise(searched, self.lines, even, floor, order, turns)
+        _, self.whitener, self.level = fit_in_noise(searched, self.lines, even, floor, turns)
         self.fits = [LinearFit.of(piece, self.lines, self.level.weights[i]) for i, piece in enumerate(pieces)]
         self.noise = VectorAutoregression.fit([fit.weighted_residual for fit in self.fits])
 

@@ -14,7 +14,6 @@ from .screening import Values
 from .stabilisation import tolerance
 
 _MOST_LINES = 240
-_MOST_NOISE_ORDER = 24
 _MOST_LINES_MERGED = 40
 """Each merger that is tried fits all the lines again."""
 _TWIN_OVERLAP = 0.85
@@ -115,14 +114,12 @@ class _Search:
         self.length, self.real = max(map(len, parts)), not np.iscomplexobj(parts[0])
         self.amplitudes = parts[0].shape[1] * len(parts)
         self.threshold = detection_threshold(self.length, self.amplitudes)
-        gaps = sum(int(np.diff(np.isnan(part).any(1).astype(int)).clip(0).sum()) + 1 for part in parts)
-        self.order = min(_MOST_NOISE_ORDER, sum(map(len, parts)) // gaps // 12, min(map(len, parts)) // 2)
 
     def joined(self, rates: Rates, more: Rates) -> Rates:
         return joined(rates, more, self.length, self.real)
 
     def fitted(self, rates: Rates, level: NoiseLevel) -> Lines:
-        fits, noise, level = fit_in_noise(self.parts, rates, level, self.floor, self.order, self.level_turns)
+        fits, noise, level = fit_in_noise(self.parts, rates, level, self.floor, self.level_turns)
         return Lines(rates, np.ones(len(rates)), fits, noise, level, self.threshold)
 
     def improved(self, lines: Lines) -> Lines:

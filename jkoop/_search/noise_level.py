@@ -13,6 +13,7 @@ LEVEL_TURNS = 2
 """The level is measured on a fit, which is then weighted by it. Twice is enough for both to settle."""
 _FIRST_SPLIT, _SPLIT = 30, 12
 """What a split must gain, as twice a log-likelihood. Steady Gaussian noise does not reach the first."""
+_MOST_ORDER = 24
 _SHORTEST_SEGMENT = 12
 _SPLITS_TRIED = 48
 """From each end of a segment, in equal ratios."""
@@ -58,16 +59,18 @@ def fit_in_noise(
     rates: Rates,
     level: NoiseLevel,
     floor: Float[np.ndarray, " channels"],
-    order: int,
     turns: int,
 ) -> tuple[list[LinearFit], Autoregression, NoiseLevel]:
     """The amplitudes of these rates and the noise that they leave, its level measured anew `turns` times."""
+    # The filter's order must leave whole windows between the gaps.
+    runs = sum(int(np.diff(np.isnan(part).any(1).astype(int)).clip(0).sum()) + 1 for part in parts)
+    order = min(_MOST_ORDER, sum(map(len, parts)) // runs // 12, min(map(len, parts)) // 2)
     fits = [LinearFit.of(part, rates, own) for part, own in zip(parts, level.weights, strict=True)]
     noise = Autoregression.fit([fit.weighted_residual for fit in fits], floor, order)
     if turns:
         measured = NoiseLevel.of([fit.residual for fit in fits], noise, floor, len(rates))
         if not (measured.steady and level.steady):
-            return fit_in_noise(parts, rates, measured, floor, order, turns - 1)
+            return fit_in_noise(parts, rates, measured, floor, turns - 1)
     return fits, noise, level
 
 
