@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 import jkoop
+from experiments._planted import planted
 from jkoop._search.exponentials import LinearFit
 
 from .support import miss, noise, paired
@@ -50,6 +51,12 @@ def test_every_form_of_record_is_weighted(kind):
     else:
         y, rates = y[::-1], -rates
     check_trusted(jkoop.fit(y), rates)
+
+
+@pytest.mark.parametrize("seed", [2, 282])
+def test_kicks_are_not_taken_for_loud_noise(seed):
+    taps = planted(seed)
+    check_trusted(jkoop.fit(taps.y).select(band=(1e-6, 0.5)), paired(taps.rates))
 
 
 def test_decaying_counts_give_the_estimate_that_knows_their_variance():

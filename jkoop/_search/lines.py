@@ -84,29 +84,33 @@ def joined(rates: Rates, more: Rates, length: int, real: bool) -> Rates:
     return rates
 
 
-def find_lines(parts: list[Values], seeds: Rates, floor: Float[np.ndarray, " channels"]) -> Lines:
-    """In steady noise, unless what the seeds leave suggests noise of changing level, and that fits better."""
-    steady, changing = _Search(parts, floor, 0), _Search(parts, floor, LEVEL_TURNS)
-    even = NoiseLevel([None] * len(parts))
-    most = max(1, sum(part.size for part in parts) // 3) | 1
-    seeds = steady.joined(_CONSTANT, steady.joined(_CONSTANT, seeds)[1:most])
-    first = steady.improved(steady.fitted(seeds, even))
-    level = NoiseLevel.of([fit.residual for fit in first.fits], first.noise, floor, 0)
-    if level.steady:
-        return steady.completed(first, steady.fitted(_CONSTANT, even))
+class LineSearch:
+    """The lines of a record, from rough rates, under either model of the noise's level."""
 
-    # The seeds may have taken up the loudest noise, so its level is also measured without them.
-    nothing = changing.fitted(_CONSTANT, even)
-    starts = [changing.fitted(first.rates, even), steady.fitted(seeds, nothing.level)]
-    lines = changing.completed(min(map(changing.improved, starts), key=lambda lines: lines.cost), nothing)
-    if not (lines.level.steady or lines.coloured):
-        return lines
-    # Lines that are still missing beat against each other, which also looks like a changing level.
-    other = steady.completed(first, steady.fitted(_CONSTANT, even))
-    return other if lines.level.steady or other.cost < lines.cost else lines
+    def __init__(self, parts: list[Values], seeds: Rates, floor: Float[np.ndarray, " channels"]) -> None:
+        self.steady, self.changing = _Rounds(parts, floor, 0), _Rounds(parts, floor, LEVEL_TURNS)
+        self.even = NoiseLevel([None] * len(parts))
+        most = max(1, sum(part.size for part in parts) // 3) | 1
+        self.seeds = self.steady.joined(_CONSTANT, self.steady.joined(_CONSTANT, seeds)[1:most])
+        self.first = self.steady.improved(self.steady.fitted(self.seeds, self.even))
+
+    def in_steady_noise(self) -> Lines:
+        return self.steady.completed(self.first, self.steady.fitted(_CONSTANT, self.even))
+
+    def in_changing_noise(self) -> Lines | None:
+        """None if the noise is as good as steady."""
+        rounds, first = self.changing, self.first
+        if NoiseLevel.of([fit.residual for fit in first.fits], first.noise, rounds.floor, 0).steady:
+            return None
+        # The seeds may have taken up the loudest noise, so its level is also measured without them.
+        nothing = rounds.fitted(_CONSTANT, self.even)
+        starts = [rounds.fitted(first.rates, self.even), self.steady.fitted(self.seeds, nothing.level)]
+        lines = rounds.completed(min(map(rounds.improved, starts), key=lambda lines: lines.cost), nothing)
+        # Lines that are still missing leave coloured noise, and beat like a mild change of level.
+        return lines if lines.level.loudest > (3 if lines.coloured else 1) else None
 
 
-class _Search:
+class _Rounds:
     """Each fit measures the noise's level anew `level_turns` times, or with 0 keeps the level it is given."""
 
     def __init__(self, parts: list[Values], floor: Float[np.ndarray, " channels"], level_turns: int) -> None:

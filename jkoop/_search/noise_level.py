@@ -50,6 +50,11 @@ class NoiseLevel(NamedTuple):
     def steady(self) -> bool:
         return self.weights[0] is None
 
+    @property
+    def loudest(self) -> float:
+        """The largest variance over the mean one."""
+        return max(1 if weights is None else 1 / weights.min() for weights in self.weights)
+
     def after(self, samples: int) -> list[Weights]:
         return [None if weights is None else weights[samples:] for weights in self.weights]
 

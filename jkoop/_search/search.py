@@ -1,6 +1,7 @@
 """A record's modes: lines where exponentials explain it, and predictable poles where something drives it."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from .autoregression import Autoregression
 from .breaks import Break, changes_of_amplitude, kicks, split
 from .detection import peaks
 from .exponentials import Rates
-from .lines import Lines, find_lines, joined, with_conjugates
+from .lines import Lines, LineSearch, joined, with_conjugates
 from .merging import Mode, merge
 from .periodogram import Periodogram
 from .screening import Values, block_means
@@ -78,7 +79,7 @@ def by_autoregression(parts: list[Values], modes: list[Mode]) -> list[Mode]:
 
 
 def _lines_and_breaks(parts: list[Values], poles: list[Pole], floor: np.ndarray) -> tuple[Lines, list[Break]]:
-    length, real = max(map(len, parts)), not np.iscomplexobj(parts[0])
+    length = max(map(len, parts))
     centres = np.array([pole.rate for pole in poles], complex)
     broad = np.array(
         [p.rate for p in poles if len(p.windows) > 3 and p.rate.real * length < -10 and not p.splits]
@@ -90,44 +91,77 @@ def _lines_and_breaks(parts: list[Values], poles: list[Pole], floor: np.ndarray)
         widths = np.minimum(-10 * broad.real, 0.1 * np.abs(broad.imag))
         return np.append(rates[~(np.abs(rates.imag[:, None] - broad.imag) < widths).any(1)], centres)
 
-    lines = find_lines(parts, seeds(parts), floor)
-    breaks: list[Break] = []
-    if len(parts) > 1:
-        return lines, breaks
-    rough = joined(np.zeros(1, complex), _main_peaks(parts[0], centres), length // 10, real)
-    unbroken, best_gain, energy = lines, 0.0, np.nansum(np.abs(parts[0]) ** 2)
+    def search_of(pieces: list[Values], known: Rates) -> LineSearch:
+        return LineSearch(pieces, np.append(seeds(pieces), known), floor)
+
+    whole = search_of(parts, np.zeros(0, complex))
+    unbroken, changing = whole.in_steady_noise(), whole.in_changing_noise()
+    # Breaks are placed in steady noise, since a changing level would pass off a missed kick as loud noise.
+    struck = _struck(parts[0], unbroken, centres, floor, search_of) if len(parts) == 1 else None
+    if changing is None or changing.cost > unbroken.cost:
+        return (struck.lines, struck.breaks) if struck else (unbroken, [])
+    if struck is None:
+        return changing, []
+    # Loud noise also looks like kicks. It is then fitted by lines that its level does away with.
+    rival = struck.search.in_changing_noise()
+    broken = rival if rival and len(rival.rates) < len(struck.lines.rates) else struck.lines
+    return (broken, struck.breaks) if _gain(changing, broken, struck.breaks) > 0 else (changing, [])
+
+
+class _Struck(NamedTuple):
+    lines: Lines
+    breaks: list[Break]
+    search: LineSearch
+
+
+def _struck(
+    values: Values,
+    unbroken: Lines,
+    poles: Rates,
+    floor: np.ndarray,
+    search_of: Callable[[list[Values], Rates], LineSearch],
+) -> _Struck | None:
+    """The breaks that explain the record best, if any do better than none."""
+    length, real, energy = len(values), not np.iscomplexobj(values), np.nansum(np.abs(values) ** 2)
+    rough = joined(np.zeros(1, complex), _main_peaks(values, poles), length // 10, real)
+    best: _Struck | None = None
+    best_gain = 0.0
 
     def attempt(candidate: list[Break], rates: Rates) -> Rates:
         """Keep these breaks if they are the best so far. Return the rates that ring between them."""
-        nonlocal lines, breaks, best_gain
-        pieces = [_trimmed(piece) for piece in split(parts[0], candidate) if not np.isnan(piece).any(1).all()]
-        if not candidate or not pieces or candidate == breaks:
+        nonlocal best, best_gain
+        pieces = [_trimmed(piece) for piece in split(values, candidate) if not np.isnan(piece).any(1).all()]
+        if not candidate or not pieces or (best and candidate == best.breaks):
             return rough
-        broken = find_lines(pieces, np.concatenate([seeds(pieces), rates[1:]]), floor)
+        search = search_of(pieces, rates[1:])
+        broken = search.in_steady_noise()
         ringing = (np.abs(broken.rates.imag) > 10 / length - 5 * broken.rates.real) & (
             broken.significance > 2
         )
-        gain = _cost_between(unbroken, candidate) * broken.samples - broken.cost
-        # Leaving samples out moves the cost by chance, and breaks also soak up a slowly wandering amplitude.
-        gain -= 10 + 4 * math.sqrt(abs(unbroken.samples - broken.samples))
-        gain -= 0.15 * broken.samples * broken.coloured
         if broken.energies[ringing].sum() < 0.01 * energy or ringing.sum() > _MOST_STRUCK:
             return rough
-        if gain > best_gain:
-            lines, breaks, best_gain = broken, candidate, gain
+        if (gain := _gain(unbroken, broken, candidate)) > best_gain:
+            best, best_gain = _Struck(broken, candidate, search), gain
         return np.append(0, broken.rates[ringing])
 
-    better = attempt(kicks(parts[0], floor), rough)
+    better = attempt(kicks(values, floor), rough)
     if unbroken.energies[_steady_and_alone(unbroken, length)].sum() > energy / 2:
-        return lines, breaks
+        return best
     better = max(
         better,
-        attempt(*changes_of_amplitude(parts[0], rough)),
+        attempt(*changes_of_amplitude(values, rough)),
         key=lambda rates: (rates is not rough, len(rates)),
     )
     if better is not rough:
-        attempt(*changes_of_amplitude(parts[0], better))
-    return lines, breaks
+        attempt(*changes_of_amplitude(values, better))
+    return best
+
+
+def _gain(unbroken: Lines, broken: Lines, breaks: list[Break]) -> float:
+    gain = _cost_between(unbroken, breaks) * broken.samples - broken.cost
+    # Leaving samples out moves the cost by chance, and breaks also soak up a slowly wandering amplitude.
+    gain -= 10 + 4 * math.sqrt(abs(unbroken.samples - broken.samples))
+    return gain - 0.15 * broken.samples * broken.coloured
 
 
 def _cost_between(lines: Lines, breaks: list[Break]) -> float:
