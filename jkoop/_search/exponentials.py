@@ -25,6 +25,10 @@ class Exponentials:
         self.length, size = len(values), math.isqrt(len(values)) + 1
         self.times = np.arange(-(-self.length // size) * size).reshape(-1, size)
         self.present, self.weights = ~np.isnan(values).any(1), weights
+        counted = self.present if weights is None else self.present * weights
+        self.block_weights = np.pad(counted, (0, self.times.size - self.length)).reshape(self.times.shape)
+        # Over the blocks that have one weight throughout, a sum of products factors.
+        self.even = (self.block_weights == self.block_weights[:, :1]).all(1)
         self.outer = np.exp(self.times[:, :1] * rates - np.maximum(rates.real, 0) * self.length)
         self.inner = np.ascontiguousarray(np.exp(self.times[:1].T * rates))
 
@@ -34,10 +38,7 @@ class Exponentials:
         def products(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
             return table.conj().T @ (weights[:, None] * table)
 
-        weights = self.present if self.weights is None else self.present * self.weights
-        weights = np.pad(weights, (0, self.times.size - self.length)).reshape(self.times.shape)
-        # Over the blocks that have one weight throughout, the sum factors.
-        even = (weights == weights[:, :1]).all(1)
+        weights, even = self.block_weights, self.even
         starts, offsets = self.times[even, 0] * 1.0, self.times[0] * 1.0
         total = sum(
             math.comb(power, k)
