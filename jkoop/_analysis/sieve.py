@@ -74,11 +74,9 @@ class Sieve:
 
     def line_rates(self, parts: list[Values]) -> Rates:
         """The lines fitted again as the search fitted them."""
-        noise, skipped = self.whitener, len(self.whitener.taps) - 1
-        white = [noise.whiten(piece @ self.directions)[skipped:] for piece in self.pieces(parts)]
-        white = [piece / np.sqrt(noise.variances) for piece in white]
-        partners = partners_of(self.lines, self.real)
-        return optimise(white, self.lines, partners, 8, self.level.after(skipped))[0]
+        white = [self.whitener.standardised(piece @ self.directions) for piece in self.pieces(parts)]
+        weights = self.level.after(len(self.whitener.taps) - 1)
+        return optimise(white, self.lines, partners_of(self.lines, self.real), 8, weights)[0]
 
     def driven_rates(self, parts: list[Values]) -> Rates:
         """The driven modes found again, as medians over the windows that the search saw them in."""

@@ -54,6 +54,10 @@ class Autoregression(NamedTuple):
         filtered = np.stack([np.convolve(column, self.taps[::-1], "valid") for column in values.T], 1)
         return np.pad(filtered, ((len(self.taps) - 1, 0), (0, 0)), constant_values=np.nan)
 
+    def standardised(self, values: Values) -> Values:
+        """The innovations at unit variance, from the first sample that has one."""
+        return self.whiten(values)[len(self.taps) - 1 :] / np.sqrt(self.variances)
+
 
 def _triangle(rows: Inexact[np.ndarray, "rows size"]) -> Inexact[np.ndarray, "fewer size"]:
     return np.asarray(np.linalg.qr(rows, mode="r"))

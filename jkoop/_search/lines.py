@@ -50,9 +50,6 @@ class Lines(NamedTuple):
     def coloured(self) -> bool:
         return len(self.noise.taps) > 1
 
-    def whitened(self, values: Values) -> Values:
-        return self.noise.whiten(values)[len(self.noise.taps) - 1 :] / np.sqrt(self.noise.variances)
-
     @property
     def whitened_weights(self) -> list[Weights]:
         """Those of the samples that the noise's filter leaves."""
@@ -128,7 +125,7 @@ class _Rounds:
 
     def improved(self, lines: Lines) -> Lines:
         """Move the lines to their best rates in this noise, and drop the weak ones."""
-        white, rates = [lines.whitened(part) for part in self.parts], lines.rates
+        white, rates = [lines.noise.standardised(part) for part in self.parts], lines.rates
         for steps in (3, 3, 3, 12, 12, 12):
             rates, fits = optimise(white, rates, partners_of(rates, self.real), steps, lines.whitened_weights)
             kept, significance = _pruned(fits, rates, self.threshold, self.real)
@@ -171,7 +168,7 @@ class _Rounds:
 
     def _missing(self, lines: Lines, doubt_colour: bool) -> Rates:
         residuals = [fit.residual for fit in lines.fits]
-        white = [lines.whitened(residual) for residual in residuals]
+        white = [lines.noise.standardised(residual) for residual in residuals]
         more = peaks(white, lines.whitened_weights)
         if not lines.level.steady:  # a brief line may have been taken for loud noise
             more = np.append(more, peaks(white)[:4])
