@@ -12,8 +12,9 @@ from .._numerics.namespace import using_numpy, xp
 from .._record.record import Record
 from .._search.breaks import bounds_between
 from .._search.exponentials import LinearFit, Rates, optimise, weighted
+from .._search.imputation import with_short_gaps_filled
 from .._search.lines import partners_of, with_conjugates
-from .._search.noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise
+from .._search.noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise, whitened
 from .._search.periodogram import Periodogram
 from .._search.screening import Values, block_means, principal_directions
 from .._search.search import Findings, by_autoregression
@@ -48,7 +49,7 @@ class Sieve:
         pieces, even = self.pieces(screened.parts), NoiseLevel([None] * len(self.spans))
         floor = np.full(self.directions.shape[1], 1e-24)
         searched, turns = [piece @ self.directions for piece in pieces], LEVEL_TURNS * findings.uneven
-        _, self.whitener, self.level = fit_in_noise(searched, self.lines, even, floor, turns)
+        self.searched, self.whitener, self.level = fit_in_noise(searched, self.lines, even, floor, turns)
         self.fits = [LinearFit.of(piece, self.lines, self.level.weights[i]) for i, piece in enumerate(pieces)]
         self.noise = VectorAutoregression.fit([fit.weighted_residual for fit in self.fits])
 
@@ -74,14 +75,16 @@ class Sieve:
 
     def line_rates(self, parts: list[Values]) -> Rates:
         """The lines fitted again as the search fitted them."""
-        white = [self.whitener.standardised(piece @ self.directions) for piece in self.pieces(parts)]
+        pieces = zip(self.pieces(parts), self.searched, strict=True)
+        white = [whitened(piece @ self.directions, fit, self.whitener) for piece, fit in pieces]
         weights = self.level.after(len(self.whitener.taps) - 1)
         return optimise(white, self.lines, partners_of(self.lines, self.real), 8, weights)[0]
 
     def driven_rates(self, parts: list[Values]) -> Rates:
         """The driven modes found again, as medians over the windows that the search saw them in."""
         stride = self.findings.decimation
-        record = Record.of([block_means(p @ self.directions, stride) for p in parts if len(p) >= 4 * stride])
+        means = [block_means(part @ self.directions, stride) for part in parts if len(part) >= 4 * stride]
+        record = Record.of(with_short_gaps_filled(means))
         windows = {delays for mode in self.driven for delays in _spread(mode.windows)}
         with using_numpy():
             ladder = {delays: predictable_rates(record, delays) / stride for delays in windows}

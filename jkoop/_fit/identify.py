@@ -149,7 +149,7 @@ def identify(screened: Screened, findings: Findings, dt: Any, origin: Origin, de
     rule = Instrumental() if driven else Refined()
     model = on_record(_model, record, delays, screened.scaling.choice, *arguments, rule, origin)
     notes = [*screened.notes, *_reasons(findings, len(rates), delays)]
-    notes += ["gaps filled for the amplitudes and residuals; the rates rest on measured samples"] * was_filled
+    notes += ["gaps filled for the amplitudes and residuals; the rates do not rest on that"] * was_filled
     return with_notes(model, Status.GAPS_FILLED * was_filled, notes)
 
 

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Bool, Float, Inexact
 
 from .screening import Values
 
@@ -21,6 +21,8 @@ class Autoregression(NamedTuple):
     """Of the innovations."""
     cost: float
     """The Bayesian information criterion."""
+    least_variances: Float[np.ndarray, " channels"]
+    """What round-off leaves, which `variances` includes."""
 
     @staticmethod
     def fit(parts: list[Values], floor: Float[np.ndarray, " channels"], most: int) -> "Autoregression":
@@ -30,7 +32,6 @@ class Autoregression(NamedTuple):
         """
         parts = [*parts, *(part[::-1].conj() for part in parts)]
         windows = np.concatenate([_windows(part, most + 1, len(parts)) for part in parts if len(part) > most])
-        windows = windows[~np.isnan(windows).any((1, 2))]
         count = sum(int((~np.isnan(part)).sum()) for part in parts) / 2
         sizes = np.sqrt(np.mean(np.abs(windows) ** 2, (0, 2)) + floor)
         rows = (windows / sizes[:, None]).reshape(-1, most + 1)
@@ -42,10 +43,11 @@ class Autoregression(NamedTuple):
         errors, equations = np.cumsum(np.abs(triangle[::-1, -1]) ** 2)[::-1], len(rows) + len(ridge)
         order = int(np.argmin(equations / 2 * np.log(errors) + np.arange(most + 1) * np.log(equations)))
         weights = np.linalg.solve(triangle[:order, :order], triangle[:order, -1])
-        noise = Autoregression(np.append(-weights[::-1], 1), floor, 0)
+        noise = Autoregression(np.append(-weights[::-1], 1), floor, 0, _LEAST_INNOVATION * sizes**2 + floor)
         innovations = np.concatenate([noise.whiten(part) for part in parts])
-        variances = np.nanmean(np.abs(innovations) ** 2, 0) + _LEAST_INNOVATION * sizes**2 + floor
-        return Autoregression(noise.taps, variances, count * np.log(variances).mean() + order * np.log(count))
+        variances = np.nanmean(np.abs(innovations) ** 2, 0) + noise.least_variances
+        cost = count * np.log(variances).mean() + order * np.log(count)
+        return noise._replace(variances=variances, cost=cost)
 
     def whiten(self, values: Values) -> Values:
         """The innovations, with NaN where too few samples come before."""
@@ -64,5 +66,14 @@ def _triangle(rows: Inexact[np.ndarray, "rows size"]) -> Inexact[np.ndarray, "fe
 
 
 def _windows(values: Values, size: int, parts: int) -> Inexact[np.ndarray, "windows channels size"]:
-    stride = max(values.size * parts // _MOST_WINDOWS, 1)
-    return np.lib.stride_tricks.sliding_window_view(values, size, 0)[::stride]
+    """Whole ones, thinned to this part's share."""
+    windows = np.lib.stride_tricks.sliding_window_view(values, size, 0)
+    if not np.isnan(values).any():
+        return windows[:: max(values.size * parts // _MOST_WINDOWS, 1)]
+    whole = np.flatnonzero(whole_windows(values, size))
+    return windows[whole[:: max(len(whole) * values.shape[1] * parts // _MOST_WINDOWS, 1)]]
+
+
+def whole_windows(values: Values, size: int) -> Bool[np.ndarray, " windows"]:
+    counts = np.cumsum(np.append(0, np.isnan(values).any(1)))
+    return np.asarray(counts[size:] == counts[:-size])

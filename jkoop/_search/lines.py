@@ -8,7 +8,8 @@ from jaxtyping import Float, Int
 from .autoregression import Autoregression
 from .detection import detection_threshold, peaks
 from .exponentials import Exponentials, LinearFit, Rates, Weights, bounded, optimise
-from .noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise
+from .imputation import imputed
+from .noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise, whitened
 from .periodogram import Periodogram
 from .screening import Values
 from .stabilisation import tolerance
@@ -45,6 +46,11 @@ class Lines(NamedTuple):
             unweighted = Exponentials(fit.residual, self.rates).gram()
             total += (np.abs(fit.amplitudes) ** 2).sum(1) * np.diagonal(unweighted).real
         return total
+
+    @property
+    def residuals(self) -> list[Values]:
+        """With the noise that is expected in short gaps."""
+        return [imputed(fit.residual, self.noise) for fit in self.fits]
 
     @property
     def coloured(self) -> bool:
@@ -125,7 +131,8 @@ class _Rounds:
 
     def improved(self, lines: Lines) -> Lines:
         """Move the lines to their best rates in this noise, and drop the weak ones."""
-        white, rates = [lines.noise.standardised(part) for part in self.parts], lines.rates
+        white = [whitened(part, fit, lines.noise) for part, fit in zip(self.parts, lines.fits, strict=True)]
+        rates = lines.rates
         for steps in (3, 3, 3, 12, 12, 12):
             rates, fits = optimise(white, rates, partners_of(rates, self.real), steps, lines.whitened_weights)
             kept, significance = _pruned(fits, rates, self.threshold, self.real)
@@ -167,7 +174,7 @@ class _Rounds:
         return lines
 
     def _missing(self, lines: Lines, doubt_colour: bool) -> Rates:
-        residuals = [fit.residual for fit in lines.fits]
+        residuals = lines.residuals
         white = [lines.noise.standardised(residual) for residual in residuals]
         more = peaks(white, lines.whitened_weights)
         if not lines.level.steady:  # a brief line may have been taken for loud noise

@@ -32,7 +32,7 @@ class Mode(NamedTuple):
 def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) -> list[Mode]:
     """`windows` is how many window lengths the poles were looked for in."""
     length, rates = max(map(len, parts)), lines.rates
-    residual, raw = Periodogram.of([fit.residual for fit in lines.fits]), Periodogram.of(parts)
+    residual, raw = Periodogram.of(lines.residuals), Periodogram.of(parts)
     kept = (rates.imag >= 0) | np.iscomplexobj(parts[0])
     kept[0] = False
     modes, kept = _driven_modes(lines, kept, poles, min(3, windows - 1), raw, residual)

@@ -7,13 +7,13 @@ from jaxtyping import Float, Int
 
 from .autoregression import Autoregression
 from .exponentials import LinearFit, Rates, Weights
+from .imputation import autoregression_through_gaps, imputed, short_gaps
 from .screening import Values
 
 LEVEL_TURNS = 2
 """The level is measured on a fit, which is then weighted by it. Twice is enough for both to settle."""
 _FIRST_SPLIT, _SPLIT = 30, 12
 """What a split must gain, as twice a log-likelihood. Steady Gaussian noise does not reach the first."""
-_MOST_ORDER = 24
 _SHORTEST_SEGMENT = 12
 _SPLITS_TRIED = 48
 """From each end of a segment, in equal ratios."""
@@ -34,7 +34,7 @@ class NoiseLevel(NamedTuple):
         residuals: list[Values], noise: Autoregression, floor: Float[np.ndarray, " channels"], lines: int
     ) -> "NoiseLevel":
         """From what so many `lines` leave. The channels share it, and no variance is under `floor`."""
-        innovations = np.concatenate([noise.whiten(part) for part in residuals])
+        innovations = np.concatenate([noise.whiten(imputed(part, noise)) for part in residuals])
         power = ((np.abs(innovations) ** 2 + floor) / noise.variances).mean(1)
         # Lines could pass through every sample of a shorter segment, and leave it no noise.
         lengths, variances = _segments(power, max(_SHORTEST_SEGMENT, 3 * lines))
@@ -67,16 +67,23 @@ def fit_in_noise(
     turns: int,
 ) -> tuple[list[LinearFit], Autoregression, NoiseLevel]:
     """The amplitudes of these rates and the noise that they leave, its level measured anew `turns` times."""
-    # The filter's order must leave whole windows between the gaps.
-    runs = sum(int(np.diff(np.isnan(part).any(1).astype(int)).clip(0).sum()) + 1 for part in parts)
-    order = min(_MOST_ORDER, sum(map(len, parts)) // runs // 12, min(map(len, parts)) // 2)
     fits = [LinearFit.of(part, rates, own) for part, own in zip(parts, level.weights, strict=True)]
-    noise = Autoregression.fit([fit.weighted_residual for fit in fits], floor, order)
+    noise = autoregression_through_gaps([fit.weighted_residual for fit in fits], floor)
     if turns:
         measured = NoiseLevel.of([fit.residual for fit in fits], noise, floor, len(rates))
         if not (measured.steady and level.steady):
             return fit_in_noise(parts, rates, measured, floor, turns - 1)
     return fits, noise, level
+
+
+def whitened(values: Values, fit: LinearFit, noise: Autoregression) -> Values:
+    """At unit variance. In short gaps it takes the lines of `fit`, and the noise that is expected there."""
+    if len(noise.taps) == 1 or not short_gaps(values).any():
+        return noise.standardised(values)
+    lines = fit.table.combine(fit.amplitudes, not np.iscomplexobj(values))
+    white = noise.standardised(lines + imputed(values - lines, noise))
+    # The gaps stay, or lines that cancel everywhere else would be borne out by their own filling.
+    return np.where(np.isnan(values[len(values) - len(white) :]), np.nan, white)
 
 
 def _segments(

@@ -10,6 +10,7 @@ from .autoregression import Autoregression
 from .breaks import Break
 from .detection import peaks
 from .exponentials import Rates
+from .imputation import with_short_gaps_filled
 from .lines import Lines, LineSearch, with_conjugates
 from .merging import Mode, merge
 from .screening import Values, block_means
@@ -48,13 +49,14 @@ def find_modes(parts: list[Values], precision: float) -> Findings:
             break
         decimation *= further
     parts = [block_means(part, decimation) for part in measured if len(part) >= 4 * decimation]
-    record, length = Record.of(parts), max(map(len, parts))
+    filled = with_short_gaps_filled(parts)
+    record, length = Record.of(filled), max(map(len, parts))
     ladder = {delays: predictable_rates(record, delays) for delays in window_ladder(record, MOST_ROWS)}
     poles = [pole for pole in persistent_poles(ladder, length) if pole.rate.imag >= 0 or not real]
 
-    parts = [trimmed(part) for part in parts if not np.isnan(part).any(1).all()]
+    parts, filled = ([trimmed(p) for p in own if not np.isnan(p).any(1).all()] for own in (parts, filled))
     lines, breaks = _lines_and_breaks(parts, poles, np.full(record.channels, precision**2))
-    modes = [mode._replace(rate=mode.rate / decimation) for mode in merge(parts, lines, poles, len(ladder))]
+    modes = [mode._replace(rate=mode.rate / decimation) for mode in merge(filled, lines, poles, len(ladder))]
     modes = by_autoregression(measured, modes)
     first = int(np.isnan(measured[0]).any(1).argmin())
     breaks = [(first + start * decimation, first + end * decimation) for start, end in breaks]
@@ -84,7 +86,7 @@ def _lines_and_breaks(parts: list[Values], poles: list[Pole], floor: np.ndarray)
 
     def seeds(parts: list[Values]) -> Rates:
         """A long window splits a driven peak into many lines, which would only be fitted to be dropped."""
-        rates = persistent_lines(parts)
+        rates = persistent_lines(with_short_gaps_filled(parts))
         widths = np.minimum(-10 * broad.real, 0.1 * np.abs(broad.imag))
         return np.append(rates[~(np.abs(rates.imag[:, None] - broad.imag) < widths).any(1)], centres)
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
 from .._hankel.blocks import fast_length
+from .imputation import with_short_gaps_filled
 from .screening import Values, principal_directions
 
 _MOST_WINDOWS = 100_000
@@ -24,6 +25,7 @@ class VectorAutoregression(NamedTuple):
     @staticmethod
     def fit(parts: list[Values], most_rows: int = 400, penalty: float = 2) -> "VectorAutoregression":
         """By least squares. The order pays `penalty` for each coefficient: 2 is Akaike's criterion."""
+        parts = with_short_gaps_filled(parts, np.random.default_rng(0))  # the same record, the same result
         joined = np.concatenate([np.pad(p, ((0, 1), (0, 0)), constant_values=np.nan) for p in parts])
         present = ~np.isnan(joined).any(1)
         directions = principal_directions(joined)

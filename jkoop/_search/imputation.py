@@ -1,0 +1,107 @@
+"""Short gaps, filled with what an autoregression expects there, so that its filter can run through them."""
+
+import math
+
+import numpy as np
+from jaxtyping import Bool, Float, Inexact, Int
+
+from .autoregression import Autoregression, whole_windows
+from .screening import Values
+
+_MOST_ORDER = 24
+_LONGEST_GAP = 24
+"""A longer gap spoils few windows for its length, and its middle is hard to predict."""
+_SAMPLES_PER_TAP = 12
+_LEAST_WHOLE = 0.03
+"""The share of the windows that must be whole, for the filter to be fitted on those alone."""
+
+
+def short_gaps(values: Values) -> Bool[np.ndarray, " time"]:
+    """The samples in gaps that are short and lie between measured ones."""
+    missing = np.isnan(values).any(1)
+    starts, lengths = _runs(missing)
+    short = (lengths <= _LONGEST_GAP) & (starts > 0) & (starts + lengths < len(values))
+    missing[missing] = np.repeat(short, lengths)
+    return missing
+
+
+def imputed(values: Values, noise: Autoregression) -> Values:
+    """Noise with its conditional mean in each short gap. White noise has nothing to say there."""
+    return _least_innovations(values, noise.taps)[0] if len(noise.taps) > 1 else values
+
+
+def autoregression_through_gaps(parts: list[Values], floor: Float[np.ndarray, " channels"]) -> Autoregression:
+    """Its taps come from the whole windows, and its variance and cost from every measured sample."""
+    present = [~np.isnan(part).any(1) for part in parts]
+    bridged = [own | short_gaps(part) for own, part in zip(present, parts, strict=True)]
+    runs, count = (np.concatenate([_runs(own)[1] for own in present]), sum(map(np.sum, present)))
+    segments = sum(len(_runs(own)[1]) for own in bridged)
+    most = min(_MOST_ORDER, count // segments // _SAMPLES_PER_TAP, min(map(len, parts)) // 2)
+    while most and np.maximum(runs - most, 0).sum() < max(_LEAST_WHOLE * count, _SAMPLES_PER_TAP * most / 2):
+        most -= 1
+    noise = Autoregression.fit(parts, floor, most)
+    order = len(noise.taps) - 1
+    if not order or segments == len(runs):
+        return noise
+    filled, log_determinants = zip(*(_least_innovations(part, noise.taps) for part in parts), strict=True)
+    innovations = np.concatenate([noise.whiten(part) for part in filled])
+    unknowns = sum(int((~np.isnan(part).any(1)).sum()) for part in filled) - count
+    freedom = max((~np.isnan(innovations).any(1)).sum() - unknowns, 1)
+    variances = np.nansum(np.abs(innovations) ** 2, 0) / freedom + noise.least_variances
+    samples = count * len(variances)
+    cost = samples * np.log(variances).mean() + order * math.log(samples)
+    coloured = noise._replace(variances=variances, cost=cost + len(variances) * sum(log_determinants))
+    return min(coloured, Autoregression.fit(parts, floor, 0), key=lambda noise: noise.cost)
+
+
+def with_short_gaps_filled(parts: list[Values], rng: np.random.Generator | None = None) -> list[Values]:
+    """By their conditional means, which keep a record's poles, or by a draw, which also keeps its power."""
+    if not any(short_gaps(part).any() for part in parts):
+        return parts
+    process = autoregression_through_gaps(parts, np.full(parts[0].shape[1], 1e-24))
+    pool = np.concatenate([process.whiten(part) for part in parts])
+    pool = pool[~np.isnan(pool).any(1)]
+    return [
+        _least_innovations(part, process.taps, rng.choice(pool, (2, len(part))) if rng else None)[0]
+        for part in parts
+    ]
+
+
+def _runs(mask: Bool[np.ndarray, " time"]) -> tuple[Int[np.ndarray, " runs"], Int[np.ndarray, " runs"]]:
+    """Their starts and lengths."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return edges[::2], edges[1::2] - edges[::2]
+
+
+def _least_innovations(
+    values: Values,
+    taps: Inexact[np.ndarray, " order"],
+    drawn: Inexact[np.ndarray, "2 time channels"] | None = None,
+) -> tuple[Values, float]:
+    """The filling whose innovations are least, and the log-determinant of its precision matrix.
+
+    The innovations are taken in both directions, so that a gap near either end is as well determined.
+    Measured from `drawn` innovations and not from zero, they give a draw from the conditional distribution.
+    """
+    gaps, size = short_gaps(values), len(taps)
+    if len(values) < size or not gaps.any():
+        return values, 0
+    from scipy import sparse  # slow to import
+    from scipy.sparse.linalg import splu
+
+    filled, at = np.where(gaps[:, None], 0, values), np.flatnonzero(gaps)
+    whole = whole_windows(filled, size)
+    windows = at[:, None] - np.arange(size)
+    used = (windows >= 0) & (windows < len(whole)) & np.take(whole, windows, mode="clip")
+    places = (windows[used], np.nonzero(used)[0])
+    precision, gradient = 1e-12 * sparse.eye_array(len(at)), 0
+    for direction, own in enumerate((taps, taps[::-1].conj())):
+        effect = sparse.csc_array((np.broadcast_to(own, used.shape)[used], places), (len(whole), len(at)))
+        known = np.stack([np.convolve(column, own[::-1], "valid") for column in np.nan_to_num(filled).T], 1)
+        known = known if drawn is None else known - math.sqrt(2) * drawn[direction, : len(known)]
+        precision = precision + effect.conj().T @ effect / 2
+        gradient = gradient + effect.conj().T @ known / 2
+    factor = splu(precision.tocsc(), "NATURAL", diag_pivot_thresh=0)
+    reached = used.any(1)
+    filled[at] = np.where(reached[:, None], -factor.solve(gradient), np.nan)
+    return filled, float(np.log(np.abs(factor.U.diagonal()[reached])).sum())

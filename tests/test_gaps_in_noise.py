@@ -1,0 +1,76 @@
+"""With no settings, scattered gaps neither hide driven modes nor turn coloured noise into lines."""
+
+import numpy as np
+import pytest
+from scipy.linalg import toeplitz
+from scipy.signal import lfilter
+
+import jkoop
+from jkoop._search.imputation import autoregression_through_gaps, imputed
+
+from . import records
+from .support import miss, noise, paired
+
+RATE = -0.02 + 0.6j
+K = np.arange(5000)
+GAPS = {
+    "a fifth at random": np.random.default_rng(1).random(len(K)) < 0.2,
+    "every ninth": K % 9 == 4,
+    "runs of ten": np.repeat(np.random.default_rng(2).random(len(K) // 10) < 0.1, 10),
+}
+
+
+def driven(gaps):
+    y = records.oscillator(RATE, len(K), np.random.default_rng(0))
+    return np.where(GAPS[gaps], np.nan, y + 0.2 * y.std() * noise(len(K), seed=5))
+
+
+def trusted(model):
+    found = np.asarray(model.eigenvalues)[np.asarray(model.trusted)]
+    return found[found != 0]
+
+
+@pytest.mark.parametrize("gaps", GAPS)
+def test_a_driven_mode_is_found_alone(gaps):
+    found = trusted(jkoop.fit(driven(gaps)))
+    assert len(found) == 2 and miss(found, paired([RATE])) < 3 * np.sqrt(-RATE.real / len(K))
+
+
+@pytest.mark.parametrize("gaps", GAPS)
+def test_a_tone_in_red_noise_is_found_alone(gaps):
+    y = np.cos(0.9 * K[:1500]) + 0.3 * lfilter([1], [1, -0.97], noise(1500))
+    found = trusted(jkoop.fit(np.where(GAPS[gaps][:1500], np.nan, y)))
+    assert len(found) == 2 and miss(found, paired([0.9j])) < 2e-4
+
+
+@pytest.mark.parametrize("period, length", [(7, 1), (10, 3)])
+def test_regular_gaps_give_a_clean_record_no_aliases(period, length):
+    rates = paired([-0.004 + 0.58j, -0.002 + 0.98j, -0.006 + 1.48j])
+    y = np.exp(np.outer(K[:600], rates)).sum(1).real
+    found = trusted(jkoop.fit(np.where(K[:600] % period < length, np.nan, y)))
+    assert len(found) == 6 and miss(found, rates) < 1e-9
+
+
+def test_the_interval_of_a_driven_mode_has_the_width_of_its_sampling_error():
+    y = driven("a fifth at random")[:3000]
+    low, high = jkoop.bootstrap(jkoop.fit(y), y, draws=29).intervals.growth_rates[0]
+    assert high - low == pytest.approx(2 * 1.645 * np.sqrt(-RATE.real / len(y)), 0.5)
+
+
+def test_the_spectral_density_keeps_its_peak_and_its_floor():
+    y = np.where(GAPS["a fifth at random"], np.nan, lfilter([1], [1, -1.6, 0.9], noise(len(K))))
+    frequencies = np.array([0.02, 0.09, 0.3])
+    expected = np.abs(np.polyval([1, -1.6, 0.9], np.exp(2j * np.pi * frequencies))) ** -2
+    assert np.asarray(jkoop.spectral_measure(y, 1.0, frequencies).density) == pytest.approx(expected, 0.25)
+
+
+@pytest.mark.parametrize("memory", [0.8, 0.8 * np.exp(0.7j)])
+def test_imputation_is_the_conditional_mean(memory):
+    y = lfilter([1], [1, -memory], noise((400, 2), complex_=np.iscomplexobj(memory)), 0)
+    gaps = GAPS["a fifth at random"][:400] & (K[:400] > 5) & (K[:400] < 395)
+    y[gaps] = np.nan
+    process = autoregression_through_gaps([y], np.zeros(2))
+    assert process.taps == pytest.approx([-memory, 1], abs=0.06)
+    covariance = toeplitz((-process.taps[0]) ** K[:400])
+    expected = covariance[gaps][:, ~gaps] @ np.linalg.solve(covariance[~gaps][:, ~gaps], y[~gaps])
+    assert imputed(y, process)[gaps] == pytest.approx(expected, abs=1e-9)
