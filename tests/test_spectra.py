@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.io import loadmat
-from scipy.signal import chirp, lfilter
+from scipy.signal import butter, cheby1, chirp, lfilter, sosfilt
 
 import jkoop
 from jkoop import Status
@@ -115,6 +115,26 @@ def test_no_part_of_any_chirp_is_trusted(length, last, spread):
     y = chirp(np.arange(length) * 0.01, 1, length * 0.01, last) + spread * noise(length)
     with pytest.warns(jkoop.JkoopWarning, match="No steady mode"):
         assert trusted_waves(jkoop.fit(y, 0.01)).empty
+
+
+@pytest.mark.parametrize("kind", ["low-pass", "moving average"])
+def test_filtered_noise_has_no_modes(kind):
+    taps = butter(8, 0.2) if kind == "low-pass" else (np.ones(12), 1)
+    with pytest.warns(jkoop.JkoopWarning, match="No steady mode"):
+        jkoop.fit(lfilter(*taps, noise(15_000)))
+
+
+def test_an_anti_aliasing_filter_adds_no_mode():
+    y = sosfilt(cheby1(8, 0.05, 0.8, output="sos"), driven(seed=2) + 2 * noise(20_000, seed=3))
+    found = trusted_waves(jkoop.fit(y + 1e-3 * noise(20_000, seed=4)))
+    assert found.frequency.to_numpy() == pytest.approx([RATE.imag / (2 * np.pi)], 0.01)
+
+
+def test_close_driven_modes_have_no_third_between_them():
+    rng, rates = np.random.default_rng(1), [-0.015 + 0.8j, -0.02 + 0.87j]
+    y = sum(records.oscillator(rate, 20_000, rng) for rate in rates)
+    found = trusted_waves(jkoop.fit(y + 0.1 * y.std() * rng.normal(size=len(y))))
+    assert len(found) == 2 and miss(found.growth_rate + 2j * np.pi * found.frequency, rates) < 0.005
 
 
 def test_more_than_48_modes_and_an_oversampled_record():

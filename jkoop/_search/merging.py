@@ -8,13 +8,11 @@ from jaxtyping import Bool
 
 from .lines import Lines
 from .periodogram import Periodogram, swept_band
+from .resonances import MOST_DAMPING, judged
 from .screening import Values
 from .stabilisation import Pole
 
 Mask = Bool[np.ndarray, " lines"]
-
-_MOST_DAMPING = 0.35
-"""The damping ratio above which a driven pole makes no peak, and is taken for the colour of the noise."""
 
 
 class Mode(NamedTuple):
@@ -46,7 +44,7 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
     clear = lines.energies > (math.log(length) + 3) * np.array(floors)
     kept &= clear | (not driven_peaks)
     # A few samples beside a break look like a line that dies at once, or one that would swamp a forecast.
-    brief = (np.abs(rates.real) > _MOST_DAMPING * np.abs(rates) / 2) & (len(lines.fits) > len(parts))
+    brief = (np.abs(rates.real) > MOST_DAMPING * np.abs(rates) / 2) & (len(lines.fits) > len(parts))
     kept &= ~brief | (rates.real * length < 10)
     trusted = clear & (lines.significance > 1.5) & ~(_wandering(lines, kept, clear, residual) | brief)
     trusted &= ~_cancelling(lines, raw)
@@ -59,10 +57,10 @@ def _driven_modes(
     lines: Lines, kept: Mask, poles: list[Pole], least_windows: int, raw: Periodogram, residual: Periodogram
 ) -> tuple[list[Mode], Mask]:
     """A driven pole replaces the lines under its peak, unless they explain all of that peak."""
-    length, energies, centres = len(raw.power), lines.energies, np.array([pole.rate for pole in poles])
-    driven = [pole for pole in poles if len(pole.windows) >= least_windows and pole.rate.real * length < -1]
+    length, energies = len(raw.power), lines.energies
+    driven, centres = judged(poles, least_windows, raw), np.array([pole.rate for pole in poles])
     modes = []
-    for pole in driven:
+    for pole, is_resonance in driven.items():
         distance = np.abs(lines.rates.imag - pole.rate.imag)
         nearest = centres[np.abs(lines.rates[:, None] - centres).argmin(1)] == pole.rate
         under = kept & nearest & (distance < -4 * pole.rate.real + 6 / length)
@@ -70,7 +68,7 @@ def _driven_modes(
         explained = energies[under].sum()
         if _resolved(lines, under, length) and left < (0.01 if is_peak else 1) * explained:
             continue
-        if not _is_resonance(pole, driven, raw):  # the lines under it stay
+        if not is_resonance:  # the lines under it stay
             modes += [Mode(pole.rate, False, pole.windows)] * lines.coloured
         elif under.any() or is_peak or lines.coloured:
             kept = kept & ~under & ~((distance < 40 / length) & (lines.significance < 30))
@@ -86,17 +84,6 @@ def _resolved(lines: Lines, chosen: Mask, length: int) -> bool:
     width = np.abs(rates.real).max()
     steady = width * length < 0.5 and lines.significance[chosen].min() > 100
     return bool(steady or (np.diff(np.sort(rates.imag)) > 12 / length + 2 * width).all())
-
-
-def _is_resonance(pole: Pole, driven: list[Pole], raw: Periodogram) -> bool:
-    """Whether on each side of the pole the spectrum falls, or meets another pole."""
-    offsets = np.array([other.rate.imag - pole.rate.imag for other in driven if not other.splits])
-    reach = 20 / len(raw.power) - 6 * pole.rate.real
-    stands_out = all(
-        raw.falls_away(pole.rate, side) or ((side * offsets > 0) & (side * offsets < reach)).any()
-        for side in (-1, 1)
-    )
-    return stands_out and not pole.splits and -pole.rate.real <= _MOST_DAMPING * abs(pole.rate)
 
 
 def _wandering(lines: Lines, kept: Mask, clear: Mask, residual: Periodogram) -> Mask:

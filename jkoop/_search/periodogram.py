@@ -45,7 +45,10 @@ class Periodogram(NamedTuple):
     def falls_away(self, rate: complex, side: int) -> bool:
         """Whether there is less power a few widths to one side of a pole than at its centre."""
         beside = self._bins(rate - 3.5j * side * (rate.real - 2 / len(self.power)), 1, 1)
-        return bool(self._bins(rate, 1, 1).mean() > 1.2 * beside.mean())
+        # The poles of a smooth spectrum are broad, so a broad one's fall must also be more than chance.
+        margin = 1.2 + (-rate.real > 0.1 * abs(rate)) * 4 / math.sqrt(len(beside))
+        without_lines = np.minimum(beside, 5 * np.median(beside))
+        return bool(self._bins(rate, 1, 1).mean() > margin * without_lines.mean())
 
 
 def swept_band(values: Values) -> tuple[float, float] | None:

@@ -116,6 +116,6 @@ def _oversampling(parts: list[Values]) -> int:
         return 1
     noise = Autoregression.fit(parts, np.full(record.channels, 1e-20), 8)
     lines = peaks([noise.whiten(part)[8:] / np.sqrt(noise.variances) for part in parts if len(part) > 16])
-    poles = np.concatenate([predictable_rates(record, delays) for delays in ladder])
+    poles = np.concatenate([predictable_rates(record, delays, spare=0) for delays in ladder])
     speeds = np.abs(np.append(lines, poles))
     return int(min(most, 16, np.pi / 4 / speeds.max())) if speeds.any() else 1

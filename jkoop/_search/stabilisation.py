@@ -21,6 +21,8 @@ MOST_ROWS = 768
 """The canonical variates of so many rows take a fifth of a second."""
 _LONGEST_SVD = 1024
 _MOST_POLES = 200
+_SPARE_RANK = 4
+"""Variates just under the noise's still tell close modes apart. The poles that they add do not persist."""
 
 
 class Pole(NamedTuple):
@@ -42,16 +44,14 @@ def _rates(step: np.ndarray) -> Rates:
     return np.log(factors[np.abs(factors) > 0.01])
 
 
-def predictable_rates(record: Record, delays: int) -> Rates:
+def predictable_rates(record: Record, delays: int, spare: int = _SPARE_RANK) -> Rates:
     """The poles of all that the past window predicts of the next, by canonical variate analysis."""
     hankel = _hankel(record, delays)
     variates = canonical_variates(PastFuture.of(hankel), min(hankel.rows, _MOST_POLES, 12 + hankel.rows // 6))
     threshold = noise_correlation(hankel.rows, record.whole_windows(past_and_future(delays)))
-    rank = int(
-        (
-            (variates.correlations[: len(variates.above_tolerance)] > threshold) & variates.above_tolerance
-        ).sum()
-    )
+    usable = int(variates.above_tolerance.sum())
+    significant = int((variates.correlations[:usable] > threshold).sum())
+    rank = min(significant + spare, usable) if significant else 0
     now, later = adjoint(variates.filters[:, :rank]) @ variates.responses[..., :rank]
     return _rates(np.linalg.lstsq(np.asarray(now), np.asarray(later))[0]) if rank else np.zeros(0, complex)
 
