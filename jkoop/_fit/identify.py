@@ -22,10 +22,11 @@ from .._numerics.tolerances import EPSILON, HALF_THE_DIGITS, ROUND_OFF
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaling, scaled_on_host
 from .._search.breaks import split
+from .._search.dropouts import dropouts
 from .._search.exponentials import LinearFit, Rates
 from .._search.lines import partners_of
 from .._search.merging import Mode
-from .._search.screening import Values, block_means, principal_directions, without_padding
+from .._search.screening import Values, block_means, principal_directions, runs, without_padding
 from .._search.search import Findings, find_modes
 from .._search.spikes import without_spikes
 from .._settings.gaps import filled, needs_filling
@@ -40,7 +41,7 @@ class Screened(NamedTuple):
     """A record as the search sees it, and what was done to it."""
 
     record: Record
-    """With its spikes replaced."""
+    """With its spikes replaced, and gaps for its dropouts."""
     scaling: Scaling
     parts: list[Values]
     """In the units of `scaling`, less `means`, with gaps for spikes and padding."""
@@ -51,14 +52,25 @@ class Screened(NamedTuple):
 
 def screen(record: Record, preprocess: Preprocess, longest_window: int | None = None) -> Screened:
     """`longest_window` is given for the components of a wide record, whose sizes are not units."""
-    measured, spikes = without_spikes(np.asarray(record.values, np.result_type(record.dtype, float)))
-    samples, notes = np.flatnonzero(spikes.any(1)).tolist(), []
-    if samples:
-        named = (
-            f"sample{'s' * (len(samples) > 1)} {', '.join(map(str, samples[:8]))}{', …' * (len(samples) > 8)}"
+    measured, notes = np.asarray(record.values, np.result_type(record.dtype, float)), []
+    stuck = np.zeros(measured.shape, bool)
+    for part, own in zip(record.split(measured), record.split(stuck), strict=True):
+        own |= dropouts(part)
+    if stuck.any():
+        named = _listed([f"{start} to {start + n - 1}" for start, n in zip(*runs(stuck.any(1)), strict=True)])
+        notes.append(f"dropouts left out: samples {named}")
+        warn(
+            f"The record holds one value over samples {named}, as a sensor does that sticks or drops out, so "
+            "they were left out. Replace them with NaN before a forecast, or give delays to keep them."
         )
+        measured = np.where(stuck, np.nan, measured)
+    measured, spikes = without_spikes(measured)
+    samples = np.flatnonzero(spikes.any(1)).tolist()
+    if samples:
+        named = f"sample{'s' * (len(samples) > 1)} {_listed(samples)}"
         notes.append(f"spikes left out: {named}")
         warn(f"The record has a spike at {named}, which was left out. Replace it with NaN before a forecast.")
+    if notes:
         record = record.with_values(measured.astype(record.dtype))
     scaling, values = scaled_on_host(measured, measured, record.starts, preprocess)
     padded = [np.isnan(without_padding(np.asarray(part))) for part in record.split(measured)]
@@ -85,6 +97,10 @@ def screen(record: Record, preprocess: Preprocess, longest_window: int | None = 
     return Screened(
         record, scaling, [part - means for part in record.split(values)], means, notes, longest_window
     )
+
+
+def _listed(items: list[Any]) -> str:
+    return ", ".join(map(str, items[:8])) + ", …" * (len(items) > 8)
 
 
 def search(screened: Screened) -> Findings:

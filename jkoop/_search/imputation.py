@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact, Int
+from jaxtyping import Bool, Float, Inexact
 
 from .autoregression import Autoregression, whole_windows
-from .screening import Values
+from .screening import Values, runs
 
 _MOST_ORDER = 24
 _LONGEST_GAP = 24
@@ -19,7 +19,7 @@ _LEAST_WHOLE = 0.03
 def short_gaps(values: Values) -> Bool[np.ndarray, " time"]:
     """The samples in gaps that are short and lie between measured ones."""
     missing = np.isnan(values).any(1)
-    starts, lengths = _runs(missing)
+    starts, lengths = runs(missing)
     short = (lengths <= _LONGEST_GAP) & (starts > 0) & (starts + lengths < len(values))
     missing[missing] = np.repeat(short, lengths)
     return missing
@@ -34,14 +34,16 @@ def autoregression_through_gaps(parts: list[Values], floor: Float[np.ndarray, " 
     """Its taps come from the whole windows, and its variance and cost from every measured sample."""
     present = [~np.isnan(part).any(1) for part in parts]
     bridged = [own | short_gaps(part) for own, part in zip(present, parts, strict=True)]
-    runs, count = (np.concatenate([_runs(own)[1] for own in present]), sum(map(np.sum, present)))
-    segments = sum(len(_runs(own)[1]) for own in bridged)
+    lengths = np.concatenate([runs(own)[1] for own in present])
+    count = int(lengths.sum())
+    segments = sum(len(runs(own)[1]) for own in bridged)
     most = min(_MOST_ORDER, count // segments // _SAMPLES_PER_TAP, min(map(len, parts)) // 2)
-    while most and np.maximum(runs - most, 0).sum() < max(_LEAST_WHOLE * count, _SAMPLES_PER_TAP * most / 2):
+    enough = _LEAST_WHOLE * count
+    while most and np.maximum(lengths - most, 0).sum() < max(enough, _SAMPLES_PER_TAP * most / 2):
         most -= 1
     noise = Autoregression.fit(parts, floor, most)
     order = len(noise.taps) - 1
-    if not order or segments == len(runs):
+    if not order or segments == len(lengths):
         return noise
     filled, log_determinants = zip(*(_least_innovations(part, noise.taps) for part in parts), strict=True)
     innovations = np.concatenate([noise.whiten(part) for part in filled])
@@ -65,12 +67,6 @@ def with_short_gaps_filled(parts: list[Values], rng: np.random.Generator | None 
         _least_innovations(part, process.taps, rng.choice(pool, (2, len(part))) if rng else None)[0]
         for part in parts
     ]
-
-
-def _runs(mask: Bool[np.ndarray, " time"]) -> tuple[Int[np.ndarray, " runs"], Int[np.ndarray, " runs"]]:
-    """Their starts and lengths."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return edges[::2], edges[1::2] - edges[::2]
 
 
 def _least_innovations(
