@@ -46,8 +46,8 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
     # A few samples beside a break look like a line that dies at once, or one that would swamp a forecast.
     brief = (np.abs(rates.real) > MOST_DAMPING * np.abs(rates) / 2) & (len(lines.fits) > len(parts))
     kept &= ~brief | (rates.real * length < 10)
-    trusted = clear & (lines.significance > 1.5) & ~(_wandering(lines, kept, clear, residual) | brief)
-    trusted &= ~_cancelling(lines, raw)
+    trusted = clear & (lines.significance > 1.5) & ~brief
+    trusted &= ~_wandering(lines, kept & ~brief, clear, residual) & ~_cancelling(lines, raw)
     modes += [Mode(rates[j], bool(trusted[j])) for j in np.flatnonzero(kept)]
     low, high = swept_band(max(parts, key=len)) or (0, 0)
     return [mode._replace(trusted=False) if low < mode.rate.imag < high else mode for mode in modes]
@@ -109,4 +109,4 @@ def _cancelling(lines: Lines, raw: Periodogram) -> Mask:
     inflation = np.abs(np.diagonal(fit.table.gram()) * np.diagonal(fit.inverse))
     overlapping = transient & (inflation > 10)
     many = len(np.unique(np.abs(lines.rates[overlapping].imag))) > 3
-    return transient & (many and lines.energies[overlapping].sum() > 2 * raw.power.sum())
+    return transient & (inflation > 2) & (many and lines.energies[overlapping].sum() > 2 * raw.power.sum())

@@ -46,7 +46,9 @@ def best_breaks(
         ringing = (np.abs(broken.rates.imag) > 10 / length - 5 * broken.rates.real) & (
             broken.significance > 2
         )
-        if broken.energies[ringing].sum() < 0.01 * energy or ringing.sum() > _MOST_STRUCK:
+        # A step in the level can hold nearly all of the energy, and says nothing of what rings.
+        varying = sum(np.nansum(np.abs(piece - np.nanmean(piece, 0)) ** 2) for piece in pieces)
+        if broken.energies[ringing].sum() < 0.01 * varying or ringing.sum() > _MOST_STRUCK:
             return rough
         if (gain := gain_by_breaks(unbroken, broken, candidate)) > best_gain:
             best, best_gain = Struck(broken, candidate, search), gain

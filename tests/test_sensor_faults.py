@@ -1,4 +1,4 @@
-"""With no settings, a sensor that sticks or reads zero for a while damps no mode."""
+"""With no settings, a sensor that sticks, drops out, jumps or glitches neither damps nor hides a mode."""
 
 import numpy as np
 import pytest
@@ -24,6 +24,16 @@ def test_a_dropout_is_named_and_moves_nothing(kind):
         model = jkoop.fit(y)
     assert model.rank == 5 and model.trusted.all() and miss(model.eigenvalues, paired(RATES)) < 5e-5
     assert np.asarray(model.amplitudes) == pytest.approx(np.asarray(whole.amplitudes), 0.1)
+
+
+@pytest.mark.parametrize("fault", ["jumps", "pulses"])
+def test_jumps_and_pulses_hide_nothing(fault):
+    times = K[:, None] - [310, 520, 1010]
+    shapes = 30 * (times >= 0) if fault == "jumps" else np.exp(-((times / [4, 6, 9]) ** 2))
+    rates = RATES - 0.002
+    model = jkoop.fit(tones(rates, len(K)) + shapes @ [2, -3, 1.5] + 0.005 * noise(len(K)))
+    found = np.asarray(model.eigenvalues)[np.asarray(model.trusted)]
+    assert (found != 0).sum() == 4 and miss(found, paired(rates)) < 5e-5
 
 
 @pytest.mark.parametrize(
