@@ -64,13 +64,15 @@ def test_the_spectral_density_keeps_its_peak_and_its_floor():
     assert np.asarray(jkoop.spectral_measure(y, 1.0, frequencies).density) == pytest.approx(expected, 0.25)
 
 
-@pytest.mark.parametrize("memory", [0.8, 0.8 * np.exp(0.7j)])
-def test_imputation_is_the_conditional_mean(memory):
-    y = lfilter([1], [1, -memory], noise((400, 2), complex_=np.iscomplexobj(memory)), 0)
+@pytest.mark.parametrize("memories", [[0.8, 0.8], [0.8, -0.7], [0.8 * np.exp(0.7j)]])
+def test_imputation_is_the_conditional_mean(memories):
+    white = noise((len(memories), 400), complex_=np.iscomplexobj(memories))
+    y = np.column_stack([lfilter([1], [1, -m], x) for m, x in zip(memories, white, strict=True)])
     gaps = GAPS["a fifth at random"][:400] & (K[:400] > 5) & (K[:400] < 395)
     y[gaps] = np.nan
-    process = autoregression_through_gaps([y], np.zeros(2))
-    assert process.taps == pytest.approx([-memory, 1], abs=0.06)
-    covariance = toeplitz((-process.taps[0]) ** K[:400])
-    expected = covariance[gaps][:, ~gaps] @ np.linalg.solve(covariance[~gaps][:, ~gaps], y[~gaps])
-    assert imputed(y, process)[gaps] == pytest.approx(expected, abs=1e-9)
+    process = autoregression_through_gaps([y], np.zeros(len(memories)))
+    assert -process.taps[0] == pytest.approx(list(dict.fromkeys(memories)), abs=0.07)
+    for channel, tap in enumerate(np.broadcast_to(process.taps[0], len(memories))):
+        covariance = toeplitz((-tap) ** K[:400])[:, ~gaps]
+        expected = covariance[gaps] @ np.linalg.solve(covariance[~gaps], y[~gaps, channel])
+        assert imputed(y, process)[gaps, channel] == pytest.approx(expected, abs=1e-9)

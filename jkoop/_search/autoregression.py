@@ -8,6 +8,8 @@ from jaxtyping import Bool, Float, Inexact
 
 from .screening import Values
 
+Taps = Inexact[np.ndarray, "lags filters"]
+
 _MOST_WINDOWS = 40_000
 _BLOCK_ROWS = 2000
 _LEAST_INNOVATION = 1e-12
@@ -15,8 +17,8 @@ _LEAST_INNOVATION = 1e-12
 
 
 class Autoregression(NamedTuple):
-    taps: Inexact[np.ndarray, " order"]
-    """Oldest first, and ending in 1. The channels share them."""
+    taps: Taps
+    """Oldest first, and ending in 1. One column serves all channels."""
     variances: Float[np.ndarray, " channels"]
     """Of the innovations."""
     cost: float
@@ -34,34 +36,53 @@ class Autoregression(NamedTuple):
         windows = np.concatenate([_windows(part, most + 1, len(parts)) for part in parts if len(part) > most])
         count = sum(int((~np.isnan(part)).sum()) for part in parts) / 2
         sizes = np.sqrt(np.mean(np.abs(windows) ** 2, (0, 2)) + floor)
-        rows = (windows / sizes[:, None]).reshape(-1, most + 1)
+        rows = (windows / sizes[:, None]).swapaxes(0, 1)
         # Blocks that fit the cache shrink to their triangles twice as fast as the whole does.
-        shrunk = np.vstack([_triangle(block) for block in np.array_split(rows, len(rows) // _BLOCK_ROWS + 1)])
-        ridge = math.sqrt(_LEAST_INNOVATION * len(rows)) * np.eye(most + 1)
-        # With the newest sample last and the others newest first, one QR gives every order's error.
-        triangle = _triangle(np.vstack([shrunk[:, [*range(most - 1, -1, -1), most]], ridge]))
-        errors, equations = np.cumsum(np.abs(triangle[::-1, -1]) ** 2)[::-1], len(rows) + len(ridge)
-        order = int(np.argmin(equations / 2 * np.log(errors) + np.arange(most + 1) * np.log(equations)))
-        weights = np.linalg.solve(triangle[:order, :order], triangle[:order, -1])
-        noise = Autoregression(np.append(-weights[::-1], 1), floor, 0, _LEAST_INNOVATION * sizes**2 + floor)
+        blocks = np.array_split(rows, len(windows) // _BLOCK_ROWS + 1, 1)
+        own = np.concatenate([_triangle(block) for block in blocks], 1)[..., [*range(most - 1, -1, -1), most]]
+        # The channels share one filter, unless they differ by enough to pay for one each.
+        choices = [own.reshape(1, -1, most + 1), own][: len(sizes)]
+        _, taps = min((_regression(own, len(windows) * len(sizes)) for own in choices), key=lambda x: x[0])
+        least = _LEAST_INNOVATION * sizes**2 + floor
+        noise = Autoregression(taps, floor, 0, least)
         innovations = np.concatenate([noise.whiten(part) for part in parts])
         variances = np.nanmean(np.abs(innovations) ** 2, 0) + noise.least_variances
-        cost = count * np.log(variances).mean() + order * np.log(count)
+        cost = count * np.log(variances).mean() + taps[1:].size * np.log(count)
         return noise._replace(variances=variances, cost=cost)
 
     def whiten(self, values: Values) -> Values:
         """The innovations, with NaN where too few samples come before."""
         if len(values) < len(self.taps):
             return np.full_like(values, np.nan)
-        filtered = np.stack([np.convolve(column, self.taps[::-1], "valid") for column in values.T], 1)
-        return np.pad(filtered, ((len(self.taps) - 1, 0), (0, 0)), constant_values=np.nan)
+        return np.pad(filtered(values, self.taps), ((len(self.taps) - 1, 0), (0, 0)), constant_values=np.nan)
 
     def standardised(self, values: Values) -> Values:
         """The innovations at unit variance, from the first sample that has one."""
         return self.whiten(values)[len(self.taps) - 1 :] / np.sqrt(self.variances)
 
 
-def _triangle(rows: Inexact[np.ndarray, "rows size"]) -> Inexact[np.ndarray, "fewer size"]:
+def filtered(values: Values, taps: Taps) -> Inexact[np.ndarray, "windows channels"]:
+    columns = zip(values.T, np.broadcast_to(taps.T, (values.shape[1], len(taps))), strict=True)
+    return np.stack([np.convolve(column, own[::-1], "valid") for column, own in columns], 1)
+
+
+def _regression(rows: Inexact[np.ndarray, "filters rows lags"], windows: int) -> tuple[float, Taps]:
+    """The least criterion over the orders, and its taps. The rows stand for so many windows in all.
+
+    With the newest sample last and the others newest first, one QR gives every order's error.
+    """
+    filters, _, size = rows.shape
+    ridge = math.sqrt(_LEAST_INNOVATION * windows / filters) * np.eye(size)
+    triangles = _triangle(np.concatenate([rows, np.broadcast_to(ridge, (filters, size, size))], 1))
+    errors, equations = np.cumsum(np.abs(triangles[:, ::-1, -1]) ** 2, 1)[:, ::-1], windows + size
+    penalties = filters * np.arange(size) * np.log(equations)
+    criteria = equations / 2 * np.log(filters * errors).mean(0) + penalties
+    order = int(criteria.argmin())
+    weights = np.linalg.solve(triangles[:, :order, :order], triangles[:, :order, -1:])[..., 0].T
+    return criteria[order], np.vstack([-weights[::-1], np.ones(filters)])
+
+
+def _triangle(rows: Inexact[np.ndarray, "filters rows size"]) -> Inexact[np.ndarray, "filters fewer size"]:
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from .autoregression import Autoregression, whole_windows
+from .autoregression import Autoregression, Taps, filtered, whole_windows
 from .screening import Values, runs
 
 _MOST_ORDER = 24
@@ -42,17 +42,18 @@ def autoregression_through_gaps(parts: list[Values], floor: Float[np.ndarray, " 
     while most and np.maximum(lengths - most, 0).sum() < max(enough, _SAMPLES_PER_TAP * most / 2):
         most -= 1
     noise = Autoregression.fit(parts, floor, most)
-    order = len(noise.taps) - 1
-    if not order or segments == len(lengths):
+    if len(noise.taps) == 1 or segments == len(lengths):
         return noise
+    if len(noise.taps) <= most:  # more of the shorter windows are whole
+        noise = Autoregression.fit(parts, floor, len(noise.taps) - 1)
     filled, log_determinants = zip(*(_least_innovations(part, noise.taps) for part in parts), strict=True)
     innovations = np.concatenate([noise.whiten(part) for part in filled])
     unknowns = sum(int((~np.isnan(part).any(1)).sum()) for part in filled) - count
     freedom = max((~np.isnan(innovations).any(1)).sum() - unknowns, 1)
     variances = np.nansum(np.abs(innovations) ** 2, 0) / freedom + noise.least_variances
     samples = count * len(variances)
-    cost = samples * np.log(variances).mean() + order * math.log(samples)
-    coloured = noise._replace(variances=variances, cost=cost + len(variances) * sum(log_determinants))
+    cost = samples * np.log(variances).mean() + noise.taps[1:].size * math.log(samples)
+    coloured = noise._replace(variances=variances, cost=cost + sum(log_determinants))
     return min(coloured, Autoregression.fit(parts, floor, 0), key=lambda noise: noise.cost)
 
 
@@ -71,7 +72,7 @@ def with_short_gaps_filled(parts: list[Values], rng: np.random.Generator | None 
 
 def _least_innovations(
     values: Values,
-    taps: Inexact[np.ndarray, " order"],
+    taps: Taps,
     drawn: Inexact[np.ndarray, "2 time channels"] | None = None,
 ) -> tuple[Values, float]:
     """The filling whose innovations are least, and the log-determinant of its precision matrix.
@@ -82,6 +83,11 @@ def _least_innovations(
     gaps, size = short_gaps(values), len(taps)
     if len(values) < size or not gaps.any():
         return values, 0
+    if taps.shape[1] > 1:
+        channels = [np.s_[..., j : j + 1] for j in range(taps.shape[1])]
+        rows = np.where(np.isnan(values).any(1, keepdims=True), np.nan, values)
+        each = [_least_innovations(rows[j], taps[j], None if drawn is None else drawn[j]) for j in channels]
+        return np.hstack([filled for filled, _ in each]), sum(logarithm for _, logarithm in each)
     from scipy import sparse  # slow to import
     from scipy.sparse.linalg import splu
 
@@ -92,12 +98,12 @@ def _least_innovations(
     places = (windows[used], np.nonzero(used)[0])
     precision, gradient = 1e-12 * sparse.eye_array(len(at)), 0
     for direction, own in enumerate((taps, taps[::-1].conj())):
-        effect = sparse.csc_array((np.broadcast_to(own, used.shape)[used], places), (len(whole), len(at)))
-        known = np.stack([np.convolve(column, own[::-1], "valid") for column in np.nan_to_num(filled).T], 1)
+        effect = sparse.csc_array((np.broadcast_to(own.T, used.shape)[used], places), (len(whole), len(at)))
+        known = filtered(np.nan_to_num(filled), own)
         known = known if drawn is None else known - math.sqrt(2) * drawn[direction, : len(known)]
         precision = precision + effect.conj().T @ effect / 2
         gradient = gradient + effect.conj().T @ known / 2
     factor = splu(precision.tocsc(), "NATURAL", diag_pivot_thresh=0)
     reached = used.any(1)
     filled[at] = np.where(reached[:, None], -factor.solve(gradient), np.nan)
-    return filled, float(np.log(np.abs(factor.U.diagonal()[reached])).sum())
+    return filled, values.shape[1] * float(np.log(np.abs(factor.U.diagonal()[reached])).sum())

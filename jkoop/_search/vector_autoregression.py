@@ -25,11 +25,11 @@ class VectorAutoregression(NamedTuple):
     @staticmethod
     def fit(parts: list[Values], most_rows: int = 400, penalty: float = 2) -> "VectorAutoregression":
         """By least squares. The order pays `penalty` for each coefficient: 2 is Akaike's criterion."""
-        parts = with_short_gaps_filled(parts, np.random.default_rng(0))  # the same record, the same result
-        joined = np.concatenate([np.pad(p, ((0, 1), (0, 0)), constant_values=np.nan) for p in parts])
-        present = ~np.isnan(joined).any(1)
-        directions = principal_directions(joined)
-        values, size = joined @ directions.conj().T, len(directions)
+        directions = principal_directions(measured := np.concatenate(parts))
+        rng = np.random.default_rng(0)  # the same record gives the same result
+        parts = with_short_gaps_filled([part @ directions.conj().T for part in parts], rng)
+        values = np.concatenate([np.pad(p, ((0, 1), (0, 0)), constant_values=np.nan) for p in parts])
+        present, size = ~np.isnan(values).any(1), len(directions)
         runs = np.diff(np.flatnonzero(np.append(True, ~present))) - 1
         most = int(min(most_rows // size, present.sum() // (12 * size), (runs**2).sum() // runs.sum() // 4))
         windows = np.lib.stride_tricks.sliding_window_view(values, most + 1, 0)
@@ -47,7 +47,8 @@ class VectorAutoregression(NamedTuple):
         taps = np.vstack([np.eye(size), -weights])
         # The fit takes up some of the innovations' variance.
         innovations = rows[:, : kept + size] @ taps * np.sqrt(len(rows) / max(len(rows) - kept, 1))
-        rest = (joined - values @ directions)[present]
+        measured = measured[~np.isnan(measured).any(1)]
+        rest = measured - measured @ directions.conj().T @ directions
         return VectorAutoregression(directions, taps.reshape(-1, size, size), innovations, rest)
 
     def rates(self) -> Complex[np.ndarray, " rates"]:
