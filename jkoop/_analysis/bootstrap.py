@@ -17,7 +17,8 @@ from .._estimators.refined import Refined
 from .._filters.mixed import MixedFilters
 from .._filters.sampled import SampledFilters
 from .._fit.fit import fit
-from .._fit.identify import screen, search
+from .._fit.identify import search
+from .._fit.screen import screen
 from .._hankel.blocks import chunk_samples, correlate
 from .._model.apply import checked_record, reconstruction, with_forecast_shape
 from .._model.fields import Intervals

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex
 
-from .._fit.identify import Screened, identify
+from .._fit.identify import identify
+from .._fit.screen import Screened
 from .._model.model import Model
 from .._numerics.namespace import using_numpy, xp
 from .._record.record import Record

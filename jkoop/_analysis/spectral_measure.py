@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._fit.identify import screen, search
+from .._fit.identify import search
+from .._fit.screen import screen
 from .._numerics.dispatch import concrete
 from .._numerics.threads import serial_blas
 from .._record.record import Record

@@ -44,9 +44,10 @@ from .._support.limits import require_memory, whole_number
 from .._support.status import Status, warn
 from .automatic import choose_settings, in_memory_and_concrete
 from .horizon import fit_for_horizon
-from .identify import identify, screen, search
+from .identify import identify, search
 from .inputs import fit_with_inputs
 from .masked import fit_masked
+from .screen import screen
 from .snapshots import SnapshotSpan, is_wide
 
 

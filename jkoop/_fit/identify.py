@@ -1,11 +1,11 @@
 """`fit` with no settings: a model of the modes that the search finds."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array
 
 from .._estimators.estimator import Estimator
 from .._estimators.instrumental import Instrumental
@@ -18,89 +18,20 @@ from .._model.origin import Origin
 from .._model.verdict import with_trust
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.threads import serial_blas
-from .._numerics.tolerances import EPSILON, HALF_THE_DIGITS, ROUND_OFF
-from .._record.record import Record
-from .._record.scaling import Preprocess, Scaling, scaled_on_host
+from .._numerics.tolerances import EPSILON, ROUND_OFF
+from .._record.scaling import Scaling
 from .._search.breaks import split
-from .._search.dropouts import dropouts
 from .._search.exponentials import LinearFit, Rates
 from .._search.lines import partners_of
 from .._search.merging import Mode
-from .._search.screening import Values, block_means, principal_directions, runs, without_padding
+from .._search.screening import principal_directions
 from .._search.search import Findings, find_modes
-from .._search.spikes import without_spikes
 from .._settings.gaps import filled, needs_filling
-from .._support.status import Status, warn
+from .._support.status import Status
+from .screen import Screened
+from .window import best_window
 
 SHORTEST_SEARCHED = 12
-_ORIGINS = 48
-_MOST_ROWS = 4096
-
-
-class Screened(NamedTuple):
-    """A record as the search sees it, and what was done to it."""
-
-    record: Record
-    """With its spikes replaced, and gaps for its dropouts."""
-    scaling: Scaling
-    parts: list[Values]
-    """In the units of `scaling`, less `means`, with gaps for spikes and padding."""
-    means: Inexact[np.ndarray, " channels"]
-    notes: list[str]
-    longest_window: int | None
-
-
-def screen(record: Record, preprocess: Preprocess, longest_window: int | None = None) -> Screened:
-    """`longest_window` is given for the components of a wide record, whose sizes are not units."""
-    measured, notes = np.asarray(record.values, np.result_type(record.dtype, float)), []
-    stuck = np.zeros(measured.shape, bool)
-    for part, own in zip(record.split(measured), record.split(stuck), strict=True):
-        own |= dropouts(part)
-    if stuck.any():
-        named = _listed([f"{start} to {start + n - 1}" for start, n in zip(*runs(stuck.any(1)), strict=True)])
-        notes.append(f"dropouts left out: samples {named}")
-        warn(
-            f"The record holds one value over samples {named}, as a sensor does that sticks or drops out, so "
-            "they were left out. Replace them with NaN before a forecast, or give delays to keep them."
-        )
-        measured = np.where(stuck, np.nan, measured)
-    measured, spikes = without_spikes(measured)
-    samples = np.flatnonzero(spikes.any(1)).tolist()
-    if samples:
-        named = f"sample{'s' * (len(samples) > 1)} {_listed(samples)}"
-        notes.append(f"spikes left out: {named}")
-        warn(f"The record has a spike at {named}, which was left out. Replace it with NaN before a forecast.")
-    if notes:
-        record = record.with_values(measured.astype(record.dtype))
-    scaling, values = scaled_on_host(measured, measured, record.starts, preprocess)
-    padded = [np.isnan(without_padding(np.asarray(part))) for part in record.split(measured)]
-    for part, padding in zip(record.split(values), padded, strict=True):
-        part[padding] = np.nan
-    count = (
-        sum(int(padding.all(1).sum()) for padding in padded)
-        - int(np.isnan(measured).all(1).sum())
-        + len(padded)
-        - 1
-    )
-    if count:
-        notes.append(f"{count} constant samples at the ends left out as padding")
-    values[samples] = np.nan
-    means = np.nanmean(values, 0)
-    spread = np.nanstd(values - means, 0)
-    varying = spread > ROUND_OFF(record) * np.abs(means)
-    if not longest_window and 1 < varying.sum() <= 32 and spread[varying].max() > 5 * spread[varying].min():
-        gain = np.where(varying, spread, np.maximum(np.abs(means), spread.max()))
-        choice = dataclasses.replace(preprocess, scale=True)
-        scaling = dataclasses.replace(scaling, gain=scaling.gain * gain, choice=choice)
-        values, means = values / gain, means / gain
-        notes.append("channels scaled to equal spread, because their sizes differ")
-    return Screened(
-        record, scaling, [part - means for part in record.split(values)], means, notes, longest_window
-    )
-
-
-def _listed(items: list[Any]) -> str:
-    return ", ".join(map(str, items[:8])) + ", …" * (len(items) > 8)
 
 
 def search(screened: Screened) -> Findings:
@@ -133,7 +64,7 @@ def _with_best_trend(screened: Screened, findings: Findings) -> Findings:
 
     def error(option: tuple[list[Mode], float]) -> float:
         rates, shapes, _ = _shapes(screened, findings._replace(modes=option[0]), real)
-        return _window(screened, rates, shapes, findings.decimation, real)[1] + option[1]
+        return best_window(screened, rates, shapes, findings.decimation, real)[1] + option[1]
 
     return findings._replace(modes=min(options, key=error)[0])
 
@@ -143,7 +74,7 @@ def identify(screened: Screened, findings: Findings, dt: Any, origin: Origin, de
     driven = any(mode.driven and mode.trusted for mode in modes)
     with using_numpy(), serial_blas():
         rates, shapes, trusted = _shapes(screened, findings, origin.real)
-        delays = delays or _window(screened, rates, shapes, findings.decimation, origin.real)[0]
+        delays = delays or best_window(screened, rates, shapes, findings.decimation, origin.real)[0]
     was_filled = bool(needs_filling(record, delays, len(rates)))
     record = filled(record, delays, len(rates)) if was_filled else record
     partners = partners_of(rates, origin.real)
@@ -224,46 +155,6 @@ def _shapes(screened: Screened, findings: Findings, real: bool) -> tuple[Rates, 
     slow = (np.abs(rates[1:]) * len(residual) < 3).any()
     kept[0] = slow or (np.abs(shapes[0]) > 5 * scatter).any() or len(rates) == 1
     return rates[kept], shapes[kept], trusted[kept]
-
-
-def _window(
-    screened: Screened, rates: Rates, shapes: np.ndarray, decimation: int, real: bool
-) -> tuple[int, float]:
-    """The window from which these modes forecast the record best, and its mean log error over the leads."""
-    values = block_means(max(screened.parts, key=len) + screened.means, decimation)
-    present = np.flatnonzero(~np.isnan(values).any(1))
-    values = values[present[0] : present[-1] + 1]
-    directions = np.linalg.svd(
-        np.vstack([shapes, shapes.conj()]).real + np.vstack([shapes, shapes.conj()]).imag if real else shapes,
-        False,
-    )[2]
-    values, shapes = values @ directions.conj().T, shapes @ directions.conj().T
-    longest = max(2, min(len(values) * 2 // 5, max(_MOST_ROWS // values.shape[1], 32)))
-    longest = max(2, min(longest, (screened.longest_window or longest * decimation) // decimation))
-    leads = np.unique(np.geomspace(1, max(len(values) // 12, 1), 8).astype(int))
-    ends = np.unique(np.linspace(longest, len(values) - leads[-1], _ORIGINS).astype(int))
-    rates, shapes = (
-        rates * decimation,
-        shapes / np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-300),
-    )
-    filled = np.stack(
-        [np.interp(np.arange(len(values)), at := np.flatnonzero(~np.isnan(c)), c[at]) for c in values.T], 1
-    )
-
-    def error(delays: int) -> float:
-        times = np.append(np.arange(delays), delays - 1 + leads)[:, None, None]
-        waves = shapes.T * np.exp(rates * times - np.maximum(rates.real, 0) * delays)
-        windows = filled[ends[:, None] - delays + np.arange(delays)].reshape(len(ends), -1)
-        weights, _, rank, _ = np.linalg.lstsq(waves[:delays].reshape(-1, len(rates)), windows.T, rcond=1e-7)
-        misses = (waves[delays:] @ weights).transpose(2, 0, 1) - filled[ends[:, None] - 1 + leads]
-        floor = HALF_THE_DIGITS(screened.record) * np.std(filled)
-        return np.log((np.abs(misses) ** 2).mean((0, 2)) + floor**2).mean() + 100 * (len(rates) - rank)
-
-    shortest = min(longest, max(2, -(-len(rates) // values.shape[1]) + 1))
-    windows = np.unique(np.geomspace(shortest, longest, 10).round().astype(int))
-    errors = np.array([error(delays) for delays in windows])
-    # Of near equals the longest, which keeps the modes furthest apart.
-    return int(windows[errors <= errors.min() + 0.01][-1]) * decimation, errors.min()
 
 
 def _reasons(findings: Findings, rank: int, delays: int) -> list[str]:

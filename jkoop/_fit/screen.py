@@ -1,0 +1,82 @@
+"""A record made ready for the search: what is left out, and in what units the rest is."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Inexact
+
+from .._numerics.tolerances import ROUND_OFF
+from .._record.record import Record
+from .._record.scaling import Preprocess, Scaling, scaled_on_host
+from .._search.dropouts import dropouts
+from .._search.screening import Values, runs, without_padding
+from .._search.spikes import without_spikes
+from .._support.status import warn
+
+
+class Screened(NamedTuple):
+    """A record as the search sees it, and what was done to it."""
+
+    record: Record
+    """With its spikes replaced, and gaps for its dropouts."""
+    scaling: Scaling
+    parts: list[Values]
+    """In the units of `scaling`, less `means`, with gaps for spikes and padding."""
+    means: Inexact[np.ndarray, " channels"]
+    notes: list[str]
+    longest_window: int | None
+
+
+def screen(record: Record, preprocess: Preprocess, longest_window: int | None = None) -> Screened:
+    """`longest_window` is given for the components of a wide record, whose sizes are not units."""
+    measured, notes = np.asarray(record.values, np.result_type(record.dtype, float)), []
+    stuck = np.zeros(measured.shape, bool)
+    for start, part in zip(record.starts, record.split(measured), strict=True):
+        stuck[start : start + len(part)] = dropouts(np.asarray(part))
+    if stuck.any():
+        spans = zip(*runs(stuck.sum(1) > 0), strict=True)
+        named = _listed([f"{start} to {start + length - 1}" for start, length in spans])
+        notes.append(f"dropouts left out: samples {named}")
+        warn(
+            f"The record holds one value over samples {named}, as a sensor does that sticks or drops out, so "
+            "they were left out. Replace them with NaN before a forecast, or give delays to keep them."
+        )
+        measured = np.where(stuck, np.nan, measured)
+    measured, spikes = without_spikes(measured)
+    samples = np.flatnonzero(spikes.any(1)).tolist()
+    if samples:
+        named = f"sample{'s' * (len(samples) > 1)} {_listed(samples)}"
+        notes.append(f"spikes left out: {named}")
+        warn(f"The record has a spike at {named}, which was left out. Replace it with NaN before a forecast.")
+    if notes:
+        record = record.with_values(measured.astype(record.dtype))
+    scaling, values = scaled_on_host(measured, measured, record.starts, preprocess)
+    padded = [np.isnan(without_padding(np.asarray(part))) for part in record.split(measured)]
+    for part, padding in zip(record.split(values), padded, strict=True):
+        part[padding] = np.nan
+    count = (
+        sum(int(padding.all(1).sum()) for padding in padded)
+        - int(np.isnan(measured).all(1).sum())
+        + len(padded)
+        - 1
+    )
+    if count:
+        notes.append(f"{count} constant samples at the ends left out as padding")
+    values[samples] = np.nan
+    means = np.nanmean(values, 0)
+    spread = np.nanstd(values - means, 0)
+    varying = spread > ROUND_OFF(record) * np.abs(means)
+    if not longest_window and 1 < varying.sum() <= 32 and spread[varying].max() > 5 * spread[varying].min():
+        gain = np.where(varying, spread, np.maximum(np.abs(means), spread.max()))
+        choice = dataclasses.replace(preprocess, scale=True)
+        scaling = dataclasses.replace(scaling, gain=scaling.gain * gain, choice=choice)
+        values, means = values / gain, means / gain
+        notes.append("channels scaled to equal spread, because their sizes differ")
+    return Screened(
+        record, scaling, [part - means for part in record.split(values)], means, notes, longest_window
+    )
+
+
+def _listed(items: list[Any]) -> str:
+    return ", ".join(map(str, items[:8])) + ", …" * (len(items) > 8)
