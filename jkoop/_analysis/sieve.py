@@ -9,12 +9,12 @@ from jaxtyping import Complex
 from .._fit.identify import identify
 from .._fit.screen import Screened
 from .._model.model import Model
-from .._numerics.namespace import using_numpy, xp
+from .._numerics.namespace import using_numpy
 from .._record.record import Record
-from .._search.breaks import bounds_between
+from .._search.breaks import spans
 from .._search.exponentials import LinearFit, Rates, optimise, weighted
 from .._search.imputation import with_short_gaps_filled
-from .._search.lines import partners_of, with_conjugates
+from .._search.lines import partners_of
 from .._search.noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise, whitened
 from .._search.periodogram import Periodogram
 from .._search.screening import Values, block_means, principal_directions
@@ -38,14 +38,8 @@ class Sieve:
     def __init__(self, screened: Screened, findings: Findings) -> None:
         self.screened, self.findings, self.real = screened, findings, screened.record.dtype.kind != "c"
         self.driven = [mode for mode in findings.modes if mode.driven]
-        lines = np.array([0, *(mode.rate for mode in findings.modes if not mode.driven)], complex)
-        self.lines = with_conjugates(lines, self.real)
-        self.spans = [
-            (index, first + int(np.isnan(part[first:last]).any(1).argmin()), last)
-            for index, part in enumerate(screened.parts)
-            for first, last in (bounds_between(len(part), findings.breaks) or [(0, len(part))])
-            if (~np.isnan(part[first:last]).any(1)).sum() > 3
-        ]
+        self.lines = findings.lines(self.real)
+        self.spans = spans(screened.parts, findings.breaks)
         self.directions = principal_directions(np.concatenate(screened.parts)).conj().T
         pieces, even = self.pieces(screened.parts), NoiseLevel([None] * len(self.spans))
         floor = np.full(self.directions.shape[1], 1e-24)
@@ -55,7 +49,7 @@ class Sieve:
         self.noise = VectorAutoregression.fit([fit.weighted_residual for fit in self.fits])
 
     def pieces(self, parts: list[Values]) -> list[Values]:
-        return [parts[index][first:last] for index, first, last in self.spans]
+        return [parts[index][samples] for index, samples in self.spans]
 
     def draw(self, rng: np.random.Generator, steps: int) -> tuple[list[Values], Values]:
         """A record with the same gaps, and the `steps` samples after it."""
@@ -68,11 +62,6 @@ class Sieve:
         times = len(piece) + np.arange(steps)[:, None]
         future = np.exp(self.lines * times - np.maximum(self.lines.real, 0) * len(piece)) @ fit.amplitudes
         return parts, (future.real if self.real else future) + noise[len(piece) :]
-
-    def in_data_units(self, values: Values, first: int = 0) -> Values:
-        with using_numpy():
-            data = self.screened.scaling.undo(values + self.screened.means, first + xp.arange(len(values)))
-        return np.asarray(data, self.screened.record.dtype)
 
     def line_rates(self, parts: list[Values]) -> Rates:
         """The lines fitted again as the search fitted them."""
@@ -144,7 +133,7 @@ def sieve_draws(
     rates, misses = [], []
     for _ in range(draws):
         parts, future = sieve.draw(rng, steps)
-        data, lines, poles = [sieve.in_data_units(part) for part in parts], sieve.lines, driven
+        data, lines, poles = [sieve.screened.in_data_units(part) for part in parts], sieve.lines, driven
         if by_search.any():
             lines, poles = sieve.line_rates(parts) if searched else lines, sieve.driven_rates(parts)
         found = np.concatenate([lines, poles, poles.conj()])[match]
@@ -156,7 +145,7 @@ def sieve_draws(
             other = _rebuilt(model, sieve, parts, data, lines)
         rates.append(found)
         if steps:
-            misses.append(other.forecast(data[0], steps) - sieve.in_data_units(future, len(data[0])))
+            misses.append(other.forecast(data[0], steps) - sieve.screened.in_data_units(future, len(data[0])))
     found = np.array(rates)
     centres = np.nanmedian(found.real, 0) + 1j * np.nanmedian(found.imag, 0)
     centres = np.where(is_line, truths[match], centres)

@@ -20,7 +20,7 @@ from .._numerics.namespace import using_numpy, xp
 from .._numerics.threads import serial_blas
 from .._numerics.tolerances import EPSILON, ROUND_OFF
 from .._record.scaling import Scaling
-from .._search.breaks import split
+from .._search.breaks import spans
 from .._search.exponentials import LinearFit, Rates
 from .._search.lines import partners_of
 from .._search.merging import Mode
@@ -127,9 +127,8 @@ def _shapes(screened: Screened, findings: Findings, real: bool) -> tuple[Rates, 
         modes += [mode, *twin]
     rates, trusted = np.array([mode.rate for mode in modes]), np.array([mode.trusted for mode in modes])
     driven = np.array([mode.driven for mode in modes])
-    parts = split(screened.parts[0], findings.breaks) if findings.breaks else screened.parts
-    parts = [part for part in parts if (~np.isnan(part).any(1)).sum() > 3]
-    fits = [LinearFit.of(part[np.isnan(part).any(1).argmin() :], rates[~driven]) for part in parts]
+    parts = [screened.parts[index][samples] for index, samples in spans(screened.parts, findings.breaks)]
+    fits = [LinearFit.of(part, rates[~driven]) for part in parts]
     shapes = np.ones((len(rates), len(screened.means)), complex)
     amplitudes = np.stack([fit.amplitudes for fit in fits])
     amplitudes[:, 0] = np.average(amplitudes[:, 0], 0, [len(part) for part in parts]) + screened.means

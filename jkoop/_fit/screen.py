@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
+from .._numerics.namespace import using_numpy, xp
 from .._numerics.tolerances import ROUND_OFF
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaling, scaled_on_host
@@ -26,6 +27,11 @@ class Screened(NamedTuple):
     means: Inexact[np.ndarray, " channels"]
     notes: list[str]
     longest_window: int | None
+
+    def in_data_units(self, values: Values, first: int = 0) -> Values:
+        with using_numpy():
+            data = self.scaling.undo(values + self.means, first + xp.arange(len(values)))
+        return np.asarray(data, self.record.dtype)
 
 
 def screen(record: Record, preprocess: Preprocess, longest_window: int | None = None) -> Screened:

@@ -99,3 +99,13 @@ def bounds_between(length: int, breaks: list[Break]) -> list[tuple[int, int]]:
 
 def split(values: Values, breaks: list[Break]) -> list[Values]:
     return [values[first:last] for first, last in bounds_between(len(values), breaks)]
+
+
+def spans(parts: list[Values], breaks: list[Break]) -> list[tuple[int, slice]]:
+    """Each stretch with its own amplitudes: its trajectory, and its samples from the first measured one."""
+    return [
+        (index, slice(first + int(missing.argmin()), last))
+        for index, part in enumerate(parts)
+        for first, last in (bounds_between(len(part), breaks) or [(0, len(part))])
+        if (~(missing := np.isnan(part[first:last]).any(1))).sum() > 3
+    ]

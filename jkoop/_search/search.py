@@ -38,6 +38,11 @@ class Findings(NamedTuple):
     uneven: bool = False
     """Whether that noise changes its level."""
 
+    def lines(self, real: bool) -> Rates:
+        """The constant and the modes that nothing drives, with their conjugates on real data."""
+        rates = [mode.rate for mode in self.modes if not mode.driven]
+        return with_conjugates(np.array([0, *rates], complex), real)
+
 
 def find_modes(parts: list[Values], precision: float) -> Findings:
     """`parts` are trajectories of unit size and no offset, whose samples are known to that `precision`."""
