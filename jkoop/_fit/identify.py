@@ -22,11 +22,12 @@ from .._numerics.tolerances import EPSILON, ROUND_OFF
 from .._record.scaling import Scaling
 from .._search.breaks import spans
 from .._search.exponentials import LinearFit, Rates
+from .._search.imputation import with_short_gaps_filled
 from .._search.lines import partners_of
 from .._search.merging import Mode
-from .._search.screening import principal_directions
+from .._search.screening import Values, principal_directions
 from .._search.search import Findings, find_modes
-from .._settings.gaps import filled, needs_filling
+from .._settings.gaps import fillable, interpolated, needs_filling
 from .._support.status import Status
 from .screen import Screened
 from .window import best_window
@@ -62,9 +63,11 @@ def _with_best_trend(screened: Screened, findings: Findings) -> Findings:
     ]
     options += [(findings.modes, 0.5)] * (len(others) < len(findings.modes))
 
+    whole = _completed(screened, findings, real)
+
     def error(option: tuple[list[Mode], float]) -> float:
         rates, shapes, _ = _shapes(screened, findings._replace(modes=option[0]), real)
-        return best_window(screened, rates, shapes, findings.decimation, real)[1] + option[1]
+        return best_window(screened, whole, rates, shapes, findings.decimation, real)[1] + option[1]
 
     return findings._replace(modes=min(options, key=error)[0])
 
@@ -74,9 +77,14 @@ def identify(screened: Screened, findings: Findings, dt: Any, origin: Origin, de
     driven = any(mode.driven and mode.trusted for mode in modes)
     with using_numpy(), serial_blas():
         rates, shapes, trusted = _shapes(screened, findings, origin.real)
-        delays = delays or best_window(screened, rates, shapes, findings.decimation, origin.real)[0]
+        whole = _completed(screened, findings, origin.real)
+        delays = delays or best_window(screened, whole, rates, shapes, findings.decimation, origin.real)[0]
     was_filled = bool(needs_filling(record, delays, len(rates)))
-    record = filled(record, delays, len(rates)) if was_filled else record
+    if was_filled:
+        guess = np.array(record.values)
+        for start, part in zip(record.starts, whole, strict=True):
+            guess[start : start + len(part)] = screened.in_data_units(part)
+        record = record.with_values(np.where(fillable(record, delays), guess, record.values))
     partners = partners_of(rates, origin.real)
     leaders = np.minimum(partners, np.arange(len(rates)))
 
@@ -117,6 +125,19 @@ def _model(
     problem = problem.with_scaling(scaling)
     model = model_of_modes(problem, *modes, dt, status, rule, origin, largest_first=True)
     return with_trust(model, rates, trusted, every)
+
+
+def _completed(screened: Screened, findings: Findings, real: bool) -> list[Values]:
+    """Each trajectory with its lines in every gap, plus the noise that is expected in the short ones."""
+    if not any(np.isnan(part).any() for part in screened.parts):
+        return screened.parts
+    parts = [part.copy() for part in screened.parts]
+    for index, samples in spans(parts, findings.breaks):
+        piece = parts[index][samples]
+        fit = LinearFit.of(piece, findings.lines(real))
+        noise = np.nan_to_num(with_short_gaps_filled([fit.residual])[0])
+        np.copyto(piece, fit.table.combine(fit.amplitudes, real) + noise, where=np.isnan(piece))
+    return [interpolated(part) for part in parts]  # what lies within a break
 
 
 def _shapes(screened: Screened, findings: Findings, real: bool) -> tuple[Rates, np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Inexact
 
 from .._bases.hankel_svd import HankelSVD
 from .._estimators.regression import Regression
@@ -38,12 +38,25 @@ def _bridged(record: Record, delays: int) -> list[tuple[int, int]]:
     return [(start, end) for start, end in bounds if end - start > delays]
 
 
+def fillable(record: Record, delays: int) -> Bool[np.ndarray, "time channels"]:
+    """The missing values that `filled` would fill."""
+    inside = np.zeros((len(record.values), 1), bool)
+    for start, end in _bridged(record, delays):
+        inside[start:end] = True
+    return np.asarray(inside & np.isnan(record.values))
+
+
+def windows_once_filled(record: Record, delays: int) -> int:
+    """Those that have a next sample."""
+    return sum(end - start - delays for start, end in _bridged(record, delays))
+
+
 def needs_filling(record: Record, delays: int, rank: int) -> bool:
     """Whether scattered gaps spoil most windows, or leave too few for the rank."""
     if record.runs is None or record.on_disk:
         return False
     whole = record.whole_windows(delays + 1)
-    possible = sum(end - start - delays for start, end in _bridged(record, delays))
+    possible = windows_once_filled(record, delays)
     return possible > whole and (whole < possible / 4 or whole < 4 * rank)
 
 
@@ -60,6 +73,15 @@ def filled_if_needed(record: Record, delays: int, rank: int | None) -> tuple[Rec
     return result, True
 
 
+def interpolated(values: Inexact[np.ndarray, "time channels"]) -> Inexact[np.ndarray, "time channels"]:
+    """With straight lines across its gaps."""
+    values, holes, index = values.copy(), np.isnan(values), np.arange(len(values))
+    for channel in np.flatnonzero(holes.any(0) & ~holes.all(0)):
+        present = ~holes[:, channel]
+        values[:, channel] = np.interp(index, index[present], values[present, channel])
+    return values
+
+
 def filled(record: Record, delays: int, rank: int | None) -> Record:
     """Alternate between fitting the filled record and refilling it from the fit's reconstruction."""
     if isinstance(record.values, jax.core.Tracer):
@@ -69,10 +91,7 @@ def filled(record: Record, delays: int, rank: int | None) -> Record:
     values = np.array(record.values)
     missing = np.isnan(values)
     for start, end in _bridged(record, delays):
-        segment, holes, index = values[start:end], missing[start:end], np.arange(end - start)
-        for channel in np.flatnonzero(holes.any(0)):
-            present = ~holes[:, channel]
-            segment[:, channel] = np.interp(index, index[present], segment[present, channel])
+        values[start:end] = interpolated(values[start:end])
     unknown = missing & ~np.isnan(values)
     if not unknown.any():
         return record
