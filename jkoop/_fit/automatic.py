@@ -9,6 +9,7 @@ from .._estimators.estimator import Estimator
 from .._numerics.dispatch import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
+from .._settings.gaps import windows_once_filled
 from .._settings.rank import RankRule
 from .._sweep.sweep import sweep
 
@@ -21,8 +22,12 @@ def default_grid(record: Record, least_rank: int = 1, coarse: bool = False) -> t
     """Windows in equal ratios, up to a fifth of the record, and ranks that such windows can hold."""
     rows, count = (_MOST_ROWS // 4, 5) if coarse else (_MOST_ROWS, 8)
     longest = min(record.length // 5, max(record.lengths) // 2, max(rows // record.channels, 40))
+    if coarse and record.runs is not None:  # filling gaps is slow, and of little use with nothing steady
+        longest = min(longest, int(record.runs[:, 1].max()) // 2)
     shortest = max(2, min(longest, max(longest // 50, 4, -(-2 * least_rank // record.channels))))
     delays = sorted({int(count) for count in np.geomspace(shortest, max(longest, shortest), count).round()})
+    if record.runs is not None:
+        delays = [count for count in delays if windows_once_filled(record, count)] or delays[:1]
     highest = max(1, min(delays[-1] * record.channels, record.length // 4))
     return delays, [rank for rank in _RANKS if rank <= (min(highest, 17) if coarse else highest)]
 
