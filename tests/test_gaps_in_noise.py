@@ -76,3 +76,20 @@ def test_imputation_is_the_conditional_mean(memories):
         covariance = toeplitz((-tap) ** K[:400])[:, ~gaps]
         expected = covariance[gaps] @ np.linalg.solve(covariance[~gaps], y[~gaps, channel])
         assert imputed(y, process)[gaps, channel] == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("period, measured", [(1000, 300), (100, 30), (48, 36)])
+def test_a_logger_that_is_often_off_gives_amplitudes_and_a_forecast(period, measured):
+    waves = np.cos(0.3 * K) + 0.5 * np.cos(0.71 * K)
+    end = 2000 // period * period + measured
+    y = np.where(K % period < measured, waves + 0.1 * noise(len(K)), np.nan)[:end]
+    model = jkoop.fit(y)
+    assert np.asarray(model.amplitudes) == pytest.approx([0.5, 0.5, 0.25, 0.25], 0.05)
+    assert np.asarray(model.forecast(y, 20)) == pytest.approx(waves[end : end + 20], abs=0.1)
+
+
+@pytest.mark.parametrize("settings", [{}, {"rank": 2}])
+@pytest.mark.filterwarnings("ignore::jkoop.JkoopWarning")
+def test_the_chosen_window_fits_between_long_gaps(settings):
+    y = np.where(K % 60 < 14, lfilter([1], [1, -0.9], noise(len(K))), np.nan)[:900]
+    assert np.isfinite(jkoop.fit(y, **settings).eigenvalues).all()

@@ -67,7 +67,7 @@ class Sieve:
         """The lines fitted again as the search fitted them."""
         pieces = zip(self.pieces(parts), self.searched, strict=True)
         white = [whitened(piece @ self.directions, fit, self.whitener) for piece, fit in pieces]
-        weights = self.level.after(len(self.whitener.taps) - 1)
+        weights = self.level.after(self.whitener.order)
         return optimise(white, self.lines, partners_of(self.lines, self.real), 8, weights)[0]
 
     def driven_rates(self, parts: list[Values]) -> Rates:

@@ -50,15 +50,19 @@ class Autoregression(NamedTuple):
         cost = count * np.log(variances).mean() + taps[1:].size * np.log(count)
         return noise._replace(variances=variances, cost=cost)
 
+    @property
+    def order(self) -> int:
+        return len(self.taps) - 1
+
     def whiten(self, values: Values) -> Values:
         """The innovations, with NaN where too few samples come before."""
         if len(values) < len(self.taps):
             return np.full_like(values, np.nan)
-        return np.pad(filtered(values, self.taps), ((len(self.taps) - 1, 0), (0, 0)), constant_values=np.nan)
+        return np.pad(filtered(values, self.taps), ((self.order, 0), (0, 0)), constant_values=np.nan)
 
     def standardised(self, values: Values) -> Values:
         """The innovations at unit variance, from the first sample that has one."""
-        return self.whiten(values)[len(self.taps) - 1 :] / np.sqrt(self.variances)
+        return self.whiten(values)[self.order :] / np.sqrt(self.variances)
 
 
 def filtered(values: Values, taps: Taps) -> Inexact[np.ndarray, "windows channels"]:

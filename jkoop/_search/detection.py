@@ -5,8 +5,11 @@ import math
 import numpy as np
 
 from .._hankel.blocks import fast_length
-from .exponentials import Rates, Weights, weighted
+from .exponentials import Exponentials, Rates, Weights, bounded, weighted
 from .screening import Values
+
+_ALIASING = 0.2
+"""The overlap of two lines from which the weaker may be a copy of the stronger."""
 
 
 def detection_threshold(length: int, amplitudes: int) -> float:
@@ -42,3 +45,20 @@ def peaks(parts: list[Values], weights: list[Weights] | None = None) -> Rates:
         ):
             kept.append((height, rate))
     return np.array([rate for _, rate in kept], complex)
+
+
+def without_aliases(rates: Rates, parts: list[Values]) -> Rates:
+    """Regular gaps copy a line to other frequencies, and enough of those copies can stand in for it."""
+    if not len(rates) or np.mean(np.concatenate([np.isnan(part).any(1) for part in parts])) < _ALIASING / 2:
+        return rates
+    length = max(map(len, parts))
+    tables = [Exponentials(part, bounded(rates, length)) for part in parts]
+    gram = sum(table.gram() for table in tables)
+    sizes = np.sqrt(np.diagonal(gram).real) + 1e-100
+    products = np.hstack([table.project(part) for table, part in zip(tables, parts, strict=True)])
+    heights, widths = np.linalg.norm(products, axis=1) / sizes, np.abs(rates.real) + 1 / length
+    # Lines so far apart would not overlap in a whole record.
+    turns = np.exp(1j * rates.imag)
+    apart = np.abs(turns[:, None] - turns) > 10 * (widths[:, None] + widths)
+    copies = apart & (np.abs(gram) > _ALIASING * np.outer(sizes, sizes)) & (heights > heights[:, None])
+    return rates[~copies.any(1)]

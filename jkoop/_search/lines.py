@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .autoregression import Autoregression
-from .detection import detection_threshold, peaks
+from .detection import detection_threshold, peaks, without_aliases
 from .exponentials import Exponentials, LinearFit, Rates, Weights, bounded, optimise
 from .imputation import imputed
 from .noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise, whitened
@@ -54,12 +54,12 @@ class Lines(NamedTuple):
 
     @property
     def coloured(self) -> bool:
-        return len(self.noise.taps) > 1
+        return self.noise.order > 0
 
     @property
     def whitened_weights(self) -> list[Weights]:
         """Those of the samples that the noise's filter leaves."""
-        return self.level.after(len(self.noise.taps) - 1)
+        return self.level.after(self.noise.order)
 
     @property
     def samples(self) -> int:
@@ -95,7 +95,10 @@ class LineSearch:
         self.even = NoiseLevel([None] * len(parts))
         most = max(1, sum(part.size for part in parts) // 3) | 1
         self.seeds = self.steady.joined(_CONSTANT, self.steady.joined(_CONSTANT, seeds)[1:most])
-        self.first = self.steady.improved(self.steady.fitted(self.seeds, self.even))
+        fewer = self.steady.joined(_CONSTANT, without_aliases(self.seeds[1:], parts))
+        starts = [self.seeds, fewer] if len(fewer) < len(self.seeds) else [self.seeds]
+        found = (self.steady.improved(self.steady.fitted(rates, self.even)) for rates in starts)
+        self.first = min(found, key=lambda lines: lines.cost)
 
     def in_steady_noise(self) -> Lines:
         return self.steady.completed(self.first, self.steady.fitted(_CONSTANT, self.even))

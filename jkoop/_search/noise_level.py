@@ -78,7 +78,7 @@ def fit_in_noise(
 
 def whitened(values: Values, fit: LinearFit, noise: Autoregression) -> Values:
     """At unit variance. In short gaps it takes the lines of `fit`, and the noise that is expected there."""
-    if len(noise.taps) == 1 or not short_gaps(values).any():
+    if not noise.order or not short_gaps(values).any():
         return noise.standardised(values)
     lines = fit.table.combine(fit.amplitudes, not np.iscomplexobj(values))
     white = noise.standardised(lines + imputed(values - lines, noise))

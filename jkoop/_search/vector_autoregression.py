@@ -26,8 +26,7 @@ class VectorAutoregression(NamedTuple):
     def fit(parts: list[Values], most_rows: int = 400, penalty: float = 2) -> "VectorAutoregression":
         """By least squares. The order pays `penalty` for each coefficient: 2 is Akaike's criterion."""
         directions = principal_directions(measured := np.concatenate(parts))
-        rng = np.random.default_rng(0)  # the same record gives the same result
-        parts = with_short_gaps_filled([part @ directions.conj().T for part in parts], rng)
+        parts = with_short_gaps_filled([part @ directions.conj().T for part in parts], keep_power=True)
         values = np.concatenate([np.pad(p, ((0, 1), (0, 0)), constant_values=np.nan) for p in parts])
         present, size = ~np.isnan(values).any(1), len(directions)
         runs = np.diff(np.flatnonzero(np.append(True, ~present))) - 1
