@@ -350,6 +350,16 @@ def test_bootstrap_warns_of_unresolved_modes():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_bootstrap_and_refine_accept_the_short_trajectories_that_fit_does():
+    y = [np.cos(0.3 * np.arange(n) + n) + 0.1 * noise(n, seed=n) for n in (400, 12, 300, 3)]
+    model, error = jkoop.fit(y), 0.1 * np.sqrt(24 / (400**3 + 300**3))  # the Cramér–Rao bound
+    assert model.delays > 12 and miss(jkoop.refine(model, y).eigenvalues, [0.3j]) < 4 * error
+    for block in (None, 5):
+        low, high = jkoop.bootstrap(model, y, draws=99, block=block).intervals.growth_rates[0]
+        assert high - low == pytest.approx(2 * 1.645 * error, 0.4)
+
+
 def test_bootstrap_keeps_a_borrowed_basis():
     """Borrowed filters keep their own eigenvalues, so noise cannot move them, as it would a fresh SVD's."""
     basis, y = jkoop.fit(tones([0.5j], 400), delays=30, rank=2).basis, tones([0.5j], 400) + 0.3 * noise(400)

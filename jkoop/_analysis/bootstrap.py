@@ -78,7 +78,7 @@ def bootstrap(
         print(model.intervals.frequencies)
         ```
     """
-    record = checked_record(model, y)
+    record = checked_record(model, y, any_length=True)
     draws, steps = whole_number(draws, "draws", least=2), whole_number(steps, "steps", least=0)
     if not 0 < level < 1:
         raise ValueError(f"level is a probability such as 0.9, not {level}.")
@@ -116,7 +116,7 @@ def bootstrap(
         "Ask for fewer draws or steps.",
     )
     batch = -(-(draws + 1) // -(-(draws + 1) // int(np.clip(5e8 // each, 1, 50))))
-    parts = record.in_memory()
+    parts = record.in_memory(shortest=model.delays)
     intervals = _block_intervals(model, parts, key, draws, batch, level, steps, block, chunk_samples())
     return _with_intervals(model, intervals, record)
 

@@ -49,14 +49,14 @@ def refine(model: Model, y: RecordLike, *, max_steps: int = 100) -> Model:
         ```
     """
     require_modes(model)
-    record = checked_record(model, y)
+    record = checked_record(model, y, any_length=True)
     size = 6 * record.length * model.rank * (model.rank + model.channels) * record.dtype.itemsize
     require_memory(
         size,
         f"Refining rank {model.rank} on {record.length:,} samples",
         "Use part of the record, or fewer modes.",
     )
-    parts = record.in_memory()
+    parts = record.in_memory(shortest=model.delays)
     rates, shapes, converged = _optimise(model, parts, max_steps)
     if concrete(converged) is not None and not converged:
         warn(

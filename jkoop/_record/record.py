@@ -98,9 +98,10 @@ class Record:
             values[start : start + length] for start, length in zip(self.starts, self.lengths, strict=True)
         ]
 
-    def in_memory(self) -> list[Values]:
-        """Each trajectory's values as a plain array, for work that cannot go piece by piece."""
-        return self.split(np.asarray(self.values) if self.on_disk else self.values)
+    def in_memory(self, shortest: int = 0) -> list[Values]:
+        """The trajectories of at least that length as plain arrays, for work that cannot go in pieces."""
+        parts = self.split(np.asarray(self.values) if self.on_disk else self.values)
+        return [part for part in parts if len(part) >= shortest]
 
     def collect(self, results: list[Any]) -> Any:
         return results if self.several else results[0]
