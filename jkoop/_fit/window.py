@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._numerics.tolerances import HALF_THE_DIGITS
+from .._numerics.tolerances import ABOVE_ROUND_OFF, HALF_THE_DIGITS
 from .._record.record import Record
 from .._search.exponentials import Rates
 from .._search.screening import Values, block_means
@@ -42,11 +42,13 @@ def best_window(
     targets = ends[:, None] - 1 + leads
     scored = measured[targets] | ~measured[targets].any(0)
 
+    least = max(1e-7, 10 * ABOVE_ROUND_OFF(screened.record))  # the model drops modes that are more alike
+
     def error(delays: int) -> float:
         times = np.append(np.arange(delays), delays - 1 + leads)[:, None, None]
         waves = shapes.T * np.exp(rates * times - np.maximum(rates.real, 0) * delays)
         windows = values[ends[:, None] - delays + np.arange(delays)].reshape(len(ends), -1)
-        weights, _, rank, _ = np.linalg.lstsq(waves[:delays].reshape(-1, len(rates)), windows.T, rcond=1e-7)
+        weights, _, rank, _ = np.linalg.lstsq(waves[:delays].reshape(-1, len(rates)), windows.T, rcond=least)
         misses = (waves[delays:] @ weights).transpose(2, 0, 1) - values[targets]
         floor = HALF_THE_DIGITS(screened.record) * np.std(values)
         squares = (np.abs(misses) ** 2).mean(2).mean(0, where=scored)
