@@ -62,7 +62,6 @@ def _with_best_trend(screened: Screened, findings: Findings) -> Findings:
         for rates, handicap in trends
     ]
     options += [(findings.modes, 0.5)] * (len(others) < len(findings.modes))
-
     whole = _completed(screened, findings, real)
 
     def error(option: tuple[list[Mode], float]) -> float:

@@ -18,7 +18,7 @@ _LEAST_INNOVATION = 1e-12
 
 class Autoregression(NamedTuple):
     taps: Taps
-    """Oldest first, and ending in 1. One column serves all channels."""
+    """Oldest first, and ending in 1. A single column is shared by the channels."""
     variances: Float[np.ndarray, " channels"]
     """Of the innovations."""
     cost: float
@@ -42,7 +42,8 @@ class Autoregression(NamedTuple):
         own = np.concatenate([_triangle(block) for block in blocks], 1)[..., [*range(most - 1, -1, -1), most]]
         # The channels share one filter, unless they differ by enough to pay for one each.
         choices = [own.reshape(1, -1, most + 1), own][: len(sizes)]
-        _, taps = min((_regression(own, len(windows) * len(sizes)) for own in choices), key=lambda x: x[0])
+        fits = [_regression(choice, len(windows) * len(sizes)) for choice in choices]
+        _, taps = min(fits, key=lambda fit: fit[0])
         least = _LEAST_INNOVATION * sizes**2 + floor
         noise = Autoregression(taps, floor, 0, least)
         innovations = np.concatenate([noise.whiten(part) for part in parts])

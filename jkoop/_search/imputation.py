@@ -32,7 +32,7 @@ def imputed(values: Values, noise: Autoregression) -> Values:
 
 
 def autoregression_through_gaps(parts: list[Values], floor: Float[np.ndarray, " channels"]) -> Autoregression:
-    """Its taps come from the whole windows, and its variance and cost from every measured sample."""
+    """Its taps come from the whole windows if those suffice, and its cost from every measured sample."""
     present = [~np.isnan(part).any(1) for part in parts]
     lengths = np.concatenate([runs(own)[1] for own in present])
     segments = sum(len(runs(own | short_gaps(part))[1]) for own, part in zip(present, parts, strict=True))

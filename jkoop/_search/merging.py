@@ -109,4 +109,5 @@ def _cancelling(lines: Lines, raw: Periodogram) -> Mask:
     inflation = np.abs(np.diagonal(fit.table.gram()) * np.diagonal(fit.inverse))
     overlapping = transient & (inflation > 10)
     many = len(np.unique(np.abs(lines.rates[overlapping].imag))) > 3
+    # A transient that overlaps none of the others takes no part in that.
     return transient & (inflation > 2) & (many and lines.energies[overlapping].sum() > 2 * raw.power.sum())
