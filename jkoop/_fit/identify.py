@@ -135,7 +135,7 @@ def _completed(screened: Screened, findings: Findings, real: bool) -> list[Value
         piece = parts[index][samples]
         fit = LinearFit.of(piece, findings.lines(real))
         noise = np.nan_to_num(with_short_gaps_filled([fit.residual])[0])
-        np.copyto(piece, fit.table.combine(fit.amplitudes, real) + noise, where=np.isnan(piece))
+        np.copyto(piece, fit.signal + noise, where=np.isnan(piece))
     return [interpolated(part) for part in parts]  # what lies within a break
 
 

@@ -93,6 +93,11 @@ class LinearFit(NamedTuple):
         return LinearFit(table, inverse, amplitudes, residual)
 
     @property
+    def signal(self) -> Values:
+        """The sum of the lines, in the gaps too."""
+        return self.table.combine(self.amplitudes, not np.iscomplexobj(self.residual))
+
+    @property
     def weighted_residual(self) -> Values:
         return weighted(self.residual, self.table.weights)
 

@@ -80,7 +80,7 @@ def whitened(values: Values, fit: LinearFit, noise: Autoregression) -> Values:
     """At unit variance. In short gaps it takes the lines of `fit`, and the noise that is expected there."""
     if not noise.order or not short_gaps(values).any():
         return noise.standardised(values)
-    lines = fit.table.combine(fit.amplitudes, not np.iscomplexobj(values))
+    lines = fit.signal
     white = noise.standardised(lines + imputed(values - lines, noise))
     # The gaps stay, or lines that cancel everywhere else would be borne out by their own filling.
     return np.where(np.isnan(values[len(values) - len(white) :]), np.nan, white)

@@ -10,7 +10,7 @@ from .autoregression import Autoregression
 from .breaks import Break
 from .detection import peaks
 from .exponentials import Rates
-from .imputation import with_short_gaps_filled
+from .imputation import short_gaps, with_short_gaps_filled
 from .lines import Lines, LineSearch, with_conjugates
 from .merging import Mode, merge
 from .screening import Values, block_means
@@ -61,6 +61,12 @@ def find_modes(parts: list[Values], precision: float) -> Findings:
 
     parts, filled = ([trimmed(p) for p in own if not np.isnan(p).any(1).all()] for own in (parts, filled))
     lines, breaks = _lines_and_breaks(parts, poles, np.full(record.channels, precision**2))
+    if not breaks:
+        # A filter that also has to predict the lines leaves ripples in the spectrum of what it fills.
+        filled = [
+            np.where(short_gaps(part)[:, None], fit.signal + np.nan_to_num(noise), part)
+            for part, fit, noise in zip(parts, lines.fits, lines.residuals, strict=True)
+        ]
     modes = [mode._replace(rate=mode.rate / decimation) for mode in merge(filled, lines, poles, len(ladder))]
     modes = by_autoregression(measured, modes)
     first = int(np.isnan(measured[0]).any(1).argmin())
