@@ -115,7 +115,8 @@ def _lines_and_breaks(parts: list[Values], poles: list[Pole], floor: np.ndarray)
     # Loud noise also looks like kicks. It is then fitted by lines that its level does away with.
     rival = struck.search.in_changing_noise()
     broken = rival if rival and len(rival.rates) < len(struck.lines.rates) else struck.lines
-    return (broken, struck.breaks) if gain_by_breaks(changing, broken, struck.breaks) > 0 else (changing, [])
+    pays = len(broken.rates) > 1 and gain_by_breaks(changing, broken, struck.breaks) > 0
+    return (broken, struck.breaks) if pays else (changing, [])
 
 
 def _oversampling(parts: list[Values]) -> int:

@@ -14,6 +14,8 @@ from .periodogram import Periodogram
 from .screening import Values
 
 _MOST_STRUCK = 24
+_FASTEST_DECAY = 1 / 3
+"""A line that dies within three samples fits the edge of a jump, and does not ring."""
 
 
 class Struck(NamedTuple):
@@ -46,6 +48,7 @@ def best_breaks(
         ringing = (np.abs(broken.rates.imag) > 10 / length - 5 * broken.rates.real) & (
             broken.significance > 2
         )
+        ringing &= broken.rates.real > -_FASTEST_DECAY
         # A step in the level can hold nearly all of the energy, and says nothing of what rings.
         varying = sum(np.nansum(np.abs(piece - np.nanmean(piece, 0)) ** 2) for piece in pieces)
         if broken.energies[ringing].sum() < 0.01 * varying or ringing.sum() > _MOST_STRUCK:
