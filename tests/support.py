@@ -28,6 +28,12 @@ def miss(found, wanted):
     return np.nanmin(np.abs(np.subtract.outer(np.asarray(found), np.asarray(wanted))), axis=0).max()
 
 
+def trusted_rates(model):
+    """The constant is left out."""
+    found = np.asarray(model.eigenvalues)[np.asarray(model.trusted)]
+    return found[found != 0]
+
+
 def worst_period(periods, wanted=None):
     found = np.array([period for period in periods if period], float)
     return max(np.nanmin(np.abs(found / period - 1)) for period in wanted or TIDES.values())

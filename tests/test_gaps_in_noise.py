@@ -9,7 +9,7 @@ import jkoop
 from jkoop._search.imputation import autoregression_through_gaps, imputed
 
 from . import records
-from .support import miss, noise, paired
+from .support import miss, noise, paired, trusted_rates
 
 RATE = -0.02 + 0.6j
 K = np.arange(5000)
@@ -25,21 +25,16 @@ def driven(gaps):
     return np.where(GAPS[gaps], np.nan, y + 0.2 * y.std() * noise(len(K), seed=5))
 
 
-def trusted(model):
-    found = np.asarray(model.eigenvalues)[np.asarray(model.trusted)]
-    return found[found != 0]
-
-
 @pytest.mark.parametrize("gaps", GAPS)
 def test_a_driven_mode_is_found_alone(gaps):
-    found = trusted(jkoop.fit(driven(gaps)))
+    found = trusted_rates(jkoop.fit(driven(gaps)))
     assert len(found) == 2 and miss(found, paired([RATE])) < 3 * np.sqrt(-RATE.real / len(K))
 
 
 @pytest.mark.parametrize("gaps", GAPS)
 def test_a_tone_in_red_noise_is_found_alone(gaps):
     y = np.cos(0.9 * K[:1500]) + 0.3 * lfilter([1], [1, -0.97], noise(1500))
-    found = trusted(jkoop.fit(np.where(GAPS[gaps][:1500], np.nan, y)))
+    found = trusted_rates(jkoop.fit(np.where(GAPS[gaps][:1500], np.nan, y)))
     assert len(found) == 2 and miss(found, paired([0.9j])) < 2e-4
 
 
@@ -47,7 +42,7 @@ def test_a_tone_in_red_noise_is_found_alone(gaps):
 def test_regular_gaps_give_a_clean_record_no_aliases(period, length):
     rates = paired([-0.004 + 0.58j, -0.002 + 0.98j, -0.006 + 1.48j])
     y = np.exp(np.outer(K[:600], rates)).sum(1).real
-    found = trusted(jkoop.fit(np.where(K[:600] % period < length, np.nan, y)))
+    found = trusted_rates(jkoop.fit(np.where(K[:600] % period < length, np.nan, y)))
     assert len(found) == 6 and miss(found, rates) < 1e-9
 
 

@@ -6,7 +6,7 @@ import pytest
 import jkoop
 from jkoop._search.dropouts import dropouts
 
-from .support import miss, noise, paired, tones
+from .support import miss, noise, paired, tones, trusted_rates
 
 RATES = np.array([0.3j, -0.001 + 0.8j])
 K = np.arange(1200)
@@ -32,8 +32,8 @@ def test_jumps_and_pulses_hide_nothing(fault):
     shapes = 30 * (times >= 0) if fault == "jumps" else np.exp(-((times / [4, 6, 9]) ** 2))
     rates = RATES - 0.002
     model = jkoop.fit(tones(rates, len(K)) + shapes @ [2, -3, 1.5] + 0.005 * noise(len(K)))
-    found = np.asarray(model.eigenvalues)[np.asarray(model.trusted)]
-    assert (found != 0).sum() == 4 and miss(found, paired(rates)) < 5e-5
+    found = trusted_rates(model)
+    assert len(found) == 4 and miss(found, paired(rates)) < 5e-5
 
 
 @pytest.mark.parametrize(

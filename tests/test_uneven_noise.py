@@ -8,7 +8,7 @@ import jkoop
 from experiments._planted import planted
 from jkoop._search.exponentials import LinearFit
 
-from .support import miss, noise, paired
+from .support import miss, noise, paired, trusted_rates
 
 K = np.arange(1500)
 RATES = np.array([-0.005 + 0.3j, -0.007 + 0.8j])
@@ -26,8 +26,7 @@ def ringing(rates=RATES):
 
 
 def check_trusted(model, rates):
-    found = np.asarray(model.eigenvalues)[np.asarray(model.trusted)]
-    found = found[found != 0]
+    found = trusted_rates(model)
     assert len(found) == len(rates) and miss(found, rates) < 0.1 * np.abs(np.real(rates)).min()
 
 

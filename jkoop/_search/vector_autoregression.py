@@ -7,7 +7,7 @@ from jaxtyping import Complex, Float, Inexact
 
 from .._hankel.blocks import fast_length
 from .imputation import with_short_gaps_filled
-from .screening import Values, principal_directions
+from .screening import Values, principal_directions, runs
 
 _MOST_WINDOWS = 100_000
 _RIDGE = 1e-13
@@ -29,8 +29,9 @@ class VectorAutoregression(NamedTuple):
         parts = with_short_gaps_filled([part @ directions.conj().T for part in parts], keep_power=True)
         values = np.concatenate([np.pad(p, ((0, 1), (0, 0)), constant_values=np.nan) for p in parts])
         present, size = ~np.isnan(values).any(1), len(directions)
-        runs = np.diff(np.flatnonzero(np.append(True, ~present))) - 1
-        most = int(min(most_rows // size, present.sum() // (12 * size), (runs**2).sum() // runs.sum() // 4))
+        lengths = runs(present)[1]
+        typical_run = (lengths**2).sum() // lengths.sum()
+        most = int(min(most_rows // size, present.sum() // (12 * size), typical_run // 4))
         windows = np.lib.stride_tricks.sliding_window_view(values, most + 1, 0)
         windows = windows[:: len(values) // _MOST_WINDOWS + 1, :, ::-1].swapaxes(1, 2)
         rows = windows.reshape(len(windows), -1)

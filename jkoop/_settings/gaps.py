@@ -39,7 +39,7 @@ def _bridged(record: Record, delays: int) -> list[tuple[int, int]]:
 
 
 def fillable(record: Record, delays: int) -> Bool[np.ndarray, "time channels"]:
-    """The missing values that `filled` would fill."""
+    """The missing values in gaps of under half a window, where filling them makes a window whole."""
     inside = np.zeros((len(record.values), 1), bool)
     for start, end in _bridged(record, delays):
         inside[start:end] = True
@@ -88,11 +88,9 @@ def filled(record: Record, delays: int, rank: int | None) -> Record:
         raise ValueError(
             "Gaps cannot be filled under jit, vmap or grad. Call jkoop.fill_gaps on the data first."
         )
-    values = np.array(record.values)
-    missing = np.isnan(values)
+    values, unknown = np.array(record.values), fillable(record, delays)
     for start, end in _bridged(record, delays):
         values[start:end] = interpolated(values[start:end])
-    unknown = missing & ~np.isnan(values)
     if not unknown.any():
         return record
     # Spare rank would hold on to the first guess, so the rank is raised only as the errors fall.
