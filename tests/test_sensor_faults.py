@@ -1,10 +1,11 @@
-"""With no settings, a sensor that sticks, drops out, jumps or glitches neither damps nor hides a mode."""
+"""With no settings, a sensor that clips, sticks, jumps or glitches neither damps nor hides a mode."""
 
 import numpy as np
 import pytest
 
 import jkoop
 from jkoop._search.dropouts import dropouts
+from jkoop._search.saturation import saturated
 
 from .support import miss, noise, paired, tones, trusted_rates
 
@@ -50,3 +51,34 @@ def test_jumps_and_pulses_hide_nothing(fault):
 )
 def test_values_that_repeat_by_nature_are_signal(y):
     assert not dropouts(y[:, None].astype(float)).any()
+
+
+@pytest.mark.parametrize("kind", ["both rails", "one rail", "unsigned counts", "complex"])
+def test_clipping_is_named_and_biases_no_damping(kind):
+    rates = RATES - 0.004
+    y = tones(rates, len(K), real=kind != "complex") + 0.005 * noise(len(K), complex_=kind == "complex")
+    clipped = {
+        "both rails": np.clip(y.real, -0.7, 0.7),
+        "one rail": np.minimum(y.real, 0.5),
+        "unsigned counts": np.clip(np.round(512 + 700 * y.real), 0, 1023),
+        "complex": np.clip(y.real, -0.7, 0.7) + 1j * np.clip(y.imag, -0.7, 0.7),
+    }[kind]
+    with pytest.warns(jkoop.JkoopWarning, match="clipped"):
+        found = trusted_rates(jkoop.fit(clipped))
+    wanted = rates if kind == "complex" else paired(rates)
+    assert len(found) == len(wanted) and miss(found, wanted) < 5e-5
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        np.clip(np.cos(0.3 * K), -0.8, 0.8),
+        np.maximum(tones(RATES - 0.004, len(K)) + 0.3, 0),
+        np.cos(np.pi * K / 10) * np.exp(-0.01 * np.maximum(K - 400, 0)),
+        np.round(30 * np.cos(0.1 * K) * np.exp(-0.01 * np.maximum(K - 400, 0))),
+        7 + np.random.default_rng(0).poisson(50 * np.exp(-0.004 * K)),
+    ],
+    ids=["throughout", "rectified", "periodic, then off", "rounded", "counts"],
+)
+def test_extremes_that_repeat_by_nature_are_not_clipping(y):
+    assert not saturated(y[:, None].astype(float)).any()

@@ -11,6 +11,7 @@ from .._numerics.tolerances import ROUND_OFF
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaling, scaled_on_host
 from .._search.dropouts import dropouts
+from .._search.saturation import saturated
 from .._search.screening import Values, runs, without_padding
 from .._search.spikes import without_spikes
 from .._support.status import warn
@@ -20,7 +21,7 @@ class Screened(NamedTuple):
     """A record as the search sees it, and what was done to it."""
 
     record: Record
-    """With its spikes replaced, and gaps for its dropouts."""
+    """With its spikes replaced, and gaps for its clipping and dropouts."""
     scaling: Scaling
     parts: list[Values]
     """In the units of `scaling`, less `means`, with gaps for spikes and padding."""
@@ -36,25 +37,7 @@ class Screened(NamedTuple):
 
 def screen(record: Record, preprocess: Preprocess, longest_window: int | None = None) -> Screened:
     """`longest_window` is given for the components of a wide record, whose sizes are not units."""
-    measured, notes = np.asarray(record.values, np.result_type(record.dtype, float)), []
-    stuck = np.zeros(measured.shape, bool)
-    for start, part in zip(record.starts, record.split(measured), strict=True):
-        stuck[start : start + len(part)] = dropouts(np.asarray(part))
-    if stuck.any():
-        spans = zip(*runs(stuck.sum(1) > 0), strict=True)
-        named = _listed([f"{start} to {start + length - 1}" for start, length in spans])
-        notes.append(f"dropouts left out: samples {named}")
-        warn(
-            f"The record holds one value over samples {named}, as a sensor does that sticks or drops out, so "
-            "they were left out. Replace them with NaN before a forecast, or give delays to keep them."
-        )
-        measured = np.where(stuck, np.nan, measured)
-    measured, spikes = without_spikes(measured)
-    samples = np.flatnonzero(spikes.any(1)).tolist()
-    if samples:
-        named = f"sample{'s' * (len(samples) > 1)} {_listed(samples)}"
-        notes.append(f"spikes left out: {named}")
-        warn(f"The record has a spike at {named}, which was left out. Replace it with NaN before a forecast.")
+    measured, samples, notes = _without_faults(record)
     if notes:
         record = record.with_values(measured.astype(record.dtype))
     scaling, values = scaled_on_host(measured, measured, record.starts, preprocess)
@@ -82,6 +65,38 @@ def screen(record: Record, preprocess: Preprocess, longest_window: int | None = 
     return Screened(
         record, scaling, [part - means for part in record.split(values)], means, notes, longest_window
     )
+
+
+def _without_faults(record: Record) -> tuple[Values, list[int], list[str]]:
+    """The values with gaps for clipping and dropouts, the spikes that were replaced in them, and notes."""
+    measured, notes = np.asarray(record.values, np.result_type(record.dtype, float)), []
+    remedy = "Replace them with NaN before a forecast, or give delays to keep them."
+    clipped = saturated(measured)
+    if clipped.any():
+        samples = np.flatnonzero(clipped.any(1)).tolist()
+        named = f"{len(samples)} samples from {samples[0]} to {samples[-1]}"
+        notes.append(f"clipping left out: {named}")
+        warn(f"The record is clipped at {named}, as by a saturated sensor, so they were left out. {remedy}")
+        measured = np.where(clipped, np.nan, measured)
+    stuck = np.zeros(measured.shape, bool)
+    for start, part in zip(record.starts, record.split(measured), strict=True):
+        stuck[start : start + len(part)] = dropouts(np.asarray(part))
+    if stuck.any():
+        spans = zip(*runs(stuck.sum(1) > 0), strict=True)
+        named = _listed([f"{start} to {start + length - 1}" for start, length in spans])
+        notes.append(f"dropouts left out: samples {named}")
+        warn(
+            f"The record holds one value over samples {named}, as a sensor does that sticks or drops out, so "
+            f"they were left out. {remedy}"
+        )
+        measured = np.where(stuck, np.nan, measured)
+    measured, spikes = without_spikes(measured)
+    samples = np.flatnonzero(spikes.any(1)).tolist()
+    if samples:
+        named = f"sample{'s' * (len(samples) > 1)} {_listed(samples)}"
+        notes.append(f"spikes left out: {named}")
+        warn(f"The record has a spike at {named}, which was left out. Replace it with NaN before a forecast.")
+    return measured, samples, notes
 
 
 def _listed(items: list[Any]) -> str:
