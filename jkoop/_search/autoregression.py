@@ -39,7 +39,9 @@ class Autoregression(NamedTuple):
         rows = (windows / sizes[:, None]).swapaxes(0, 1)
         # Blocks that fit the cache shrink to their triangles twice as fast as the whole does.
         blocks = np.array_split(rows, len(windows) // _BLOCK_ROWS + 1, 1)
-        own = np.concatenate([_triangle(block) for block in blocks], 1)[..., [*range(most - 1, -1, -1), most]]
+        own = np.concatenate([triangle_of(block) for block in blocks], 1)[
+            ..., [*range(most - 1, -1, -1), most]
+        ]
         # The channels share one filter, unless they differ by enough to pay for one each.
         choices = [own.reshape(1, -1, most + 1), own][: len(sizes)]
         fits = [_regression(choice, len(windows) * len(sizes)) for choice in choices]
@@ -78,7 +80,7 @@ def _regression(rows: Inexact[np.ndarray, "filters rows lags"], windows: int) ->
     """
     filters, _, size = rows.shape
     ridge = math.sqrt(_LEAST_INNOVATION * windows / filters) * np.eye(size)
-    triangles = _triangle(np.concatenate([rows, np.broadcast_to(ridge, (filters, size, size))], 1))
+    triangles = triangle_of(np.concatenate([rows, np.broadcast_to(ridge, (filters, size, size))], 1))
     errors, equations = np.cumsum(np.abs(triangles[:, ::-1, -1]) ** 2, 1)[:, ::-1], windows + size
     penalties = filters * np.arange(size) * np.log(equations)
     criteria = equations / 2 * np.log(filters * errors).mean(0) + penalties
@@ -87,7 +89,7 @@ def _regression(rows: Inexact[np.ndarray, "filters rows lags"], windows: int) ->
     return criteria[order], np.vstack([-weights[::-1], np.ones(filters)])
 
 
-def _triangle(rows: Inexact[np.ndarray, "filters rows size"]) -> Inexact[np.ndarray, "filters fewer size"]:
+def triangle_of(rows: Inexact[np.ndarray, "... rows size"]) -> Inexact[np.ndarray, "... fewer size"]:
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
