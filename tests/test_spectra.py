@@ -12,7 +12,7 @@ import jkoop
 from jkoop import Status
 
 from . import records
-from .support import close, miss, noise, paired, rms, tones, worst_period
+from .support import close, miss, noise, paired, rms, tones, trusted_rates, worst_period
 
 RATE = -0.02 + 0.6j
 CURES = [{"estimator": jkoop.Instrumental()}, {"basis": jkoop.CanonicalVariates()}]
@@ -383,3 +383,10 @@ def test_no_settings_puts_the_largest_coordinates_first():
     assert (np.diff(model.singular_values) <= 0).all()
     assert np.allclose(model.singular_values / model.singular_values[0], norms / norms[0], rtol=0.01)
     assert np.allclose(model.forecast(y[: model.delays], 50), y[model.delays :][:50], atol=1e-3)
+
+
+@pytest.mark.parametrize("middle", [0.3, 0.45])
+def test_a_trend_far_above_the_noise_hides_no_tone(middle):
+    rates, trend = np.array([0.79j, 1.5j]), 25 * np.tanh(8 * (np.arange(1500) / 1500 - middle))
+    found = trusted_rates(jkoop.fit(trend + 0.5 * tones(rates, 1500) + 0.002 * noise(1500)))
+    assert miss(found, paired(rates)) < 1e-5 and (np.abs(found.imag) > 0.02).sum() == 4

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Complex, Float, Inexact
 
 from .screening import Values
 
@@ -56,6 +56,10 @@ class Autoregression(NamedTuple):
     @property
     def order(self) -> int:
         return len(self.taps) - 1
+
+    def response(self, rates: Complex[np.ndarray, " rates"]) -> Complex[np.ndarray, "rates channels"]:
+        """What `standardised` multiplies each exponential by."""
+        return np.exp(np.outer(rates, np.arange(len(self.taps)))) @ self.taps / np.sqrt(self.variances)
 
     def whiten(self, values: Values) -> Values:
         """The innovations, with NaN where too few samples come before."""

@@ -92,6 +92,10 @@ class LinearFit(NamedTuple):
             residual = values - table.combine(amplitudes, real)
         return LinearFit(table, inverse, amplitudes, residual)
 
+    def with_amplitudes(self, amplitudes: Complex[np.ndarray, "rates channels"]) -> "LinearFit":
+        change = self.table.combine(amplitudes - self.amplitudes, not np.iscomplexobj(self.residual))
+        return self._replace(amplitudes=amplitudes, residual=self.residual - change)
+
     @property
     def signal(self) -> Values:
         """The sum of the lines, in the gaps too."""

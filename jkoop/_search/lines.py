@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from .autoregression import Autoregression
 from .detection import detection_threshold, peaks, without_aliases
 from .exponentials import Exponentials, LinearFit, Rates, Weights, bounded, optimise
-from .imputation import imputed
+from .imputation import autoregression_through_gaps, imputed
 from .noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise, whitened
 from .periodogram import Periodogram
 from .screening import Values
@@ -19,6 +19,10 @@ _MOST_LINES_MERGED = 40
 """Each merger that is tried fits all the lines again."""
 _TWIN_OVERLAP = 0.85
 """That of two decays whose rates differ by a factor of three."""
+_STRONG_COLOUR = 100
+"""The noise's variance over that of its innovations."""
+_MOST_LEAKAGE = 1e-3
+"""As a share of the noise's variance. More is a peak of the noise itself, on which the line sits."""
 _ROUNDS = 5
 _CONSTANT = np.zeros(1, complex)
 
@@ -142,7 +146,27 @@ class _Rounds:
             rates = rates[kept]
             if kept.all() and steps > 3:
                 break
-        return self.fitted(rates, lines.level)._replace(significance=significance[kept])
+        better = self.fitted(rates, lines.level)._replace(significance=significance[kept])
+        return self._without_leakage(better, fits, lines.noise) if kept.all() else better
+
+    def _without_leakage(self, lines: Lines, white: list[LinearFit], used: Autoregression) -> Lines:
+        """Strong colour leaks into plain least squares, and leaves a little of each line in the noise.
+
+        The filter then spends its taps on that, and the lines seem to gain nothing. So the amplitudes are
+        taken from the fits to the `white` record, which the `used` filter made.
+        """
+        power = np.mean([np.nanmean(np.abs(fit.residual) ** 2, 0) for fit in lines.fits], 0)
+        if len(lines.rates) == 1 or (power < _STRONG_COLOUR * lines.noise.variances).all():
+            return lines
+        # A growing line's amplitude is that at the end, and the white record is shorter.
+        gains = used.response(lines.rates) * np.exp(-np.maximum(lines.rates.real, 0) * used.order)[:, None]
+        fits = []
+        for fit, own in zip(lines.fits, white, strict=True):
+            amplitudes = own.amplitudes / gains
+            leaked = np.abs(amplitudes - fit.amplitudes) ** 2 < _MOST_LEAKAGE * power
+            fits.append(fit.with_amplitudes(np.where(leaked, amplitudes, fit.amplitudes)))
+        noise = autoregression_through_gaps([fit.weighted_residual for fit in fits], self.floor)
+        return lines._replace(fits=fits, noise=noise) if noise.cost < lines.noise.cost else lines
 
     def completed(self, lines: Lines, nothing: Lines) -> Lines:
         """Add the peaks that are left and improve, for as long as that pays. `nothing` has no lines."""
