@@ -180,7 +180,26 @@ class _Rounds:
             lines = self.improved(self.fitted(rates, lines.level) if grown else lines)
             gain = best.cost - lines.cost
             best = lines if gain > 0 else best
-        return self._without_twins(best)
+        return self._without_twins(self._with_narrow_peak(best))
+
+    def _with_narrow_peak(self, lines: Lines) -> Lines:
+        """A filter that cancels a narrow peak hides from the search the few close lines that make it."""
+        speed = Periodogram.of(lines.residuals).narrow_peak() if lines.coloured else None
+        if speed is None or len(lines.rates) > _MOST_LINES_MERGED:
+            return lines
+        speed = abs(speed) if self.real else speed
+        speeds = np.abs(lines.rates.imag) if self.real else lines.rates.imag
+        others, best = lines.rates[np.abs(speeds - speed) * self.length > 20], lines
+        for count in (2, 3, 5):
+            close = 1j * speed + (4j * (np.arange(count) - (count - 1) / 2) - 2) / self.length
+            rates = self.joined(others, close)
+            rates = optimise(self.parts, rates, partners_of(rates, self.real), 20, lines.level.weights)[0]
+            tried = self.fitted(rates, lines.level)
+            if tried.cost < best.cost:
+                best = min(best, self.improved(tried), key=lambda lines: lines.cost)
+            if not best.coloured:
+                break
+        return best
 
     def _without_twins(self, lines: Lines) -> Lines:
         """Two lines can share one mode, and each look needed for as long as the other's rate is held."""

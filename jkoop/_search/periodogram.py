@@ -42,6 +42,13 @@ class Periodogram(NamedTuple):
     def level(self) -> float:
         return float(np.median(self.power)) / math.log(2)
 
+    def narrow_peak(self) -> float | None:
+        """The angular frequency of the tallest oscillation, if a few bins hold nearly all the power there."""
+        speeds = 2 * np.pi * np.fft.fftfreq(len(self.power))
+        speed = float(speeds[(self.power * (np.abs(speeds) * len(speeds) > 30)).argmax()])
+        inner, outer = (self._bins(1j * speed, reach, 0).sum() for reach in (3, 30))
+        return speed if inner > 0.85 * outer and abs(speed) * len(speeds) > 30 else None
+
     def falls_away(self, rate: complex, side: int) -> bool:
         """Whether there is less power a few widths to one side of a pole than at its centre."""
         beside = self._bins(rate - 3.5j * side * (rate.real - 2 / len(self.power)), 1, 1)
