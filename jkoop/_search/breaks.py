@@ -1,4 +1,4 @@
-"""Moments at which a record is struck or switched on. The modes keep their rates, and get new amplitudes."""
+"""Moments at which a record is struck or switched. The modes keep their rates, and get new amplitudes."""
 
 import math
 
@@ -7,8 +7,9 @@ from jaxtyping import Float
 
 from .autoregression import Autoregression
 from .detection import detection_threshold
-from .exponentials import LinearFit, Rates, optimise, scaled_inverse
+from .exponentials import Exponentials, LinearFit, Rates, optimise, scaled_inverse
 from .lines import partners_of
+from .periodogram import Periodogram
 from .screening import Values
 
 Break = tuple[int, int]
@@ -90,6 +91,34 @@ def _best_split(fit: LinearFit, first: int) -> tuple[float, int, int]:
         explained = product.conj() * (scaled_inverse(gram, 1e-8) @ product)
         gains = gains + explained.sum((1, 2)).real[side]
     return float(np.max(gains)), first + size * (int(np.argmax(gains)) + 1), size
+
+
+def switch_off(values: Values, speed: float) -> tuple[list[Break], Rates]:
+    """Where a steady oscillation near this angular frequency begins to ring down, and its rates either side.
+
+    Its amplitude need not jump, so each side takes the best of a bank of matched filters.
+    """
+    length, spectrum = len(values), Periodogram.of([values])
+    decays = np.append(0, np.geomspace(0.5, 200, 28))
+    rates = 1j * speed - (decays[:, None] + 1j * np.arange(-4, 5) * 0.75).ravel() / length
+    table = Exponentials(values, rates)
+    products = table.project_blocks(values)
+    sizes = np.abs(table.outer) ** 2 * (table.block_weights @ np.abs(table.inner) ** 2)
+
+    def explained(side: slice) -> Float[np.ndarray, "blocks rates"]:
+        power = (np.abs(np.cumsum(products[:, side], 1)) ** 2).sum(0)
+        return (power / (np.cumsum(sizes[side], 0) + 1e-300))[side]
+
+    before, after = explained(slice(None))[:-1] * (rates.real == 0), explained(slice(None, None, -1))
+    both = before.max(1) + after[1:].max(1)
+    block, size = int(both.argmax()), table.times.shape[1]
+    at, found = size * (block + 1), rates[[before[block].argmax(), after[block + 1].argmax()]]
+    peak = spectrum.around(complex(-4 / length, speed))[0]
+    threshold = max(0.005 * peak, detection_threshold(length, values.shape[1]) * spectrum.level)
+    rings = after[block + 1].max() > threshold and found[1].real * (length - at) < -0.5
+    if not (rings and both[block] > max(0.9 * peak, after[0].max() + threshold)):
+        return [], found
+    return [(at - size, at + size)], found
 
 
 def bounds_between(length: int, breaks: list[Break]) -> list[tuple[int, int]]:

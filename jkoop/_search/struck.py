@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from .breaks import Break, changes_of_amplitude, kicks, split
+from .breaks import Break, changes_of_amplitude, kicks, split, switch_off
 from .exponentials import Rates
 from .lines import Lines, LineSearch, joined
 from .periodogram import Periodogram
@@ -65,6 +65,11 @@ def best_breaks(
         attempt(*changes_of_amplitude(values, rough)),
         key=lambda rates: (rates is not rough, len(rates)),
     )
+    if len(rough) > 1:
+        candidate, rates = switch_off(values, rough[1].imag)
+        rates = joined(rough[:1], np.append(rates, rough[2 + real :]), length, real)
+        switched = attempt(candidate, rates)
+        better = switched if best and best.breaks == candidate else better
     if better is not rough:
         attempt(*changes_of_amplitude(values, better))
     return best
