@@ -27,6 +27,7 @@ from .._numerics.threads import serial_blas
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._record.sharded import shares_of
+from .._search.search import Findings
 from .._settings.arguments import (
     as_basis,
     as_closure,
@@ -179,13 +180,15 @@ def fit(
             choices = (None, chosen, rule, preprocess, progress)
             delays, rank, note = choose_settings(screened.record, dt, *choices, coarse=True)
             model = with_notes(fit_linear(screened.record, delays, rank), 0, [*screened.notes, note])
-            model = _with_nothing_steady(model, bool(findings.modes))
+            model = _with_nothing_steady(model, findings)
     return with_forecast_shape(span.lifted(model, origin) if span else model, record)
 
 
-def _with_nothing_steady(model: Model, refuted: bool) -> Model:
-    """The search passes over constants and very short records, so exact modes stand unless `refuted`."""
-    if not refuted and (np.asarray(model.trusted) & (np.asarray(model.residuals) < 1e-3)).any():
+def _with_nothing_steady(model: Model, findings: Findings) -> Model:
+    """The search passes over constants, trends and very short records, so exact modes may stand."""
+    exact = np.asarray(model.trusted) & (np.asarray(model.residuals) < 1e-3)
+    refuted = bool(findings.modes) | (findings.coloured & (np.asarray(model.frequencies) != 0))
+    if (exact & ~refuted).any():
         return model
     model = eqx.tree_at(lambda m: m.spectrum.trusted, model, jax.device_put(np.zeros(model.rank, bool)))
     warn(
