@@ -29,6 +29,7 @@ from .._search.screening import Values, principal_directions
 from .._search.search import Findings, find_modes
 from .._settings.gaps import fillable, interpolated, needs_filling
 from .._support.status import Status
+from .remarks import caveats, reasons
 from .screen import Screened
 from .window import best_window
 
@@ -102,7 +103,8 @@ def identify(screened: Screened, findings: Findings, dt: Any, origin: Origin, de
     origin = dataclasses.replace(origin, basis="Identified")
     rule = Instrumental() if driven else Refined()
     model = on_record(_model, record, delays, screened.scaling.choice, *arguments, rule, origin)
-    notes = [*screened.notes, *_reasons(findings, len(rates), delays)]
+    notes = [*screened.notes, *reasons(findings, len(rates), delays)]
+    notes += caveats(findings, record.length, float(dt))
     notes += ["gaps filled for the amplitudes and residuals; the rates do not rest on that"] * was_filled
     return with_notes(model, Status.GAPS_FILLED * was_filled, notes)
 
@@ -174,36 +176,3 @@ def _shapes(screened: Screened, findings: Findings, real: bool) -> tuple[Rates, 
     slow = (np.abs(rates[1:]) * len(residual) < 3).any()
     kept[0] = slow or (np.abs(shapes[0]) > 5 * scatter).any() or len(rates) == 1
     return rates[kept], shapes[kept], trusted[kept]
-
-
-def _reasons(findings: Findings, rank: int, delays: int) -> list[str]:
-    def counted(count: int, noun: str) -> str:
-        return f"{count} {noun}{'s' * (count != 1)}"
-
-    lines = sum(not mode.driven for mode in findings.modes)
-    driven = sum(mode.driven and mode.trusted for mode in findings.modes)
-    broad = len(findings.modes) - lines - driven
-    starts = ", ".join(str(last) for _, last in findings.breaks)
-    reasons = [
-        (
-            findings.decimation > 1,
-            f"searched in means of {findings.decimation} samples, because the record is oversampled",
-        ),
-        (
-            starts,
-            f"the record is struck or starts anew near sample {starts}, so amplitudes are refitted there",
-        ),
-        (
-            lines,
-            f"{counted(lines, 'line')} above the noise, fitted over the whole record by maximum likelihood",
-        ),
-        (
-            driven,
-            f"{counted(driven, 'driven mode')} found by what the past predicts, alike in several windows",
-        ),
-        (broad, f"{counted(broad, 'broad pole')} kept for the colour of the noise, and not trusted"),
-    ]
-    return [
-        *(text for given, text in reasons if given),
-        f"rank {rank} holds them, and {delays} delays forecast the record best",
-    ]

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .autoregression import Autoregression
 from .detection import detection_threshold, peaks, without_aliases
@@ -13,6 +13,8 @@ from .noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise, whitened
 from .periodogram import Periodogram
 from .screening import Values
 from .stabilisation import tolerance
+
+Mask = Bool[np.ndarray, " lines"]
 
 _MOST_LINES = 240
 _MOST_LINES_MERGED = 40
@@ -79,6 +81,11 @@ def partners_of(rates: Rates, real: bool) -> Int[np.ndarray, " rates"]:
 
 def with_conjugates(rates: Rates, real: bool) -> Rates:
     return np.append(rates, rates[rates.imag % np.pi != 0].conj()) if real else rates
+
+
+def connected(linked: Bool[np.ndarray, "lines lines"]) -> Bool[np.ndarray, "lines lines"]:
+    """Which lines a chain of links joins."""
+    return np.linalg.matrix_power(linked | linked.T | np.eye(len(linked), dtype=bool), len(linked))
 
 
 def joined(rates: Rates, more: Rates, length: int, real: bool) -> Rates:

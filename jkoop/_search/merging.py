@@ -4,15 +4,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
-from .lines import Lines
+from .lines import Lines, Mask, connected
+from .modulation import Modulation, modulated_clusters
 from .periodogram import Periodogram, swept_band
 from .resonances import MOST_DAMPING, judged
 from .screening import Values
 from .stabilisation import Pole
 
-Mask = Bool[np.ndarray, " lines"]
+_DEEPEST_MODULATION = 0.5
+"""Beyond it, as in a chirp or a wave packet, one exponential says little about a mode."""
 
 
 class Mode(NamedTuple):
@@ -21,10 +22,16 @@ class Mode(NamedTuple):
     trusted: bool
     windows: tuple[int, ...] = ()
     """For a driven mode, the window lengths that it was found in."""
+    modulation: Modulation | None = None
+    """How its rate changes along the record, if it does."""
 
     @property
     def driven(self) -> bool:
         return bool(self.windows)
+
+    def slowed(self, factor: int) -> "Mode":
+        modulation = self.modulation and self.modulation.slowed(factor)
+        return self._replace(rate=self.rate / factor, modulation=modulation)
 
 
 def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) -> list[Mode]:
@@ -33,7 +40,9 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
     residual, raw = Periodogram.of(lines.residuals), Periodogram.of(parts)
     kept = (rates.imag >= 0) | np.iscomplexobj(parts[0])
     kept[0] = False
-    modes, kept = _driven_modes(lines, kept, poles, min(3, windows - 1), raw, residual)
+    clusters = modulated_clusters(lines, kept)
+    modulated = np.any([np.zeros_like(kept), *(members for members, _ in clusters)], 0)
+    modes, kept = _driven_modes(lines, kept, modulated, poles, min(3, windows - 1), raw, residual)
 
     # The autoregression cannot follow a narrow driven peak, so lines on its skirts must stand above those.
     driven_peaks = any(mode.trusted for mode in modes)
@@ -47,14 +56,42 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
     brief = (np.abs(rates.real) > MOST_DAMPING * np.abs(rates) / 2) & (len(lines.fits) > len(parts))
     kept &= ~brief | (rates.real * length < 10)
     trusted = clear & (lines.significance > 1.5) & ~brief
+    for members, modulation in clusters:
+        if kept[members].all() and trusted[members].any():
+            modes += _as_one_mode(lines, members, modulation, length)
+            kept &= ~members
     trusted &= ~_wandering(lines, kept & ~brief, clear, residual) & ~_cancelling(lines, raw)
     modes += [Mode(rates[j], bool(trusted[j])) for j in np.flatnonzero(kept)]
     low, high = swept_band(max(parts, key=len)) or (0, 0)
     return [mode._replace(trusted=False) if low < mode.rate.imag < high else mode for mode in modes]
 
 
+def _as_one_mode(lines: Lines, members: Mask, modulation: Modulation, length: int) -> list[Mode]:
+    """A line that outweighs or outlasts the rest is the mode, and they describe its change.
+
+    Without one, the lines mostly cancel, and would part in a forecast. The mean rate then stands for them.
+    """
+    rates, energies = lines.rates[members], lines.energies[members]
+    second, slowest = np.sort(rates.real * length)[-2:]
+    main = rates.real.argmax()
+    settles = abs(rates[main] - modulation.late) < abs(modulation.late.real) + 1 / length
+    if not (settles and slowest < 0.5 and second < min(slowest - 2, 1.5 * slowest)):
+        main = energies.argmax()
+        if energies[main] < 0.9 * energies.sum():
+            mean = Mode(modulation.mean, True, modulation=modulation)
+            return [mean] if modulation.depth < _DEEPEST_MODULATION else [Mode(rate, False) for rate in rates]
+    others = [Mode(rate, False) for rate in np.delete(rates, main)]
+    return [Mode(rates[main], True, modulation=modulation), *others]
+
+
 def _driven_modes(
-    lines: Lines, kept: Mask, poles: list[Pole], least_windows: int, raw: Periodogram, residual: Periodogram
+    lines: Lines,
+    kept: Mask,
+    modulated: Mask,
+    poles: list[Pole],
+    least_windows: int,
+    raw: Periodogram,
+    residual: Periodogram,
 ) -> tuple[list[Mode], Mask]:
     """A driven pole replaces the lines under its peak, unless they explain all of that peak."""
     length, energies = len(raw.power), lines.energies
@@ -63,10 +100,15 @@ def _driven_modes(
     for pole, is_resonance in driven.items():
         distance = np.abs(lines.rates.imag - pole.rate.imag)
         nearest = centres[np.abs(lines.rates[:, None] - centres).argmin(1)] == pole.rate
-        under = kept & nearest & (distance < -4 * pole.rate.real + 6 / length)
+        within = kept & (distance < -4 * pole.rate.real + 6 / length)
+        under = within & nearest
         left, is_peak = residual.around(pole.rate)
         explained = energies[under].sum()
-        if _resolved(lines, under, length) and left < (0.01 if is_peak else 1) * explained:
+        resolved = under.any() and _resolved(lines, under & ~modulated, length, left < 0.01 * explained)
+        if resolved and left < (0.01 if is_peak else 1) * explained:
+            continue
+        # Short windows see free decays that other poles have resolved as one more pole between them.
+        if not under.any() and left < 1e-3 * energies[within & (lines.rates.real * length < -1)].sum():
             continue
         if not is_resonance:  # the lines under it stay
             modes += [Mode(pole.rate, False, pole.windows)] * lines.coloured
@@ -76,14 +118,17 @@ def _driven_modes(
     return modes, kept
 
 
-def _resolved(lines: Lines, chosen: Mask, length: int) -> bool:
-    """Whether the lines are further apart than they are wide, or are all strong and steady."""
+def _resolved(lines: Lines, chosen: Mask, length: int, exact: bool) -> bool:
+    """Whether the lines are further apart than they are wide, or strong and steady, or a few that die."""
     if not chosen.any():
-        return False
+        return True
     rates = lines.rates[chosen]
     width = np.abs(rates.real).max()
     steady = width * length < 0.5 and lines.significance[chosen].min() > 100
-    return bool(steady or (np.diff(np.sort(rates.imag)) > 12 / length + 2 * width).all())
+    # What is driven goes on to the end of the record.
+    strong = rates[lines.significance[chosen] > 3].real * length
+    free = 1 < len(strong) <= len(rates) <= 3 and strong.min() < -2 and strong.max() < (0.5 if exact else -1)
+    return bool(steady or free or (np.diff(np.sort(rates.imag)) > 12 / length + 2 * width).all())
 
 
 def _wandering(lines: Lines, kept: Mask, clear: Mask, residual: Periodogram) -> Mask:
@@ -96,7 +141,7 @@ def _wandering(lines: Lines, kept: Mask, clear: Mask, residual: Periodogram) -> 
     beside = np.abs(rates.imag[:, None] - rates.imag) < 50 / length + 2 * np.abs(rates.real)
     beside &= kept & (rates.imag[:, None] * rates.imag > 0)
     sidebands = doubtful & (beside & (energies > energies[:, None])).any(1)
-    clusters = np.linalg.matrix_power(beside | beside.T | np.eye(len(rates), dtype=bool), len(rates))
+    clusters = connected(beside)
     crowded = clusters @ (energies * (kept & (sidebands | ~clear))) > 0.2 * (clusters @ (energies * kept))
     return sidebands | crowded
 

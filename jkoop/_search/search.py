@@ -67,7 +67,7 @@ def find_modes(parts: list[Values], precision: float) -> Findings:
             np.where(short_gaps(part)[:, None], fit.signal + np.nan_to_num(noise), part)
             for part, fit, noise in zip(parts, lines.fits, lines.residuals, strict=True)
         ]
-    modes = [mode._replace(rate=mode.rate / decimation) for mode in merge(filled, lines, poles, len(ladder))]
+    modes = [mode.slowed(decimation) for mode in merge(filled, lines, poles, len(ladder))]
     modes = by_autoregression(measured, modes)
     first = int(np.isnan(measured[0]).any(1).argmin())
     breaks = [(first + start * decimation, first + end * decimation) for start, end in breaks]

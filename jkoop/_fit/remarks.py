@@ -1,0 +1,78 @@
+"""What `fit` tells the user of a search: why the model is as it is, and where its rates are rough."""
+
+import numpy as np
+
+from .._search.modulation import Modulation
+from .._search.search import Findings
+from .._support.status import warn
+
+_DEEP_MODULATION = 0.05
+_MAIN_SHARE = 0.02
+"""A rich record always has some faint line that wanders."""
+_FEWEST_DECAY_TIMES = 4
+"""A driven mode's damping has a relative error of one over the root of the decay times in the record."""
+
+
+def reasons(findings: Findings, rank: int, delays: int) -> list[str]:
+    def counted(count: int, noun: str) -> str:
+        return f"{count} {noun}{'s' * (count != 1)}"
+
+    lines = sum(not mode.driven for mode in findings.modes)
+    driven = sum(mode.driven and mode.trusted for mode in findings.modes)
+    broad = len(findings.modes) - lines - driven
+    starts = ", ".join(str(last) for _, last in findings.breaks)
+    texts = [
+        (
+            findings.decimation > 1,
+            f"searched in means of {findings.decimation} samples, because the record is oversampled",
+        ),
+        (
+            starts,
+            f"the record is struck or starts anew near sample {starts}, so amplitudes are refitted there",
+        ),
+        (
+            lines,
+            f"{counted(lines, 'line')} above the noise, fitted over the whole record by maximum likelihood",
+        ),
+        (
+            driven,
+            f"{counted(driven, 'driven mode')} found by what the past predicts, alike in several windows",
+        ),
+        (broad, f"{counted(broad, 'broad pole')} kept for the colour of the noise, and not trusted"),
+    ]
+    return [
+        *(text for given, text in texts if given),
+        f"rank {rank} holds them, and {delays} delays forecast the record best",
+    ]
+
+
+def caveats(findings: Findings, samples: int, dt: float) -> list[str]:
+    """Notes on the trusted modes whose growth rate is rough. Those that matter are also warnings."""
+    notes = []
+    for mode in (mode for mode in findings.modes if mode.trusted):
+        name = f"mode at frequency {mode.rate.imag / (2 * np.pi * dt):.4g}"
+        decay_times = -mode.rate.real * samples
+        if mode.modulation:
+            notes.append(f"the {name} changes its {_change(mode.modulation, dt)}")
+            if mode.modulation.depth > _DEEP_MODULATION and mode.modulation.share > _MAIN_SHARE:
+                warn(
+                    f"Along the record {notes[-1]}. One eigenvalue describes that only roughly, and modes "
+                    "too close to tell apart can look the same. jkoop.track follows the change."
+                )
+        elif mode.driven and decay_times < _FEWEST_DECAY_TIMES:
+            notes.append(f"the record lasts only {decay_times:.1f} decay times of the driven {name}")
+            warn(
+                f"The damping may be off by half or more: {notes[-1]}. Use a longer record, or fit a stretch "
+                "in which the mode rings down freely."
+            )
+    return notes
+
+
+def _change(modulation: Modulation, dt: float) -> str:
+    early, late = modulation.early / dt, modulation.late / dt
+    step = late - early
+    parts = [
+        (step.real, f"growth rate from {early.real:.3g} to {late.real:.3g}"),
+        (step.imag, f"frequency by {step.imag / (2 * np.pi):+.3g}"),
+    ]
+    return " and its ".join(text for size, text in parts if abs(size) >= 0.2 * abs(step))
