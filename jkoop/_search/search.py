@@ -11,7 +11,8 @@ from .breaks import Break
 from .detection import peaks
 from .exponentials import Rates
 from .imputation import short_gaps, with_short_gaps_filled
-from .lines import Lines, LineSearch, with_conjugates
+from .line_search import LineSearch
+from .lines import Lines, with_conjugates
 from .merging import Mode, merge
 from .screening import Values, block_means
 from .stabilisation import (

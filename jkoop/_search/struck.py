@@ -9,7 +9,8 @@ from jaxtyping import Bool
 
 from .breaks import Break, changes_of_amplitude, kicks, split, switch_off
 from .exponentials import Rates
-from .lines import Lines, LineSearch, joined
+from .line_search import LineSearch
+from .lines import Lines, joined
 from .periodogram import Periodogram
 from .screening import Values
 
