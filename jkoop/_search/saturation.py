@@ -39,5 +39,5 @@ def _is_rail(values: Float[np.ndarray, " time"], extreme: float) -> bool:
 
 
 def _comes_and_goes(clipped: Bool[np.ndarray, " time"]) -> bool:
-    pauses = runs(~clipped)[1]
-    return bool(pauses[pauses > 8 * np.median(np.diff(runs(clipped)[0]))].sum() > len(clipped) / 5)
+    pauses, intervals = runs(~clipped)[1], np.diff(runs(clipped)[0])
+    return len(intervals) > 0 and bool(pauses[pauses > 8 * np.median(intervals)].sum() > len(clipped) / 5)
