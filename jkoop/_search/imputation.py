@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
+from scipy.linalg import get_lapack_funcs, hankel
 
 from .autoregression import Autoregression, Taps, filtered, whole_windows
 from .screening import Values, runs
@@ -108,22 +109,38 @@ def _least_innovations(
         rows = np.where(np.isnan(values).any(1, keepdims=True), np.nan, values)
         each = [_least_innovations(rows[j], taps[j], None if drawn is None else drawn[j]) for j in channels]
         return np.hstack([filled for filled, _ in each]), sum(logarithm for _, logarithm in each)
-    from scipy import sparse  # slow to import
-    from scipy.sparse.linalg import splu
-
     filled, at = np.where(gaps[:, None], 0, values), np.flatnonzero(gaps)
     whole = whole_windows(filled, size)
     windows = at[:, None] - np.arange(size)
     used = (windows >= 0) & (windows < len(whole)) & np.take(whole, windows, mode="clip")
-    places = (windows[used], np.nonzero(used)[0])
-    precision, gradient = 1e-12 * sparse.eye_array(len(at)), 0
+    products, gradient = 0, 0
     for direction, own in enumerate((taps, taps[::-1].conj())):
-        effect = sparse.csc_array((np.broadcast_to(own.T, used.shape)[used], places), (len(whole), len(at)))
         known = filtered(np.nan_to_num(filled), own)
         known = known if drawn is None else known - math.sqrt(2) * drawn[direction, : len(known)]
-        precision = precision + effect.conj().T @ effect / 2
-        gradient = gradient + effect.conj().T @ known / 2
-    factor = splu(precision.tocsc(), "NATURAL", diag_pivot_thresh=0)
+        effects = used * own.T.conj() / 2
+        products = products + effects @ hankel(own[:, 0])
+        gradient = gradient + (effects[:, None] @ np.take(known, windows, 0, mode="clip"))[:, 0]
     reached = used.any(1)
-    filled[at] = np.where(reached[:, None], -factor.solve(gradient), np.nan)
-    return filled, values.shape[1] * float(np.log(np.abs(factor.U.diagonal()[reached])).sum())
+    products[:, 0] += np.where(reached, 1e-12, 1)
+    solution, log_determinant = _solve_banded(at, products, gradient)
+    filled[at] = np.where(reached[:, None], -solution, np.nan)
+    return filled, values.shape[1] * log_determinant
+
+
+def _solve_banded(
+    at: Int[np.ndarray, " gaps"], products: Inexact[np.ndarray, "gaps lags"], right: Values
+) -> tuple[Values, float]:
+    """With the log-determinant. `products` has the Hermitian matrix by distance in time."""
+    count, lags = products.shape
+    width = int((np.searchsorted(at, at + lags) - np.arange(count)).max()) - 1
+    bands = np.zeros((3 * width + 1, count), products.dtype, "F")
+    for offset in range(width + 1):
+        distances = np.minimum(at[offset:] - at[: count - offset], lags)
+        entries = np.where(distances < lags, products[np.arange(count - offset), distances % lags], 0)
+        bands[2 * width - offset, offset:], bands[2 * width + offset, : count - offset] = (
+            entries,
+            entries.conj(),
+        )
+    # Round-off can defeat a Cholesky factor here, where a long gap meets a smooth process.
+    factors, _, solution, _ = get_lapack_funcs("gbsv", (bands, right))(width, width, bands, right, True)
+    return solution, float(np.log(np.abs(factors[2 * width]) + 1e-300).sum())
