@@ -12,6 +12,8 @@ Rates = Complex[np.ndarray, " rates"]
 Weights = Float[np.ndarray, " time"] | None
 """What each sample counts for in a sum of squares. None is one for all."""
 
+_CACHED_VALUES = 2**14
+
 
 def weighted(values: Values, weights: Weights) -> Values:
     """Values whose plain sum of squares is the weighted one. They may end before the weights do."""
@@ -46,9 +48,11 @@ class Exponentials:
             * products(self.inner, offsets ** (power - k))
             for k in range(power + 1)
         )
-        for block in np.flatnonzero(~even):
-            powers = self.times[block].astype(float) ** power
-            total = total + products(self.outer[block] * self.inner, weights[block] * powers)
+        uneven, batch = np.flatnonzero(~even), _CACHED_VALUES // max(self.inner.size, 1) + 1
+        for first in range(0, len(uneven), batch):
+            blocks = uneven[first : first + batch]
+            table = np.concatenate(self.outer[blocks, None] * self.inner)
+            total = total + products(table, (weights[blocks] * (self.times[blocks] * 1.0) ** power).ravel())
         return np.asarray(total)
 
     def project(self, values: Values, power: int = 0) -> Complex[np.ndarray, "rates channels"]:
