@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 from scipy.linalg import get_lapack_funcs, hankel
 
+from .._numerics.runs import runs
 from .autoregression import Autoregression, Taps, filtered, whole_windows
-from .screening import Values, runs
+from .screening import Values
 
 _MOST_ORDER = 24
 _LONGEST_GAP = 24

@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .screening import Values, runs
+from .._numerics.runs import runs
+from .screening import Values
 
 _FEWEST_RUNS = 3
 

@@ -1,7 +1,7 @@
 """What would hide modes from the search: padding, offsets, unlike units and oversampling."""
 
 import numpy as np
-from jaxtyping import Bool, Inexact, Int
+from jaxtyping import Inexact
 
 Values = Inexact[np.ndarray, "time channels"]
 
@@ -20,12 +20,6 @@ def without_padding(values: Values) -> Values:
     before = (index < first) & (first >= _SHORTEST_PADDING)
     after = (index >= last) & (len(values) - last >= _SHORTEST_PADDING)
     return np.where(before | after, np.nan, values)
-
-
-def runs(mask: Bool[np.ndarray, " time"]) -> tuple[Int[np.ndarray, " runs"], Int[np.ndarray, " runs"]]:
-    """Their starts and lengths."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return edges[::2], edges[1::2] - edges[::2]
 
 
 def principal_directions(values: Values) -> Inexact[np.ndarray, "components channels"]:

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
 from .._hankel.blocks import fast_length
+from .._numerics.runs import runs
 from .imputation import with_short_gaps_filled
-from .screening import Values, principal_directions, runs
+from .screening import Values, principal_directions
 
 _MOST_WINDOWS = 100_000
 _RIDGE = 1e-13
