@@ -83,7 +83,7 @@ def _without_absent(values: Values) -> tuple[Values, Any]:
 def _as_samples(values: Any, absent: Any, shape: tuple[int, ...], axis: int) -> Any:
     if absent is not None:
         values = xp.where(absent.reshape(-1, *[1] * (values.ndim - axis - 1)), xp.nan, values)
-    return values.reshape(*values.shape[:axis], *shape, *values.shape[axis + 1 :])
+    return values.reshape((*values.shape[:axis], *shape, *values.shape[axis + 1 :]))
 
 
 @dataclasses.dataclass(frozen=True)
