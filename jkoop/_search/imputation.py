@@ -114,7 +114,7 @@ def _least_innovations(
     whole = whole_windows(filled, size)
     windows = at[:, None] - np.arange(size)
     used = (windows >= 0) & (windows < len(whole)) & np.take(whole, windows, mode="clip")
-    products, gradient = 0, 0
+    products, gradient = np.zeros(used.shape), np.zeros(filled[at].shape)
     for direction, own in enumerate((taps, taps[::-1].conj())):
         known = filtered(np.nan_to_num(filled), own)
         known = known if drawn is None else known - math.sqrt(2) * drawn[direction, : len(known)]
