@@ -9,7 +9,7 @@ import jkoop
 from jkoop._search.imputation import autoregression_through_gaps, imputed
 
 from . import records
-from .support import miss, noise, paired, trusted_rates
+from .support import miss, noise, paired, tones, trusted_rates
 
 RATE = -0.02 + 0.6j
 K = np.arange(5000)
@@ -89,3 +89,20 @@ def test_a_logger_that_is_often_off_gives_amplitudes_and_a_forecast(period, meas
 def test_the_chosen_window_fits_between_long_gaps(settings):
     y = np.where(K % 60 < 14, lfilter([1], [1, -0.9], noise(len(K))), np.nan)[:900]
     assert np.isfinite(jkoop.fit(y, **settings).eigenvalues).all()
+
+
+@pytest.mark.parametrize(("delays", "missing"), [(3, [-1]), (4, [-3, -1]), (6, [-3, -2, -1])])
+def test_a_forecast_predicts_the_gaps_that_leave_its_last_window_undetermined(delays, missing):
+    # At a quarter of the sampling rate, every other sample says nothing of one of the two coordinates.
+    rates = np.array([0.5j * np.pi] if delays < 6 else [0.3j, 0.5j])
+    clean = tones(rates, 403)
+    model, history = jkoop.fit(clean, delays=delays, rank=2 * len(rates)), clean[:400] + 1e-6 * noise(400)
+    history[missing] = np.nan
+    assert np.abs(model.forecast(history, 3) - clean[400:]).max() < 1e-3
+    assert np.abs(model.forecast_at(history, 1.0) - clean[400]) < 1e-3 and np.isnan(history[missing]).all()
+
+
+def test_a_forecast_warns_if_no_window_determines_the_state():
+    clean = tones(np.array([0.5j * np.pi + 1e-3j]), 400)
+    with pytest.warns(jkoop.JkoopWarning, match="barely determine"):
+        jkoop.fit(clean, delays=4, rank=2).forecast(np.where(np.arange(400) % 2, np.nan, clean), 3)

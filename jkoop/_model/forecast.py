@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from .._numerics.control import scan, sequential_map
-from .._numerics.dispatch import concrete, numpy_or_jit
+from .._numerics.dispatch import concrete, is_tracing, numpy_or_jit
 from .._numerics.linalg import adjoint, nan_unless, regress, rescaled, zero_filled
 from .._numerics.matrix_functions import expm
 from .._numerics.namespace import xp
+from .._numerics.runs import runs
 from .._record.trajectory import Trajectory, as_array
 from .._support.limits import require_memory, whole_number
 from .._support.status import warn
@@ -17,6 +19,9 @@ from .apply import checked_record, first_sample, to_data
 from .closed import closed_forecast
 from .fields import ModelFields
 from .inputs import checked_inputs
+
+_ENOUGH = 0.1
+_MOST_GAPS = 32
 
 
 def forecast(model: ModelFields, history: Any, steps: int, inputs: Any, start: int | None) -> Any:
@@ -56,16 +61,45 @@ def forecast_at(model: ModelFields, history: Any, times: ArrayLike, start: int |
 
 
 def _last_window(model: ModelFields, part: Trajectory, start: int | None) -> tuple[Any, Any]:
-    window = part.samples[-model.delays :]
-    seen = concrete(window)
-    if seen is not None and np.isnan(seen).any():
-        present, needed = int((~np.isnan(seen)).sum()), max(model.rank, seen.size // 2)
-        if model.input_terms is not None or present < needed:
-            raise ValueError(
-                f"The last window of the history has only {present} of its {seen.size} values. Forecast "
-                "from an earlier point, or fill the gaps with jkoop.fill_gaps."
-            )
-    return window, first_sample(model, part, start) + len(part.values)
+    window, first = part.samples[-model.delays :], first_sample(model, part, start)
+    seen, end = concrete(window), first + len(part.values)
+    if seen is None or not np.isnan(seen).any():
+        return window, end
+    present = int((~np.isnan(seen)).sum())
+    lacking = f"The last window of the history has only {present} of its {seen.size} values"
+    remedy = "Forecast from an earlier point, or fill the gaps with jkoop.fill_gaps."
+    usable = model.input_terms is None and present >= seen.size // 2
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((model, window)))
+    seen_share = _least_share_present(model, seen) if usable and not (traced or is_tracing()) else 1
+    if seen_share < _ENOUGH:
+        filled = _predicted_in_gaps(model, np.array(part.samples), first)
+        if filled is not None:
+            return filled[-model.delays :], end
+        if present >= model.rank and seen_share < _ENOUGH**2:
+            warn(f"{lacking}, which barely determine the modes, so any noise is magnified. {remedy}")
+    if not usable or present < model.rank:
+        raise ValueError(f"{lacking}. {remedy}")
+    return window, end
+
+
+def _least_share_present(model: ModelFields, window: Inexact[np.ndarray, "delays channels"]) -> float:
+    """Of the energy of any mix of the filters. The state's variance grows by up to its inverse."""
+    filters = np.reshape(_ending_at_newest(model)[1], (-1, model.rank))[:, np.asarray(model.active)]
+    missing = np.linalg.qr(np.nan_to_num(filters))[0][np.isnan(window).ravel()]
+    return 1 - float(np.linalg.norm(missing, 2)) ** 2 if missing.size else 1
+
+
+def _predicted_in_gaps(model: ModelFields, samples: np.ndarray, first: int) -> np.ndarray | None:
+    """Go back to a window that determines the state, if there is one, and forecast each gap after it."""
+    gaps = [gap for gap in zip(*runs(np.isnan(samples).any(1)), strict=True) if gap[0] >= model.delays]
+    for back in range(1, min(len(gaps), _MOST_GAPS) + 1):
+        at = gaps[-back][0]
+        if _least_share_present(model, samples[at - model.delays : at]) >= _ENOUGH:
+            for at, length in gaps[-back:]:
+                ahead = advance(model, samples[at - model.delays : at], first + at, None, np.arange(length))
+                np.copyto(samples[at : at + length], ahead, "unsafe", np.isnan(samples[at : at + length]))
+            return samples
+    return None
 
 
 def _ending_at_newest(model: ModelFields) -> tuple[Array, ...]:
