@@ -91,3 +91,10 @@ def test_a_record_of_few_decay_times_says_that_the_damping_is_rough():
     y = lfilter([1], [1, -np.exp(0.4j - 2 / len(K))], noise(5 * len(K), 2)).real[-len(K) :]
     with pytest.warns(jkoop.JkoopWarning, match="decay times"):
         assert abs(only_trusted_rate(jkoop.fit(y)).imag - 0.4) < 5 / len(K)
+
+
+@pytest.mark.filterwarnings("ignore:Spectral crowding")
+def test_a_clean_resonance_that_grows_linearly_is_a_repeated_eigenvalue():
+    y = (T * CARRIER).real
+    model = jkoop.fit(y[:500])
+    assert model.rank == 4 and rms(model.forecast(y[:500], 100) - y[500:600]) < 1e-6

@@ -117,7 +117,9 @@ class _Rounds:
 
     def _with_narrow_peak(self, lines: Lines) -> Lines:
         """A filter that cancels a narrow peak hides from the search the few close lines that make it."""
-        speed = Periodogram.of(lines.residuals).narrow_peak() if lines.coloured else None
+        # Where it cancels all but round-off, the peak is a repeated eigenvalue, which lines only approach.
+        inexact = lines.coloured and (lines.noise.variances > 100 * lines.noise.least_variances).any()
+        speed = Periodogram.of(lines.residuals).narrow_peak() if inexact else None
         if speed is None or len(lines.rates) > _MOST_LINES_MERGED:
             return lines
         speed = abs(speed) if self.real else speed

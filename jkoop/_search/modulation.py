@@ -96,6 +96,8 @@ def _modulation(lines: Lines, members: Mask, length: int) -> Modulation | None:
         return None
     (mean, depth), (early, _), (late, _) = (envelope.exponential(logarithm, *span) for span in _SPANS)
     mean, early, late = (rate + 1j * carrier for rate in (mean, early, late))
+    if len(rates) == 2 and np.abs(np.append(rates, mean).real).max() * length < 0.5:
+        return None  # two steady tones, in part of a beat
     return Modulation(mean, early, late, depth, own.sum() / products[1:, 1:].sum())
 
 
