@@ -59,6 +59,8 @@ def find_modes(parts: list[Values], precision: float) -> Findings:
     record, length = Record.of(filled), max(map(len, parts))
     ladder = {delays: predictable_rates(record, delays) for delays in window_ladder(record, MOST_ROWS)}
     poles = [pole for pole in persistent_poles(ladder, length) if pole.rate.imag >= 0 or not real]
+    # Block means colour the noise up to their own Nyquist frequency, far above anything that was seen.
+    poles = [pole for pole in poles if decimation == 1 or abs(pole.rate.imag) < 0.75 * np.pi]
 
     parts, filled = ([trimmed(p) for p in own if not np.isnan(p).any(1).all()] for own in (parts, filled))
     lines, breaks = _lines_and_breaks(parts, poles, np.full(record.channels, precision**2))
