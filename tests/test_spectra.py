@@ -390,3 +390,16 @@ def test_a_trend_far_above_the_noise_hides_no_tone(middle):
     rates, trend = np.array([0.79j, 1.5j]), 25 * np.tanh(8 * (np.arange(1500) / 1500 - middle))
     found = trusted_rates(jkoop.fit(trend + 0.5 * tones(rates, 1500) + 0.002 * noise(1500)))
     assert miss(found, paired(rates)) < 1e-5 and (np.abs(found.imag) > 0.02).sum() == 4
+
+
+@pytest.mark.parametrize("rate", [-0.015, -0.1])
+def test_a_driven_relaxation_gives_its_rate_and_forecasts_untrusted(rate):
+    state = lfilter([1], [1, -np.exp(rate)], noise(12_000)) * np.sqrt(1 - np.exp(2 * rate))
+    y = 5 + state + 0.1 * noise(12_000, 1)
+    with pytest.warns(jkoop.JkoopWarning, match="No steady mode.*relaxes"):
+        model = jkoop.fit(y)
+    assert model.rank == 1 and not model.trusted.any()
+    assert abs(model.eigenvalues[0] - rate) < 3 * np.sqrt(-2 * rate / len(y))
+    ends = np.arange(100, len(y), 100)
+    errors = np.array([model.forecast(y[:end], 3)[-1] - y[end + 2] for end in ends])
+    assert rms(errors) < 1.3 * np.sqrt(1.01 - np.exp(6 * rate))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +25,7 @@ from .._model.diagnose import fitted, with_notes
 from .._model.model import Model
 from .._model.origin import Origin
 from .._numerics.threads import serial_blas
+from .._numerics.tolerances import HALF_THE_DIGITS
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._record.sharded import shares_of
@@ -48,7 +50,7 @@ from .horizon import fit_for_horizon
 from .identify import identify, search
 from .inputs import fit_with_inputs
 from .masked import fit_masked
-from .screen import screen
+from .screen import Screened, screen
 from .snapshots import SnapshotSpan, is_wide
 
 
@@ -176,6 +178,8 @@ def fit(
         findings = search(screened)
         if any(mode.trusted for mode in findings.modes):
             model = identify(screened, findings, dt, own)
+        elif (relaxation := _relaxation(screened, findings, dt, own)) is not None:
+            model = relaxation
         else:
             choices = (None, chosen, rule, preprocess, progress)
             delays, rank, note = choose_settings(screened.record, dt, *choices, coarse=True)
@@ -184,17 +188,44 @@ def fit(
     return with_forecast_shape(span.lifted(model, origin) if span else model, record)
 
 
+def _relaxation(screened: Screened, findings: Findings, dt: Any, origin: Origin) -> Model | None:
+    """The model of a record that has one driven real pole and no more, as an Ornstein–Uhlenbeck process has.
+
+    Held-out forecasts cannot choose one, since they all soon tie with the record's mean.
+    """
+    record, delays = screened.record, max(4, findings.decimation // 2)
+    basis, preprocess = CanonicalVariates(), dataclasses.replace(screened.scaling.choice, center=True)
+    longer = 4 * delays
+    enough = max(record.length // 10, 10 * longer * record.channels)
+    if not findings.coloured or record.whole_windows(past_and_future(longer)) < enough:
+        return None
+    if rank_by_correlation(record, longer, preprocess, False) != 1:
+        return None
+    rule, origin = as_estimator(None, basis), dataclasses.replace(origin, basis=type(basis).__name__)
+    model = _fit_linear(record, dt, delays, None, 1, basis, rule, preprocess, origin, False)
+    # A moving average is quicker, and a random walk or a trend is slower.
+    if not -1 < np.asarray(model.spectrum.rates)[0].real < -10 / record.length:
+        return None
+    model = with_notes(model, 0, [*screened.notes, f"one real pole, from what {delays} delays predict"])
+    return _untrusted(model, "the record is coloured noise, and the model has the rate at which that relaxes")
+
+
 def _with_nothing_steady(model: Model, findings: Findings) -> Model:
     """The search passes over constants, trends and very short records, so exact modes may stand."""
-    exact = np.asarray(model.trusted) & (np.asarray(model.residuals) < 1e-3)
-    refuted = bool(findings.modes) | (findings.coloured & (np.asarray(model.frequencies) != 0))
-    if (exact & ~refuted).any():
+    residuals = np.asarray(model.residuals)
+    # A repeated eigenvalue passes for coloured noise, and only a residual of round-off tells them apart.
+    most = min(1e-3, 100 * HALF_THE_DIGITS(residuals)) if findings.coloured else 1e-3
+    exact = np.asarray(model.trusted) & (residuals < most)
+    if exact.any() and not findings.modes:
         return model
+    return _untrusted(model, "nothing in the record keeps its frequency and growth rate")
+
+
+def _untrusted(model: Model, cause: str) -> Model:
     model = eqx.tree_at(lambda m: m.spectrum.trusted, model, jax.device_put(np.zeros(model.rank, bool)))
     warn(
-        "No steady mode was found: nothing in the record keeps its frequency and growth rate. For a broad "
-        "spectrum use jkoop.spectral_measure, for moving frequencies jkoop.track, and for forecasts "
-        "fit(y, dt, horizon=...)."
+        f"No steady mode was found: {cause}. For a broad spectrum use jkoop.spectral_measure, for moving "
+        "frequencies jkoop.track, and for forecasts fit(y, dt, horizon=...)."
     )
     return with_notes(model, Status.NO_STEADY_MODE, ["no steady mode was found"])
 
