@@ -1,4 +1,4 @@
-"""`fit` with no settings: a model of the modes that the search finds."""
+"""A model of the modes that the search finds."""
 
 import dataclasses
 from typing import Any

@@ -21,7 +21,8 @@ from .._closures.closure import Closure
 from .._closures.neural import NeuralClosure, default_optimizer
 from .._estimators.derivative import Derivative
 from .._estimators.regression import Regression
-from .._fit.fit import check_size, fit
+from .._fit.fit import fit
+from .._fit.linear import check_size
 from .._hankel.problem import HankelProblem, on_record
 from .._model.assemble import fit_problem
 from .._model.closed import with_closure

@@ -1,0 +1,93 @@
+"""`fit` with no settings: the modes that the search finds, or else a model with none trusted."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._bases.basis import Basis
+from .._bases.canonical_variates import CanonicalVariates
+from .._estimators.estimator import Estimator
+from .._hankel.past_future import past_and_future
+from .._model.diagnose import with_notes
+from .._model.model import Model
+from .._model.origin import Origin
+from .._numerics.tolerances import HALF_THE_DIGITS
+from .._record.scaling import Preprocess
+from .._search.search import Findings
+from .._settings.arguments import (
+    as_estimator,
+)
+from .._settings.rank import rank_by_correlation
+from .._support.status import Status, warn
+from .automatic import choose_settings
+from .identify import identify, search
+from .linear import linear_model
+from .screen import Screened
+
+
+def fit_with_no_settings(
+    screened: Screened,
+    dt: Any,
+    basis: Basis,
+    rule: Estimator,
+    preprocess: Preprocess,
+    origin: Origin,
+    progress: bool | None,
+) -> Model:
+    """The `basis` and the `rule` serve only if the search finds nothing."""
+    findings = search(screened)
+    if any(mode.trusted for mode in findings.modes):
+        return identify(screened, findings, dt, origin)
+    if (relaxation := _relaxation(screened, findings, dt, origin)) is not None:
+        return relaxation
+    record, choices = screened.record, (basis, rule, preprocess)
+    delays, rank, note = choose_settings(record, dt, None, *choices, progress, coarse=True)
+    model = linear_model(record, dt, delays, None, rank, *choices, origin, progress)
+    return _with_nothing_steady(with_notes(model, 0, [*screened.notes, note]), findings)
+
+
+def _relaxation(screened: Screened, findings: Findings, dt: Any, origin: Origin) -> Model | None:
+    """The model of a record that has one driven real pole and no more, as an Ornstein–Uhlenbeck process has.
+
+    Held-out forecasts cannot choose one, since they all soon tie with the record's mean.
+    """
+    record, delays = screened.record, max(4, findings.decimation // 2)
+    basis, preprocess = CanonicalVariates(), dataclasses.replace(screened.scaling.choice, center=True)
+    longer = 4 * delays
+    enough = max(record.length // 10, 10 * longer * record.channels)
+    if not findings.coloured or record.whole_windows(past_and_future(longer)) < enough:
+        return None
+    if rank_by_correlation(record, longer, preprocess, False) != 1:
+        return None
+    rule, origin = as_estimator(None, basis), dataclasses.replace(origin, basis=type(basis).__name__)
+    model = linear_model(record, dt, delays, None, 1, basis, rule, preprocess, origin, False)
+    # A moving average is quicker, and a random walk or a trend is slower.
+    if not -1 < np.asarray(model.spectrum.rates)[0].real < -10 / record.length:
+        return None
+    model = with_notes(model, 0, [*screened.notes, f"one real pole, from what {delays} delays predict"])
+    return _untrusted(model, "the record is coloured noise, and the model has the rate at which that relaxes")
+
+
+def _with_nothing_steady(model: Model, findings: Findings) -> Model:
+    """The search passes over constants, trends and very short records, so exact modes may stand."""
+    residuals = np.asarray(model.residuals)
+    # A repeated eigenvalue passes for coloured noise, and only a residual of round-off tells them apart.
+    most = min(1e-3, 100 * HALF_THE_DIGITS(residuals)) if findings.coloured else 1e-3
+    exact = np.asarray(model.trusted) & (residuals < most)
+    if exact.any() and not findings.modes:
+        return model
+    return _untrusted(model, "nothing in the record keeps its frequency and growth rate")
+
+
+def _untrusted(model: Model, cause: str) -> Model:
+    model = eqx.tree_at(lambda m: m.spectrum.trusted, model, jax.device_put(np.zeros(model.rank, bool)))
+    warn(
+        f"No steady mode was found: {cause}. For a broad spectrum use jkoop.spectral_measure, for moving "
+        "frequencies jkoop.track, and for forecasts fit(y, dt, horizon=...)."
+    )
+    return with_notes(model, Status.NO_STEADY_MODE, ["no steady mode was found"])
