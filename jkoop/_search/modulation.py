@@ -11,6 +11,8 @@ from .lines import Lines, Mask, connected
 from .screening import block_means
 
 _BLOCKS, _FEWEST_BLOCKS = 1000, 16
+_MOST_STRETCHES = 16
+"""Each adds a column to the regressions."""
 _SPANS = (0, 1), (0, 0.3), (0.7, 1)
 
 
@@ -73,6 +75,8 @@ class _Demodulated(NamedTuple):
 
 def _modulation(lines: Lines, members: Mask, length: int) -> Modulation | None:
     rates = lines.rates[members]
+    strongest = sorted(lines.fits, key=lambda fit: -np.linalg.norm(fit.amplitudes[members]))
+    lines = lines._replace(fits=strongest[:_MOST_STRETCHES])
     carrier = np.average(rates.imag, weights=lines.energies[members])
     size = max(1, int(min(length / _BLOCKS, 0.1 / np.abs(rates - 1j * carrier).max())))
     parts = [_Demodulated.of(lines, fit, members, carrier, size).while_alive() for fit in lines.fits]
