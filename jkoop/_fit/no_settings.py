@@ -19,9 +19,7 @@ from .._model.origin import Origin
 from .._numerics.tolerances import HALF_THE_DIGITS
 from .._record.scaling import Preprocess
 from .._search.search import Findings
-from .._settings.arguments import (
-    as_estimator,
-)
+from .._settings.arguments import as_estimator
 from .._settings.rank import rank_by_correlation
 from .._support.status import Status, warn
 from .automatic import choose_settings
