@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
@@ -69,8 +68,7 @@ def _last_window(model: ModelFields, part: Trajectory, start: int | None) -> tup
     lacking = f"The last window of the history has only {present} of its {seen.size} values"
     remedy = "Forecast from an earlier point, or fill the gaps with jkoop.fill_gaps."
     usable = model.input_terms is None and present >= seen.size // 2
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((model, window)))
-    seen_share = _least_share_present(model, seen) if usable and not (traced or is_tracing()) else 1
+    seen_share = _least_share_present(model, seen) if usable and not is_tracing() else 1
     if seen_share < _ENOUGH:
         filled = _predicted_in_gaps(model, np.array(part.samples), first)
         if filled is not None:

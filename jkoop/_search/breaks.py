@@ -93,12 +93,12 @@ def _best_split(fit: LinearFit, first: int) -> tuple[float, int, int]:
     return float(np.max(gains)), first + size * (int(np.argmax(gains)) + 1), size
 
 
-def switch_off(values: Values, speed: float) -> tuple[list[Break], Rates]:
+def switch_off(values: Values, spectrum: Periodogram, speed: float) -> tuple[list[Break], Rates]:
     """Where a steady oscillation near this angular frequency begins to ring down, and its rates either side.
 
     Its amplitude need not jump, so each side takes the best of a bank of matched filters.
     """
-    length, spectrum = len(values), Periodogram.of([values])
+    length = len(values)
     decays = np.append(0, np.geomspace(0.5, 200, 28))
     rates = 1j * speed - (decays[:, None] + 1j * np.arange(-4, 5) * 0.75).ravel() / length
     table = Exponentials(values, rates)

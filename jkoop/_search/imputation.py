@@ -136,12 +136,10 @@ def _solve_banded(
     width = int((np.searchsorted(at, at + lags) - np.arange(count)).max()) - 1
     bands = np.zeros((3 * width + 1, count), products.dtype, "F")
     for offset in range(width + 1):
-        distances = np.minimum(at[offset:] - at[: count - offset], lags)
+        distances = at[offset:] - at[: count - offset]
         entries = np.where(distances < lags, products[np.arange(count - offset), distances % lags], 0)
-        bands[2 * width - offset, offset:], bands[2 * width + offset, : count - offset] = (
-            entries,
-            entries.conj(),
-        )
+        bands[2 * width - offset, offset:] = entries
+        bands[2 * width + offset, : count - offset] = entries.conj()
     # Round-off can defeat a Cholesky factor here, where a long gap meets a smooth process.
     factors, _, solution, _ = get_lapack_funcs("gbsv", (bands, right))(width, width, bands, right, True)
     return solution, float(np.log(np.abs(factors[2 * width]) + 1e-300).sum())

@@ -34,7 +34,8 @@ def best_breaks(
 ) -> Struck | None:
     """The breaks that explain the record best, if any do better than none."""
     length, real, energy = len(values), not np.iscomplexobj(values), np.nansum(np.abs(values) ** 2)
-    rough = joined(np.zeros(1, complex), _main_peaks(values, poles), length // 10, real)
+    spectrum = Periodogram.of([values])
+    rough = joined(np.zeros(1, complex), _main_peaks(spectrum, poles, real), length // 10, real)
     best: Struck | None = None
     best_gain = 0.0
 
@@ -67,7 +68,7 @@ def best_breaks(
         key=lambda rates: (rates is not rough, len(rates)),
     )
     if len(rough) > 1:
-        candidate, rates = switch_off(values, rough[1].imag)
+        candidate, rates = switch_off(values, spectrum, rough[1].imag)
         rates = joined(rough[:1], np.append(rates, rough[2 + real :]), length, real)
         switched = attempt(candidate, rates)
         better = switched if best and best.breaks == candidate else better
@@ -99,14 +100,14 @@ def _steady_and_alone(lines: Lines, length: int) -> Bool[np.ndarray, " rates"]:
     return (np.abs(rates.real) * length < 0.3) & (beside.sum(1) == 1) & (rates.imag != 0)
 
 
-def _main_peaks(values: Values, poles: Rates) -> Rates:
+def _main_peaks(spectrum: Periodogram, poles: Rates, real: bool) -> Rates:
     """Rough rates for up to six peaks, with a pole's own rate where it has one."""
-    power, length = Periodogram.of([values]).power, len(values)
+    power, length = spectrum.power, len(spectrum.power)
     smooth = np.convolve(np.tile(power, 2), [0.25, 0.5, 1, 0.5, 0.25], "same")[2 : length + 2]
     speeds = 2 * np.pi * np.roll(np.fft.fftfreq(length), -2)
     found: list[complex] = []
     level = 20 * np.median(smooth)
-    smooth[(np.abs(speeds) * length < 15) | ((speeds < 0) & (not np.iscomplexobj(values)))] = 0
+    smooth[(np.abs(speeds) * length < 15) | ((speeds < 0) & real)] = 0
     level = max(level, smooth.max() / 100)
     while len(found) < 6 and smooth.max() > level:
         rate = complex(-1 / length, speeds[smooth.argmax()])
