@@ -1,6 +1,5 @@
 """Coloured noise as an autoregression, whose filter makes it white."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +10,9 @@ from .screening import Values
 Taps = Inexact[np.ndarray, "lags filters"]
 
 _MOST_WINDOWS = 40_000
-_BLOCK_ROWS = 2000
 _LEAST_INNOVATION = 1e-12
-"""As a share of the variance. Without it, the filter would cancel clean tones, and take them for noise."""
+"""As a share of the variance. Without it, the filter would cancel clean tones, and take them for noise.
+It is also far above the round-off of the windows' Gram matrix, so that has a Cholesky factor."""
 
 
 class Autoregression(NamedTuple):
@@ -32,26 +31,24 @@ class Autoregression(NamedTuple):
 
         Noise looks the same backwards and a ring-down does not, so both directions are fitted.
         """
-        parts = [*parts, *(part[::-1].conj() for part in parts)]
-        windows = np.concatenate([_windows(part, most + 1, len(parts)) for part in parts if len(part) > most])
-        count = sum(int((~np.isnan(part)).sum()) for part in parts) / 2
-        sizes = np.sqrt(np.mean(np.abs(windows) ** 2, (0, 2)) + floor)
-        rows = (windows / sizes[:, None]).swapaxes(0, 1)
-        # Blocks that fit the cache shrink to their triangles twice as fast as the whole does.
-        blocks = np.array_split(rows, len(windows) // _BLOCK_ROWS + 1, 1)
-        own = np.concatenate([triangle_of(block) for block in blocks], 1)[
-            ..., [*range(most - 1, -1, -1), most]
-        ]
+        windows = [_windows(part, most + 1, 2 * len(parts)) for part in parts if len(part) > most]
+        rows = np.concatenate([own.swapaxes(0, 1) for own in windows], 1)
+        forward = rows.conj().swapaxes(1, 2) @ rows
+        grams, equations = forward + forward[:, ::-1, ::-1].conj(), max(2 * rows.shape[1], 1)
+        sizes = np.sqrt(np.trace(grams, 0, 1, 2).real / (equations * (most + 1)) + floor)
+        lags = [*range(most - 1, -1, -1), most]
+        own = grams[:, lags][..., lags] / sizes[:, None, None] ** 2
         # The channels share one filter, unless they differ by enough to pay for one each.
-        choices = [own.reshape(1, -1, most + 1), own][: len(sizes)]
-        fits = [_regression(choice, len(windows) * len(sizes)) for choice in choices]
+        choices = [own.sum(0, keepdims=True), own][: len(sizes)]
+        fits = [_regression(choice, equations * len(sizes)) for choice in choices]
         _, taps = min(fits, key=lambda fit: fit[0])
         least = _LEAST_INNOVATION * sizes**2 + floor
-        noise = Autoregression(taps, floor, 0, least)
-        innovations = np.concatenate([noise.whiten(part) for part in parts])
-        variances = np.nanmean(np.abs(innovations) ** 2, 0) + noise.least_variances
+        directions = [taps, taps[::-1].conj()][: len(taps)]
+        errors = [filtered(part, own) for part in parts for own in directions if len(part) >= len(taps)]
+        variances = _mean_squares(np.concatenate(errors)) + least
+        count = sum(int((~np.isnan(part)).sum()) for part in parts)
         cost = count * np.log(variances).mean() + taps[1:].size * np.log(count)
-        return noise._replace(variances=variances, cost=cost)
+        return Autoregression(taps, variances, cost, least)
 
     @property
     def order(self) -> int:
@@ -77,24 +74,25 @@ def filtered(values: Values, taps: Taps) -> Inexact[np.ndarray, "windows channel
     return np.stack([np.convolve(column, own[::-1], "valid") for column, own in columns], 1)
 
 
-def _regression(rows: Inexact[np.ndarray, "filters rows lags"], windows: int) -> tuple[float, Taps]:
-    """The least criterion over the orders, and its taps. The rows stand for so many windows in all.
+def _mean_squares(values: Values) -> Float[np.ndarray, " channels"]:
+    squares = np.abs(values) ** 2
+    return squares.mean(0) if not np.isnan(squares.sum()) else np.nanmean(squares, 0)
 
-    With the newest sample last and the others newest first, one QR gives every order's error.
+
+def _regression(grams: Inexact[np.ndarray, "filters lags lags"], windows: int) -> tuple[float, Taps]:
+    """The least criterion over the orders, and its taps. The Gram matrices sum so many windows in all.
+
+    With the newest sample last and the others newest first, one Cholesky factor gives every order's error.
     """
-    filters, _, size = rows.shape
-    ridge = math.sqrt(_LEAST_INNOVATION * windows / filters) * np.eye(size)
-    triangles = triangle_of(np.concatenate([rows, np.broadcast_to(ridge, (filters, size, size))], 1))
+    filters, size, _ = grams.shape
+    ridge = _LEAST_INNOVATION * windows / filters * np.eye(size)
+    triangles = np.linalg.cholesky(grams + ridge).conj().swapaxes(1, 2)
     errors, equations = np.cumsum(np.abs(triangles[:, ::-1, -1]) ** 2, 1)[:, ::-1], windows + size
     penalties = filters * np.arange(size) * np.log(equations)
     criteria = equations / 2 * np.log(filters * errors).mean(0) + penalties
     order = int(criteria.argmin())
     weights = np.linalg.solve(triangles[:, :order, :order], triangles[:, :order, -1:])[..., 0].T
     return criteria[order], np.vstack([-weights[::-1], np.ones(filters)])
-
-
-def triangle_of(rows: Inexact[np.ndarray, "... rows size"]) -> Inexact[np.ndarray, "... fewer size"]:
-    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def _windows(values: Values, size: int, parts: int) -> Inexact[np.ndarray, "windows channels size"]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 from numpy.polynomial.legendre import legvander
 
-from .autoregression import triangle_of
+from .._numerics.factorisations import triangle_of
 
 Blocks = Float[np.ndarray, " blocks"]
 ComplexBlocks = Complex[np.ndarray, " blocks"]
