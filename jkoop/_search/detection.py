@@ -6,6 +6,7 @@ import numpy as np
 
 from .._hankel.blocks import fast_length
 from .exponentials import Exponentials, Rates, Weights, bounded, weighted
+from .periodogram import power_spectrum
 from .screening import Values
 
 _ALIASING = 0.2
@@ -29,10 +30,10 @@ def peaks(parts: list[Values], weights: list[Weights] | None = None) -> Rates:
         for part, own in zip(parts, weights or [None] * len(parts), strict=True):
             present = ~np.isnan(part[:reach]).any(1, keepdims=True)
             taper = weighted(np.exp(-decay * np.arange(len(present)))[:, None] * present, own)
-            spectrum = np.fft.fft(weighted(np.nan_to_num(part[:reach]), own) * taper, size, 0)
-            power += (np.abs(spectrum) ** 2).sum(1) / max((taper**2).sum(), 1e-300)
-        tall = power > detection_threshold(length, channels * len(parts))
-        peaks = np.flatnonzero(tall & (power >= np.roll(power, 1)) & (power > np.roll(power, -1)))
+            tapered = weighted(np.where(present, part[:reach], 0), own) * taper
+            power += power_spectrum(tapered, size) / max((taper**2).sum(), 1e-300)
+        tall = np.flatnonzero(power > detection_threshold(length, channels * len(parts)))
+        peaks = tall[(power[tall] >= power[tall - 1]) & (power[tall] > power[(tall + 1) % size])]
         for at in peaks[np.argsort(-power[peaks])[:40]]:
             found.append((power[at], complex(-decay, 2 * np.pi * ((at / size + 0.5) % 1 - 0.5))))
     # A peak has side lobes, and shows in the other filters too.
