@@ -1,7 +1,7 @@
 """A record made ready for the search: what is left out, and in what units the rest is."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Inexact
@@ -16,6 +16,7 @@ from .._search.saturation import saturated
 from .._search.screening import Values, without_padding
 from .._search.spikes import without_spikes
 from .._support.status import warn
+from .._support.text import listed
 
 
 class Screened(NamedTuple):
@@ -84,7 +85,7 @@ def _without_faults(record: Record) -> tuple[Values, list[int], list[str]]:
         stuck[start : start + len(part)] = dropouts(np.asarray(part))
     if stuck.any():
         spans = zip(*runs(stuck.sum(1) > 0), strict=True)
-        named = _listed([f"{start} to {start + length - 1}" for start, length in spans])
+        named = listed([f"{start} to {start + length - 1}" for start, length in spans])
         notes.append(f"dropouts left out: samples {named}")
         warn(
             f"The record holds one value over samples {named}, as a sensor does that sticks or drops out, so "
@@ -94,11 +95,7 @@ def _without_faults(record: Record) -> tuple[Values, list[int], list[str]]:
     measured, spikes = without_spikes(measured)
     samples = np.flatnonzero(spikes.any(1)).tolist()
     if samples:
-        named = f"sample{'s' * (len(samples) > 1)} {_listed(samples)}"
+        named = f"sample{'s' * (len(samples) > 1)} {listed(samples)}"
         notes.append(f"spikes left out: {named}")
         warn(f"The record has a spike at {named}, which was left out. Replace it with NaN before a forecast.")
     return measured, samples, notes
-
-
-def _listed(items: list[Any]) -> str:
-    return ", ".join(map(str, items[:8])) + ", …" * (len(items) > 8)

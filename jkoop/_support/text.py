@@ -1,4 +1,4 @@
-"""Small tables, as text and as HTML."""
+"""Short lists, and small tables as text and as HTML."""
 
 import html
 from collections.abc import Sequence
@@ -11,6 +11,10 @@ def cell(value: Any, digits: int = 4) -> str:
     if value is None:
         return "-"
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def listed(items: Sequence[Any]) -> str:
+    return ", ".join(map(str, items[:8])) + ", …" * (len(items) > 8)
 
 
 def text_table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
