@@ -350,7 +350,6 @@ def test_bootstrap_warns_of_unresolved_modes():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_bootstrap_and_refine_accept_the_short_trajectories_that_fit_does():
     y = [np.cos(0.3 * np.arange(n) + n) + 0.1 * noise(n, seed=n) for n in (400, 12, 300, 3)]
     model, error = jkoop.fit(y), 0.1 * np.sqrt(24 / (400**3 + 300**3))  # the Cramér–Rao bound
