@@ -20,7 +20,7 @@ from .._numerics.namespace import using_numpy, xp
 from .._numerics.threads import serial_blas
 from .._numerics.tolerances import EPSILON, ROUND_OFF
 from .._record.scaling import Scaling
-from .._search.breaks import spans
+from .._search.breaks import spans, split
 from .._search.exponentials import LinearFit, Rates
 from .._search.imputation import with_short_gaps_filled
 from .._search.lines import partners_of
@@ -149,7 +149,7 @@ def _shapes(screened: Screened, findings: Findings, real: bool) -> tuple[Rates, 
         modes += [mode, *twin]
     rates, trusted = np.array([mode.rate for mode in modes]), np.array([mode.trusted for mode in modes])
     driven = np.array([mode.driven for mode in modes])
-    parts = [screened.parts[index][samples] for index, samples in spans(screened.parts, findings.breaks)]
+    parts = split(screened.parts, findings.breaks)
     fits = [LinearFit.of(part, rates[~driven]) for part in parts]
     shapes = np.ones((len(rates), len(screened.means)), complex)
     amplitudes = np.stack([fit.amplitudes for fit in fits])

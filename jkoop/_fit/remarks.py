@@ -5,6 +5,7 @@ import numpy as np
 from .._search.modulation import Modulation
 from .._search.search import Findings
 from .._support.status import warn
+from .._support.text import listed
 
 _DEEP_MODULATION = 0.05
 _MAIN_SHARE = 0.02
@@ -20,7 +21,8 @@ def reasons(findings: Findings, rank: int, delays: int) -> list[str]:
     lines = sum(not mode.driven for mode in findings.modes)
     driven = sum(mode.driven and mode.trusted for mode in findings.modes)
     broad = len(findings.modes) - lines - driven
-    starts = ", ".join(str(last) for _, last in findings.breaks)
+    several = any(each.trajectory for each in findings.breaks)
+    starts = listed([f"{stop}{f' of trajectory {index}' * several}" for index, _, stop in findings.breaks])
     texts = [
         (
             findings.decimation > 1,

@@ -39,10 +39,10 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
     length, rates = max(map(len, parts)), lines.rates
     residual, raw = Periodogram.of(lines.residuals), Periodogram.of(parts)
     kept = (rates.imag >= 0) | np.iscomplexobj(parts[0])
-    kept[0] = False
+    kept[0], struck = False, len(lines.fits) > len(parts)
     clusters = modulated_clusters(lines, kept)
     modulated = np.any([np.zeros_like(kept), *(members for members, _ in clusters)], 0)
-    modes, kept = _driven_modes(lines, kept, modulated, poles, min(3, windows - 1), raw, residual)
+    modes, kept = _driven_modes(lines, kept, modulated, poles, min(3, windows - 1), raw, residual, struck)
 
     # The autoregression cannot follow a narrow driven peak, so lines on its skirts must stand above those.
     driven_peaks = any(mode.trusted for mode in modes)
@@ -53,7 +53,7 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
     clear = lines.energies > (math.log(length) + 3) * np.array(floors)
     kept &= clear | (not driven_peaks)
     # A few samples beside a break look like a line that dies at once, or one that would swamp a forecast.
-    brief = (np.abs(rates.real) > MOST_DAMPING * np.abs(rates) / 2) & (len(lines.fits) > len(parts))
+    brief = (np.abs(rates.real) > MOST_DAMPING * np.abs(rates) / 2) & struck
     kept &= ~brief | (rates.real * length < 10)
     trusted = clear & (lines.significance > 1.5) & ~brief
     for members, modulation in clusters:
@@ -92,6 +92,7 @@ def _driven_modes(
     least_windows: int,
     raw: Periodogram,
     residual: Periodogram,
+    struck: bool,
 ) -> tuple[list[Mode], Mask]:
     """A driven pole replaces the lines under its peak, unless they explain all of that peak."""
     length, energies = len(raw.power), lines.energies
@@ -104,7 +105,8 @@ def _driven_modes(
         under = within & nearest
         left, is_peak = residual.around(pole.rate)
         explained = energies[under].sum()
-        resolved = under.any() and _resolved(lines, under & ~modulated, length, left < 0.01 * explained)
+        exact = left < 0.01 * explained
+        resolved = under.any() and (struck or _resolved(lines, under & ~modulated, length, exact))
         if resolved and left < (0.01 if is_peak else 1) * explained:
             continue
         # Short windows see free decays that other poles have resolved as one more pole between them.

@@ -38,3 +38,9 @@ def block_means(values: Values, size: int) -> Values:
         if size > 1
         else values
     )
+
+
+def trimmed(values: Values) -> Values:
+    """From the first measured sample to the last."""
+    present = np.flatnonzero(~np.isnan(values).any(1))
+    return values[present[0] : present[-1] + 1]

@@ -14,7 +14,7 @@ from .imputation import short_gaps, with_short_gaps_filled
 from .line_search import LineSearch
 from .lines import Lines, with_conjugates
 from .merging import Mode, merge
-from .screening import Values, block_means
+from .screening import Values, block_means, trimmed
 from .stabilisation import (
     MOST_ROWS,
     Pole,
@@ -23,7 +23,7 @@ from .stabilisation import (
     predictable_rates,
     window_ladder,
 )
-from .struck import best_breaks, gain_by_breaks, trimmed
+from .struck import best_breaks, gain_by_breaks
 from .vector_autoregression import VectorAutoregression
 
 _SHORTEST_DECIMATED = 600
@@ -54,7 +54,9 @@ def find_modes(parts: list[Values], precision: float) -> Findings:
         if further < 2:
             break
         decimation *= further
-    parts = [block_means(part, decimation) for part in measured if len(part) >= 4 * decimation]
+    means = [block_means(part, decimation) for part in measured]
+    used = [i for i, part in enumerate(means) if len(part) >= 4 and not np.isnan(part).any(1).all()]
+    parts = [means[i] for i in used]
     filled = with_short_gaps_filled(parts)
     record, length = Record.of(filled), max(map(len, parts))
     ladder = {delays: predictable_rates(record, delays) for delays in window_ladder(record, MOST_ROWS)}
@@ -62,7 +64,8 @@ def find_modes(parts: list[Values], precision: float) -> Findings:
     # Block means colour the noise up to their own Nyquist frequency, far above anything that was seen.
     poles = [pole for pole in poles if decimation == 1 or abs(pole.rate.imag) < 0.75 * np.pi]
 
-    parts, filled = ([trimmed(p) for p in own if not np.isnan(p).any(1).all()] for own in (parts, filled))
+    firsts = [int(np.isnan(part).any(1).argmin()) for part in parts]
+    parts, filled = ([trimmed(part) for part in own] for own in (parts, filled))
     lines, breaks = _lines_and_breaks(parts, poles, np.full(record.channels, precision**2))
     if not breaks:
         # A filter that also has to predict the lines leaves ripples in the spectrum of what it fills.
@@ -72,8 +75,7 @@ def find_modes(parts: list[Values], precision: float) -> Findings:
         ]
     modes = [mode.slowed(decimation) for mode in merge(filled, lines, poles, len(ladder))]
     modes = by_autoregression(measured, modes)
-    first = int(np.isnan(measured[0]).any(1).argmin())
-    breaks = [(first + start * decimation, first + end * decimation) for start, end in breaks]
+    breaks = [Break(used[i], *((firsts[i] + at) * decimation for at in ends)) for i, *ends in breaks]
     return Findings(modes, decimation, breaks, lines.coloured, not lines.level.steady)
 
 
@@ -110,7 +112,7 @@ def _lines_and_breaks(parts: list[Values], poles: list[Pole], floor: np.ndarray)
     whole = search_of(parts, np.zeros(0, complex))
     unbroken, changing = whole.in_steady_noise(), whole.in_changing_noise()
     # Breaks are placed in steady noise, since a changing level would pass off a missed kick as loud noise.
-    struck = best_breaks(parts[0], unbroken, centres, floor, search_of) if len(parts) == 1 else None
+    struck = best_breaks(parts, unbroken, centres, floor, search_of)
     if changing is None or changing.cost > unbroken.cost:
         return (struck.lines, struck.breaks) if struck else (unbroken, [])
     if struck is None:

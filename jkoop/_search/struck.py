@@ -7,14 +7,25 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from .breaks import Break, changes_of_amplitude, kicks, split, switch_off
+from .breaks import Break, split
+from .detection import detection_threshold
 from .exponentials import Rates
+from .imputation import with_short_gaps_filled
+from .kicks import kicks
 from .line_search import LineSearch
 from .lines import Lines, joined
+from .modulation import modulated_clusters
+from .noise_level import NoiseLevel, fit_in_noise
 from .periodogram import Periodogram
-from .screening import Values
+from .screening import Values, trimmed
+from .segmentation import MOST_RINGING, Segmentation, segmentations
+from .switch_off import switch_off
 
-_MOST_STRUCK = 24
+_MOST_TRAJECTORIES = 32
+_FEW_BREAKS = 4
+"""With more, pieces can follow a mode that is driven all the time, so each further break is charged for."""
+_MOST_AMPLITUDES = 1 / 8
+"""For each sample, in coloured noise."""
 _FASTEST_DECAY = 1 / 3
 """A line that dies within three samples fits the edge of a jump, and does not ring."""
 
@@ -26,71 +37,139 @@ class Struck(NamedTuple):
 
 
 def best_breaks(
-    values: Values,
+    parts: list[Values],
     unbroken: Lines,
     poles: Rates,
     floor: np.ndarray,
     search_of: Callable[[list[Values], Rates], LineSearch],
 ) -> Struck | None:
     """The breaks that explain the record best, if any do better than none."""
-    length, real, energy = len(values), not np.iscomplexobj(values), np.nansum(np.abs(values) ** 2)
-    spectrum = Periodogram.of([values])
+    if len(parts) > _MOST_TRAJECTORIES:
+        return None
+    length, real = max(map(len, parts)), not np.iscomplexobj(parts[0])
+    spectrum, contest = Periodogram.of(parts), _Contest(parts, unbroken, floor, search_of)
     rough = joined(np.zeros(1, complex), _main_peaks(spectrum, poles, real), length // 10, real)
-    best: Struck | None = None
-    best_gain = 0.0
+    contest.enter(kicks(parts, floor), rough)
+    if unbroken.energies[_steady_and_alone(unbroken, length)].sum() > spectrum.power.sum() / 2:
+        return contest.best
 
-    def attempt(candidate: list[Break], rates: Rates) -> Rates:
-        """Keep these breaks if they are the best so far. Return the rates that ring between them."""
-        nonlocal best, best_gain
-        pieces = [trimmed(piece) for piece in split(values, candidate) if not np.isnan(piece).any(1).all()]
-        if not candidate or not pieces or (best and candidate == best.breaks):
-            return rough
-        search = search_of(pieces, rates[1:])
-        broken = search.in_steady_noise()
-        ringing = (np.abs(broken.rates.imag) > 10 / length - 5 * broken.rates.real) & (
-            broken.significance > 2
-        )
-        ringing &= broken.rates.real > -_FASTEST_DECAY
+    if contest.best:
+        start = Segmentation(contest.best.breaks, _lasting(contest.best.lines, length))
+    else:
+        start = Segmentation([], joined(rough, poles[_oscillates(poles, length)][:6], length // 10, real))
+    filled = with_short_gaps_filled(parts)
+    for _ in range(0 if _changes_smoothly(unbroken, real) else 2):
+        found = contest.most_promising(segmentations(filled, start))
+        lines = found and contest.enter(*found)
+        if not (found and lines and len(found.breaks) > len(parts)):
+            break
+        # Some of those breaks may have made up for lines that the search has since found or moved.
+        start = Segmentation([], _lasting(lines, length))
+
+    if len(rough) > 1 and len(parts) == 1:
+        breaks, rates = switch_off(parts[0], spectrum, rough[1].imag)
+        contest.enter(breaks, joined(rough[:1], np.append(rates, rough[2 + real :]), length, real))
+    return contest.best
+
+
+class _Contest:
+    """Of the candidates that do better than no breaks, the best so far."""
+
+    def __init__(
+        self,
+        parts: list[Values],
+        unbroken: Lines,
+        floor: np.ndarray,
+        search_of: Callable[[list[Values], Rates], LineSearch],
+    ) -> None:
+        self.parts, self.unbroken, self.floor, self.search_of = parts, unbroken, floor, search_of
+        self.length, self.least_cost = max(map(len, parts)), math.inf
+        self.best: Struck | None = None
+
+    def enter(self, breaks: list[Break], rates: Rates) -> Lines | None:
+        """Search for the lines between these breaks, and return them if they ring."""
+        pieces = self._pieces(breaks)
+        if not breaks or not pieces:
+            return None
+        search = self.search_of(pieces, rates[1:])
+        lines = search.in_steady_noise()
+        ringing = _oscillates(lines.rates, self.length) & (lines.significance > 2)
         # A step in the level can hold nearly all of the energy, and says nothing of what rings.
         varying = sum(np.nansum(np.abs(piece - np.nanmean(piece, 0)) ** 2) for piece in pieces)
-        if broken.energies[ringing].sum() < 0.01 * varying or ringing.sum() > _MOST_STRUCK:
-            return rough
-        if (gain := gain_by_breaks(unbroken, broken, candidate)) > best_gain:
-            best, best_gain = Struck(broken, candidate, search), gain
-        return np.append(0, broken.rates[ringing])
+        if lines.energies[ringing].sum() < 0.01 * varying or ringing.sum() > MOST_RINGING:
+            return None
+        # With many amplitudes and a noise filter, short pieces fit anything smooth, such as chaos.
+        if lines.coloured and len(pieces) * len(lines.rates) > _MOST_AMPLITUDES * sum(map(len, pieces)):
+            return None
+        cost = self._cost(lines, breaks)
+        if cost < self.least_cost and gain_by_breaks(self.unbroken, lines, breaks) > 0:
+            self.best, self.least_cost = Struck(lines, breaks, search), cost
+        return lines
 
-    better = attempt(kicks(values, floor), rough)
-    if unbroken.energies[_steady_and_alone(unbroken, length)].sum() > energy / 2:
+    def most_promising(self, candidates: list[Segmentation]) -> Segmentation | None:
+        """The one that is worth a search for lines, judged by the rates that it comes with."""
+        best, least = None, self.least_cost - 10
+        for candidate in candidates:
+            (breaks, rates), pieces = candidate, self._pieces(candidate.breaks)
+            fit = fit_in_noise(pieces, rates, NoiseLevel([None] * len(pieces)), self.floor, 0)
+            threshold = detection_threshold(self.length, len(pieces) * len(self.floor))
+            lines = Lines(rates, np.ones(len(rates)), *fit, threshold)
+            # The search may yet drop some of the lines.
+            gains = gain_by_breaks(self.unbroken, lines._replace(threshold=threshold / 2), breaks) > 0
+            if gains and (cost := self._cost(lines, breaks)) < least:
+                best, least = candidate, cost
         return best
-    better = max(
-        better,
-        attempt(*changes_of_amplitude(values, rough)),
-        key=lambda rates: (rates is not rough, len(rates)),
-    )
-    if len(rough) > 1:
-        candidate, rates = switch_off(values, spectrum, rough[1].imag)
-        rates = joined(rough[:1], np.append(rates, rough[2 + real :]), length, real)
-        switched = attempt(candidate, rates)
-        better = switched if best and best.breaks == candidate else better
-    if better is not rough:
-        attempt(*changes_of_amplitude(values, better))
-    return best
+
+    def _pieces(self, breaks: list[Break]) -> list[Values]:
+        return [trimmed(piece) for piece in split(self.parts, breaks)]
+
+    def _cost(self, lines: Lines, breaks: list[Break]) -> float:
+        """That of the whole record, as if the samples left out had twice the variance of the noise."""
+        cost = lines.cost + len(breaks) * _cost_of_a_break(lines) + _doubt_of_colour(lines)
+        return self.unbroken.samples * cost / lines.samples - math.log(2) * lines.samples
 
 
 def gain_by_breaks(unbroken: Lines, broken: Lines, breaks: list[Break]) -> float:
     gain = _cost_between(unbroken, breaks) * broken.samples - broken.cost
-    # Leaving samples out moves the cost by chance, and breaks also soak up a slowly wandering amplitude.
+    # Leaving samples out moves the cost by chance.
     gain -= 10 + 4 * math.sqrt(abs(unbroken.samples - broken.samples))
-    return gain - 0.15 * broken.samples * broken.coloured
+    gain -= max(len(breaks) - _FEW_BREAKS, 0) * _cost_of_a_break(broken)
+    return gain - _doubt_of_colour(broken) * (unbroken.level.steady or not unbroken.coloured)
+
+
+def _cost_of_a_break(lines: Lines) -> float:
+    """What it takes to describe its place, and one more set of amplitudes as finely as the noise allows."""
+    gains = lines.noise.response(1j * lines.rates.imag)
+    sizes = [np.abs(f.amplitudes * gains).T ** 2 * np.diagonal(f.table.gram()).real for f in lines.fits]
+    return math.log(lines.samples) + np.log1p(np.array(sizes) / 3).sum() / len(sizes)
+
+
+def _doubt_of_colour(lines: Lines) -> float:
+    """Breaks also soak up a slowly wandering amplitude, and then they leave coloured noise."""
+    return 0.15 * lines.samples * lines.coloured
+
+
+def _oscillates(rates: Rates, length: int) -> Bool[np.ndarray, " rates"]:
+    return (np.abs(rates.imag) > 10 / length - 5 * rates.real) & (rates.real > -_FASTEST_DECAY)
+
+
+def _lasting(lines: Lines, length: int) -> Rates:
+    """The lines that ring, and the slow ones of a trend."""
+    rings = _oscillates(lines.rates, length) & (lines.significance > 2)
+    return lines.rates[rings | (np.abs(lines.rates) * length < 10)]
 
 
 def _cost_between(lines: Lines, breaks: list[Break]) -> float:
     """The mean cost of a sample outside the breaks, which is lower if they leave out the loudest noise."""
-    mean, (weights,) = lines.cost / lines.samples, lines.level.weights
-    if weights is None:
+    mean = lines.cost / lines.samples
+    if lines.level.steady:
         return mean
-    costs = np.where(np.isnan(lines.fits[0].residual), np.nan, -np.log(weights)[:, None])
-    return mean + np.nanmean(np.concatenate(split(costs, breaks))) - np.nanmean(costs)
+    costs = [
+        np.where(np.isnan(fit.residual), np.nan, -np.log(weights)[:, None])
+        for fit, weights in zip(lines.fits, lines.level.weights, strict=True)
+        if weights is not None
+    ]
+    return mean + np.nanmean(np.concatenate(split(costs, breaks))) - np.nanmean(np.concatenate(costs))
 
 
 def _steady_and_alone(lines: Lines, length: int) -> Bool[np.ndarray, " rates"]:
@@ -98,6 +177,12 @@ def _steady_and_alone(lines: Lines, length: int) -> Bool[np.ndarray, " rates"]:
     rates, energies = lines.rates, lines.energies
     beside = (np.abs(rates.imag[:, None] - rates.imag) * length < 25) & (energies > 0.02 * energies[:, None])
     return (np.abs(rates.real) * length < 0.3) & (beside.sum(1) == 1) & (rates.imag != 0)
+
+
+def _changes_smoothly(lines: Lines, real: bool) -> bool:
+    """Pieces could follow a mode whose rate changes, but its smooth envelope says more with less."""
+    clusters = [] if lines.coloured else modulated_clusters(lines, (lines.rates.imag >= 0) | (not real))
+    return (1 + real) * sum(modulation.share for _, modulation in clusters) > 0.9
 
 
 def _main_peaks(spectrum: Periodogram, poles: Rates, real: bool) -> Rates:
@@ -117,8 +202,3 @@ def _main_peaks(spectrum: Periodogram, poles: Rates, real: bool) -> Rates:
         # The skirts of a peak fall as the square of the distance from it.
         smooth[smooth <= smooth.max() * (reach / np.maximum(np.abs(speeds - rate.imag), reach)) ** 2] = 0
     return np.array(found, complex)
-
-
-def trimmed(values: Values) -> Values:
-    present = np.flatnonzero(~np.isnan(values).any(1))
-    return values[present[0] : present[-1] + 1]

@@ -1,0 +1,57 @@
+"""Sharp kicks, which show in the errors of an autoregression before any rate is known."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from .autoregression import Autoregression
+from .breaks import Break
+from .screening import Values
+
+_MOST_KICKS = 12
+"""In one trajectory. The filter remembers each for long, so more would leave it too little to learn from."""
+
+
+def kicks(parts: list[Values], floor: Float[np.ndarray, " channels"]) -> list[Break]:
+    """Bursts in the errors of a long autoregression."""
+    order = min(96, max(map(len, parts)) // 16)
+    found: list[Break] = []
+    if order < 4 or np.isnan(np.concatenate(parts)).mean() > 1 / (2 * order):
+        return []
+    for _ in range(2):  # the second filter is fitted without the first one's bursts
+        masked = [part.copy() for part in parts]
+        for index, start, stop in found:
+            masked[index][start:stop] = np.nan
+        noise = Autoregression.fit(masked, floor, order)
+        errors = [np.abs(noise.whiten(part)) ** 2 for part in parts]
+        usual = np.nanmedian(np.concatenate(errors), 0) / 0.45 + floor
+        found = [
+            Break(index, *burst)
+            for index, own in enumerate(errors)
+            for burst in _bursts(np.nan_to_num(own / usual, nan=1).mean(1), len(noise.taps))
+        ]
+        if not found:
+            break
+    return found
+
+
+def _bursts(errors: Float[np.ndarray, " time"], memory: int) -> list[tuple[int, int]]:
+    widths, threshold = 2 ** np.arange(7), math.log(len(errors)) + 8
+    found: list[tuple[int, int]] = []
+    while len(found) <= _MOST_KICKS:
+        sums = np.cumsum(np.pad(errors, (1, widths[-1])))
+        starts = np.array([(sums[w : w + len(errors)] - sums[: len(errors)]).argmax() for w in widths])
+        means = np.maximum((sums[starts + widths] - sums[starts]) / widths, 1)
+        # The log-likelihood ratio of a larger variance over so many samples.
+        scores = widths / 2 * (means - 1 - np.log(means))
+        which = scores.argmax()
+        if scores[which] < threshold:
+            return sorted(found)
+        first = starts[which]
+        # A kick spoils the predictions while the filter remembers it, and begins where they first fail.
+        earlier = errors[max(first - memory, 0) : first + 1]
+        start = max(int(first - np.cumsum(earlier[::-1] - 5).argmax()) - 6, 0)
+        found.append((start, int(first) + 4))
+        errors[start : first + max(memory + 8, widths[which])] = 1
+    return []
