@@ -14,6 +14,7 @@ from .stabilisation import Pole
 
 _DEEPEST_MODULATION = 0.5
 """Beyond it, as in a chirp or a wave packet, one exponential says little about a mode."""
+_MOST_CYCLES_OF_A_TREND = 10
 
 
 class Mode(NamedTuple):
@@ -149,12 +150,15 @@ def _wandering(lines: Lines, kept: Mask, clear: Mask, residual: Periodogram) -> 
 
 
 def _cancelling(lines: Lines, raw: Periodogram) -> Mask:
-    """A chirp or a pulse is fitted by many transients that mostly cancel, and none of them is a mode."""
-    length = len(raw.power)
-    transient = (np.abs(lines.rates.real) * length > 1) & (np.abs(lines.rates.imag) * length > 4 * np.pi)
+    """A chirp, a pulse or a trend is fitted by many transients that overlap, and none of them is a mode."""
+    length, rates = len(raw.power), lines.rates
+    cycles, transient = np.abs(rates.imag) * length / (2 * np.pi), np.abs(rates.real) * length > 1
     fit = max(lines.fits, key=lambda fit: len(fit.residual))
     inflation = np.abs(np.diagonal(fit.table.gram()) * np.diagonal(fit.inverse))
     overlapping = transient & (inflation > 10)
-    many = len(np.unique(np.abs(lines.rates[overlapping].imag))) > 3
+    fast, slow = cycles > 2, (cycles > 0) & (cycles < _MOST_CYCLES_OF_A_TREND)
+    many_fast, many_slow = (len(np.unique(cycles[overlapping & kind])) for kind in (fast, slow))
+    pulse = many_fast > 3 and lines.energies[overlapping & fast].sum() > 2 * raw.power.sum()
+    trend = many_slow > 2 and inflation[0] > 10  # they overlap the constant too
     # A transient that overlaps none of the others takes no part in that.
-    return transient & (inflation > 2) & (many and lines.energies[overlapping].sum() > 2 * raw.power.sum())
+    return transient & (inflation > 2) & ((fast & pulse) | (slow & trend))
