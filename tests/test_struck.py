@@ -7,9 +7,10 @@ import pytest
 from scipy.signal import lfilter
 
 import jkoop
+from experiments._planted import planted
 from jkoop._search.segmentation import _misfits, _optimal_partition
 
-from .support import close, noise, trusted_rates
+from .support import close, miss, noise, trusted_rates
 
 RATES = np.array([-0.004 + 0.23j, -0.009 + 0.61j])
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))]
@@ -54,6 +55,12 @@ def test_a_burst_of_noise_is_left_out_and_its_ring_down_is_fitted(seed):
 def test_a_load_that_never_stops_is_not_taken_for_taps(seed):
     model = jkoop.fit(response(noise(4000, 10 + seed), seed))
     assert len(trusted_rates(model)) == 4 and not any("struck" in note for note in model.notes)
+
+
+def test_a_ring_down_that_dies_at_once_is_not_left_out_as_a_burst():
+    record = planted(2103)
+    found = trusted_rates(jkoop.fit(record.y))
+    assert len(found) == 6 and miss(found, record.rates) < 0.005
 
 
 def test_the_misfit_of_every_piece_is_that_of_dense_least_squares():

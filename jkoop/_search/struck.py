@@ -134,7 +134,15 @@ def gain_by_breaks(unbroken: Lines, broken: Lines, breaks: list[Break]) -> float
     # Leaving samples out moves the cost by chance.
     gain -= 10 + 4 * math.sqrt(abs(unbroken.samples - broken.samples))
     gain -= max(len(breaks) - _FEW_BREAKS, 0) * _cost_of_a_break(broken)
+    gain -= unbroken.threshold * _ring_downs_lost(unbroken, broken)
     return gain - _doubt_of_colour(broken) * (unbroken.level.steady or not unbroken.coloured)
+
+
+def _ring_downs_lost(unbroken: Lines, broken: Lines) -> int:
+    """A brief ring-down fits within a break. To be rid of its line in that way is no gain."""
+    length, rates = max(len(fit.residual) for fit in unbroken.fits), unbroken.rates
+    brief = rates[_oscillates(rates, length) & (unbroken.significance > 1.5) & (rates.real * length < -10)]
+    return int((np.abs(brief.imag[:, None] - broken.rates.imag).min(1) > -3 * brief.real).sum())
 
 
 def _cost_of_a_break(lines: Lines) -> float:
