@@ -1,5 +1,7 @@
 """Which persistent poles are driven modes, and which are blends of modes or the edges of a filter."""
 
+import math
+
 from .periodogram import Periodogram
 from .stabilisation import Pole
 
@@ -12,6 +14,8 @@ def judged(poles: list[Pole], least_windows: int, spectrum: Periodogram) -> dict
     persistent = [pole for pole in poles if len(pole.windows) >= least_windows]
     decaying = [pole for pole in persistent if pole.rate.real * len(spectrum.power) < -1]
     sharp = [p for p in decaying if not p.splits and -p.rate.real <= MOST_DAMPING * abs(p.rate)]
+    # Under two cycles are a trend.
+    sharp = [pole for pole in sharp if abs(pole.rate.imag) * len(spectrum.power) > 4 * math.pi]
     resonances = _falling(sharp, -1, spectrum) & _falling(sharp, 1, spectrum)
 
     def is_blend(pole: Pole) -> bool:
