@@ -20,6 +20,7 @@ _STRONG_COLOUR = 100
 """The noise's variance over that of its innovations."""
 _MOST_LEAKAGE = 1e-3
 """As a share of the noise's variance. More is a peak of the noise itself, on which the line sits."""
+_ROUGH_ORDER = 2
 _ROUNDS = 5
 _CONSTANT = np.zeros(1, complex)
 
@@ -67,7 +68,16 @@ class _Rounds:
 
     def fitted(self, rates: Rates, level: NoiseLevel) -> Lines:
         fits, noise, level = fit_in_noise(self.parts, rates, level, self.floor, self.level_turns)
-        return Lines(rates, np.ones(len(rates)), fits, noise, level, self.threshold)
+        lines = Lines(rates, np.ones(len(rates)), fits, noise, level, self.threshold)
+        if not _leaks(lines) or noise.order <= _ROUGH_ORDER:
+            return lines
+        # This filter would cancel the lines with what leaked of them. A short one has no taps to spare.
+        rough = Autoregression.fit([fit.weighted_residual for fit in fits], self.floor, _ROUGH_ORDER)
+        white = [
+            LinearFit.of(whitened(part, fit, rough), rates, weights)
+            for part, fit, weights in zip(self.parts, fits, level.after(rough.order), strict=True)
+        ]
+        return self._without_leakage(lines, white, rough)
 
     def improved(self, lines: Lines) -> Lines:
         """Move the lines to their best rates in this noise, and drop the weak ones."""
@@ -88,15 +98,14 @@ class _Rounds:
         The filter then spends its taps on that, and the lines seem to gain nothing. So the amplitudes are
         taken from the fits to the `white` record, which the `used` filter made.
         """
-        power = np.mean([np.nanmean(np.abs(fit.residual) ** 2, 0) for fit in lines.fits], 0)
-        if len(lines.rates) == 1 or (power < _STRONG_COLOUR * lines.noise.variances).all():
+        if not _leaks(lines):
             return lines
         # A growing line's amplitude is that at the end, and the white record is shorter.
         gains = used.response(lines.rates) * np.exp(-np.maximum(lines.rates.real, 0) * used.order)[:, None]
         fits = []
         for fit, own in zip(lines.fits, white, strict=True):
             amplitudes = own.amplitudes / gains
-            leaked = np.abs(amplitudes - fit.amplitudes) ** 2 < _MOST_LEAKAGE * power
+            leaked = np.abs(amplitudes - fit.amplitudes) ** 2 < _MOST_LEAKAGE * _noise_power(lines)
             fits.append(fit.with_amplitudes(np.where(leaked, amplitudes, fit.amplitudes)))
         noise = autoregression_through_gaps([fit.weighted_residual for fit in fits], self.floor)
         return lines._replace(fits=fits, noise=noise) if noise.cost < lines.noise.cost else lines
@@ -164,6 +173,14 @@ class _Rounds:
             spread = np.sqrt(Periodogram.of(residuals).level / self.amplitudes) + np.sqrt(self.floor)
             more = np.append(more, peaks([residual / spread for residual in residuals])[:12])
         return more
+
+
+def _noise_power(lines: Lines) -> Float[np.ndarray, " channels"]:
+    return np.mean([np.nanmean(np.abs(fit.residual) ** 2, 0) for fit in lines.fits], 0)
+
+
+def _leaks(lines: Lines) -> bool:
+    return len(lines.rates) > 1 and bool((_noise_power(lines) > _STRONG_COLOUR * lines.noise.variances).any())
 
 
 def _pruned(
