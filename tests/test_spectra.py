@@ -384,7 +384,7 @@ def test_no_settings_puts_the_largest_coordinates_first():
     assert np.allclose(model.forecast(y[: model.delays], 50), y[model.delays :][:50], atol=1e-3)
 
 
-@pytest.mark.parametrize("middle", [0.3, 0.45])
+@pytest.mark.parametrize("middle", [0.3, 0.45, 0.6])
 def test_a_trend_far_above_the_noise_hides_no_tone(middle):
     rates, trend = np.array([0.79j, 1.5j]), 25 * np.tanh(8 * (np.arange(1500) / 1500 - middle))
     found = trusted_rates(jkoop.fit(trend + 0.5 * tones(rates, 1500) + 0.002 * noise(1500)))
@@ -402,3 +402,10 @@ def test_a_driven_relaxation_gives_its_rate_and_forecasts_untrusted(rate):
     ends = np.arange(100, len(y), 100)
     errors = np.array([model.forecast(y[:end], 3)[-1] - y[end + 2] for end in ends])
     assert rms(errors) < 1.3 * np.sqrt(1.01 - np.exp(6 * rate))
+
+
+@pytest.mark.parametrize("drive", [False, True])
+def test_a_trend_that_parts_the_ends_hides_no_mode(drive):
+    rate, trend = RATE if drive else 0.6j, 1000 * np.tanh(6 * (np.arange(3000) / 3000 - 0.4))
+    y = trend + (driven(3000) if drive else tones([rate], 3000)) + 0.02 * noise(3000)
+    assert miss(trusted_rates(jkoop.fit(y)), paired([rate])) < (0.01 if drive else 1e-5)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .lines import Lines, Mask, connected
 from .modulation import Modulation, modulated_clusters
-from .periodogram import Periodogram, swept_band
+from .periodogram import Periodogram, end_matched, swept_band
 from .resonances import MOST_DAMPING, judged
 from .screening import Values
 from .stabilisation import Pole
@@ -38,7 +38,7 @@ class Mode(NamedTuple):
 def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) -> list[Mode]:
     """`windows` is how many window lengths the poles were looked for in."""
     length, rates = max(map(len, parts)), lines.rates
-    residual, raw = Periodogram.of(lines.residuals), Periodogram.of(parts)
+    residual, raw = (Periodogram.of([*map(end_matched, own)]) for own in (lines.residuals, parts))
     kept = (rates.imag >= 0) | np.iscomplexobj(parts[0])
     kept[0], struck = False, len(lines.fits) > len(parts)
     clusters = modulated_clusters(lines, kept)
@@ -61,7 +61,7 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
         if kept[members].all() and trusted[members].any():
             modes += _as_one_mode(lines, members, modulation, length)
             kept &= ~members
-    trusted &= ~_wandering(lines, kept & ~brief, clear, residual) & ~_cancelling(lines, raw)
+    trusted &= ~_wandering(lines, kept & ~brief, clear, residual) & ~_cancelling(lines, parts)
     modes += [Mode(rates[j], bool(trusted[j])) for j in np.flatnonzero(kept)]
     low, high = swept_band(max(parts, key=len)) or (0, 0)
     return [mode._replace(trusted=False) if low < mode.rate.imag < high else mode for mode in modes]
@@ -149,16 +149,17 @@ def _wandering(lines: Lines, kept: Mask, clear: Mask, residual: Periodogram) -> 
     return sidebands | crowded
 
 
-def _cancelling(lines: Lines, raw: Periodogram) -> Mask:
+def _cancelling(lines: Lines, parts: list[Values]) -> Mask:
     """A chirp, a pulse or a trend is fitted by many transients that overlap, and none of them is a mode."""
-    length, rates = len(raw.power), lines.rates
+    length, rates = max(map(len, parts)), lines.rates
+    energy = sum(np.nansum(np.abs(part) ** 2) for part in parts)
     cycles, transient = np.abs(rates.imag) * length / (2 * np.pi), np.abs(rates.real) * length > 1
     fit = max(lines.fits, key=lambda fit: len(fit.residual))
     inflation = np.abs(np.diagonal(fit.table.gram()) * np.diagonal(fit.inverse))
     overlapping = transient & (inflation > 10)
     fast, slow = cycles > 2, (cycles > 0) & (cycles < _MOST_CYCLES_OF_A_TREND)
     many_fast, many_slow = (len(np.unique(cycles[overlapping & kind])) for kind in (fast, slow))
-    pulse = many_fast > 3 and lines.energies[overlapping & fast].sum() > 2 * raw.power.sum()
+    pulse = many_fast > 3 and lines.energies[overlapping & fast].sum() > 2 * energy
     trend = many_slow > 2 and inflation[0] > 10  # they overlap the constant too
     # A transient that overlaps none of the others takes no part in that.
     return transient & (inflation > 2) & ((fast & pulse) | (slow & trend))

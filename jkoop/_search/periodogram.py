@@ -20,6 +20,13 @@ def power_spectrum(values: Values, size: int) -> Float[np.ndarray, " size"]:
     return np.append(power, power[size - len(power) : 0 : -1])
 
 
+def end_matched(values: Values) -> Values:
+    """Less the slope between its ends, if a trend parts them. That jump would leak into every bin."""
+    jump = np.nan_to_num(values[-1] - values[0])
+    steps = np.nan_to_num(np.abs(np.diff(values, axis=0)) ** 2).sum(0)
+    return values - np.linspace(-0.5, 0.5, len(values))[:, None] * jump * (np.abs(jump) ** 2 > steps / 10)
+
+
 class Periodogram(NamedTuple):
     """Summed over channels and trajectories. It adds up to their energy."""
 
