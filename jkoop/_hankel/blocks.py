@@ -127,9 +127,9 @@ def filtered(
     spectra: Complex[Array, "batch channels frequencies"],
     length: int,
     dtype: Any,
-) -> Inexact[Array, "rank batch length"]:
-    outputs = invert_blocks(contract(filters, spectra), length, dtype)
-    return outputs if outputs.dtype == dtype else xp.concatenate([outputs.real, outputs.imag], 1)
+) -> Inexact[Array, "batch rank length"]:
+    outputs = invert_blocks(contract(spectra, filters), length, dtype)
+    return outputs if outputs.dtype == dtype else xp.concatenate([outputs.real, outputs.imag])
 
 
 def contract(
@@ -158,6 +158,6 @@ def correlate(
 
     def on_chunk(samples: Array) -> Array:
         outputs = filtered(spectra, block_spectra(samples, 0, length), length, dtype)
-        return outputs[..., : blocks.step].reshape(rank, -1).T
+        return outputs[..., : blocks.step].swapaxes(1, 2).reshape(-1, rank)
 
     return sequential_map(on_chunk, blocks.cut(values.astype(dtype, copy=False))).reshape(-1, rank)[:windows]

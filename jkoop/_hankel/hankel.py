@@ -7,8 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
-import numpy as np
-from jaxtyping import Array, Bool, Complex, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Inexact, Int, Shaped
 
 from .._numerics.control import (
     accumulate,
@@ -24,7 +23,6 @@ from .._numerics.control import (
 from .._numerics.factorisations import triangle_of
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import (
-    adjoint,
     as_dtype,
     hashed_uniform,
     inner_products,
@@ -94,7 +92,7 @@ class Hankel(HankelOperator):
 
     def normal(self, columns: Columns) -> Columns:
         spectra = self._spectra(columns)
-        return self.times(lambda chunk: self._filter(spectra, chunk).conj(), len(spectra))
+        return self.times(lambda chunk: self._filter(spectra, chunk).conj().swapaxes(0, 1), len(spectra))
 
     def sketch(self, block: int) -> Columns:
         """Each random vector is one pattern, repeated with a random weight in every block of the record.
@@ -163,12 +161,13 @@ class Hankel(HankelOperator):
 
     def gram(self, columns: Columns) -> Inexact[Array, "block block"]:
         """`moments(columns).gram` alone."""
-        spectra, owned = self._spectra(columns), np.s_[..., MARGIN : MARGIN + self._step]
+        spectra = self._spectra(columns)
 
         def on_chunk(chunk: _Chunk) -> Array:
-            now = zero_unless(chunk.masks.whole[owned], self._filter(spectra, chunk)[owned])
-            now = now.reshape(len(spectra), -1)
-            return now @ adjoint(now)
+            now = zero_unless(
+                self._owned(chunk.masks.whole)[:, None], self._owned(self._filter(spectra, chunk))
+            )
+            return inner_products(now, now)
 
         nothing = xp.zeros((len(spectra),) * 2, self.dtype)
         return self._sum(
@@ -181,27 +180,19 @@ class Hankel(HankelOperator):
         spectra, index = self._spectra(columns), xp.arange(-MARGIN, MARGIN)
         lags = xp.where(index < 0, index, index + self.delays)
 
-        # Blocks are laid end to end. The masks leave out all that would reach from one into the next.
         def on_chunk(chunk: _Chunk) -> Moments:
-            outputs = self._filter(spectra, chunk).reshape(len(spectra), -1)
-            count = outputs.shape[1] - MARGIN  # no window starts in the last margin
-
-            def coordinates(later: int) -> Array:
-                return outputs[:, later : later + count]
-
-            def margins(now: Array) -> Array:
+            def margins(now: Inexact[Array, "batch rank step"]) -> Array:
+                batch, rank, _ = now.shape
                 if self.channels > 4:  # copies of so many samples cost more than FFTs
-                    blocks = xp.pad(now.conj(), ((0, 0), (0, MARGIN))).reshape(len(now), -1, self._length)
-                    products = self._correlate(blocks, chunk.spectra)
-                    return as_dtype(self._inverted(products)[..., lags], self.dtype).T.reshape(-1, len(now))
-                samples = chunk.samples.swapaxes(0, 1).reshape(self.channels, -1)
-                padded = xp.pad(samples, ((0, 0), (MARGIN, self._overlap)))
-                shifted = slices(padded.T, MARGIN + lags, count)
-                return inner_products(shifted.reshape(-1, count), now)
+                    blocks = xp.pad(now.conj(), ((0, 0), (0, 0), (MARGIN, self._overlap - MARGIN)))
+                    products = self._correlate(blocks.swapaxes(0, 1), chunk.spectra)
+                    return as_dtype(self._inverted(products)[..., lags], self.dtype).T.reshape(-1, rank)
+                shifted = slices(chunk.samples.reshape(-1, self._length).T, MARGIN + lags, self._step)
+                shifted = shifted.reshape(len(lags), batch, -1).swapaxes(0, 1)
+                return inner_products(shifted.reshape(batch, -1, self._step), now)
 
-            return sum_moments(
-                coordinates, margins, jax.tree.map(lambda mask: mask.ravel()[:count], chunk.masks)
-            )
+            coordinates = functools.partial(self._owned, self._filter(spectra, chunk))
+            return sum_moments(coordinates, margins, jax.tree.map(self._owned, chunk.masks))
 
         return self._sum(on_chunk, len(spectra))
 
@@ -304,8 +295,12 @@ class Hankel(HankelOperator):
             filters = xp.where(xp.arange(self.span)[:, None, None] < self.delays, filters, 0)
         return filter_spectra(filters, self._length)
 
-    def _filter(self, spectra: Array, chunk: _Chunk) -> Inexact[Array, "block batch length"]:
+    def _filter(self, spectra: Array, chunk: _Chunk) -> Inexact[Array, "batch block length"]:
         return filtered(spectra, chunk.spectra, self._length, self.dtype)
+
+    def _owned(self, blocks: Shaped[Array, "*rest length"], later: int = 0) -> Shaped[Array, "*rest step"]:
+        """At the windows that start in each block, or so many samples `later`."""
+        return blocks[..., MARGIN + later : MARGIN + later + self._step]
 
     def _runs(self, piece: Piece) -> Int[Array, " padded"]:
         return self._runs_to_the_end(piece.positions) if self.gaps.absent else run_lengths(piece.values)

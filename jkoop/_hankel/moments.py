@@ -87,10 +87,10 @@ class Moments(eqx.Module):
 class WindowMasks(NamedTuple):
     """Masks that say which of the sets of `Moments` each window belongs to."""
 
-    whole: Bool[Array, " windows"]
-    has_next: Bool[Array, " windows"]
-    has_previous: Bool[Array, " windows"]
-    inner: Bool[Array, " windows"]
+    whole: Bool[Array, "*blocks windows"]
+    has_next: Bool[Array, "*blocks windows"]
+    has_previous: Bool[Array, "*blocks windows"]
+    inner: Bool[Array, "*blocks windows"]
 
     @staticmethod
     def from_runs(here: Array, one_back: Array, margin_back: Array, delays: Array | int) -> "WindowMasks":
@@ -114,14 +114,14 @@ def gram_moments(now: Array, later: Array, image: Array, margins: Array, count: 
 
 
 def sum_moments(
-    coordinates: Callable[[int], Inexact[Array, "rank windows"]],
-    margins: Callable[[Inexact[Array, "rank windows"]], Inexact[Array, "margin_rows rank"]],
+    coordinates: Callable[[int], Inexact[Array, "*blocks rank windows"]],
+    margins: Callable[[Inexact[Array, "*blocks rank windows"]], Inexact[Array, "margin_rows rank"]],
     masks: WindowMasks,
 ) -> Moments:
     """`coordinates(n)` are those n samples later. `margins(w)` is Σ y w* for the margins' samples."""
 
     def masked(mask: Array) -> Array:
-        return zero_unless(mask, coordinates(0))
+        return zero_unless(mask[..., None, :], coordinates(0))
 
     def at_edges() -> tuple[Array, ...]:
         whole, current, following = (
@@ -134,7 +134,7 @@ def sum_moments(
     now = masked(masks.inner)
     inner, cross = inner_products(now, now), inner_products(coordinates(1), now)
     extra = when((masks.whole & ~masks.inner).any(), at_edges, tuple(xp.zeros_like(inner) for _ in range(4)))
-    counts = xp.stack([masks.whole, masks.has_next, masks.inner]).sum(1, dtype=now.real.dtype)
+    counts = xp.stack([masks.whole, masks.has_next, masks.inner]).reshape(3, -1).sum(1, dtype=now.real.dtype)
     return Moments(
         inner + extra[0],
         inner + extra[1],

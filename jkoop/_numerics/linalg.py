@@ -17,13 +17,18 @@ def adjoint(matrix: Inexact[Array, "... a b"]) -> Inexact[Array, "... b a"]:
 
 
 def inner_products(
-    left: Inexact[Array, "a shared"], right: Inexact[Array, "b shared"]
+    left: Inexact[Array, "*blocks a shared"], right: Inexact[Array, "*blocks b shared"]
 ) -> Inexact[Array, "a b"]:
-    """left · right*. On a CPU, XLA's complex products are far slower than four real ones."""
+    """left · right*, summed over the blocks if there are any.
+
+    On a CPU, XLA multiplies a few long rows twice as fast in blocks as laid end to end, and its complex
+    products are far slower than four real ones.
+    """
     if on_numpy() or not (xp.iscomplexobj(left) and xp.iscomplexobj(right)):
-        return left @ adjoint(right)
+        products = left @ adjoint(right)
+        return products.sum(0) if products.ndim > 2 else products
     both = xp.block([[right.real, right.imag], [-right.imag, right.real]])
-    return as_complex(*xp.split(xp.hstack([left.real, left.imag]) @ both.T, 2, 1))
+    return as_complex(*xp.split(inner_products(xp.block([left.real, left.imag]), both), 2, 1))
 
 
 def squared(array: Inexact[Array, "..."]) -> Float[Array, "..."]:
