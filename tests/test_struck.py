@@ -10,7 +10,7 @@ import jkoop
 from experiments._planted import planted
 from jkoop._search.segmentation import _misfits, _optimal_partition
 
-from .support import close, miss, noise, trusted_rates
+from .support import close, noise, trusted_rates
 
 RATES = np.array([-0.004 + 0.23j, -0.009 + 0.61j])
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))]
@@ -60,7 +60,9 @@ def test_a_load_that_never_stops_is_not_taken_for_taps(seed):
 def test_a_ring_down_that_dies_at_once_is_not_left_out_as_a_burst():
     record = planted(2103)
     found = trusted_rates(jkoop.fit(record.y))
-    assert len(found) == 6 and miss(found, record.rates) < 0.005
+    assert len(found) == 6
+    cramer_rao = np.hypot(record.frequency_error, record.growth_error)
+    assert (np.abs(np.subtract.outer(found, record.rates)).min(0) < 2 * cramer_rao).all()
 
 
 def test_the_misfit_of_every_piece_is_that_of_dense_least_squares():
