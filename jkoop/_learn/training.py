@@ -96,6 +96,7 @@ def train(
     def step(state: TrainingState, _: None) -> tuple[TrainingState, tuple[Array, Array]]:
         reals, rebuild = as_reals(state.family)
 
+        @jax.jit  # traced and differentiated once, though the line search calls it in two more places
         def objective(reals: list[Array]) -> tuple[Array, tuple[Array, Array]]:
             losses = problem.losses(rebuild(reals))
             # Losses span decades. Their logarithm lets one step size suit them all.
