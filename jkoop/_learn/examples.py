@@ -29,10 +29,12 @@ def examples_of(parts: list[Record], family: AnalyticBasis, reference: Model, sp
     """For training and for validation, in the units of the first."""
     rows = span * reference.channels
     count, compressed = min(rows, parts[0].length - span + 1), False
-    if isinstance(family, Polynomials | Waves):  # all that training can reach lies in a fixed, small space
+    size = min(count, reference.delays * reference.channels)
+    # With these families, all that training can reach lies in a fixed, small space.
+    if isinstance(family, Polynomials | Waves) and size > _MOST_UNCOMPRESSED:
         features = jax.eval_shape(lambda: family.design(reference.delays, parts[0].dtype)).shape[1]
         width = (features + 2) * reference.channels + reference.rank + 1
-        if min(count, reference.delays * reference.channels) > max(_MOST_UNCOMPRESSED, 2 * width):
+        if size > 2 * width:
             count, compressed = width, True
     require_memory(
         16 * rows * count * parts[0].dtype.itemsize,
