@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._bases.analytic import AnalyticBasis, OnSamples
 from .._bases.hankel_svd import HankelSVD
@@ -29,7 +29,7 @@ from .._model.closed import with_closure
 from .._model.diagnose import with_notes
 from .._model.model import Model
 from .._model.observable import Observable
-from .._numerics.dispatch import concrete, numpy_or_jit
+from .._numerics.dispatch import compiled_unoptimised, concrete, numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaling
@@ -145,7 +145,7 @@ def learn(
         measured, (observable, record) = record, first_lift(observable, record)
     if optimizer is None:
         optimizer = default_optimizer() if neural or observable else DEFAULT_OPTIMIZER
-    keys = jax.random.split(jax.random.key(0) if key is None else key)
+    keys = _two_keys(key)
 
     check_size(record, delays, rank)
     whole, was_filled = filled_if_needed(record, min(delays + (horizon or 0), max(record.lengths) - 1), rank)
@@ -190,7 +190,7 @@ def learn(
         return train(state, problem, optimizer, steps)
 
     state, losses = _train_in_stages(advance, state, problem, steps, progress)
-    training, validated = (jnp.concatenate(part) for part in zip(*history, *losses, strict=True))
+    training, validated, diverged = _outcome([*history, *losses], state.diverged)
 
     if lifted:
         observable = lifted.trained(state)
@@ -198,8 +198,7 @@ def learn(
     rule = Regression() if closed or lifted else Derivative()
     settings = (dt, None, problem.rank, OnSamples(state.best), rule, svd_model.origin)
     model = on_record(_fit_as_trained, whole, delays, reference.scaling.choice, reference.scaling, *settings)
-    model = dataclasses.replace(model, status=model.status | (svd_model.status & _OF_THE_RECORD.value))
-    diverged = state.diverged | ~(training[-1] < 1e6 * jnp.abs(training[0]) + 1)
+    model = dataclasses.replace(model, status=_with_record_status(model.status, svd_model.status))
     if concrete(state.best_loss) == np.inf:
         raise ValueError(
             "The loss is not finite at the start. Check the loss, and that the basis's functions are "
@@ -227,6 +226,25 @@ def learn(
     elif closure:
         model, svd_model = (with_closure(one, closure, whole) for one in (model, svd_model))
     return Run(model, svd_model, training, validated, diverged, state, observable)
+
+
+@compiled_unoptimised
+def _two_keys(key: PRNGKeyArray | None) -> tuple[PRNGKeyArray, ...]:
+    return tuple(jax.random.split(jax.random.key(0) if key is None else key))
+
+
+@numpy_or_eager
+def _outcome(
+    stages: list[Any], diverged: Bool[Array, ""]
+) -> tuple[Float[Array, " steps"], Float[Array, " steps"], Bool[Array, ""]]:
+    """Every step's training and validation loss, and whether the run diverged."""
+    training, validated = (xp.concatenate(part) for part in zip(*stages, strict=True))
+    return training, validated, diverged | ~(training[-1] < 1e6 * xp.abs(training[0]) + 1)
+
+
+@numpy_or_eager
+def _with_record_status(status: Int[Array, ""], of_svd_model: Int[Array, ""]) -> Int[Array, ""]:
+    return status | (of_svd_model & _OF_THE_RECORD.value)
 
 
 def _fit_as_trained(problem: HankelProblem, scaling: Scaling, *settings: Any) -> Model:
@@ -271,7 +289,7 @@ def _train_in_stages(
             else:
                 state, losses = advance(state, stage)
                 history.append(losses)
-                last = float(losses[0][-1])
+                last = float(np.asarray(losses[0])[-1])
                 finished = bool(state.diverged) or abs(last) <= problem.round_off
                 bar.set_postfix(loss=last, refresh=False)
             bar.update(stage)

@@ -16,7 +16,7 @@ from .._bases.waves import Waves
 from .._hankel.problem import HankelProblem, on_record
 from .._model.model import Model
 from .._numerics.control import as_complex
-from .._numerics.dispatch import compiled, concrete, numpy_or_eager
+from .._numerics.dispatch import compiled_unoptimised, concrete, numpy_or_eager
 from .._numerics.namespace import xp
 from .._numerics.tolerances import EPSILON, HALF_THE_DIGITS
 from .._record.record import Record
@@ -35,9 +35,9 @@ def sized_for_record(family: AnalyticBasis, reference: Model, key: Array) -> Ana
         rates = (
             _rates(reference)
             if family.rates is None
-            else jnp.asarray(family.rates, reference.spectrum.rates.dtype)
+            else jnp.asarray(family.rates, reference.spectrum.rates.dtype).ravel()
         )
-        family = dataclasses.replace(family, rates=rates.ravel(), real=dtype.kind == "f")
+        family = dataclasses.replace(family, rates=rates, real=dtype.kind == "f")
     if isinstance(family, Polynomials | Waves):
         family = dataclasses.replace(family, terms=_enough_terms(family, reference))
     if isinstance(family, Learnable):
@@ -87,7 +87,7 @@ def _enough_terms(family: Polynomials | Waves, reference: Model) -> int | None:
     return family.terms or (least if needed <= least else min(most, needed + 12))
 
 
-@compiled
+@compiled_unoptimised
 def _waves(family: Waves, places: Array) -> Inexact[Array, "delays features"]:
     return jax.vmap(family.waves)(places).reshape(len(places), -1)
 
@@ -129,12 +129,12 @@ def _filters(problem: HankelProblem, basis: Any, dt: Array, rank: int) -> Array:
     return samples.astype(hankel.dtype)
 
 
-@compiled
+@compiled_unoptimised
 def _drawn(family: Learnable, like: Array, key: Array) -> Learnable:
     return family.at_random(like, key)
 
 
-@compiled
+@compiled_unoptimised
 def _matched(family: Learnable, target: Array, problem: TrainingProblem) -> Learnable:
     """Of the ways to match the target, the one with the least training loss. A tie goes to the first."""
     leads = family.leads()

@@ -13,7 +13,7 @@ from .._bases.basis import Frame
 from .._bases.continuous import under_sum
 from .._bases.learnable import Learnable
 from .._numerics.control import when
-from .._numerics.dispatch import compiled
+from .._numerics.dispatch import compiled, compiled_unoptimised
 from .._numerics.tolerances import EPSILON, LOSS_FLOOR
 from ..losses import Examples, Loss
 
@@ -73,6 +73,7 @@ def as_reals(family: AnalyticBasis) -> tuple[Any, Any]:
     ], rebuild
 
 
+@compiled_unoptimised
 def first_state(family: AnalyticBasis, optimizer: Any, dtype: Any) -> TrainingState:
     reals = as_reals(family)[0]
     if not reals:

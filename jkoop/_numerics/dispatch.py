@@ -114,6 +114,10 @@ def compiled(function: Callable[..., T], optimised: bool = True) -> Callable[...
     return wrapped
 
 
+def compiled_unoptimised(function: Callable[..., T]) -> Callable[..., T]:
+    return compiled(function, optimised=False)
+
+
 def numpy_or_jit(function: Callable[..., T]) -> Callable[..., T]:
     """Run as `should_compile` decides. Either way the results are JAX arrays."""
     return _dispatched(function, compiled(function), should_compile)
