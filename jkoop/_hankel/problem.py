@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._numerics.dispatch import numpy_or_jit
+from .._numerics.dispatch import SMALL_VALUES, numpy_or_jit
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaled, Scaling, scaled
 from .._record.sharded import Split, over_shards, time_split
@@ -63,13 +63,13 @@ def on_record(
     )
     if not record.on_disk:
         values = padded_for_reuse(record.values, arguments)
-        return _run(function, values, time_split(values, reach), *settings)
+        run = _run_small if values.size < SMALL_VALUES else _run
+        return run(function, values, time_split(values, reach), *settings)
     with streaming(np.asanyarray(record.values), record.dtype, reach, progress) as source:
         return jax.block_until_ready(_run(function, source, None, *settings))
 
 
-@numpy_or_jit
-def _run(
+def _on_data(
     function: Callable[..., T],
     data: Any,
     split: Split | None,
@@ -90,3 +90,7 @@ def _run(
     if split is not None:
         return over_shards(on_source, data, split, reach, lengths, *arguments)
     return on_source(data if isinstance(data, Source) else InMemory(data, reach), lengths, *arguments)
+
+
+_run = numpy_or_jit(_on_data)
+_run_small = numpy_or_jit(_on_data, optimised=False)

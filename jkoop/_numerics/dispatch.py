@@ -23,6 +23,8 @@ LARGE_SAMPLES_ON_CPU = 4_000_000
 """A CPU saves too little to repay compiling until arrays pass 32 MB, and NumPy gets fresh memory for each."""
 LARGE_VALUES = 20_000_000
 """The same for wide records, whose time goes on matrix products that NumPy does as fast."""
+SMALL_VALUES = 50_000
+"""Below this, optimising a fit's program takes about two seconds and saves hundredths of one in each run."""
 
 _UNTRACED = get_opaque_trace_state()
 
@@ -118,9 +120,9 @@ def compiled_unoptimised(function: Callable[..., T]) -> Callable[..., T]:
     return compiled(function, optimised=False)
 
 
-def numpy_or_jit(function: Callable[..., T]) -> Callable[..., T]:
+def numpy_or_jit(function: Callable[..., T], optimised: bool = True) -> Callable[..., T]:
     """Run as `should_compile` decides. Either way the results are JAX arrays."""
-    return _dispatched(function, compiled(function), should_compile)
+    return _dispatched(function, compiled(function, optimised), should_compile)
 
 
 def numpy_or_eager(function: Callable[..., T]) -> Callable[..., T]:
