@@ -160,6 +160,7 @@ def score_cells(
 
 # The first two serve both parts of the record, so that their code is compiled once.
 _STAGES: tuple[Callable[..., Any], ...] = (project_windows, estimate_cells, score_cells)
+# Optimising the last two would make the first sweep wait for as long as ten repeats of it save.
 _COMPILED_STAGES = tuple(compiled(stage, optimised=stage is project_windows) for stage in _STAGES)
 
 
