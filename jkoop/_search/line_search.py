@@ -102,10 +102,10 @@ class _Rounds:
             return lines
         # A growing line's amplitude is that at the end, and the white record is shorter.
         gains = used.response(lines.rates) * np.exp(-np.maximum(lines.rates.real, 0) * used.order)[:, None]
-        fits = []
+        fits, limit = [], _MOST_LEAKAGE * _noise_power(lines)
         for fit, own in zip(lines.fits, white, strict=True):
             amplitudes = own.amplitudes / gains
-            leaked = np.abs(amplitudes - fit.amplitudes) ** 2 < _MOST_LEAKAGE * _noise_power(lines)
+            leaked = np.abs(amplitudes - fit.amplitudes) ** 2 < limit
             fits.append(fit.with_amplitudes(np.where(leaked, amplitudes, fit.amplitudes)))
         noise = autoregression_through_gaps([fit.weighted_residual for fit in fits], self.floor)
         return lines._replace(fits=fits, noise=noise) if noise.cost < lines.noise.cost else lines
