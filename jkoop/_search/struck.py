@@ -53,19 +53,8 @@ def best_breaks(
     if unbroken.energies[_steady_and_alone(unbroken, length)].sum() > spectrum.power.sum() / 2:
         return contest.best
 
-    if contest.best:
-        start = Segmentation(contest.best.breaks, _lasting(contest.best.lines, length))
-    else:
-        start = Segmentation([], joined(rough, poles[_oscillates(poles, length)][:6], length // 10, real))
-    filled = with_short_gaps_filled(parts)
-    for _ in range(0 if _changes_smoothly(unbroken, real) else 2):
-        found = contest.most_promising(segmentations(filled, start))
-        lines = found and contest.enter(*found)
-        if not (found and lines and len(found.breaks) > len(parts)):
-            break
-        # Some of those breaks may have made up for lines that the search has since found or moved.
-        start = Segmentation([], _lasting(lines, length))
-
+    if not _changes_smoothly(unbroken, real):
+        contest.enter_segmentations(joined(rough, poles[_oscillates(poles, length)][:6], length // 10, real))
     if len(rough) > 1 and len(parts) == 1:
         breaks, rates = switch_off(parts[0], spectrum, rough[1].imag)
         contest.enter(breaks, joined(rough[:1], np.append(rates, rough[2 + real :]), length, real))
@@ -93,7 +82,7 @@ class _Contest:
             return None
         search = self.search_of(pieces, rates[1:])
         lines = search.in_steady_noise()
-        ringing = _oscillates(lines.rates, self.length) & (lines.significance > 2)
+        ringing = _ringing(lines, self.length)
         # A step in the level can hold nearly all of the energy, and says nothing of what rings.
         varying = sum(np.nansum(np.abs(piece - np.nanmean(piece, 0)) ** 2) for piece in pieces)
         if lines.energies[ringing].sum() < 0.01 * varying or ringing.sum() > MOST_RINGING:
@@ -106,7 +95,20 @@ class _Contest:
             self.best, self.least_cost = Struck(lines, breaks, search), cost
         return lines
 
-    def most_promising(self, candidates: list[Segmentation]) -> Segmentation | None:
+    def enter_segmentations(self, rough: Rates) -> None:
+        """Partition the record, starting from the best candidate so far, or else from these rates."""
+        start, filled = Segmentation([], rough), with_short_gaps_filled(self.parts)
+        if self.best:
+            start = Segmentation(self.best.breaks, _lasting(self.best.lines, self.length))
+        for _ in range(2):
+            found = self._most_promising(segmentations(filled, start))
+            lines = found and self.enter(*found)
+            if not (found and lines and len(found.breaks) > len(self.parts)):
+                break
+            # Some of those breaks may have made up for lines that the search has since found or moved.
+            start = Segmentation([], _lasting(lines, self.length))
+
+    def _most_promising(self, candidates: list[Segmentation]) -> Segmentation | None:
         """The one that is worth a search for lines, judged by the rates that it comes with."""
         best, least = None, self.least_cost - 10
         for candidate in candidates:
@@ -161,10 +163,13 @@ def _oscillates(rates: Rates, length: int) -> Bool[np.ndarray, " rates"]:
     return (np.abs(rates.imag) > 10 / length - 5 * rates.real) & (rates.real > -_FASTEST_DECAY)
 
 
+def _ringing(lines: Lines, length: int) -> Bool[np.ndarray, " rates"]:
+    return _oscillates(lines.rates, length) & (lines.significance > 2)
+
+
 def _lasting(lines: Lines, length: int) -> Rates:
     """The lines that ring, and the slow ones of a trend."""
-    rings = _oscillates(lines.rates, length) & (lines.significance > 2)
-    return lines.rates[rings | (np.abs(lines.rates) * length < 10)]
+    return lines.rates[_ringing(lines, length) | (np.abs(lines.rates) * length < 10)]
 
 
 def _cost_between(lines: Lines, breaks: list[Break]) -> float:
