@@ -26,7 +26,8 @@ LARGE_VALUES = 20_000_000
 SMALL_VALUES = 50_000
 """Below this, optimising a fit's program takes about two seconds and saves hundredths of one in each run."""
 
-_UNTRACED = get_opaque_trace_state()
+with jax.core.eval_context():  # the first import may itself be under `jit`
+    _UNTRACED = get_opaque_trace_state()
 
 
 def should_compile(arguments: Any) -> bool:
