@@ -17,8 +17,9 @@ from .._model.apply import checked_record, first_sample
 from .._model.closed import forecast_by
 from .._model.model import Model
 from .._numerics.control import sequential_map, slices
-from .._numerics.dispatch import concrete, numpy_or_eager, numpy_or_jit
+from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import using_numpy, xp
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._support.aliases import RecordLike
 from .._support.limits import require_memory, whole_number

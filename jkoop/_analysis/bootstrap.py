@@ -25,11 +25,12 @@ from .._model.fields import Intervals
 from .._model.forecast import advance
 from .._model.model import Model
 from .._numerics.control import as_complex, stop_gradient
-from .._numerics.dispatch import compiled, concrete, is_tracing, numpy_or_eager
+from .._numerics.dispatch import compiled, numpy_or_eager
 from .._numerics.factorisations import eigh
 from .._numerics.linalg import adjoint, nan_unless, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.threads import serial_blas
+from .._numerics.tracing import concrete, is_tracing
 from .._record.record import Record
 from .._support.aliases import RecordLike
 from .._support.limits import require_memory, whole_number

@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._fit.identify import search
 from .._fit.screen import screen
-from .._numerics.dispatch import concrete
 from .._numerics.threads import serial_blas
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._search.exponentials import LinearFit

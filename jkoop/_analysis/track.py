@@ -16,9 +16,10 @@ from .._model.attributes import SpectralAttributes
 from .._model.model import Model
 from .._model.origin import Origin
 from .._numerics.control import fori_loop, scan, sequential_map, slices, stop_gradient
-from .._numerics.dispatch import compiled, concrete, numpy_or_jit
+from .._numerics.dispatch import compiled, numpy_or_jit
 from .._numerics.linalg import nan_unless
 from .._numerics.namespace import xp
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import as_basis, as_delays, as_estimator, as_preprocess, origin_of

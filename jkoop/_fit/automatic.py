@@ -6,7 +6,7 @@ import numpy as np
 
 from .._bases.basis import Basis
 from .._estimators.estimator import Estimator
-from .._numerics.dispatch import concrete
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.gaps import windows_once_filled

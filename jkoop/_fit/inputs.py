@@ -22,9 +22,10 @@ from .._model.diagnose import fitted
 from .._model.fields import InputTerms
 from .._model.model import Model
 from .._model.origin import Origin
-from .._numerics.dispatch import concrete, numpy_or_jit
+from .._numerics.dispatch import numpy_or_jit
 from .._numerics.linalg import adjoint, regress
 from .._numerics.namespace import xp
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaling, scaled
 from .._record.source import Gaps, InMemory, padded_for_reuse

@@ -14,10 +14,10 @@ from .._filters.sampled import SampledFilters
 from .._model.fields import Intervals
 from .._model.model import Model
 from .._model.origin import Origin
-from .._numerics.dispatch import concrete, is_tracing
 from .._numerics.linalg import channel_weights, phase
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.tolerances import EPSILON
+from .._numerics.tracing import concrete, is_tracing
 from .._record.record import Record
 from .._search.screening import Values
 from .._support.limits import require_memory

@@ -4,7 +4,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._model.model import Model
 from .._model.observable import Observable
-from .._numerics.dispatch import concrete
+from .._numerics.tracing import concrete
 from .._support.text import cell, html_table, text_table
 from .closed import ClosedState
 from .training import TrainingState

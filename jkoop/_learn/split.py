@@ -9,7 +9,7 @@ from .._bases.hankel_svd import HankelSVD
 from .._hankel.problem import on_record
 from .._model.assemble import fit_problem
 from .._model.model import Model
-from .._numerics.dispatch import concrete
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._settings.arguments import as_estimator
 from .._settings.gaps import filled

@@ -16,9 +16,10 @@ from .._bases.waves import Waves
 from .._hankel.problem import HankelProblem, on_record
 from .._model.model import Model
 from .._numerics.control import as_complex
-from .._numerics.dispatch import compiled_unoptimised, concrete, numpy_or_eager
+from .._numerics.dispatch import compiled_unoptimised, numpy_or_eager
 from .._numerics.namespace import xp
 from .._numerics.tolerances import EPSILON, HALF_THE_DIGITS
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._settings.arguments import as_basis
 from .._support.status import warn

@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Inexact
 
 from .._hankel.blocks import chunk_samples, correlate
 from .._hankel.hankel import run_lengths
-from .._numerics.dispatch import concrete, numpy_or_eager, numpy_or_jit
+from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.linalg import adjoint, nan_unless, safe_divide, squared, zero_filled
 from .._numerics.namespace import xp
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.source import padded_for_reuse
 from .._record.time_axis import TimeAxis

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from .._estimators.dynamics import Dynamics
-from .._numerics.dispatch import concrete, numpy_or_eager, numpy_or_jit
+from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
+from .._numerics.tracing import concrete
 from .estimate import Estimate
 from .fields import ModelFields
 from .verdict import with_trust

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Inexact, Int
 
 from .._closures.closure import Closure
-from .._numerics.dispatch import concrete, numpy_or_jit
+from .._numerics.dispatch import numpy_or_jit
 from .._numerics.namespace import xp
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .apply import to_data
 from .fields import ModelFields

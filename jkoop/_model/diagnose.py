@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._numerics.dispatch import concrete, numpy_or_eager
+from .._numerics.dispatch import numpy_or_eager
 from .._numerics.namespace import xp
+from .._numerics.tracing import concrete
 from .._support.status import Status, warn
 from .model import Model
 from .origin import Origin

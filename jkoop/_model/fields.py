@@ -11,9 +11,10 @@ from .._estimators.estimator import Estimator
 from .._filters.filters import Filters
 from .._hankel.blocks import chunk_samples, correlate
 from .._hankel.moments import Moments
-from .._numerics.dispatch import concrete, numpy_or_eager
+from .._numerics.dispatch import numpy_or_eager
 from .._numerics.linalg import as_dtype, broadcast_leading, nan_unless, rescaled
 from .._numerics.namespace import xp
+from .._numerics.tracing import concrete
 from .._record.scaling import Scaling
 from .._support.status import warn
 from .attributes import SpectralAttributes

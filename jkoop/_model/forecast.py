@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from .._numerics.control import scan, sequential_map
-from .._numerics.dispatch import concrete, is_tracing, numpy_or_jit
+from .._numerics.dispatch import numpy_or_jit
 from .._numerics.linalg import adjoint, nan_unless, regress, rescaled, zero_filled
 from .._numerics.matrix_functions import expm
 from .._numerics.namespace import xp
 from .._numerics.runs import runs
+from .._numerics.tracing import concrete, is_tracing
 from .._record.trajectory import Trajectory, as_array
 from .._support.limits import require_memory, whole_number
 from .._support.status import warn

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._numerics.control import scan
-from .._numerics.dispatch import concrete, numpy_or_jit
+from .._numerics.dispatch import numpy_or_jit
 from .._numerics.namespace import xp
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .fields import ModelFields
 

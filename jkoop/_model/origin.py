@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, UInt8
 
-from .._numerics.dispatch import concrete
+from .._numerics.tracing import concrete
 
 _NOTE_BYTES, _INDEX_BYTES = 2048, 64
 

@@ -10,10 +10,11 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
 from .._estimators.dynamics import Dynamics
 from .._filters.mixed import MixedFilters
 from .._numerics.control import stop_gradient
-from .._numerics.dispatch import concrete, known, numpy_or_eager, numpy_or_jit
+from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.factorisations import left_svd, whitener
 from .._numerics.linalg import adjoint, as_dtype
 from .._numerics.namespace import xp
+from .._numerics.tracing import concrete, known
 from .._record.trajectory import as_array
 from .._support.status import Status
 from .apply import along_trajectory, checked_record, project, require_single

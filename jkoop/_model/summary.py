@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.dispatch import concrete
 from .._numerics.tolerances import HALF_THE_DIGITS, ROUND_OFF
+from .._numerics.tracing import concrete
 from .._support.status import Status
 from .._support.text import cell, html_table, text_table
 from .fields import ModelFields

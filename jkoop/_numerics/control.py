@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .dispatch import is_tracing, precise
+from .dispatch import precise
 from .namespace import on_numpy, xp
 from .threads import serial_blas
+from .tracing import is_tracing
 
 T = TypeVar("T")
 

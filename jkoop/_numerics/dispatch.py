@@ -8,11 +8,11 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 from .namespace import on_numpy, using_numpy
 from .platform import platform
 from .threads import is_wide_and_large, serial_blas
+from .tracing import is_tracing
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -25,9 +25,6 @@ LARGE_VALUES = 20_000_000
 """The same for wide records, whose time goes on matrix products that NumPy does as fast."""
 SMALL_VALUES = 50_000
 """Below this, optimising a fit's program takes about two seconds and saves hundredths of one in each run."""
-
-with jax.core.eval_context():  # the first import may itself be under `jit`
-    _UNTRACED = get_opaque_trace_state()
 
 
 def should_compile(arguments: Any) -> bool:
@@ -60,10 +57,6 @@ def _is_large(array: Any) -> bool:
     if array.size >= LARGE_VALUES or rows >= LARGE_SAMPLES_ON_CPU:
         return True
     return rows >= LARGE_SAMPLES and platform(array) != "cpu"
-
-
-def is_tracing() -> bool:
-    return get_opaque_trace_state() != _UNTRACED
 
 
 def _held_by_jax(arguments: Any) -> bool:
@@ -179,14 +172,3 @@ def _is_option(option: tuple[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-
-def known(value: Any) -> Any:
-    """The value itself if it is known now, as under a bare `grad`; None under `jit` or `vmap`."""
-    return value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
-
-
-def concrete(value: Any) -> np.ndarray | None:
-    """`known`, copied to the host."""
-    value = known(value)
-    return None if value is None else np.asarray(value)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._numerics.dispatch import concrete, known
+from .._numerics.tracing import concrete, known
 from .._support.status import warn
 from .source import Gaps
 from .streamed import PIECE_VALUES, release_pages, spool

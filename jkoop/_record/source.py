@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Inexact, Int
 
 from .._numerics.control import add
-from .._numerics.dispatch import is_tracing, should_compile
+from .._numerics.dispatch import should_compile
 from .._numerics.interpolation import MARGIN
 from .._numerics.namespace import xp
+from .._numerics.tracing import is_tracing
 
 T = TypeVar("T")
 

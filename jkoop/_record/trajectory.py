@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._numerics.dispatch import concrete, numpy_or_eager, to_host
+from .._numerics.dispatch import numpy_or_eager, to_host
 from .._numerics.namespace import xp
+from .._numerics.tracing import concrete
 from .._support.status import warn
 from .labelled import axis_of, is_xarray, labelled_like, time_dimension
 from .time_axis import TimeAxis, time_axis

@@ -13,7 +13,7 @@ from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
 from .._filters.filters import Filters
 from .._model.origin import Origin
-from .._numerics.dispatch import concrete
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._solvers.solver import Solver

@@ -13,9 +13,9 @@ from .._hankel.problem import HankelProblem, on_record
 from .._model.apply import reconstruction
 from .._model.assemble import fit_problem
 from .._model.origin import Origin
-from .._numerics.dispatch import concrete
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ABOVE_ROUND_OFF
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._support.aliases import RecordLike

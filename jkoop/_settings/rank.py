@@ -13,8 +13,8 @@ from .._bases.hankel_svd import HankelSVD
 from .._hankel.past_future import PastFuture, past_and_future
 from .._hankel.problem import HankelProblem, on_record
 from .._numerics.control import stop_gradient
-from .._numerics.dispatch import concrete
 from .._numerics.tolerances import ROUND_OFF
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
 

@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._hankel.hankel import Hankel
-from .._numerics.dispatch import concrete, numpy_or_jit
+from .._numerics.dispatch import numpy_or_jit
 from .._numerics.factorisations import leading_eigh
 from .._numerics.interpolation import MARGIN, derivative_stencils
 from .._numerics.linalg import safe_divide
 from .._numerics.namespace import xp
+from .._numerics.tracing import concrete
 from .._support.limits import require_memory
 from .iteration import SubspaceEstimate
 from .randomized import randomized_range

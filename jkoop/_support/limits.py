@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import psutil
 
-from .._numerics.dispatch import known
+from .._numerics.tracing import known
 
 
 class TooLargeError(MemoryError, ValueError):

@@ -21,10 +21,11 @@ from .._model.model import Model
 from .._model.origin import Origin
 from .._model.verdict import with_verdict
 from .._numerics.control import member
-from .._numerics.dispatch import concrete, numpy_or_eager, numpy_or_jit
+from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.linalg import nan_unless
 from .._numerics.namespace import xp
 from .._numerics.tolerances import TIE
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Scaled, Scaling
 from .._record.source import InMemory

@@ -17,10 +17,11 @@ from .._estimators.estimator import Estimator
 from .._hankel.blocks import chunk_samples
 from .._hankel.compressed import factor_width
 from .._hankel.routes import sweep_compresses
-from .._numerics.dispatch import compiled, concrete, numpy_or_jit
+from .._numerics.dispatch import compiled, numpy_or_jit
 from .._numerics.interpolation import MARGIN
 from .._numerics.platform import platform
 from .._numerics.threads import serial_blas
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._record.source import padded_for_reuse

@@ -7,8 +7,9 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from .._model.attributes import SpectralAttributes
 from .._numerics.control import scan, vmap
-from .._numerics.dispatch import compiled, concrete
+from .._numerics.dispatch import compiled
 from .._numerics.namespace import xp
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._support.limits import whole_number
 

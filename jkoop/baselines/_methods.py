@@ -10,10 +10,11 @@ from jaxtyping import Array
 from .._estimators.dynamics import Dynamics
 from .._hankel.hankel import run_lengths
 from .._model.spectrum import strongest_first
-from .._numerics.dispatch import compiled, concrete
+from .._numerics.dispatch import compiled
 from .._numerics.linalg import adjoint, nan_unless, norm, safe_divide, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ROUND_OFF
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._support.aliases import RecordLike, StepLike
 from .._support.limits import require_memory, whole_number
