@@ -24,8 +24,9 @@ from .._model.apply import checked_record, reconstruction, with_forecast_shape
 from .._model.fields import Intervals
 from .._model.forecast import advance
 from .._model.model import Model
+from .._numerics.compilation import compiled
 from .._numerics.control import as_complex, stop_gradient
-from .._numerics.dispatch import compiled, numpy_or_eager
+from .._numerics.dispatch import numpy_or_eager
 from .._numerics.factorisations import eigh
 from .._numerics.linalg import adjoint, nan_unless, zero_filled
 from .._numerics.namespace import xp

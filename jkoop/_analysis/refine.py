@@ -16,7 +16,7 @@ from .._model.from_modes import model_of_modes
 from .._model.model import Model
 from .._model.select import conjugate_indices, require_modes
 from .._model.verdict import with_verdict
-from .._numerics.dispatch import compiled
+from .._numerics.compilation import compiled
 from .._numerics.linalg import adjoint, regress, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import OPTIMUM

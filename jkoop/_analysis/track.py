@@ -15,8 +15,9 @@ from .._model.assemble import fit_problem
 from .._model.attributes import SpectralAttributes
 from .._model.model import Model
 from .._model.origin import Origin
+from .._numerics.compilation import compiled
 from .._numerics.control import fori_loop, scan, sequential_map, slices, stop_gradient
-from .._numerics.dispatch import compiled, numpy_or_jit
+from .._numerics.dispatch import numpy_or_jit
 from .._numerics.linalg import nan_unless
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete

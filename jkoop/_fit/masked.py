@@ -14,7 +14,7 @@ from .._model.batch import unpadded
 from .._model.model import Model
 from .._model.origin import Origin
 from .._model.verdict import with_verdict
-from .._numerics.dispatch import compiled
+from .._numerics.compilation import compiled
 from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess

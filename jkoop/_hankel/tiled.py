@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.lax import dynamic_slice, dynamic_slice_in_dim, dynamic_update_slice_in_dim, fori_loop
 from jaxtyping import Array, Inexact, Int
 
+from .._numerics.compilation import precise
 from .._numerics.control import batch_maximum
-from .._numerics.dispatch import precise
 from .._numerics.linalg import adjoint
 from .._numerics.namespace import on_numpy, xp
 from .._numerics.platform import platform

@@ -13,7 +13,7 @@ from .._closures.closure import real_projection
 from .._closures.neural import Batches, Descent, NeuralClosure, descend
 from .._model.closed import scaled_values
 from .._model.model import Model
-from .._numerics.dispatch import compiled
+from .._numerics.compilation import compiled
 from .._record.record import Record
 from .training import TrainingProblem, as_reals
 

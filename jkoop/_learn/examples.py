@@ -9,8 +9,9 @@ from .._bases.waves import Waves
 from .._hankel.blocks import chunk_samples
 from .._hankel.hankel import Hankel, run_lengths
 from .._model.model import Model
+from .._numerics.compilation import compiled
 from .._numerics.control import sequential_map
-from .._numerics.dispatch import compiled, numpy_or_jit
+from .._numerics.dispatch import numpy_or_jit
 from .._numerics.factorisations import eigh, orthonormal
 from .._numerics.linalg import adjoint, random_matrix, safe_divide, safe_sqrt, squared
 from .._numerics.namespace import xp

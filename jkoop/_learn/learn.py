@@ -29,7 +29,8 @@ from .._model.closed import with_closure
 from .._model.diagnose import with_notes
 from .._model.model import Model
 from .._model.observable import Observable
-from .._numerics.dispatch import compiled_unoptimised, numpy_or_eager, numpy_or_jit
+from .._numerics.compilation import compiled_unoptimised
+from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
 from .._record.record import Record

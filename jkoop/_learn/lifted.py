@@ -13,7 +13,7 @@ from .._closures.closure import Windows
 from .._closures.neural import Batches, Descent, descend
 from .._filters.filters import Filters
 from .._model.observable import Observable
-from .._numerics.dispatch import compiled
+from .._numerics.compilation import compiled
 from .._numerics.linalg import regress, safe_divide
 from .._record.record import Record
 from .closed import ClosedState, moved

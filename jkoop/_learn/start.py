@@ -15,8 +15,9 @@ from .._bases.learnable import Learnable, Polynomials
 from .._bases.waves import Waves
 from .._hankel.problem import HankelProblem, on_record
 from .._model.model import Model
+from .._numerics.compilation import compiled_unoptimised
 from .._numerics.control import as_complex
-from .._numerics.dispatch import compiled_unoptimised, numpy_or_eager
+from .._numerics.dispatch import numpy_or_eager
 from .._numerics.namespace import xp
 from .._numerics.tolerances import EPSILON, HALF_THE_DIGITS
 from .._numerics.tracing import concrete

@@ -12,8 +12,8 @@ from .._bases.analytic import AnalyticBasis
 from .._bases.basis import Frame
 from .._bases.continuous import under_sum
 from .._bases.learnable import Learnable
+from .._numerics.compilation import compiled, compiled_unoptimised
 from .._numerics.control import when
-from .._numerics.dispatch import compiled, compiled_unoptimised
 from .._numerics.tolerances import EPSILON, LOSS_FLOOR
 from ..losses import Examples, Loss
 

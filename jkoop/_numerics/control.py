@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .dispatch import precise
+from .compilation import precise
 from .namespace import on_numpy, xp
 from .threads import serial_blas
 from .tracing import is_tracing

@@ -1,20 +1,19 @@
 """The choice between running on NumPy at once and compiling with JAX."""
 
 import functools
-import os
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from .compilation import compiled, precise
 from .namespace import on_numpy, using_numpy
 from .platform import platform
 from .threads import is_wide_and_large, serial_blas
 from .tracing import is_tracing
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 LARGE_SAMPLES = 500_000
@@ -74,46 +73,6 @@ def to_host(array: Any) -> Any:
     return array if _is_large(array) and platform(array) != "cpu" else np.asarray(array)
 
 
-def precise(function: Callable[P, T]) -> Callable[P, T]:
-    """Ask for full precision in every product: NVIDIA GPUs default to TF32 for float32.
-
-    It also restores NumPy's broadcasting and promotion, which the core relies on and users can turn off.
-    """
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with (
-            jax.default_matmul_precision("highest"),
-            jax.numpy_rank_promotion("allow"),
-            jax.numpy_dtype_promotion("standard"),
-        ):
-            return function(*args, **kwargs)
-
-    return wrapped
-
-
-def compiled(function: Callable[..., T], optimised: bool = True) -> Callable[..., T]:
-    """Always jit, at full precision. JAX and NumPy arrays are traced and everything else is static.
-
-    A long program on small arrays is better not `optimised`: on a CPU it then compiles three times faster.
-    """
-    nested = eqx.filter_jit(precise(function))
-    outermost = functools.cache(
-        lambda: eqx.filter_jit(precise(function), compiler_options=compile_options(optimised))
-    )
-
-    @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> T:
-        # Only the outermost jit may carry compiler options.
-        return (nested if is_tracing() else outermost())(*args, **kwargs)
-
-    return wrapped
-
-
-def compiled_unoptimised(function: Callable[..., T]) -> Callable[..., T]:
-    return compiled(function, optimised=False)
-
-
 def numpy_or_jit(function: Callable[..., T], optimised: bool = True) -> Callable[..., T]:
     """Run as `should_compile` decides. Either way the results are JAX arrays."""
     return _dispatched(function, compiled(function, optimised), should_compile)
@@ -148,27 +107,3 @@ def _dispatched(
 
 def _map_arrays(function: Callable[[Any], Any], tree: T) -> T:
     return jax.tree.map(lambda leaf: function(leaf) if eqx.is_array(leaf) else leaf, tree)
-
-
-def compile_options(optimised: bool) -> dict[str, Any]:
-    """Options for a CPU that halve compile time, save memory and cost no speed, if this XLA has them."""
-    wanted: dict[str, Any] = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
-        "xla_backend_optimization_level": int(optimised),
-        # The default scheduler holds the copies of a long record for several passes at once.
-        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    }
-    chosen = os.environ.get("XLA_FLAGS", "")  # the user's own flags come first
-    options = [option for option in wanted.items() if option[0] not in chosen]
-    return dict(filter(_is_option, options)) if platform() == "cpu" else {}
-
-
-@functools.cache
-def _is_option(option: tuple[str, Any]) -> bool:
-    try:
-        jax.jit(lambda: ()).lower().compile(dict([option]))
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True

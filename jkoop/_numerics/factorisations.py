@@ -15,8 +15,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float, Inexact
 
+from .compilation import precise
 from .control import custom_jvp, stop_gradient
-from .dispatch import precise
 from .namespace import on_numpy, xp
 
 _BATCHED_QR_ROWS = 128

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Inexact
 
 from .._hankel.moments import Moments
 from .._hankel.operator import Columns, HankelOperator
+from .._numerics.compilation import precise
 from .._numerics.control import as_complex, custom_jvp, stop_gradient, suffix_minimum, while_loop
-from .._numerics.dispatch import precise
 from .._numerics.linalg import adjoint, graded_eigh, safe_divide, safe_sqrt, squared
 from .._numerics.namespace import xp
 from .._numerics.tolerances import GRAM_CONVERGED, HALF_THE_DIGITS

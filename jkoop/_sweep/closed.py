@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from .._bases.basis import Projection
 from .._closures.closure import Closure
 from .._closures.validation import Validation
-from .._numerics.dispatch import compiled
+from .._numerics.compilation import compiled
 from .._numerics.linalg import nan_unless, safe_sqrt
 from .holdout import Cut, mean_square
 from .prepare import Prepared

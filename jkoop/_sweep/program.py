@@ -17,8 +17,8 @@ from .._model.assemble import estimate_at_rank, fields_of
 from .._model.estimate import Estimate
 from .._model.model import Model
 from .._model.origin import Origin
+from .._numerics.compilation import compiled
 from .._numerics.control import scan_list, sequential_map, stop_gradient, vmap, when
-from .._numerics.dispatch import compiled
 from .._numerics.factorisations import left_svd
 from .._numerics.linalg import nan_unless
 from .._numerics.namespace import on_numpy, xp

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from .._numerics.dispatch import compiled
+from .._numerics.compilation import compiled
 
 
 def over_windows(function: Callable[..., Any], mesh: Mesh | None, *arguments: Any) -> Any:

@@ -17,7 +17,8 @@ from .._estimators.estimator import Estimator
 from .._hankel.blocks import chunk_samples
 from .._hankel.compressed import factor_width
 from .._hankel.routes import sweep_compresses
-from .._numerics.dispatch import compiled, numpy_or_jit
+from .._numerics.compilation import compiled
+from .._numerics.dispatch import numpy_or_jit
 from .._numerics.interpolation import MARGIN
 from .._numerics.platform import platform
 from .._numerics.threads import serial_blas

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from .._model.attributes import SpectralAttributes
+from .._numerics.compilation import compiled
 from .._numerics.control import scan, vmap
-from .._numerics.dispatch import compiled
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
 from .._record.record import Record

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._estimators.dynamics import Dynamics
 from .._hankel.hankel import run_lengths
 from .._model.spectrum import strongest_first
-from .._numerics.dispatch import compiled
+from .._numerics.compilation import compiled
 from .._numerics.linalg import adjoint, nan_unless, norm, safe_divide, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ROUND_OFF

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
 
-from .._numerics.dispatch import precise
+from .._numerics.compilation import precise
 from ._system import System
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Inexact
 
-from .._numerics.dispatch import compiled, precise
+from .._numerics.compilation import compiled, precise
 from .._numerics.tolerances import EPSILON
 from .._numerics.tracing import concrete
 from .._support.limits import require_memory, whole_number

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._model.model import Model
+from .._numerics.compilation import compiled
 from .._numerics.control import scan
-from .._numerics.dispatch import compiled, numpy_or_eager
+from .._numerics.dispatch import numpy_or_eager
 from .._numerics.matrix_functions import expm
 from .._numerics.namespace import xp
 from .._support.limits import whole_number

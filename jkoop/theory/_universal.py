@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from jaxtyping import Array, Float, Inexact
 
-from .._numerics.dispatch import precise
+from .._numerics.compilation import precise
 from .._numerics.interpolation import MARGIN, derivative_stencils
 from .._numerics.namespace import xp
 from .._record.trajectory import Trajectory
