@@ -7,6 +7,7 @@ from .._hankel.hankel import Hankel
 from .._hankel.operator import HankelOperator
 from .._numerics.control import stop_gradient
 from .._numerics.namespace import xp
+from .._numerics.replay import recorded
 from .._solvers.automatic import AutoSolver
 from .._solvers.iteration import SubspaceEstimate
 from .._solvers.solver import Solver
@@ -37,7 +38,7 @@ class HankelSVD(Basis):
     ) -> Subspace:
         if estimate is None:
             assert isinstance(windows, Hankel)
-            estimate = self.solver.solve(stop_gradient(windows), rank)
+            estimate = recorded(lambda: self.solver.solve(stop_gradient(windows), rank))
         return singular_subspace(windows, estimate, rank=rank)
 
     def project(

@@ -7,6 +7,7 @@ from .._hankel.moments import Moments
 from .._numerics.control import stop_gradient
 from .._numerics.linalg import adjoint, rescaled
 from .._numerics.namespace import xp
+from .._numerics.replay import recorded
 from .._numerics.tolerances import DERIVATIVE_ERROR
 from .derivative import Derivative
 from .dynamics import Dynamics
@@ -44,7 +45,8 @@ class AutoEstimator(Estimator):
         coarse = self.fallback.estimate(filters, moments, active)
         change = coarse.matrix - xp.diag(active & coarse.discrete)
         change = xp.where(xp.outer(active, active), rescaled(change, moments.scales), 0)
-        accurate = _is_within(stop_gradient(change), (DERIVATIVE_ERROR(change) / _STENCIL_ERROR) ** (1 / 16))
+        limit = (DERIVATIVE_ERROR(change) / _STENCIL_ERROR) ** (1 / 16)
+        accurate = recorded(lambda: _is_within(stop_gradient(change), limit))
         return Dynamics(
             xp.where(accurate, smooth.matrix, coarse.matrix),
             ~accurate & coarse.discrete,

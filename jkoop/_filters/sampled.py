@@ -12,6 +12,7 @@ from .._numerics.dispatch import numpy_or_eager
 from .._numerics.interpolation import MARGIN, convolve, derivative_stencils, lagrange_weights
 from .._numerics.linalg import adjoint, regress
 from .._numerics.namespace import xp
+from .._numerics.replay import recorded_condition
 from .filters import Filters
 
 _WIDTH = 2 * MARGIN + 1
@@ -58,7 +59,7 @@ class SampledFilters(Filters):
 
         margins = regress(moments.margins, moments.inner).reshape(self.margins.shape)
         too_few = moments.counts[2] < xp.maximum(2 * active.sum(), moments.counts[0] / 4)
-        return dataclasses.replace(self, margins=when(too_few, by_steps, margins))
+        return dataclasses.replace(self, margins=when(recorded_condition(too_few), by_steps, margins))
 
     def continued(self, backward: Array, forward: Array) -> "SampledFilters":
         """Continue the filters past the window by the maps that move their coordinates one sample."""

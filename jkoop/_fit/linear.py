@@ -66,7 +66,7 @@ def linear_model(
         rank = choose_rank(rule, record, delays, preprocess, progress)
         notes.append(f"rank {rank} chosen by {type(rule).__name__}")
     if isinstance(chosen, HankelSVD) and type(chosen.solver).check is not Solver.check:
-        chosen.solver.check(on_record(_hankel, record, delays, preprocess))
+        chosen.solver.check(on_record(_hankel, record.without_derivative(), delays, preprocess))
 
     if isinstance(chosen, Borrowed):
         chosen = chosen.for_window(delays, dt.dtype)

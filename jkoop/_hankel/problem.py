@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._numerics.dispatch import SMALL_VALUES, numpy_or_jit
+from .._numerics.dispatch import SMALL_VALUES, numpy_or_jit, numpy_or_replay
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaled, Scaling, scaled
 from .._record.sharded import Split, over_shards, time_split
@@ -93,4 +93,4 @@ def _on_data(
 
 
 _run = numpy_or_jit(_on_data)
-_run_small = numpy_or_jit(_on_data, optimised=False)
+_run_small = numpy_or_replay(_on_data)

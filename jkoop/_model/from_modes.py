@@ -12,6 +12,7 @@ from .._numerics.factorisations import solve
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import gram_schmidt, norm, safe_divide
 from .._numerics.namespace import xp
+from .._numerics.replay import recorded
 from .estimate import Estimate
 from .model import Model
 from .origin import Origin
@@ -57,7 +58,7 @@ def model_of_modes(
 
     moments = Projection.onto(filters_of(rows), problem.hankel).moments.masked(mode_mask)
     if largest_first:
-        order = xp.argsort(-xp.diagonal(moments.gram).real)
+        order = recorded(lambda: xp.argsort(-xp.diagonal(moments.gram).real))
         rows, step, mode_mask = rows[..., order], step[order][:, order], mode_mask[order]
         moments = moments.transformed(xp.eye(rank, dtype=rows.dtype)[order])
     estimate = Estimate(Dynamics(step, discrete=True), moments, mode_mask, status)

@@ -20,6 +20,7 @@ from .._numerics.linalg import (
     squared,
 )
 from .._numerics.namespace import xp
+from .._numerics.replay import recorded
 from .._numerics.tolerances import HALF_THE_DIGITS
 
 
@@ -128,7 +129,7 @@ def strongest_first(rates: Array, amplitudes: Array, mode_mask: Array) -> Int[Ar
     alike = xp.abs(amplitudes - amplitudes[partners]) <= 100 * HALF_THE_DIGITS(amplitudes) * amplitudes
     leaders = xp.where(alike, xp.minimum(index, partners), index)
     keys = (-rates.imag, leaders, xp.where(mode_mask, -amplitudes[leaders], 1))
-    return xp.lexsort(stop_gradient(keys))
+    return recorded(lambda: xp.lexsort(stop_gradient(keys)))
 
 
 def conjugate_pairs(rates: Complex[Array, " rank"], mode_mask: Bool[Array, " rank"]) -> Int[Array, " rank"]:

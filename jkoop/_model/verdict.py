@@ -22,6 +22,7 @@ from .._numerics.control import slices, stop_gradient
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import safe_divide, squared
 from .._numerics.namespace import xp
+from .._numerics.replay import recorded
 from .._record.scaling import Scaled
 from .._record.source import Piece, Source
 from .._support.status import Status, flag
@@ -39,9 +40,16 @@ M = TypeVar("M", bound=ModelFields)
 
 def with_verdict(model: M, source: Scaled) -> M:
     """The model with `trusted` filled in, and flagged if its default estimator is biased."""
-    spectrum, delays = stop_gradient(model.spectrum), model.delays
+    trusted, status = recorded(lambda: _verdict(stop_gradient(model), stop_gradient(source)))
+    return dataclasses.replace(
+        model, spectrum=dataclasses.replace(model.spectrum, trusted=trusted), status=status
+    )
+
+
+def _verdict(model: ModelFields, source: Scaled) -> tuple[Bool[Array, " rank"], Array]:
+    spectrum, delays = model.spectrum, model.delays
     rates = spectrum.rates
-    stride, psi, background = _sample_eigenfunctions(stop_gradient(model), stop_gradient(source))
+    stride, psi, background = _sample_eigenfunctions(model, source)
     trajectory = xp.searchsorted(source.starts, stride * xp.arange(len(psi)), side="right")[:, None]
     # Pairs must not span a join, so neighbouring trajectories go to different series.
     series = min(len(source.starts), _SERIES)
@@ -71,9 +79,7 @@ def with_verdict(model: M, source: Scaled) -> M:
     biased |= (strongest & peaks).any() & peaks & ~trusted & (sizes > 0.3 * sizes.max())
 
     prominent = (power > 3 * background) & (sizes > 0.02 * sizes.max())
-    status = model.status | flag((biased & prominent).any() & model.rule.warns_of_bias, Status.BIASED)
-    judged = dataclasses.replace(model.spectrum, trusted=trusted)
-    return dataclasses.replace(model, spectrum=judged, status=status)
+    return trusted, model.status | flag((biased & prominent).any() & model.rule.warns_of_bias, Status.BIASED)
 
 
 def with_trust(model: M, rates: Array, trusted: Array, mask: Array) -> M:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Int
 
 from .compilation import precise
 from .namespace import on_numpy, xp
+from .replay import is_replaying, recorded
 from .threads import serial_blas
 from .tracing import is_tracing
 
@@ -62,7 +63,7 @@ def cond(condition: Bool[Array, ""], if_true: Callable[[], T], if_false: Callabl
 
 def when(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if the condition holds. Unlike `cond`, `vmap` skips it too if no member needs it."""
-    if on_numpy():
+    if on_numpy() or isinstance(condition, bool):
         return compute() if condition else otherwise
 
     def chosen() -> T:
@@ -216,18 +217,23 @@ def custom_jvp(rule: Callable[..., Any]) -> Callable[[Callable[..., T]], Callabl
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        traced = eqx.filter_custom_jvp(function)
+        @eqx.filter_custom_jvp
+        def traced(replayed: Any, *arguments: Any, **static: Any) -> T:
+            return function(*arguments, **static) if replayed is None else replayed
 
         @traced.def_jvp
         @precise
         def _(primals: Any, tangents: Any, **static: Any) -> tuple[T, Any]:
             result = traced(*primals, **static)
-            change = rule(result, primals, tangents) if jax.tree.leaves(tangents) else None
+            change = rule(result, primals[1:], tangents[1:]) if jax.tree.leaves(tangents[1:]) else None
             return result, jax.tree.map(lambda _: None, result) if change is None else change
 
         @functools.wraps(function)
         def wrapped(*arguments: Any, **static: Any) -> T:
-            return (function if on_numpy() else traced)(*arguments, **static)
+            if not on_numpy() and not is_replaying():
+                return traced(None, *arguments, **static)
+            result = recorded(lambda: function(*arguments, **static))
+            return result if on_numpy() else traced(result, *arguments, **static)
 
         return wrapped
 

@@ -11,8 +11,9 @@ import numpy as np
 from .compilation import compiled, precise
 from .namespace import on_numpy, using_numpy
 from .platform import platform
+from .replay import replayed
 from .threads import is_wide_and_large, serial_blas
-from .tracing import is_tracing
+from .tracing import is_tracing, known
 
 T = TypeVar("T")
 
@@ -36,6 +37,10 @@ def should_compile(arguments: Any) -> bool:
     - An array has `LARGE_SAMPLES` rows (on a CPU, `LARGE_SAMPLES_ON_CPU`) or `LARGE_VALUES` entries.
     - It runs JAX code of the user's own, or needs autodiff. A jkoop class says so with `needs_jax`.
     """
+    return _held_by_jax(arguments) or _suits_only_jax(arguments)
+
+
+def _suits_only_jax(arguments: Any) -> bool:
     objects: list[eqx.Module] = []
 
     def visit(node: Any) -> bool:
@@ -44,10 +49,8 @@ def should_compile(arguments: Any) -> bool:
         return hasattr(node, "holds_only_data")
 
     leaves = jax.tree.leaves(arguments, is_leaf=visit)
-    return (
-        _held_by_jax(arguments)
-        or any(_is_large(leaf) for leaf in leaves if eqx.is_array(leaf))
-        or any(hasattr(node, "needs_jax") or not node.__module__.startswith("jkoop.") for node in objects)
+    return any(_is_large(leaf) for leaf in leaves if eqx.is_array(leaf)) or any(
+        hasattr(node, "needs_jax") or not node.__module__.startswith("jkoop.") for node in objects
     )
 
 
@@ -59,23 +62,50 @@ def _is_large(array: Any) -> bool:
 
 
 def _held_by_jax(arguments: Any) -> bool:
-    return is_tracing() or any(
-        isinstance(leaf, jax.core.Tracer) or (leaf.committed and leaf.devices() != {jax.local_devices()[0]})
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+    return traced or is_tracing() or _is_placed(arguments)
+
+
+def _is_placed(arguments: Any) -> bool:
+    return any(
+        leaf.committed and leaf.devices() != {jax.local_devices()[0]}
         for leaf in jax.tree.leaves(arguments)
         if isinstance(leaf, jax.Array)
     )
+
+
+def is_on_host(array: jax.Array) -> bool:
+    """Whether a plain call would work on a copy in NumPy."""
+    return not _is_placed(array) and not (_is_large(array) and platform(array) != "cpu")
 
 
 def to_host(array: Any) -> Any:
     """A JAX array as a NumPy one, on which slicing compiles nothing. Those that JAX should keep stay."""
     if not isinstance(array, jax.Array) or _held_by_jax(array):
         return array
-    return array if _is_large(array) and platform(array) != "cpu" else np.asarray(array)
+    return np.asarray(array) if is_on_host(array) else array
 
 
 def numpy_or_jit(function: Callable[..., T], optimised: bool = True) -> Callable[..., T]:
     """Run as `should_compile` decides. Either way the results are JAX arrays."""
     return _dispatched(function, compiled(function, optimised), should_compile)
+
+
+def numpy_or_replay(function: Callable[..., T]) -> Callable[..., T]:
+    """`numpy_or_jit` for a long program on small arrays. A bare `grad` compiles only its derivative."""
+    otherwise = numpy_or_jit(function, optimised=False)
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> T:
+        tracers = [leaf for leaf in jax.tree.leaves((args, kwargs)) if isinstance(leaf, jax.core.Tracer)]
+        if not tracers or any(known(leaf) is None for leaf in tracers):
+            return otherwise(*args, **kwargs)
+        values = _map_arrays(known, (args, kwargs))
+        if _suits_only_jax(values) or _is_placed(values):
+            return otherwise(*args, **kwargs)
+        return replayed(function, lambda: _on_numpy(function, *values), (args, kwargs))
+
+    return wrapped
 
 
 def numpy_or_eager(function: Callable[..., T]) -> Callable[..., T]:
@@ -86,23 +116,26 @@ def numpy_or_eager(function: Callable[..., T]) -> Callable[..., T]:
 def _dispatched(
     function: Callable[..., T], on_jax: Callable[..., T], needs_jax: Callable[[Any], bool]
 ) -> Callable[..., T]:
-    def canonical(leaf: Any) -> np.ndarray:
-        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
-
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> T:
         if on_numpy():
             return function(*args, **kwargs)
         if needs_jax((args, kwargs)):
             return on_jax(*args, **kwargs)
-        args, kwargs = _map_arrays(canonical, (args, kwargs))
-        threaded = any(is_wide_and_large(leaf) for leaf in jax.tree.leaves(args) if eqx.is_array(leaf))
-        with using_numpy(), serial_blas(not threaded):
-            results = function(*args, **kwargs)
-        arrays, static = eqx.partition(results, eqx.is_array)
-        return eqx.combine(jax.device_put(_map_arrays(canonical, arrays)), static)
+        arrays, static = eqx.partition(_on_numpy(function, args, kwargs), eqx.is_array)
+        return eqx.combine(jax.device_put(arrays), static)
 
     return wrapped
+
+
+def _on_numpy(function: Callable[..., T], args: Any, kwargs: Any) -> T:
+    def canonical(leaf: Any) -> np.ndarray:
+        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+    args, kwargs = _map_arrays(canonical, (args, kwargs))
+    threaded = any(is_wide_and_large(leaf) for leaf in jax.tree.leaves(args) if eqx.is_array(leaf))
+    with using_numpy(), serial_blas(not threaded):
+        return _map_arrays(canonical, function(*args, **kwargs))
 
 
 def _map_arrays(function: Callable[[Any], Any], tree: T) -> T:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from .._numerics.dispatch import is_on_host, to_host
 from .._numerics.tracing import concrete, known
 from .._support.status import warn
 from .source import Gaps
@@ -93,6 +94,11 @@ class Record:
         parts = zip(self.trajectories, self.split(values), strict=True)
         return Record(tuple(dataclasses.replace(part, values=new) for part, new in parts), self.several)
 
+    def without_derivative(self) -> "Record":
+        """For choices, which are locally constant in the samples."""
+        values = known(self.values)
+        return self if values is None or values is self.values else self.with_values(to_host(values))
+
     def split(self, values: Values) -> list[Values]:
         return [
             values[start : start + length] for start, length in zip(self.starts, self.lengths, strict=True)
@@ -112,7 +118,7 @@ class Record:
         values = known(self.values)
         if values is None:
             return None
-        if isinstance(values, jax.Array):
+        if isinstance(values, jax.Array) and not is_on_host(values):
             with jax.ensure_compile_time_eval():
                 if _all_finite(values):
                     return np.array([[0, len(values)]])

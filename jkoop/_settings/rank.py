@@ -115,7 +115,7 @@ def leading_singular_values(
     record: Record, delays: int, preprocess: Preprocess, count: int, progress: bool | None = None
 ) -> tuple[Array, Array]:
     """At least `count` of them, and the sum of the squares of all, in the core's units."""
-    return on_record(_leading, record, delays, preprocess, count, progress=progress)
+    return on_record(_leading, record.without_derivative(), delays, preprocess, count, progress=progress)
 
 
 def _leading(problem: HankelProblem, count: int) -> tuple[Array, Array]:
@@ -125,7 +125,14 @@ def _leading(problem: HankelProblem, count: int) -> tuple[Array, Array]:
 
 def rank_by_correlation(record: Record, delays: int, preprocess: Preprocess, progress: bool | None) -> int:
     correlations = concrete(
-        on_record(_correlations, record, delays, preprocess, progress=progress, instruments=True)
+        on_record(
+            _correlations,
+            record.without_derivative(),
+            delays,
+            preprocess,
+            progress=progress,
+            instruments=True,
+        )
     )
     if correlations is None:
         raise ValueError("The rank sets array shapes, so under jit or vmap give it as a number: rank=10.")
