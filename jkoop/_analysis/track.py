@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._bases.basis import Basis
+from .._bases.function import converted
 from .._estimators.estimator import Estimator
 from .._hankel.problem import on_record
 from .._model.assemble import fit_problem
@@ -120,7 +121,11 @@ def track(
     starts, chosen = np.arange(0, record.length - segment + 1, hop), as_basis(basis)
     size = len(starts) * ((2 * segment + (delays + 40) * rank) * record.channels + 20 * rank**2 + 300)
     require_memory(size * record.dtype.itemsize, f"Tracking {len(starts):,} segments", "Use a longer hop.")
-    rules = (chosen, as_estimator(estimator, chosen), origin_of(record, time_unit, chosen))
+    rules = (
+        converted(chosen, rank, delays, dt),
+        as_estimator(estimator, chosen),
+        origin_of(record, time_unit, chosen),
+    )
     many = len(starts) >= _MANY_SEGMENTS or concrete(record.values) is None
     run = _track_compiled if many else _track_plain
     return run(record.values, starts, dt, segment, delays, rank, as_preprocess(preprocess), *rules)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Inexact
@@ -29,6 +29,10 @@ class Closure(eqx.Module):
     @abc.abstractmethod
     def fitted(self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int) -> Self:
         """Fit to `values`, in which NaN marks gaps and joins, and no trajectory is over `longest`."""
+
+    def converted(self, analysis: Any, values: Any) -> Self:
+        """With any code of the user's traced for these shapes and dtypes. Call it outside `jit`, first."""
+        return self
 
     @property
     @abc.abstractmethod

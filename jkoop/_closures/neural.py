@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from .._numerics.control import stop_gradient
+from .._numerics.conversion import Converted, parameters_of, with_parameters
 from .._numerics.linalg import regress, safe_divide, safe_sqrt
 from .._numerics.tolerances import LOSS_FLOOR
 from .._support.limits import whole_number
@@ -52,26 +53,31 @@ class Perceptron(eqx.Module):
         return x @ self.weights[-1] + self.biases[-1]
 
 
-class _Partitioned(eqx.Module):
-    """The user's network, with all but its parameters static."""
-
-    parameters: Any
-    rest: Any = eqx.field(static=True)
-
-    def __call__(self, x: Array) -> Array:
-        return eqx.combine(self.parameters, self.rest)(x)
-
-
-def checked_network(network: Any, example: Array, outputs: int) -> Any:
-    """The user's network as a pytree of arrays, if it takes the example to so many outputs."""
-    wrapped = _Partitioned(*eqx.partition(network, eqx.is_inexact_array))
+def converted_network(network: Any, inputs: int, outputs: int, dtype: Any) -> Any:
+    """The user's network as a pytree of arrays, if it takes so many inputs to so many outputs."""
+    network = network.function if isinstance(network, Converted) else network
+    example = jax.ShapeDtypeStruct((inputs,), dtype)
     try:
-        shape = jax.eval_shape(lambda x: wrapped(x), example).shape
+        converted = Converted.of(network, example)
+        shape = jax.eval_shape(lambda x: converted(x), example).shape
     except (TypeError, ValueError) as error:
         shape = str(error)
     if shape != (outputs,):
         raise ValueError(f"The network must take {example.shape} to {(outputs,)}, and gave: {shape}")
-    return network if isinstance(network, Perceptron | _Partitioned) else wrapped
+    return network if isinstance(network, Perceptron) else converted
+
+
+def first_memory(optimizer: Any, parameters: Any) -> Any:
+    """An optimiser's first state, with the strong types that a loop needs."""
+    import optax
+
+    memory = optimizer.init(parameters)
+    if isinstance(memory, optax.LookaheadState):
+        raise ValueError(
+            "optax.lookahead needs two sets of parameters, and training keeps one. Pass the optimiser that "
+            "it wraps."
+        )
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), memory)
 
 
 class Batches(NamedTuple):
@@ -101,7 +107,7 @@ class Descent(NamedTuple):
 
     @staticmethod
     def start(parameters: Any, optimizer: Any, dtype: Any) -> "Descent":
-        memory = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(parameters))
+        memory = first_memory(optimizer, parameters)
         return Descent(
             parameters, memory, parameters, jnp.asarray(jnp.inf, dtype), jnp.array(False), jnp.int32(0)
         )
@@ -189,6 +195,15 @@ class NeuralClosure(Closure):
         for name in ("width", "depth", "steps", "horizon"):
             whole_number(getattr(self, name), name)
 
+    def converted(self, analysis: Any, values: Any) -> Self:
+        if self.network is None:
+            return self
+        channels, rank = analysis.shape[-2:]
+        inputs = rank * (1 + (jnp.result_type(analysis, values.dtype).kind == "c"))
+        sizes = (inputs, channels * (1 + (values.dtype.kind == "c")))
+        network = converted_network(self.network, *sizes, jnp.finfo(analysis.dtype).dtype)
+        return dataclasses.replace(self, network=network)
+
     def fitted(self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int) -> Self:
         delays, keys = len(analysis), jax.random.split(jax.random.key(self.seed))
         horizon = max(1, min(self.horizon, (longest - delays) // 4))
@@ -223,10 +238,10 @@ class NeuralClosure(Closure):
             return Perceptron.of(
                 [len(self.mean), *[self.width] * self.depth, len(self.size)], key, self.size.dtype
             )
-        return checked_network(self.network, self.mean, len(self.size))
+        return parameters_of(self.network)
 
-    def with_network(self, network: Any) -> Self:
-        return dataclasses.replace(self, network=network)
+    def with_network(self, parameters: Any) -> Self:
+        return dataclasses.replace(self, network=with_parameters(self.network, parameters))
 
     def loss(self, windows: Windows) -> Float[Array, ""]:
         """The mean square error of rolled-out forecasts, over the variance of what they forecast."""

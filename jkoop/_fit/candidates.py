@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._bases.basis import Basis, Frame, Projection
+from .._bases.function import converted
 from .._closures.average import Unclosed
 from .._closures.closure import Closure
 from .._closures.kernel import KEPT, KernelClosure
@@ -126,7 +127,9 @@ class Families:
 
         def fitted(end: int | None) -> Closure:
             analysis = None if delays is None else self._analysis(end, delays)
-            return _fitted(closure, analysis, self.values[:end], self._longest(end))
+            return _fitted(
+                closure.converted(analysis, self.values), analysis, self.values[:end], self._longest(end)
+            )
 
         settings = None if delays is None else (delays, self._analysis(self.cut, delays).shape[2])
         return Candidate(fitted(self.cut) if now else closure, lambda: fitted(None), settings)
@@ -157,7 +160,7 @@ class Families:
     def _projection(self, end: int | None, delays: int, rank: int) -> Projection:
         record = Record.of(self.values[:end])
         rank = max(1, min(rank, delays * record.channels, record.whole_windows(delays + 1) // 2))
-        settings = (self.basis, self.estimator, self.dt, rank)
+        settings = (converted(self.basis, rank, delays, self.dt), self.estimator, self.dt, rank)
         instruments = self.basis.needs_instruments or self.estimator.needs_instruments
         return on_record(_project, record, delays, Preprocess(), *settings, instruments=instruments)
 

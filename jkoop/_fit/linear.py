@@ -7,6 +7,7 @@ from typing import Any
 from .._bases.basis import Basis
 from .._bases.borrowed import Borrowed
 from .._bases.canonical_variates import CanonicalVariates
+from .._bases.function import converted
 from .._bases.hankel_svd import HankelSVD
 from .._estimators.estimator import Estimator
 from .._hankel.past_future import past_and_future
@@ -70,6 +71,7 @@ def linear_model(
 
     if isinstance(chosen, Borrowed):
         chosen = chosen.for_window(delays, dt.dtype)
+    chosen = converted(chosen, min(rank, delays * record.channels), delays, dt)
 
     def run(rank: int) -> Model:
         return on_record(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._bases.basis import Basis, Frame
+from .._bases.function import converted
 from .._estimators.estimator import Estimator
 from .._hankel.problem import HankelProblem, on_record
 from .._model.assemble import assemble, valid_step
@@ -47,6 +48,7 @@ def fit_masked(
         jnp.asarray(rank),
         min(max_rank, max_delays * record.channels),
     )
+    basis = converted(basis, settings[-1], max_delays, dt)
     rules = (basis, estimator, dataclasses.replace(origin, padded=True))
     instruments = basis.needs_instruments or estimator.needs_instruments
     model = _run(record.split(record.values), max_delays, preprocess, instruments, *settings, *rules)

@@ -55,7 +55,13 @@ class ClosedProblem(NamedTuple):
     ) -> "ClosedProblem":
         values, horizon = [part.values for part in parts], len(linear.training.future)
         batches = _batches(reference, values, parts[0].starts, horizon)
-        return ClosedProblem(closure, batches, reference.basis.weights, linear, key)
+        return ClosedProblem(
+            closure.converted(reference.basis.samples, parts[0]),
+            batches,
+            reference.basis.weights,
+            linear,
+            key,
+        )
 
     def on(self, filters: Array) -> NeuralClosure:
         return self.closure.placed(real_projection(filters, self.svd_filters), self.batches)

@@ -158,7 +158,7 @@ def learn(
     parts, reference = split_record(record, whole, svd_model, span, validation)
     family = sized_for_record(family, reference, keys[0]) if resume is None else resume.state.family
     examples = examples_of(parts, family, reference, span)
-    problem = TrainingProblem(examples[0], examples[1], dt, reference.rank, loss)
+    problem = TrainingProblem(examples[0], examples[1], dt, reference.rank, loss).with_converted_loss(family)
 
     closed = ClosedProblem.of(neural, parts, reference, problem, keys[1]) if neural else None
     lifted = LiftedProblem.of(observable, parts, problem, keys[1]) if observable else None
@@ -195,7 +195,7 @@ def learn(
     training, validated, diverged = _outcome([*history, *losses], state.diverged)
 
     if lifted:
-        observable = lifted.trained(state)
+        observable = lifted.with_network(state.learned.best[1])
         whole = whole.with_values(observable.lift(jnp.asarray(whole.values)[:, : measured.channels]))
     rule = Regression() if closed or lifted else Derivative()
     settings = (dt, None, problem.rank, OnSamples(state.best), rule, svd_model.origin)

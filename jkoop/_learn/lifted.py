@@ -10,10 +10,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._bases.analytic import AnalyticBasis
 from .._bases.continuous import under_sum
 from .._closures.closure import Windows
-from .._closures.neural import Batches, Descent, descend
+from .._closures.neural import Batches, Descent, converted_network, descend
 from .._filters.filters import Filters
 from .._model.observable import Observable
 from .._numerics.compilation import compiled
+from .._numerics.conversion import parameters_of, with_parameters
 from .._numerics.linalg import regress, safe_divide
 from .._record.record import Record
 from .closed import ClosedState, moved
@@ -33,6 +34,9 @@ def first_lift(observable: Any, record: Record) -> tuple[Observable, Record]:
         raise TypeError("Wrap your network in jkoop.Observable(outputs, network).")
     if record.dtype.kind == "c":
         raise ValueError("An Observable takes real channels. Stack the real and imaginary parts.")
+    if observable.network is not None:
+        network = converted_network(observable.network, record.channels, observable.outputs, record.dtype)
+        observable = dataclasses.replace(observable, network=network)
     observable, values = _started(observable, record.values)
     return observable, Record.of(record.collect(record.split(values)))
 
@@ -72,8 +76,9 @@ class LiftedProblem(NamedTuple):
         sizes = (linear.frame.delays, len(linear.training.future))
         return LiftedProblem(observable, _batches(training, validation, *sizes), linear, key)
 
-    def trained(self, state: ClosedState) -> Observable:
-        return dataclasses.replace(self.observable, network=state.learned.best[1])
+    def with_network(self, parameters: Any) -> Observable:
+        network = with_parameters(self.observable.network, parameters)
+        return dataclasses.replace(self.observable, network=network)
 
 
 _batches = compiled(Batches.of)
@@ -81,7 +86,10 @@ _batches = compiled(Batches.of)
 
 @compiled
 def first_lifted_state(family: AnalyticBasis, problem: LiftedProblem, optimizer: Any) -> ClosedState:
-    parameters = ([jnp.zeros_like(real) for real in as_reals(family)[0]], problem.observable.network)
+    parameters = (
+        [jnp.zeros_like(real) for real in as_reals(family)[0]],
+        parameters_of(problem.observable.network),
+    )
     return ClosedState(family, Descent.start(parameters, optimizer, problem.linear.dt.dtype), None)
 
 
@@ -91,7 +99,7 @@ def train_lifted(
 ) -> tuple[ClosedState, tuple[Array, Array]]:
     def forecast_of(parameters: Any) -> _LiftedForecast:
         filters = under_sum(moved(state.family, parameters[0]), problem.linear.frame, problem.linear.rank)
-        return _LiftedForecast(dataclasses.replace(problem.observable, network=parameters[1]), filters)
+        return _LiftedForecast(problem.with_network(parameters[1]), filters)
 
     learned, losses = descend(
         state.learned, forecast_of, problem.batches, optimizer, problem.key, steps, _BATCH

@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Inexact
 
 from .._bases.analytic import AnalyticBasis
 from .._bases.basis import Frame
+from .._bases.function import converted
 from .._bases.learnable import Learnable, Polynomials
 from .._bases.waves import Waves
 from .._hankel.problem import HankelProblem, on_record
@@ -30,7 +31,7 @@ from .training import DEFAULT_OPTIMIZER, TrainingProblem, first_state, train
 _MOST_TERMS = 256
 
 
-def sized_for_record(family: AnalyticBasis, reference: Model, key: Array) -> AnalyticBasis:
+def sized_for_record(family: AnalyticBasis, reference: Model, key: Array) -> Any:
     """The family with all but its coefficients set for this record."""
     dtype = reference.basis.samples.dtype
     if isinstance(family, Waves):
@@ -46,7 +47,7 @@ def sized_for_record(family: AnalyticBasis, reference: Model, key: Array) -> Ana
         return family.sized(
             reference.delays, -(-reference.rank // reference.channels), key, reference.dt.dtype
         )
-    return family
+    return converted(family, reference.rank, reference.delays, reference.dt)
 
 
 @numpy_or_eager
@@ -113,7 +114,11 @@ def initial_filters(
         )
     target = reference.basis.samples
     if start is not None and not at_random:
-        settings = (as_basis(start), problem.dt, problem.rank)
+        settings = (
+            converted(as_basis(start), problem.rank, reference.delays, problem.dt),
+            problem.dt,
+            problem.rank,
+        )
         target = on_record(_filters, training, reference.delays, reference.scaling.choice, *settings)
     if isinstance(family, Learnable):
         return _drawn(family, target, key) if at_random else _matched(family, target, problem)

@@ -12,8 +12,10 @@ from .._bases.analytic import AnalyticBasis
 from .._bases.basis import Frame
 from .._bases.continuous import under_sum
 from .._bases.learnable import Learnable
+from .._closures.neural import first_memory
 from .._numerics.compilation import compiled, compiled_unoptimised
 from .._numerics.control import when
+from .._numerics.conversion import Converted, is_users
 from .._numerics.tolerances import EPSILON, LOSS_FLOOR
 from ..losses import Examples, Loss
 
@@ -46,6 +48,19 @@ class TrainingProblem(NamedTuple):
         """The loss below which there is nothing left to gain. A forecast's round-off grows with its lead."""
         return max(LOSS_FLOOR(self.dt), (10 * EPSILON(self.dt) * len(self.training.future)) ** 2)
 
+    def with_converted_loss(self, family: AnalyticBasis) -> "TrainingProblem":
+        if not is_users(self.loss):
+            return self
+
+        def filters() -> Any:
+            like = self.training.windows[..., :1].repeat(self.rank, 2)
+            whole = (
+                family.matching(like, slice(None), alone=True) if isinstance(family, Learnable) else family
+            )
+            return under_sum(whole, self.frame, self.rank)
+
+        return self._replace(loss=Converted.of(self.loss, jax.eval_shape(filters), self.training))
+
     def losses(self, family: AnalyticBasis) -> tuple[Array, Array]:
         filters = under_sum(family, self.frame, self.rank)
         independent = (jnp.diagonal(filters.mixing) != 0).all()
@@ -57,7 +72,7 @@ class TrainingProblem(NamedTuple):
 def as_reals(family: AnalyticBasis) -> tuple[Any, Any]:
     """The trainable leaves, complex ones as two real parts, and the function that puts them back."""
     leaves, structure = jax.tree.flatten(family)
-    fixed = {id(leaf) for leaf in family.fixed} if isinstance(family, Learnable) else set()
+    fixed = {id(leaf) for leaf in getattr(family, "fixed", ())}
     trained = [i for i, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf) and id(leaf) not in fixed]
 
     def rebuild(reals: list[Array]) -> AnalyticBasis:
@@ -80,8 +95,9 @@ def first_state(family: AnalyticBasis, optimizer: Any, dtype: Any) -> TrainingSt
         raise ValueError(
             "The basis has no parameters to train. Give it floating-point arrays, as an Equinox module has."
         )
-    strong = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(reals))
-    return TrainingState(family, strong, family, jnp.asarray(jnp.inf, dtype), jnp.array(False))
+    return TrainingState(
+        family, first_memory(optimizer, reals), family, jnp.asarray(jnp.inf, dtype), jnp.array(False)
+    )
 
 
 @compiled

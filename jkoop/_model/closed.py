@@ -20,7 +20,13 @@ M = TypeVar("M", bound=ModelFields)
 def with_closure(model: M, closure: Closure, record: Record) -> M:
     if record.on_disk:
         raise ValueError("A closure needs the record in memory. Pass its last part, np.array(y[-100_000:]).")
-    fitted = _fit(closure, model, record.values, record.starts, max(record.lengths))
+    fitted = _fit(
+        closure.converted(model.basis.samples, record),
+        model,
+        record.values,
+        record.starts,
+        max(record.lengths),
+    )
     return dataclasses.replace(model, closure=fitted)
 
 

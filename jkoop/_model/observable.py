@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._closures.neural import Perceptron, checked_network
+from .._closures.neural import Perceptron
 from .._numerics.linalg import nan_unless, safe_divide, safe_sqrt, zero_filled
 from .._record.record import Record
 from .._support.aliases import RecordLike
@@ -68,9 +68,8 @@ class Observable(eqx.Module):
     def started(self, values: Float[Array, "time channels"]) -> Self:
         """With its first network, and the scales of these samples."""
         mean, spread = jnp.nanmean(values, 0), safe_sqrt(jnp.nanvar(values, 0))
-        if self.network is None:
+        network = self.network
+        if network is None:
             sizes = [len(mean), self.width, self.width, self.outputs]
             network = Perceptron.of(sizes, jax.random.key(self.seed), mean.dtype, last_gain=1)
-        else:
-            network = checked_network(self.network, mean, self.outputs)
         return dataclasses.replace(self, network=network, mean=mean, spread=spread)

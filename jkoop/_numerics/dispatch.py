@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .compilation import compiled, precise
+from .conversion import is_users
 from .namespace import on_numpy, using_numpy
 from .platform import platform
 from .replay import replayed
@@ -50,7 +51,7 @@ def _suits_only_jax(arguments: Any) -> bool:
 
     leaves = jax.tree.leaves(arguments, is_leaf=visit)
     return any(_is_large(leaf) for leaf in leaves if eqx.is_array(leaf)) or any(
-        hasattr(node, "needs_jax") or not node.__module__.startswith("jkoop.") for node in objects
+        hasattr(node, "needs_jax") or is_users(node) for node in objects
     )
 
 

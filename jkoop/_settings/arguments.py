@@ -30,7 +30,7 @@ def as_basis(basis: Any, solver: Solver | None = None) -> Basis:
     if isinstance(basis, Filters):
         return Borrowed(basis)
     if callable(basis) and not isinstance(basis, type):
-        return Function.of(basis)
+        return Function(basis)
     raise TypeError(
         "basis must be an object such as jkoop.Legendre(), a function of s or a model's basis, not "
         f"{basis!r}."

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._bases.basis import Basis
+from .._bases.function import converted
 from .._bases.hankel_svd import HankelSVD
 from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
@@ -135,6 +136,7 @@ def sweep(
     layout = _layout(
         whole, span, int(counts.max()), horizon, len(lengths), len(counts), memory, mesh, instruments
     )
+    chosen = converted(chosen, layout.rank, span, dt)
     padded = [padded_for_reuse(values) for values in (whole.values, training, record.values)]
     # An accelerator makes the passes over the record so much faster that a sweep repays compiling them.
     on_host = platform(whole.values) == "cpu" or isinstance(y, Record)
@@ -180,7 +182,9 @@ def sweep(
     if closures:
         parts = [before_cut for _, before_cut, _ in results]
         inputs = (prepared, whole.values, training, record.starts, cut, lengths, counts)
-        errors = closed_errors(tuple(closures), parts, *inputs, horizon, max(record.lengths))
+        example = parts[0].filters.weights
+        traced = tuple(closure.converted(example, record) for closure in closures)
+        errors = closed_errors(traced, parts, *inputs, horizon, max(record.lengths))
         grid = dataclasses.replace(grid, closures=tuple(closures), closed_error=errors)
     if not isinstance(y, Record):  # `fit` sweeps its own Record, and gives its own warnings
         _warn_if_no_cell_is_sound(grid)

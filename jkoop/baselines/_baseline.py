@@ -37,7 +37,7 @@ class Baseline(SpectralAttributes):
     decoder: Inexact[Array, "channels rank"]
     """From the state of a window to the sample after it."""
     delays: int = eqx.field(static=True)
-    observables: Callable[[Array], Array] | None = eqx.field(static=True)
+    observables: Callable[[Array], Array] | None
 
     @property
     def rank(self) -> int:

@@ -11,6 +11,7 @@ from .._estimators.dynamics import Dynamics
 from .._hankel.hankel import run_lengths
 from .._model.spectrum import strongest_first
 from .._numerics.compilation import compiled
+from .._numerics.conversion import Converted, is_users
 from .._numerics.linalg import adjoint, nan_unless, norm, safe_divide, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ROUND_OFF
@@ -133,6 +134,8 @@ def _baseline(y: Any, dt: Any, delays: int, rank: int | None, observables: Any, 
     record, delays = Record.of(y), whole_number(delays, "delays")
     dt = record.time_step(dt)[0]
     record.check_fit(delays)
+    if observables is not None and is_users(observables):
+        observables = Converted.of(observables, jax.ShapeDtypeStruct((record.channels,), record.dtype))
     rows = delays * jax.eval_shape(lambda x: lifted(observables, x), record.values[:1]).shape[1]
     require_memory(
         6 * rows * record.length * record.dtype.itemsize,
