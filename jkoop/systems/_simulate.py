@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Inexact
+from jaxtyping import Array, ArrayLike, Inexact
 
-from .._numerics.compilation import compiled, precise
+from .._numerics.conversion import Converted, is_users
 from .._numerics.tolerances import EPSILON
 from .._numerics.tracing import concrete
 from .._support.limits import require_memory, whole_number
+from ._integrate import Method, integrate
 from ._system import System, VectorField
 
 _TRANSIENT_PARTS = 256
+_FIXED_STEP_TOLERANCE = 1e-3
+"""Fixed steps are chosen for speed, so only one that is plainly too long fails."""
 
 
 def simulate(
@@ -31,7 +34,8 @@ def simulate(
     transient: ArrayLike = 0.0,
     solver: diffrax.AbstractSolver | None = None,
     tolerance: float | None = None,
-    max_steps: int = 4096,
+    max_steps: int | None = None,
+    substeps: int | None = None,
 ) -> Inexact[Array, "samples state"]:
     """Integrate a system, and return its state at the times transient + k·dt for k < `samples`.
 
@@ -48,7 +52,11 @@ def simulate(
         solver: A Diffrax solver with an error estimate. `Dopri8()` by default; try `Kvaerno5()` if stiff.
         tolerance: For each step, relative to each entry and, up to 1, to the state's size.
             1e-11 by default, or 1e-6 in float32.
-        max_steps: The most steps to take between two samples.
+        max_steps: The most steps to take between two samples: by default 4096, or 65,536 for an implicit
+            solver, since a stiff system can jump within one interval.
+        substeps: Take so many equal steps of an explicit solver between two samples, instead. The whole
+            solve is then one `scan`, which suits ensembles under `vmap` on a GPU. It fails where a step's
+            estimated error is above `tolerance` of the state's size, which is then 1e-3 by default.
 
     Returns:
         The states, of shape (samples, state).
@@ -83,17 +91,41 @@ def simulate(
         raise ValueError(f"transient is a duration, zero or more, not {skipped}.")
     require_memory(2 * samples * state.nbytes, f"A trajectory of {samples:,} samples", "Ask for fewer.")
     real = state.real.dtype
-    lead = None if skipped == 0 else jnp.asarray(transient, real)
-    tolerance = tolerance or max(1e-11, 10 * EPSILON(state))
-    states = _solve(
-        system, state, jnp.asarray(dt, real), samples, lead, solver or diffrax.Dopri8(), tolerance, max_steps
+    solver = solver or diffrax.Dopri8()
+    implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
+    max_steps = (65_536 if implicit else 4096) if max_steps is None else max_steps
+    parts = 0 if skipped == 0 and not isinstance(transient, jax.core.Tracer) else _TRANSIENT_PARTS
+    if substeps is None:
+        method = Method(solver, tolerance or max(1e-11, 10 * EPSILON(state)), max_steps, None)
+    else:
+        if implicit:
+            raise ValueError(
+                "Fixed steps need an explicit solver, such as diffrax.Tsit5(). Leave substeps out."
+            )
+        if parts and (step is None or skipped is None):
+            raise ValueError(
+                "With substeps, transient and dt set how many steps there are, so they cannot be traced. "
+                "Leave transient out, and drop the first samples."
+            )
+        parts = parts and max(1, math.ceil(skipped / step))  # type: ignore[operator]
+        method = Method(solver, tolerance or _FIXED_STEP_TOLERANCE, 0, whole_number(substeps, "substeps"))
+    field: Any = system.vector_field
+    if is_users(system) or isinstance(system, VectorField):
+        field = Converted.of(field, jax.ShapeDtypeStruct((), real), state)
+    states = integrate(
+        field, state, jnp.asarray(dt, real), samples, jnp.asarray(transient, real), parts, method
     )
     finite = concrete(jnp.isfinite(states).all(1))
     if finite is not None and not finite.all():
+        cause, remedy = (
+            f"needed over {max_steps} steps between samples",
+            "a larger max_steps or a stiff solver",
+        )
+        if substeps is not None:
+            cause, remedy = "a fixed step was too long", "or more substeps"
         raise RuntimeError(
-            f"The solve failed before sample {finite.argmin()}: the state blew up, or needed over "
-            f"{max_steps} steps between samples. Check the system and the start, or use a smaller dt, a "
-            "larger max_steps or a stiff solver."
+            f"The solve failed before sample {finite.argmin()}: the state blew up, or {cause}. Check the "
+            f"system and the start, or use a smaller dt, {remedy}."
         )
     return states
 
@@ -108,89 +140,3 @@ def _refuse_batched_parameters(system: System) -> None:
                 f"jkoop.simulate({type(system).__name__}({field.name}={field.name}), start, dt, "
                 "samples))(values)."
             )
-
-
-@compiled
-def _solve(
-    system: System,
-    start: Array,
-    dt: Array,
-    samples: int,
-    transient: Array | None,
-    solver: Any,
-    tolerance: float,
-    max_steps: int,
-) -> Inexact[Array, "samples state"]:
-    lead = (
-        jnp.zeros(0, dt.dtype)
-        if transient is None
-        else jnp.full(_TRANSIENT_PARTS, transient / _TRANSIENT_PARTS)
-    )
-    times = jnp.concatenate([lead * jnp.arange(len(lead)), lead.sum() + dt * jnp.arange(samples - 1)])
-    durations = jnp.concatenate([lead, jnp.full(samples - 1, dt)])
-    # Diffrax's support for complex states is unfinished, so they travel as two real parts.
-    parts = jnp.stack([start.real, start.imag]) if jnp.iscomplexobj(start) else start
-    states = _march_any_mode((system, parts, times, durations), method=(solver, tolerance, max_steps))
-    return jax.vmap(_joined)(jnp.concatenate([parts[None], states])[len(lead) :])
-
-
-def _joined(parts: Array) -> Inexact[Array, " state"]:
-    return jax.lax.complex(parts[0], parts[1]) if parts.ndim == 2 else parts
-
-
-def _march(
-    problem: tuple[Any, ...],
-    method: tuple[Any, float, int],
-    adjoint: diffrax.AbstractAdjoint,
-    first_step: float | None,
-) -> Array:
-    (system, start, times, durations), (solver, tolerance, max_steps) = problem, method
-
-    def slope(progress: Any, parts: Array, interval: tuple[Array, Array]) -> Array:
-        change = interval[1] * system.vector_field(interval[0] + progress * interval[1], _joined(parts))
-        if change.shape != parts.shape[-1:] or (jnp.iscomplexobj(change) and parts.ndim == 1):
-            raise ValueError(
-                f"The vector field returns {change.dtype}{list(change.shape)}. Give a start like that."
-            )
-        return (jnp.stack([change.real, change.imag]) if parts.ndim == 2 else change).astype(parts.dtype)
-
-    @jax.checkpoint
-    def advance(state: tuple[Array, Bool[Array, ""]], interval: tuple[Array, Array]) -> tuple[Any, Array]:
-        parts, sound = state
-        # A small state needs a smaller absolute tolerance. One that is zero gives no scale.
-        size = jax.lax.stop_gradient(jnp.abs(parts).max())
-        scale = jnp.where(size > jnp.finfo(size.dtype).tiny ** 0.5, jnp.minimum(size, 1), 1)
-        # After a failure time stands still, so that the remaining intervals cost nothing.
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(slope),
-            solver,
-            t0=jnp.zeros((), parts.dtype),
-            t1=sound.astype(parts.dtype),
-            dt0=first_step,
-            y0=parts,
-            args=interval,
-            stepsize_controller=diffrax.PIDController(tolerance, tolerance * scale),
-            adjoint=adjoint,
-            max_steps=max_steps,
-            throw=False,
-        )
-        following = solution.ys[0]
-        sound &= (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(following).all()
-        return (jnp.where(sound, following, parts), sound), jnp.where(sound, following, jnp.nan)
-
-    return jax.lax.scan(advance, (start, (durations > 0).all()), (times, durations))[1]
-
-
-@eqx.filter_custom_jvp
-def _march_any_mode(problem: tuple[Any, ...], *, method: tuple[Any, float, int]) -> Array:
-    """Diffrax's plain loop is its fastest, but only its direct adjoint has both modes of derivative."""
-    return _march(problem, method, diffrax.ForwardMode(), 1.0)
-
-
-@_march_any_mode.def_jvp
-@precise
-def _march_jvp(primals: Any, tangents: Any, *, method: tuple[Any, float, int]) -> tuple[Array, Array]:
-    # Diffrax picks the first step here: one that overflowed would spoil the gradient even though rejected.
-    return eqx.filter_jvp(
-        lambda problem: _march(problem, method, diffrax.DirectAdjoint(), None), primals, tangents
-    )
