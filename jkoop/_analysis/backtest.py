@@ -17,9 +17,10 @@ from .._model.apply import checked_record, first_sample
 from .._model.closed import forecast_by
 from .._model.model import Model
 from .._numerics.control import sequential_map, slices
-from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
+from .._numerics.dispatch import numpy_or_eager, numpy_or_jit, numpy_or_jit_by
 from .._numerics.namespace import using_numpy, xp
-from .._numerics.tracing import concrete
+from .._numerics.platform import on_device_of_arguments
+from .._numerics.tracing import concrete, refuse_tracers, tracers
 from .._record.record import Record
 from .._support.aliases import RecordLike
 from .._support.limits import require_memory, whole_number
@@ -50,8 +51,10 @@ class Backtest(eqx.Module):
         """A pandas table of RMS errors, with a row for each lead and a column for each forecast."""
         import pandas as pd
 
+        refuse_tracers(self, "table")
         return pd.DataFrame(self._rms(), pd.RangeIndex(1, self.errors.shape[1] + 1, name="lead"))
 
+    @on_device_of_arguments
     def interval(self, forecast: RecordLike, level: float = 0.9) -> Inexact[Array, "steps ... 2"]:
         """Bounds around a new forecast by the same model, from these errors, which must be held-out ones.
 
@@ -72,21 +75,22 @@ class Backtest(eqx.Module):
             bounds = jkoop.backtest(model, y, horizon=5, first=200).interval(model.forecast(y, 5))
             ```
         """
-        centre, errors = np.asarray(forecast), np.asarray(self.errors)
+        refuse_tracers(self.errors, "A backtest's interval", "Only the forecast may be traced.")
+        centre, errors = forecast if tracers(forecast) else np.asarray(forecast), np.asarray(self.errors)
         if not 0 < level < 1 or len(centre) > errors.shape[1] or centre.shape[1:] != errors.shape[2:]:
             raise ValueError(f"Pass a forecast of shape up to {errors.shape[1:]}, and a level such as 0.9.")
         with using_numpy():
             flat = xp.asarray(errors).reshape(*errors.shape[:2], -1)
             widths = like(xp.asarray(half_widths(np.asarray(as_real(flat)), len(flat), level)), flat)
         widths = widths[: len(centre)].reshape(centre.shape)
-        return jax.device_put(np.stack([centre - widths, centre + widths], -1).astype(errors.dtype))
+        return jax.device_put((centre[..., None] + np.stack([-widths, widths], -1)).astype(errors.dtype))
 
     def _rms(self) -> dict[str, Float[np.ndarray, " horizon"]]:
         every = {"model": self.errors} | self.naive_errors
         return {name: rms_by_lead(np.asarray(errors)) for name, errors in every.items()}
 
     def _describe(self) -> tuple[list[str], list[list[str]]]:
-        if concrete(self.errors) is None or self.origins.ndim > 1:
+        if tracers(self) or self.origins.ndim > 1:
             return ["Backtest (traced, or a batch)"], []
         (count, horizon), errors = self.errors.shape[:2], self._rms()
         leads = np.unique(np.geomspace(1, horizon, 6).round().astype(int))
@@ -106,6 +110,7 @@ def rms_by_lead(errors: np.ndarray) -> Float[np.ndarray, " horizon"]:
     return np.asarray(unit * np.sqrt(np.nanmean((sizes / unit) ** 2, (0, 2))))
 
 
+@on_device_of_arguments
 def backtest(
     model: Model,
     y: RecordLike,
@@ -207,7 +212,11 @@ def forecasts_from(
     return _in_batches(closure, model, record.values, ends, numbers, offset, size, horizon)
 
 
-@numpy_or_jit
+def _work(closure: Closure, model: Model, values: Any, ends: Any, *rest: Any) -> int:
+    return len(ends) * rest[-1] * closure.work(model.channels)
+
+
+@numpy_or_jit_by(_work)
 def _in_batches(
     closure: Closure,
     model: Model,

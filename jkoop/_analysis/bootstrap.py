@@ -24,14 +24,16 @@ from .._model.apply import checked_record, reconstruction, with_forecast_shape
 from .._model.fields import Intervals
 from .._model.forecast import advance
 from .._model.model import Model
+from .._model.updated import up_to_date
 from .._numerics.compilation import compiled
 from .._numerics.control import as_complex, stop_gradient
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.factorisations import eigh
 from .._numerics.linalg import adjoint, nan_unless, zero_filled
 from .._numerics.namespace import xp
+from .._numerics.platform import on_device_of_arguments
 from .._numerics.threads import serial_blas
-from .._numerics.tracing import concrete, is_tracing
+from .._numerics.tracing import concrete, is_tracing, refuse_derivative
 from .._record.record import Record
 from .._support.aliases import RecordLike
 from .._support.limits import require_memory, whole_number
@@ -40,6 +42,7 @@ from .refine import refine
 from .sieve import Sieve, sieve_draws
 
 
+@on_device_of_arguments
 def bootstrap(
     model: Model,
     y: RecordLike,
@@ -93,7 +96,11 @@ def bootstrap(
             "A closed model's forecast intervals come from held-out errors. Fit with horizon=, or use "
             "jkoop.backtest(...).interval, and leave steps out here."
         )
-    status = concrete(model.status)
+    refuse_derivative(
+        (model, record.values),
+        "Bootstrap intervals have no derivative. Differentiate the model's own frequencies or forecast.",
+    )
+    model, status = up_to_date(model), concrete(model.status)
     key = jax.random.key(0) if key is None else key
     if block is None and not is_tracing() and status is not None and not record.on_disk:
         intervals = _sieve_intervals(model, record, key, draws, level, steps)

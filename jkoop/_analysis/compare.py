@@ -12,6 +12,7 @@ from jaxtyping import Float
 from .._hankel.blocks import chunk_samples
 from .._model.apply import checked_record, coordinates, first_sample, reconstruction
 from .._model.model import Model
+from .._numerics.tracing import refuse_tracers
 from .._record.record import Record
 from .._support.aliases import RecordLike
 from .._support.limits import whole_number
@@ -69,6 +70,7 @@ def principal_angles(first: Model, second: Model) -> Float[np.ndarray, " rank"]:
     """
     from scipy.linalg import subspace_angles
 
+    refuse_tracers((first, second), "principal_angles")
     if (first.delays, first.channels) != (second.delays, second.channels):
         raise ValueError("Principal angles need two models with the same delays and channels.")
     return subspace_angles(
@@ -116,8 +118,9 @@ def compare(
     first, errors, scores = next(iter(models.values())), {}, {}
     for name, model in models.items():
         record = checked_record(model, y)
-        if record.runs is None:
-            raise ValueError("compare makes a table, so call it outside jit and vmap.")
+        refuse_tracers(
+            (model, record.values), "compare", "For errors that can be traced, use jkoop.backtest."
+        )
         reach = shared_reach(list(models.values()), record, horizon)
         ends, offset = (
             whole_origins(record, reach, horizon),

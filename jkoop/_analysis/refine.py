@@ -15,10 +15,12 @@ from .._model.apply import checked_record
 from .._model.from_modes import model_of_modes
 from .._model.model import Model
 from .._model.select import conjugate_indices, require_modes
+from .._model.updated import as_computed, up_to_date
 from .._model.verdict import with_verdict
 from .._numerics.compilation import compiled
 from .._numerics.linalg import adjoint, regress, zero_filled
 from .._numerics.namespace import xp
+from .._numerics.platform import on_device_of_arguments
 from .._numerics.tolerances import OPTIMUM
 from .._numerics.tracing import concrete
 from .._support.aliases import RecordLike
@@ -26,6 +28,7 @@ from .._support.limits import require_memory
 from .._support.status import Status, flag, warn
 
 
+@on_device_of_arguments
 def refine(model: Model, y: RecordLike, *, max_steps: int = 100) -> Model:
     """Improve a model's eigenvalues by variable projection, with Levenberg–Marquardt.
 
@@ -49,6 +52,7 @@ def refine(model: Model, y: RecordLike, *, max_steps: int = 100) -> Model:
         print(jkoop.refine(jkoop.fit(y, delays=20, rank=2), y).eigenvalues)
         ```
     """
+    model = up_to_date(model)
     require_modes(model)
     record = checked_record(model, y, any_length=True)
     size = 6 * record.length * model.rank * (model.rank + model.channels) * record.dtype.itemsize
@@ -64,7 +68,9 @@ def refine(model: Model, y: RecordLike, *, max_steps: int = 100) -> Model:
             f"Refinement was still improving after {max_steps} steps. Raise max_steps, or drop weak modes "
             "with select."
         )
-    return on_record(_rebuilt, record, model.delays, model.scaling.choice, model, rates, shapes, converged)
+    return as_computed(
+        on_record(_rebuilt, record, model.delays, model.scaling.choice, model, rates, shapes, converged)
+    )
 
 
 def _exponentials(

@@ -9,8 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._fit.identify import search
 from .._fit.screen import screen
+from .._numerics.platform import on_device_of_arguments
 from .._numerics.threads import serial_blas
-from .._numerics.tracing import concrete
+from .._numerics.tracing import refuse_tracers
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._search.exponentials import LinearFit
@@ -39,6 +40,7 @@ class SpectralMeasure(eqx.Module):
     time_unit: str | None = eqx.field(static=True, default=None)
 
 
+@on_device_of_arguments
 def spectral_measure(
     y: RecordLike, dt: StepLike | None = None, frequencies: ArrayLike | None = None
 ) -> SpectralMeasure:
@@ -46,7 +48,7 @@ def spectral_measure(
 
     The lines are the steady, trusted modes that `fit` finds with no settings. The density is that of an
     autoregression fitted to what they leave, so chaos, driven resonances and noise all show there. How many
-    lines there are depends on the values, so this does not run under `jit`.
+    lines there are depends on the values, so this does not run under `jit`, `vmap` or `grad`.
 
     Args:
         y: The record, as for `fit`.
@@ -68,8 +70,8 @@ def spectral_measure(
     """
     record = Record.of(y)
     dt, time_unit = record.time_step(dt)
-    if concrete(record.values) is None or concrete(dt) is None:
-        raise ValueError("spectral_measure counts the lines in a record, so call it outside jit and vmap.")
+    remedy = "For a spectrum that has a derivative, use fit with delays and rank."
+    refuse_tracers((record.values, dt, frequencies), "spectral_measure", remedy)
     record.check_fit(None)
     real, step = record.dtype.kind != "c", float(dt)
     points = np.linspace(0 if real else -0.5, 0.5, 1025) / step if frequencies is None else frequencies

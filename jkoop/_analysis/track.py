@@ -16,12 +16,14 @@ from .._model.assemble import fit_problem
 from .._model.attributes import SpectralAttributes
 from .._model.model import Model
 from .._model.origin import Origin
+from .._model.updated import as_computed
 from .._numerics.compilation import compiled
 from .._numerics.control import fori_loop, scan, sequential_map, slices, stop_gradient
 from .._numerics.dispatch import numpy_or_jit
 from .._numerics.linalg import nan_unless
 from .._numerics.namespace import xp
-from .._numerics.tracing import concrete
+from .._numerics.platform import on_device_of_arguments
+from .._numerics.tracing import concrete, refuse_tracers
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import as_basis, as_delays, as_estimator, as_preprocess, origin_of
@@ -54,6 +56,7 @@ class Track(SpectralAttributes):
         """A pandas table with a row for each segment and mode."""
         import pandas as pd
 
+        refuse_tracers(self, "table")
         rows = pd.MultiIndex.from_product(
             [np.asarray(self.times), range(self.models.rank)], names=["time", "mode"]
         )
@@ -66,6 +69,7 @@ class Track(SpectralAttributes):
         return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, rows)
 
 
+@on_device_of_arguments
 def track(
     y: RecordLike,
     dt: StepLike | None = None,
@@ -150,7 +154,7 @@ def _track(
         return on_record(fit_problem, record, delays, preprocess, *settings, instruments=instruments)
 
     models = sequential_map(fit, starts, batch_size=-(-len(starts) // -(-len(starts) // 256)))
-    spectrum = models.spectrum
+    spectrum = as_computed(models).spectrum
     order = _followed(stop_gradient(nan_unless(spectrum.mode_mask, spectrum.rates)))
     amplitudes = nan_unless(spectrum.mode_mask, spectrum.amplitudes * models.scaling.unit[:, None])
     columns = (xp.take_along_axis(x, order, 1) for x in (models.eigenvalues, amplitudes, models.trusted))

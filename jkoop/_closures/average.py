@@ -50,6 +50,9 @@ class Average(Closure):
     def least_history(self) -> int:
         return max(one.least_history for one in self.members)
 
+    def work(self, channels: int) -> int:
+        return sum(one.work(channels) for one in self.members)
+
     def forecast(self, histories: Histories, steps: int) -> Forecasts:
         return xp.tensordot(
             self.weights, xp.stack([one.forecast(histories, steps) for one in self.members]), 1

@@ -30,6 +30,13 @@ class Closure(eqx.Module):
     def fitted(self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int) -> Self:
         """Fit to `values`, in which NaN marks gaps and joins, and no trajectory is over `longest`."""
 
+    def work(self, channels: int) -> int:
+        """About how many values it computes for each sample, which decides whether an accelerator pays."""
+        return channels
+
+    def check_traced(self, inputs: Any) -> None:
+        """Refuse a transformation of the fit to these `inputs` that it cannot follow."""
+
     def converted(self, analysis: Any, values: Any) -> Self:
         """With any code of the user's traced for these shapes and dtypes. Call it outside `jit`, first."""
         return self

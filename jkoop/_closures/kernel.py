@@ -132,6 +132,10 @@ class KernelClosure(Closure):
             self, gamma=None, ridge=None, regressors=regressors, bounds=bounds_of(reals)
         )
 
+    def work(self, channels: int) -> int:
+        members = len(_GAMMAS) * len(_RIDGES) if self.regressors is None else len(self.regressors.gamma)
+        return members * (self.centres + channels)
+
     def taken(self, indices: Array) -> Self:
         return dataclasses.replace(self, regressors=member(self.regressors, indices))
 

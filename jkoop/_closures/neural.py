@@ -13,6 +13,7 @@ from .._numerics.control import stop_gradient
 from .._numerics.conversion import Converted, parameters_of, with_parameters
 from .._numerics.linalg import regress, safe_divide, safe_sqrt
 from .._numerics.tolerances import LOSS_FLOOR
+from .._numerics.tracing import refuse_derivative
 from .._support.limits import whole_number
 from .closure import (
     Analysis,
@@ -194,6 +195,13 @@ class NeuralClosure(Closure):
     def __check_init__(self) -> None:
         for name in ("width", "depth", "steps", "horizon"):
             whole_number(getattr(self, name), name)
+
+    def check_traced(self, inputs: Any) -> None:
+        refuse_derivative(
+            (self, inputs),
+            "The training of a NeuralClosure has no derivative. Use KernelClosure(), or fit outside grad and "
+            "differentiate the model's forecasts.",
+        )
 
     def converted(self, analysis: Any, values: Any) -> Self:
         if self.network is None:

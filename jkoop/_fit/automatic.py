@@ -6,6 +6,7 @@ import numpy as np
 
 from .._bases.basis import Basis
 from .._estimators.estimator import Estimator
+from .._numerics.control import stop_gradient
 from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
@@ -69,8 +70,8 @@ def choose_settings(
         concrete(dt),
         delays=delays,
         ranks=[rank] if isinstance(rank, int) else ranks,
-        basis=basis,
-        estimator=estimator,
+        basis=stop_gradient(basis),
+        estimator=stop_gradient(estimator),
         preprocess=preprocess,
         progress=progress,
     )

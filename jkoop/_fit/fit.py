@@ -13,6 +13,10 @@ from .._model.apply import with_forecast_shape
 from .._model.closed import with_closure
 from .._model.model import Model
 from .._model.origin import Origin
+from .._model.updated import as_computed
+from .._numerics.dispatch import is_on_host
+from .._numerics.platform import on_device_of_arguments
+from .._numerics.tracing import refuse_tracers, tracers
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import (
@@ -38,6 +42,7 @@ from .screen import screen
 from .snapshots import SnapshotSpan, is_wide
 
 
+@on_device_of_arguments
 def fit(
     y: RecordLike,
     dt: StepLike | None = None,
@@ -143,6 +148,8 @@ def fit(
     # A rank rule reads the shape of H, which the snapshots' span would change.
     reducible = type(chosen) in (HankelSVD, CanonicalVariates) and not preprocess.scale
     reducible &= isinstance(rank, int) or (rank is None and (forecasting or delays is None))
+    # The span is found on the host, so a record that belongs on a device goes there only to be chosen for.
+    reducible &= forecasting or delays is None or (not tracers(record.values) and is_on_host(record.values))
     span = SnapshotSpan.of(record) if reducible and is_wide(record) else None
     seen, own = (span.reduced, Origin(origin.real, basis=origin.basis)) if span else (record, origin)
 
@@ -152,15 +159,19 @@ def fit(
     if forecasting:
         assert not isinstance(rank, RankRule)
         horizon = max(1, max(record.lengths) // 20) if horizon is None else whole_number(horizon, "horizon")
+        remedy = "Choose outside, and then fit with that model's delays and rank, leaving horizon out."
+        refuse_tracers((record.values, dt, chosen, rule, closure), "Choosing by held-out forecasts", remedy)
         settings = (horizon, delays, rank, closure, chosen, rule, preprocess)
         model = fit_for_horizon(in_memory_and_concrete(seen, dt), dt, *settings, fit_linear)
     elif any(setting is not None for setting in (delays, rank, basis, solver, estimator)):
         model = fit_linear(seen, delays, rank)
         model = model if closure is None else with_closure(model, closure, seen)
     else:
+        remedy = "Give delays and rank, and for maximum likelihood pass that model to jkoop.refine."
+        refuse_tracers((record.values, dt), "The search for modes", remedy)
         screened = screen(in_memory_and_concrete(seen, dt), preprocess, span.longest_window if span else None)
         model = fit_with_no_settings(screened, dt, chosen, rule, preprocess, own, progress)
-    return with_forecast_shape(span.lifted(model, origin) if span else model, record)
+    return as_computed(with_forecast_shape(span.lifted(model, origin) if span else model, record))
 
 
 def _as_rank(rank: Any) -> int | RankRule:

@@ -46,7 +46,9 @@ from .._model.model import Model
 from .._model.observable import Observable
 from .._model.origin import Origin
 from .._model.spectrum import Spectrum, is_exact
+from .._model.updated import up_to_date
 from .._numerics.dispatch import numpy_or_eager
+from .._numerics.tracing import refuse_tracers
 from .._record.scaling import Preprocess, Scaling
 from .._support.limits import TooLargeError, require_memory
 from .._support.status import warn
@@ -62,7 +64,11 @@ _FAMILIES = (Legendre, Fourier, Chebyshev, Polynomials, Waves, Network, Stretche
 _ESTIMATORS = (AutoEstimator, Derivative, Shift, Regression, Antisymmetric, NonGrowing, Refined, Instrumental)
 _CLOSURES = (LinearClosure, KernelClosure, Regressors, NeuralClosure, Perceptron, Average, InSpan, Unclosed)
 # A field that was renamed keeps its first name in files.
-_STORED_NAMES = {"mode_mask": "genuine"}
+_STORED_NAMES = {
+    "mode_mask": "genuine",
+    "_closure_error": "closure_error",
+    "_antisymmetry_defect": "antisymmetry_defect",
+}
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind for kind in (*_PARTS, *_FILTERS, *_FAMILIES, *_ESTIMATORS, *_CLOSURES, Observable)
 }
@@ -93,6 +99,8 @@ def save(path: str | os.PathLike[str], model: Model | Baseline | Observable) -> 
         raise TypeError(
             f"save(path, model) takes a model, not a {type(model).__name__}. Pass run.model or grid.best()."
         )
+    refuse_tracers(model, "save")
+    model = up_to_date(model) if isinstance(model, Model) else model
     arrays: list[np.ndarray] = []
     manifest = {"type": _MAGIC, "format": FORMAT, "model": _encode(model, arrays)}
     with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:

@@ -32,7 +32,8 @@ from .._model.observable import Observable
 from .._numerics.compilation import compiled_unoptimised
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
-from .._numerics.tracing import concrete
+from .._numerics.platform import on_device_of_arguments
+from .._numerics.tracing import concrete, is_tracing, refuse_derivative, tracers
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaling
 from .._settings.arguments import as_basis, as_closure, origin_of, window
@@ -51,9 +52,13 @@ from .start import initial_filters, sized_for_record
 from .training import DEFAULT_OPTIMIZER, TrainingProblem, first_state, train
 
 _STAGE = 50
+_NO_DERIVATIVE = (
+    "Training has no derivative. Differentiate one of jkoop.losses, or the trained model's results."
+)
 _OF_THE_RECORD = Status.GAPS_FILLED | Status.RANK_REDUCED | Status.TOO_FEW_DELAYS
 
 
+@on_device_of_arguments
 def learn(
     y: RecordLike,
     dt: StepLike | None = None,
@@ -133,6 +138,7 @@ def learn(
         raise ValueError(
             f"learn needs a loss that is a function, such as jkoop.losses.forecast, not {loss!r}."
         )
+    refuse_derivative((record.values, dt, family, start, closure, observable), _NO_DERIVATIVE)
     record.check_fit(delays)
     rank, steps = whole_number(rank, "rank"), whole_number(steps, "steps")
     horizon = None if horizon is None else whole_number(horizon, "horizon")
@@ -192,6 +198,7 @@ def learn(
         return train(state, problem, optimizer, steps)
 
     state, losses = _train_in_stages(advance, state, problem, steps, progress)
+    refuse_derivative((state, losses), _NO_DERIVATIVE)  # through what the loss or the optimiser closes over
     training, validated, diverged = _outcome([*history, *losses], state.diverged)
 
     if lifted:
@@ -278,7 +285,7 @@ def _train_in_stages(
     progress: bool | None,
 ) -> tuple[Any, list[Any]]:
     """Stages let the bar move with no callback in the compiled loop."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((state, problem))):
+    if is_tracing() or tracers((state, problem)):
         state, losses = advance(state, steps)
         return state, [losses]
     stage = max(size for size in range(1, _STAGE + 1) if steps % size == 0)

@@ -10,7 +10,7 @@ import numpy as np
 from .._estimators.dynamics import Dynamics
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
-from .._numerics.tracing import concrete
+from .._numerics.tracing import concrete, known
 from .estimate import Estimate
 from .fields import ModelFields
 from .verdict import with_trust
@@ -44,7 +44,7 @@ def unpadded(model: M) -> M:
     active = concrete(model.active)
     if not model.origin.padded or active is None or active.ndim > 1 or not active.any():
         return model
-    return _cropped(model, round(2 * float(model.basis.half_width)) + 1, int(active.sum()))
+    return _cropped(model, round(2 * float(known(model.basis.half_width))) + 1, int(active.sum()))
 
 
 @numpy_or_jit

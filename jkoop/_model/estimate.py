@@ -32,8 +32,8 @@ class Estimate(NamedTuple):
         return dict(
             basis=filters,
             step=step,
-            closure_error=nan_unless(active.any(), closure_error(step, moments)),
-            antisymmetry_defect=nan_unless(active.any(), antisymmetry_defect(balanced)),
+            _closure_error=nan_unless(active.any(), closure_error(step, moments)),
+            _antisymmetry_defect=nan_unless(active.any(), antisymmetry_defect(balanced)),
             status=status | flag(spectrum.defective, Status.DEFECTIVE),
             spectrum=spectrum,
             moments=moments,

@@ -1,6 +1,6 @@
 """What a model holds, and the attributes that follow from it."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
@@ -17,9 +17,10 @@ from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
 from .._record.scaling import Scaling
 from .._support.status import warn
-from .attributes import SpectralAttributes
+from .attributes import SpectralAttributes, from_spectrum
 from .origin import Origin
 from .spectrum import Spectrum
+from .updated import up_to_date
 
 
 class Intervals(eqx.Module):
@@ -60,8 +61,8 @@ class ModelFields(SpectralAttributes):
 
     basis: Filters
     step: Inexact[Array, "rank rank"]
-    closure_error: Float[Array, ""]
-    antisymmetry_defect: Float[Array, ""]
+    _closure_error: Float[Array, ""]
+    _antisymmetry_defect: Float[Array, ""]
     status: Int[Array, ""]
     spectrum: Spectrum
     moments: Moments
@@ -124,14 +125,14 @@ class ModelFields(SpectralAttributes):
         return self.rule.names[method] if method.ndim == 0 else np.array(self.rule.names)[method]
 
     @property
-    @numpy_or_eager
+    @from_spectrum
     def K(self) -> Inexact[Array, "rank rank"]:
         """The generator: w′ = K w."""
         generator = as_dtype(self.spectrum.generator, self.step.dtype)
         return generator / broadcast_leading(self.dt, generator)
 
     @property
-    @numpy_or_eager
+    @from_spectrum
     def T(self) -> Inexact[Array, "rank rank"]:
         """Σ⁻¹ K Σ, the generator of the normalised coordinates."""
         return rescaled(self.K, self.moments.scales)
@@ -144,14 +145,14 @@ class ModelFields(SpectralAttributes):
         return xp.where(self.active, scales, 0) * broadcast_leading(self.scaling.size, scales)
 
     @property
-    @numpy_or_eager
+    @from_spectrum
     def eigenvalues(self) -> Complex[Array, " rank"]:
         """Continuous-time, in the units of `dt`."""
         rates = self.spectrum.rates
         return nan_unless(self.spectrum.mode_mask, rates / broadcast_leading(self.dt, rates))
 
     @property
-    @numpy_or_eager
+    @from_spectrum
     def amplitudes(self) -> Float[Array, " rank"]:
         """Each mode's RMS over the record, in the data's units, as a 2-norm over the channels.
 
@@ -160,13 +161,13 @@ class ModelFields(SpectralAttributes):
         return self._in_data_units(self.spectrum.amplitudes)
 
     @property
-    @numpy_or_eager
+    @from_spectrum
     def residuals(self) -> Float[Array, " rank"]:
         """‖ψ(t + dt) − exp(λ dt) ψ(t)‖ / ‖ψ‖ for each eigenfunction ψ. It shrinks with dt: see `trusted`."""
         return nan_unless(self.spectrum.mode_mask, self.spectrum.residuals)
 
     @property
-    @numpy_or_eager
+    @from_spectrum
     def modes(self) -> Complex[Array, "rank ..."]:
         """In the data's units: `eigenfunctions(y) @ modes` is y at the windows' centres, less any offset.
 
@@ -180,7 +181,20 @@ class ModelFields(SpectralAttributes):
     @property
     def trusted(self) -> Bool[Array, " rank"]:
         """Whether the record bears each mode out, in frequency and in growth rate, whatever dt is."""
-        return self.spectrum.trusted
+        return self._up_to_date().spectrum.trusted
+
+    @property
+    def closure_error(self) -> Float[Array, ""]:
+        """RMS of what `step` leaves unexplained, over the RMS of the coordinates."""
+        return self._up_to_date()._closure_error
+
+    @property
+    def antisymmetry_defect(self) -> Float[Array, ""]:
+        """‖T + T*‖ / ‖T‖, which Theorem 5 takes to zero on long bounded records."""
+        return self._up_to_date()._antisymmetry_defect
+
+    def _up_to_date(self) -> Self:
+        return up_to_date(self)
 
     def _in_data_units(self, values: Array) -> Array:
         self._check_eigenvectors()

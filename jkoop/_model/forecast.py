@@ -6,19 +6,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from .._numerics.control import scan, sequential_map
-from .._numerics.dispatch import numpy_or_jit
+from .._numerics.dispatch import numpy_or_eager, numpy_or_jit_by, to_host
 from .._numerics.linalg import adjoint, nan_unless, regress, rescaled, zero_filled
 from .._numerics.matrix_functions import expm
 from .._numerics.namespace import xp
 from .._numerics.runs import runs
-from .._numerics.tracing import concrete, is_tracing
+from .._numerics.tracing import concrete, known
 from .._record.trajectory import Trajectory, as_array
 from .._support.limits import require_memory, whole_number
 from .._support.status import warn
 from .apply import checked_record, first_sample, to_data
-from .closed import closed_forecast
+from .closed import closed_forecast, spliced
 from .fields import ModelFields
 from .inputs import checked_inputs
+from .updated import up_to_date
 
 _ENOUGH = 0.1
 _MOST_GAPS = 32
@@ -69,9 +70,9 @@ def _last_window(model: ModelFields, part: Trajectory, start: int | None) -> tup
     lacking = f"The last window of the history has only {present} of its {seen.size} values"
     remedy = "Forecast from an earlier point, or fill the gaps with jkoop.fill_gaps."
     usable = model.input_terms is None and present >= seen.size // 2
-    seen_share = _least_share_present(model, seen) if usable and not is_tracing() else 1
+    seen_share = _least_share_present(model, seen) if usable else 1
     if seen_share < _ENOUGH:
-        filled = _predicted_in_gaps(model, np.array(part.samples), first)
+        filled = _predicted_in_gaps(model, part.samples, first)
         if filled is not None:
             return filled[-model.delays :], end
         if present >= model.rank and seen_share < _ENOUGH**2:
@@ -83,20 +84,24 @@ def _last_window(model: ModelFields, part: Trajectory, start: int | None) -> tup
 
 def _least_share_present(model: ModelFields, window: Inexact[np.ndarray, "delays channels"]) -> float:
     """Of the energy of any mix of the filters. The state's variance grows by up to its inverse."""
-    filters = np.reshape(_ending_at_newest(model)[1], (-1, model.rank))[:, np.asarray(model.active)]
+    samples, active = concrete(model.basis.samples), concrete(model.active)
+    if samples is None or active is None or model.origin.padded:
+        return 1
+    filters = samples.reshape(-1, model.rank)[:, active]
     missing = np.linalg.qr(np.nan_to_num(filters))[0][np.isnan(window).ravel()]
     return 1 - float(np.linalg.norm(missing, 2)) ** 2 if missing.size else 1
 
 
-def _predicted_in_gaps(model: ModelFields, samples: np.ndarray, first: int) -> np.ndarray | None:
+def _predicted_in_gaps(model: ModelFields, samples: Any, first: Any) -> Any:
     """Go back to a window that determines the state, if there is one, and forecast each gap after it."""
-    gaps = [gap for gap in zip(*runs(np.isnan(samples).any(1)), strict=True) if gap[0] >= model.delays]
+    seen = np.asarray(known(samples))
+    gaps = [gap for gap in zip(*runs(np.isnan(seen).any(1)), strict=True) if gap[0] >= model.delays]
     for back in range(1, min(len(gaps), _MOST_GAPS) + 1):
         at = gaps[-back][0]
-        if _least_share_present(model, samples[at - model.delays : at]) >= _ENOUGH:
+        if _least_share_present(model, seen[at - model.delays : at]) >= _ENOUGH:
             for at, length in gaps[-back:]:
                 ahead = advance(model, samples[at - model.delays : at], first + at, None, np.arange(length))
-                np.copyto(samples[at : at + length], ahead, "unsafe", np.isnan(samples[at : at + length]))
+                samples = to_host(spliced(samples, np.isnan(seen), int(at), ahead))
             return samples
     return None
 
@@ -121,7 +126,7 @@ def window_state(model: ModelFields, window: Array, end: Array) -> Inexact[Array
     return nan_unless(present.sum() >= model.active.sum(), state)
 
 
-@numpy_or_jit
+@numpy_or_jit_by(lambda model, window, end, inputs, leads: len(leads) * model.channels)
 def advance(model: ModelFields, window: Array, end: Array, inputs: Array | None, leads: Array) -> Array:
     """The samples `end + leads`, for leads 0, 1, 2, …, from a window that ends just before `end`."""
     state, readout = window_state(model, window, end), _ending_at_newest(model)[1][-1]
@@ -135,7 +140,7 @@ def advance(model: ModelFields, window: Array, end: Array, inputs: Array | None,
     return to_data(model, states @ readout.T + direct, end + leads)
 
 
-@numpy_or_jit
+@numpy_or_jit_by(lambda model, window, end, times: times.size * (model.channels + model.rank**2))
 def _advance_to(model: ModelFields, window: Array, end: Array, times: Array) -> Array:
     scales, steps = model.moments.scales, times.ravel().astype(model.dt.dtype) / model.dt
     state, generator = window_state(model, window, end) / scales, rescaled(model.spectrum.generator, scales)
@@ -147,6 +152,7 @@ def _advance_to(model: ModelFields, window: Array, end: Array, times: Array) -> 
 
 
 def _warn_of_blow_up(model: ModelFields, steps: float) -> None:
+    model = up_to_date(model) if known(model.step) is model.step else model
     parts = [concrete(x) for x in (model.spectrum.rates, model.spectrum.residuals, model.spectrum.amplitudes)]
     rates, residuals, amplitudes = parts
     if rates is None or residuals is None or amplitudes is None or concrete(model.spectrum.defective):
@@ -163,11 +169,16 @@ def _warn_of_blow_up(model: ModelFields, steps: float) -> None:
         )
 
 
+@numpy_or_eager
+def _all_finite(values: Array) -> Array:
+    return xp.isfinite(values).all()
+
+
 def _warn_of_overflow(model: ModelFields, values: Array) -> None:
-    seen = concrete(values)
-    if seen is not None and not np.isfinite(seen).all():
+    finite = None if known(values) is None else concrete(_all_finite(known(values)))
+    if finite is not None and not finite:
         cause = "Ask for fewer steps, or fit with estimator=jkoop.NonGrowing()."
         warn(
             "The forecast is not finite. "
-            f"{cause if np.any(model.active) else 'The fit failed: see model.status.'}"
+            f"{cause if np.any(known(model.active)) else 'The fit failed: see model.status.'}"
         )

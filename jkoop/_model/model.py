@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+from .._numerics.tracing import refuse_tracers
 from .._record.trajectory import as_array
 from .._support.aliases import RecordLike
 from . import apply, forecast, summary
@@ -13,6 +14,7 @@ from .fields import ModelFields
 from .inputs import StateSpace, state_space
 from .pseudospectrum import pseudospectrum
 from .select import decompose, select, with_dynamics
+from .updated import up_to_date
 
 
 class Model(ModelFields):
@@ -24,9 +26,8 @@ class Model(ModelFields):
 
     Attributes:
         basis: The filters. `basis(s)` has shape (rank, channels).
-        step: The map that advances the coordinates by one sample.
-        closure_error: RMS of what `step` leaves unexplained, over the RMS of the coordinates.
-        antisymmetry_defect: ‖T + T*‖ / ‖T‖, which Theorem 5 takes to zero on long bounded records.
+        step: The map that advances the coordinates by one sample. If an optimiser changes it, `K` and the
+            spectrum follow, and a mode that has moved is no longer trusted.
         status: Bits of `Status`, zero if all is well.
         intervals: From `bootstrap` or from `fit` with a horizon, or None.
         closure: What makes the forecasts in place of `step`, or None.
@@ -77,12 +78,12 @@ class Model(ModelFields):
             ```
         """
         self._check_eigenvectors()
-        return apply.coordinates(self, y, start, modal=True)
+        return apply.coordinates(up_to_date(self), y, start, modal=True)
 
     def eigenfilters(self, s: ArrayLike) -> Complex[Array, "... rank channels"]:
         """Filters whose inner products with a window are the eigenfunctions."""
         self._check_eigenvectors()
-        return apply.eigenfilters(self, self.basis.dual()(s))
+        return apply.eigenfilters(up_to_date(self), self.basis.dual()(s))
 
     def windows(self, coordinates: Inexact[Array, "... rank"]) -> Inexact[Array, "... delays channels"]:
         """Σ w_j φ_j: the window that coordinates stand for, before `Preprocess` is undone."""
@@ -159,7 +160,7 @@ class Model(ModelFields):
             assert np.allclose(model.forecast_at(y, [0.5]), np.cos(0.3 * 199.5))
             ```
         """
-        return forecast.forecast_at(self, history, times, start)
+        return forecast.forecast_at(up_to_date(self), history, times, start)
 
     def select(
         self,
@@ -173,7 +174,7 @@ class Model(ModelFields):
     ) -> "Model":
         """A model of the modes that meet every condition. Under `jit` the others are masked instead.
 
-        On real data a conjugate pair stays or goes as one.
+        On real data a conjugate pair stays or goes as one. A closure is dropped, with a warning.
 
         Args:
             keep: A boolean for each mode, or the indices of modes.
@@ -195,7 +196,7 @@ class Model(ModelFields):
             slow = jkoop.fit(y, delays=30, rank=4).select(band=(0, 0.1))
             ```
         """
-        return select(self, keep, max_residual, min_amplitude, band, invert, trusted)
+        return select(up_to_date(self), keep, max_residual, min_amplitude, band, invert, trusted)
 
     def decompose(
         self,
@@ -226,7 +227,7 @@ class Model(ModelFields):
             parts = jkoop.fit(y, delays=30, rank=4).decompose(y, {"slow": (0, 0.1), "fast": (0.1, 0.5)})
             ```
         """
-        return decompose(self, y, groups, start)
+        return decompose(up_to_date(self), y, groups, start)
 
     def pseudospectrum(self, points: ArrayLike) -> Float[Array, "..."]:
         """The least residual that any function of the coordinates has at each point, as in Colbrook's ResDMD.
@@ -252,7 +253,6 @@ class Model(ModelFields):
     def with_dynamics(self, *, K: ArrayLike | None = None, step: ArrayLike | None = None) -> "Model":
         """The same filters with another generator or one-sample map, and all that follows from it.
 
-        Use this rather than `equinox.tree_at`, which would leave the spectrum and the forecasts at odds.
         Residuals are those of the new dynamics on the fitted record. Any closure and intervals are dropped.
 
         Args:
@@ -307,6 +307,7 @@ class Model(ModelFields):
         """
         import pandas as pd
 
+        refuse_tracers(self, "table")
         self._check_eigenvectors()
         return members_table(self) if self.batch_shape else pd.DataFrame(summary.mode_rows(self))
 

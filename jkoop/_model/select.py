@@ -16,7 +16,7 @@ from .._numerics.linalg import adjoint, as_dtype
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, known
 from .._record.trajectory import as_array
-from .._support.status import Status
+from .._support.status import Status, warn
 from .apply import along_trajectory, checked_record, project, require_single
 from .estimate import Estimate
 from .fields import ModelFields
@@ -105,7 +105,16 @@ def select(
         raise ValueError(
             "No mode meets the conditions. See model.table() for the values that the modes have."
         )
+    _warn_of_dropped_closure(model)
     return _restricted(model, mask, model.rank if count is None else int(count))
+
+
+def _warn_of_dropped_closure(model: ModelFields) -> None:
+    if model.closure is not None:
+        warn(
+            "The closure needs all the coordinates, so it was dropped, and the selected modes alone will "
+            "forecast. For the closure's forecasts, keep the whole model."
+        )
 
 
 @numpy_or_jit

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 from .._numerics.tolerances import HALF_THE_DIGITS, ROUND_OFF
-from .._numerics.tracing import concrete
+from .._numerics.tracing import concrete, tracers
 from .._support.status import Status
 from .._support.text import cell, html_table, text_table
 from .fields import ModelFields
+from .updated import up_to_date
 
 _SHOWN = 12
 
 
 def mode_rows(model: ModelFields) -> list[dict[str, Any]]:
     """One entry for each mode, or on real data for each conjugate pair. Plain Python values."""
+    model = up_to_date(model)
     spectrum, dt = model.spectrum, float(model.dt)
     mode_mask = np.asarray(spectrum.mode_mask)
     rates, residuals = np.asarray(spectrum.rates)[mode_mask], np.asarray(spectrum.residuals)[mode_mask]
@@ -70,7 +72,7 @@ def describe(model: ModelFields, shown: int | None = _SHOWN) -> tuple[list[str],
     """A heading and the rows of a table."""
     shape = f"rank {model.rank}, {model.delays} delays, {model.channels} channel{'s' * (model.channels > 1)}"
     status = concrete(model.status)
-    if status is None or concrete(model.spectrum.rates) is None:
+    if status is None or tracers(model):
         return [f"Model: {shape} (traced)"], []
     if status.ndim:
         return [f"Model: {shape} (a batch of {status.shape})"], _member_rows(model)

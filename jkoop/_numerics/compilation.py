@@ -38,15 +38,15 @@ def compiled(function: Callable[..., T], optimised: bool = True) -> Callable[...
 
     A long program on small arrays is better not `optimised`: on a CPU it then compiles three times faster.
     """
-    nested = eqx.filter_jit(precise(function))
-    outermost = functools.cache(
-        lambda: eqx.filter_jit(precise(function), compiler_options=compile_options(optimised))
+    plain = eqx.filter_jit(precise(function))
+    on_cpu = functools.cache(
+        lambda: eqx.filter_jit(precise(function), compiler_options=cpu_options(optimised))
     )
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> T:
-        # Only the outermost jit may carry compiler options.
-        return (nested if is_tracing() else outermost())(*args, **kwargs)
+        # Only the outermost jit may carry compiler options, and these are for a CPU's compiler alone.
+        return (plain if is_tracing() or platform(args, kwargs) != "cpu" else on_cpu())(*args, **kwargs)
 
     return wrapped
 
@@ -55,7 +55,7 @@ def compiled_unoptimised(function: Callable[..., T]) -> Callable[..., T]:
     return compiled(function, optimised=False)
 
 
-def compile_options(optimised: bool) -> dict[str, Any]:
+def cpu_options(optimised: bool) -> dict[str, Any]:
     """Options for a CPU that halve compile time, save memory and cost no speed, if this XLA has them."""
     wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
@@ -67,13 +67,14 @@ def compile_options(optimised: bool) -> dict[str, Any]:
     }
     chosen = os.environ.get("XLA_FLAGS", "")  # the user's own flags come first
     options = [option for option in wanted.items() if option[0] not in chosen]
-    return dict(filter(_is_option, options)) if platform() == "cpu" else {}
+    return dict(filter(_is_option, options))
 
 
 @functools.cache
 def _is_option(option: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: ()).lower().compile(dict([option]))
+        with jax.default_device("cpu"):
+            jax.jit(lambda: ()).lower().compile(dict([option]))
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -11,10 +11,10 @@ import numpy as np
 from .compilation import compiled, precise
 from .conversion import is_users
 from .namespace import on_numpy, using_numpy
-from .platform import platform
+from .platform import committed_arrays, default_device, placed_like, platform
 from .replay import replayed
 from .threads import is_wide_and_large, serial_blas
-from .tracing import is_tracing, known
+from .tracing import is_tracing, known, tracers
 
 T = TypeVar("T")
 
@@ -34,7 +34,7 @@ def should_compile(arguments: Any) -> bool:
     A call is compiled if any of these holds:
 
     - It is under `jit`, `vmap` or `grad`.
-    - An array is sharded, or was put on a device other than the first.
+    - An array is sharded, or is committed to an accelerator, or to a CPU device other than the default one.
     - An array has `LARGE_SAMPLES` rows (on a CPU, `LARGE_SAMPLES_ON_CPU`) or `LARGE_VALUES` entries.
     - It runs JAX code of the user's own, or needs autodiff. A jkoop class says so with `needs_jax`.
     """
@@ -63,19 +63,18 @@ def _is_large(array: Any) -> bool:
 
 
 def _held_by_jax(arguments: Any) -> bool:
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-    return traced or is_tracing() or _is_placed(arguments)
+    return bool(tracers(arguments)) or is_tracing() or _is_placed(arguments)
 
 
 def _is_placed(arguments: Any) -> bool:
+    """Only the default device, if it is a CPU, is the same as the host."""
     return any(
-        leaf.committed and leaf.devices() != {jax.local_devices()[0]}
-        for leaf in jax.tree.leaves(arguments)
-        if isinstance(leaf, jax.Array)
+        platform(array) != "cpu" or array.devices() != {default_device()}
+        for array in committed_arrays(arguments)
     )
 
 
-def is_on_host(array: jax.Array) -> bool:
+def is_on_host(array: Any) -> bool:
     """Whether a plain call would work on a copy in NumPy."""
     return not _is_placed(array) and not (_is_large(array) and platform(array) != "cpu")
 
@@ -92,14 +91,23 @@ def numpy_or_jit(function: Callable[..., T], optimised: bool = True) -> Callable
     return _dispatched(function, compiled(function, optimised), should_compile)
 
 
+def numpy_or_jit_by(work: Callable[..., int]) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`numpy_or_jit`, where small arguments can ask for many values. `work` counts those."""
+
+    def needs_jax(arguments: Any) -> bool:
+        return should_compile(arguments) or (platform() != "cpu" and work(*arguments[0]) >= LARGE_VALUES)
+
+    return lambda function: _dispatched(function, compiled(function), needs_jax)
+
+
 def numpy_or_replay(function: Callable[..., T]) -> Callable[..., T]:
     """`numpy_or_jit` for a long program on small arrays. A bare `grad` compiles only its derivative."""
     otherwise = numpy_or_jit(function, optimised=False)
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> T:
-        tracers = [leaf for leaf in jax.tree.leaves((args, kwargs)) if isinstance(leaf, jax.core.Tracer)]
-        if not tracers or any(known(leaf) is None for leaf in tracers):
+        traced = tracers((args, kwargs))
+        if not traced or any(known(leaf) is None for leaf in traced):
             return otherwise(*args, **kwargs)
         values = _map_arrays(known, (args, kwargs))
         if _suits_only_jax(values) or _is_placed(values):
@@ -124,7 +132,7 @@ def _dispatched(
         if needs_jax((args, kwargs)):
             return on_jax(*args, **kwargs)
         arrays, static = eqx.partition(_on_numpy(function, args, kwargs), eqx.is_array)
-        return eqx.combine(jax.device_put(arrays), static)
+        return placed_like((args, kwargs), eqx.combine(jax.device_put(arrays), static))
 
     return wrapped
 

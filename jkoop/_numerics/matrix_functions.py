@@ -13,12 +13,12 @@ from .namespace import xp
 from .tolerances import ROUND_OFF
 
 
-def expm(matrix: Inexact[Array, "rank rank"], squarings: int = 16) -> Inexact[Array, "rank rank"]:
+def expm(matrix: Inexact[Array, "... rank rank"], squarings: int = 16) -> Inexact[Array, "... rank rank"]:
     """Scaling and squaring on a Taylor series. It compiles ten times faster than `jax.scipy`'s."""
-    size = xp.abs(stop_gradient(matrix)).sum(0).max()
+    size = xp.abs(stop_gradient(matrix)).sum(-2, keepdims=True).max(-1, keepdims=True)
     halvings = xp.clip(xp.ceil(xp.log2(size)), 0, squarings)
     small = matrix * 0.5**halvings
-    identity = xp.eye(len(matrix), dtype=matrix.dtype)
+    identity = xp.broadcast_to(xp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
     series = fori_loop(18, lambda i, sum_: identity + small @ sum_ / (18 - i), identity)
     return fori_loop(squarings, lambda i, e: e @ xp.where(i < halvings, e, identity), series)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._numerics.dispatch import is_on_host, to_host
+from .._numerics.namespace import on_numpy
 from .._numerics.tracing import concrete, known
 from .._support.status import warn
 from .source import Gaps
@@ -82,7 +83,8 @@ class Record:
         arrays = [part.values for part in self.trajectories]
         if self.on_disk:
             return arrays[0]
-        module: Any = jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
+        # Those that `to_host` left are traced, or must stay where they are.
+        module: Any = jnp if any(isinstance(array, jax.Array) for array in arrays) and not on_numpy() else np
         if len(arrays) == 1 and isinstance(arrays[0], jax.Array):
             return self.trajectories[0].samples
         join = np.full((1, self.channels), np.nan, self.dtype)

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._numerics.dispatch import numpy_or_eager, to_host
-from .._numerics.namespace import xp
-from .._numerics.tracing import concrete
+from .._numerics.namespace import on_numpy, xp
+from .._numerics.tracing import tracers
 from .._support.status import warn
 from .labelled import axis_of, is_xarray, labelled_like, time_dimension
 from .time_axis import TimeAxis, time_axis
@@ -35,6 +35,8 @@ def working_dtype(dtype: Any) -> np.dtype:
     widths = (np.complex64, np.complex128) if dtype.kind == "c" else (np.float32, np.float64)
     wanted = np.dtype(widths[dtype.itemsize > np.dtype(widths[0]).itemsize])
     allowed = jax.dtypes.canonicalize_dtype(wanted)
+    if on_numpy():  # a record that jkoop made itself, as the search does in float64
+        return wanted
     if allowed != wanted:
         warn(
             f"The data is {wanted}, but JAX will compute in {allowed}, which holds fewer modes. "
@@ -149,7 +151,7 @@ class Trajectory:
 
     def like(self, values: Values) -> Any:
         """Values on this trajectory's grid, as the user's own rows."""
-        if self.axis is None or concrete(values) is None:
+        if self.axis is None or tracers(values):
             return self.shaped(values)
         template = self.template
         index = template.index if is_pandas(template) else template.get_index(time_dimension(template))
@@ -157,7 +159,7 @@ class Trajectory:
 
     def at(self, values: Values, first: int) -> Any:
         """Values from grid position `first` on, in the user's layout."""
-        if self.axis is None or concrete(values) is None:
+        if self.axis is None or tracers(values):
             return self.shaped(values)
         return self._labelled(np.asarray(values), self.axis.labels(first + np.arange(len(values))))
 

@@ -14,8 +14,9 @@ from .._model.apply import reconstruction
 from .._model.assemble import fit_problem
 from .._model.origin import Origin
 from .._numerics.namespace import xp
+from .._numerics.platform import on_device_of_arguments, placed_like
 from .._numerics.tolerances import ABOVE_ROUND_OFF
-from .._numerics.tracing import concrete
+from .._numerics.tracing import refuse_tracers
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._support.aliases import RecordLike
@@ -102,7 +103,7 @@ def filled(record: Record, delays: int, rank: int | None) -> Record:
             break
         used = wanted
         values = _fixed_point(record, values, unknown, delays, used)
-    return record.with_values(values)
+    return record.with_values(placed_like(record.values, values))
 
 
 def _fixed_point(
@@ -114,7 +115,7 @@ def _fixed_point(
     results: list[np.ndarray] = []
     changes: list[np.ndarray] = []
     for _ in range(_MAX_ROUNDS):
-        current = record.with_values(values)
+        current = record.with_values(placed_like(record.values, values))
         smooth = np.asarray(
             on_record(_smoothed, current, delays, Preprocess(scale=True), values, rank, chunk_samples())
         )
@@ -138,6 +139,7 @@ def _smoothed(problem: HankelProblem, values: Array, rank: int, chunk: int) -> A
     return reconstruction(model, values, np.int32(0), chunk)
 
 
+@on_device_of_arguments
 def fill_gaps(y: RecordLike, *, delays: int, rank: int | None = None) -> RecordLike:
     """Fill missing samples by iterating a delay model. Measured samples are returned untouched.
 
@@ -164,8 +166,7 @@ def fill_gaps(y: RecordLike, *, delays: int, rank: int | None = None) -> RecordL
     """
     record, delays = Record.of(y), as_delays(delays)
     record.check_fit(delays)
-    if concrete(record.values) is None:
-        raise ValueError("Gaps cannot be filled under jit or vmap. Call jkoop.fill_gaps on the data first.")
+    refuse_tracers(record.values, "fill_gaps", "Fill the record first, and trace the result.")
     result = filled(record, delays, None if rank is None else whole_number(rank, "rank"))
     left = sum(int(np.isnan(part.values).sum()) for part in result.trajectories)
     if left:

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import psutil
 
+from .._numerics.platform import default_device
 from .._numerics.tracing import known
 
 
@@ -38,7 +38,7 @@ def host_memory() -> int:
 
 
 def device_memory() -> int:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_memory()
+    return (default_device().memory_stats() or {}).get("bytes_limit") or host_memory()
 
 
 def require_memory(size: float, what: str, remedy: str, *, host: bool = False) -> None:

@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,11 +22,11 @@ from .._model.model import Model
 from .._model.origin import Origin
 from .._model.verdict import with_verdict
 from .._numerics.control import member
-from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
+from .._numerics.dispatch import numpy_or_eager, numpy_or_jit, to_host
 from .._numerics.linalg import nan_unless
 from .._numerics.namespace import xp
 from .._numerics.tolerances import TIE
-from .._numerics.tracing import concrete
+from .._numerics.tracing import concrete, known, refuse_tracers, tracers
 from .._record.record import Record
 from .._record.scaling import Scaled, Scaling
 from .._record.source import InMemory
@@ -185,14 +186,16 @@ class Grid(SpectralAttributes):
         self._require_single()
         errors, status = concrete(self.forecast_error), concrete(self.status)
         if errors is None or status is None:
-            raise ValueError("The best cell sets array shapes, so choose it outside jit and vmap.")
+            raise ValueError(
+                "The best cell sets array shapes, so choose it outside jit and vmap, or use grid.model."
+            )
         usable = np.isfinite(errors) & (status & _FAILED.value == 0)
         if not usable.any():
             raise ValueError(
                 "No cell has a held-out error: a window and the horizon must fit on each side of the cut. "
                 "Use fewer delays or a shorter horizon."
             )
-        limit = (1 + tolerance) * errors[usable].min() + TIE(errors) * float(self.mean_error)
+        limit = (1 + tolerance) * errors[usable].min() + TIE(errors) * float(known(self.mean_error))
         equals = [(int(i), int(j)) for i, j in np.argwhere(usable & (errors <= limit))]
         return min(equals, key=lambda at: (self.ranks[at[1]], self.delays[at[0]]))
 
@@ -202,8 +205,8 @@ class Grid(SpectralAttributes):
         return (
             f"{self.delays[i]} delays and rank {self.ranks[j]} chosen among {self.status.size} cells: the "
             f"smallest within {tolerance:.0%} of the best held-out forecast error "
-            f"({np.asarray(self.forecast_error)[i, j]:.3g} over {self.horizon} steps; the mean scores "
-            f"{self.mean_error:.3g})"
+            f"({np.asarray(known(self.forecast_error))[i, j]:.3g} over {self.horizon} steps; the mean scores "
+            f"{known(self.mean_error):.3g})"
         )
 
     def best(self, tolerance: float = 0.01) -> Model:
@@ -227,24 +230,21 @@ class Grid(SpectralAttributes):
             print(grid.best())
             ```
         """
-        errors = np.fmin(np.asarray(self.closed_error if self.closures else np.inf), np.inf)
-        if (1 + tolerance) * errors.min() < np.asarray(self.forecast_error)[self.best_cell(tolerance)]:
+        best = self.best_cell(tolerance)
+        errors = np.fmin(np.asarray(known(self.closed_error) if self.closures else np.inf), np.inf)
+        if (1 + tolerance) * errors.min() < np.asarray(known(self.forecast_error))[best]:
             i, j, k = map(int, np.unravel_index(errors.argmin(), errors.shape))
-            ends = np.asarray(self.starts)[1:]
-            record = Record.of(
-                [
-                    part[: len(part) - (n < len(ends))]
-                    for n, part in enumerate(np.split(np.asarray(self.record), ends))
-                ]
-            )
+            bounds = itertools.pairwise([*np.asarray(self.starts), len(self.record) + 1])
+            record = Record.of([to_host(self.record)[start : end - 1] for start, end in bounds])
             note = f"chosen among {errors.size} closed cells, for a held-out error of {errors.min():.3g}"
             return with_notes(with_closure(self[i, j], self.closures[k], record), 0, [note])
-        return with_notes(self[self.best_cell(tolerance)], 0, [self.reason(tolerance)])
+        return with_notes(self[best], 0, [self.reason(tolerance)])
 
     def table(self) -> Any:
         """One row of a pandas table for each cell."""
         import pandas as pd
 
+        refuse_tracers(self, "table")
         if self.status.ndim > 2:
             return members_table(self)
         return pd.DataFrame(
@@ -274,7 +274,7 @@ class Grid(SpectralAttributes):
     def _describe(self) -> tuple[list[str], list[list[str]]]:
         heading = f"Grid: {len(self.delays)} windows × {len(self.ranks)} ranks"
         errors = concrete(self.forecast_error)
-        if errors is None:
+        if errors is None or tracers(self):
             return [f"{heading} (traced)"], []
         if errors.ndim > 2:
             flat = np.nan_to_num(errors.reshape(-1, errors[(0,) * (errors.ndim - 2)].size), nan=np.inf)[:12]

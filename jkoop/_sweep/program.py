@@ -17,6 +17,7 @@ from .._model.assemble import estimate_at_rank, fields_of
 from .._model.estimate import Estimate
 from .._model.model import Model
 from .._model.origin import Origin
+from .._model.updated import as_computed
 from .._numerics.compilation import compiled
 from .._numerics.control import scan_list, sequential_map, stop_gradient, vmap, when
 from .._numerics.factorisations import left_svd
@@ -139,7 +140,7 @@ def score_cells(
 
         def on_rank(before_cut: Estimate, estimate: Estimate) -> Cells:
             fields = fields_of(whole, estimate, scaling)
-            model = Model(**fields, rule=estimator, shortest=length, origin=Origin(False))
+            model = as_computed(Model(**fields, rule=estimator, shortest=length, origin=Origin(False)))
             error = forecast_error(before_cut.step, readout, states, holdout, training_scaling.gain)
             scored = (length <= prepared.reach) & holdout.scored.any() & before_cut.active.any()
             return Cells(

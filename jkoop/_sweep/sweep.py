@@ -21,7 +21,7 @@ from .._hankel.routes import sweep_compresses
 from .._numerics.compilation import compiled
 from .._numerics.dispatch import numpy_or_jit
 from .._numerics.interpolation import MARGIN
-from .._numerics.platform import platform
+from .._numerics.platform import on_device_of_arguments, platform
 from .._numerics.threads import serial_blas
 from .._numerics.tracing import concrete
 from .._record.record import Record
@@ -44,6 +44,7 @@ _prepare_plain, _prepare_compiled = numpy_or_jit(prepare), compiled(prepare)
 _run_plain = numpy_or_jit(run_windows)
 
 
+@on_device_of_arguments
 def sweep(
     y: RecordLike,
     dt: StepLike | None = None,
@@ -184,6 +185,8 @@ def sweep(
         inputs = (prepared, whole.values, training, record.starts, cut, lengths, counts)
         example = parts[0].filters.weights
         traced = tuple(closure.converted(example, record) for closure in closures)
+        for closure in traced:
+            closure.check_traced((example, whole.values))
         errors = closed_errors(traced, parts, *inputs, horizon, max(record.lengths))
         grid = dataclasses.replace(grid, closures=tuple(closures), closed_error=errors)
     if not isinstance(y, Record):  # `fit` sweeps its own Record, and gives its own warnings

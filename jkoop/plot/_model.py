@@ -25,11 +25,13 @@ from ._style import (
     line_style,
     literal,
     longest,
+    of_known_values,
     positive,
     time_unit,
 )
 
 
+@of_known_values
 def singular_values(model: Model, y: RecordLike | None = None, *, ax: Axes | None = None) -> Axes:
     """The kept singular values. Given the record, also the next ones and the threshold between.
 
@@ -66,6 +68,7 @@ def singular_values(model: Model, y: RecordLike | None = None, *, ax: Axes | Non
     return ax
 
 
+@of_known_values
 def filters(model: Model, count: int = 5, *, channel: int = 0, ax: Axes | None = None) -> Axes:
     """The real parts of the first filters on one channel.
 
@@ -101,6 +104,7 @@ def filters(model: Model, count: int = 5, *, channel: int = 0, ax: Axes | None =
     return ax
 
 
+@of_known_values
 def generator(model: Model, *, normalised: bool = False, ax: Axes | None = None) -> Axes:
     """The real part of K, or if `normalised`, of T.
 
@@ -129,6 +133,7 @@ def generator(model: Model, *, normalised: bool = False, ax: Axes | None = None)
     return ax
 
 
+@of_known_values
 def eigenvalues(model: Model, *, ax: Axes | None = None) -> Axes:
     """Growth rate against frequency, coloured by residual, with trusted modes ringed. Also for a batch.
 
@@ -159,6 +164,7 @@ def eigenvalues(model: Model, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@of_known_values
 def spectrum(model: Model, y: RecordLike, *, ax: Axes | None = None) -> Axes:
     """The modes' amplitudes, over the record's Hann-windowed FFT on the same scale.
 
@@ -200,6 +206,7 @@ def spectrum(model: Model, y: RecordLike, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@of_known_values
 def modes(model: Model, count: int = 4, *, ax: Axes | None = None) -> Axes:
     """The strongest modes, one for each conjugate pair. Those of a 2-D field are images, side by side.
 

@@ -17,7 +17,7 @@ from .._sweep.grid import Grid
 from ._model import eigenvalues, filters, generator, singular_values, spectrum
 from ._records import attractor
 from ._studies import error_map, stabilisation
-from ._style import axes, frequency_label, line_style, literal, time_unit
+from ._style import axes, frequency_label, line_style, literal, of_known_values, time_unit
 
 
 def _panels(ax: Any, rows: int, columns: int) -> Any:
@@ -37,6 +37,7 @@ def _panels(ax: Any, rows: int, columns: int) -> Any:
     ]
 
 
+@of_known_values
 def overview(model: Model, y: RecordLike, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
     """Singular values, filters, T, eigenvalues, spectrum and attractor.
 
@@ -67,6 +68,7 @@ def overview(model: Model, y: RecordLike, *, ax: Axes | Sequence[Axes] | None = 
     return panels[0].figure
 
 
+@of_known_values
 def sweep_overview(grid: Grid, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
     """The error map, and the stabilisation diagram of the best window.
 
@@ -94,6 +96,7 @@ def sweep_overview(grid: Grid, *, ax: Axes | Sequence[Axes] | None = None) -> Fi
     return panels[0].figure
 
 
+@of_known_values
 def comparison(result: Comparison, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
     """What `compare` found: forecast errors, spectra, and the other errors.
 

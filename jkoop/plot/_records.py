@@ -9,13 +9,14 @@ from .._model.apply import first_sample
 from .._model.model import Model
 from .._support.aliases import RecordLike
 from ..theory import forced_model
-from ._style import BLUE, GREY, RED, axes, legend, literal, longest, time_unit
+from ._style import BLUE, GREY, RED, axes, legend, literal, longest, of_known_values, time_unit
 
 
 def _coordinate_label(index: int, model: Model) -> str:
     return f"w{index + 1} (data units · √{time_unit(model)})"
 
 
+@of_known_values
 def attractor(model: Model, y: RecordLike, pair: tuple[int, int] = (0, 1), *, ax: Axes | None = None) -> Axes:
     """One coordinate against another, or against time at rank 1.
 
@@ -44,6 +45,7 @@ def attractor(model: Model, y: RecordLike, pair: tuple[int, int] = (0, 1), *, ax
     return ax
 
 
+@of_known_values
 def forcing(model: Model, y: RecordLike, *, threshold: float = 1.0, ax: Axes | None = None) -> Axes:
     """The last coordinate, which forces the others in HAVOK, with its bursts shaded.
 
@@ -72,6 +74,7 @@ def forcing(model: Model, y: RecordLike, *, threshold: float = 1.0, ax: Axes | N
     return ax
 
 
+@of_known_values
 def forecast(
     model: Model,
     history: RecordLike,

@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from .._analysis.spectral_measure import SpectralMeasure
 from .._analysis.track import Track
 from .._model.model import Model
-from ._style import BLUE, GREY, RED, axes, frequency_label, positive, time_unit
+from ._style import BLUE, GREY, RED, axes, frequency_label, of_known_values, positive, time_unit
 
 
+@of_known_values
 def spectral_measure(measure: SpectralMeasure, *, ax: Axes | None = None) -> Axes:
     """The density, and on an axis of their own the lines in its range.
 
@@ -41,6 +42,7 @@ def spectral_measure(measure: SpectralMeasure, *, ax: Axes | None = None) -> Axe
     return ax
 
 
+@of_known_values
 def pseudospectrum(
     model: Model,
     frequencies: ArrayLike | None = None,
@@ -78,6 +80,7 @@ def pseudospectrum(
     return ax
 
 
+@of_known_values
 def track(result: Track, *, ax: Axes | None = None) -> Axes:
     """Frequency against time, coloured by amplitude, with a line along each mode.
 

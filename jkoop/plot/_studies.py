@@ -9,7 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from .._sweep.grid import Grid
-from ._style import BLUE, GREY, RED, axes, frequency_label, legend, line_style, positive, time_unit
+from ._style import (
+    BLUE,
+    GREY,
+    RED,
+    axes,
+    frequency_label,
+    legend,
+    line_style,
+    of_known_values,
+    positive,
+    time_unit,
+)
 
 if TYPE_CHECKING:  # Optax is slow to import
     from .._learn.run import Run
@@ -22,6 +33,7 @@ def _windows(grid: Grid) -> tuple[str, np.ndarray]:
     return f"τ ({time_unit(grid)})", np.asarray(grid.taus).reshape(-1, len(grid.delays))[0].round(12)
 
 
+@of_known_values
 def error_map(grid: Grid, measure: str = "forecast_error", *, ax: Axes | None = None) -> Axes:
     """A measure over window and rank, with the best cell starred.
 
@@ -74,6 +86,7 @@ def error_map(grid: Grid, measure: str = "forecast_error", *, ax: Axes | None = 
     return ax
 
 
+@of_known_values
 def stabilisation(
     grid: Grid,
     against: Literal["rank", "window"] = "rank",
@@ -138,6 +151,7 @@ def stabilisation(
     return ax
 
 
+@of_known_values
 def losses(run: Run, *, ax: Axes | None = None) -> Axes:
     """A learning run's training and validation losses.
 

@@ -1,16 +1,31 @@
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._numerics.tracing import refuse_tracers
 from .._record.record import Record
 from .._record.trajectory import Trajectory
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # Okabe and Ito's colours, which stay distinct under each kind of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
 BLUE, RED, GREY = COLOURS[0], COLOURS[1], "#8C8C8C"
 DASHES = ("-", "--", "-.", ":")
+
+
+def of_known_values(plot: Callable[P, T]) -> Callable[P, T]:
+    @functools.wraps(plot)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        refuse_tracers((args, kwargs), "A plot")
+        return plot(*args, **kwargs)
+
+    return checked
 
 
 def axes(ax: Axes | None, xlabel: str, ylabel: str, title: str) -> Axes:

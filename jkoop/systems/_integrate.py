@@ -104,7 +104,7 @@ class _Controller(diffrax.PIDController):
 
     first_step: Array | None = None
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:  # type: ignore[override]
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:
         return super().init(terms, t0, t1, y0, self.first_step, *rest)
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
 
 from .._numerics.compilation import precise
+from .._numerics.tracing import refuse_tracers
 from ._system import System
 
 
@@ -19,6 +20,9 @@ class Linear(System):
 
         Give one of each conjugate pair. Without a key, a fixed mixing lets every coordinate see every mode.
         """
+        refuse_tracers(
+            eigenvalues, "with_spectrum", "Build the matrix with jax.numpy, and pass it to Linear."
+        )
         values = np.atleast_1d(np.asarray(eigenvalues, complex))
         values = values[[not (v.imag and v.conjugate() in values[:i]) for i, v in enumerate(values)]]
         blocks = [[[v.real, v.imag], [-v.imag, v.real]] if v.imag else [[v.real]] for v in values]

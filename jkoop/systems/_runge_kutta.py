@@ -42,13 +42,15 @@ class _Explicit(diffrax.AbstractAdaptiveSolver):
     ) -> Any:
         tableau, size = self.method.tableau, t1 - t0
         count = tableau.num_stages
-        lower = np.array([np.pad(row, (0, count - len(row))) for row in [[], *tableau.a_lower]], y0.dtype)
+        lower = np.array(
+            [np.zeros(count), *(np.pad(a, (0, count - len(a))) for a in tableau.a_lower)], y0.dtype
+        )
         nodes = np.append(tableau.c1, tableau.c).astype(y0.dtype)
 
         def combined(weights: Any, slopes: Array) -> Array:
             return size * jnp.tensordot(weights.astype(y0.dtype), slopes, 1)
 
-        def stage(slopes: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        def stage(slopes: Array, row: Any) -> tuple[Array, None]:
             index, weights, node = row
             return slopes.at[index].set(
                 terms.vf(t0 + node * size, y0 + combined(weights, slopes), args)

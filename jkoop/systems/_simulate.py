@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -75,7 +76,9 @@ def simulate(
             raise TypeError(
                 f"system must be such as jkoop.systems.Lorenz(), or a function f(t, x), not {system!r}."
             )
-        system = VectorField(system)
+        system = VectorField(
+            functools.partial(system)
+        )  # Equinox warns of a module's arrays in a static field
     state, samples = jnp.atleast_1d(jnp.asarray(start)) * 1.0, whole_number(samples, "samples")
     state = state + 0j if system.is_complex else state
     if state.ndim != 1 or system.dimension not in (None, len(state)):

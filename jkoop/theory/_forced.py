@@ -14,6 +14,7 @@ from .._numerics.control import scan
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.matrix_functions import expm
 from .._numerics.namespace import xp
+from .._numerics.tracing import refuse_tracers
 from .._support.limits import whole_number
 
 
@@ -58,6 +59,7 @@ class ForcedModel(eqx.Module):
             threshold: How many times its RMS the forcing must exceed.
             bridge: Quiet spells shorter than this duration do not end a burst. One window by default.
         """
+        refuse_tracers((self, y), "active_intervals", "The forcing itself can be traced.")
         size, dt = np.abs(np.asarray(self.forcing(y))), float(self.model.dt)
         times = np.flatnonzero(size > threshold * np.sqrt(np.nanmean(size**2))) * dt + float(self.model.tau)
         breaks = np.diff(times, prepend=-np.inf, append=np.inf) > max(

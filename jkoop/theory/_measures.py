@@ -5,9 +5,11 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from .._hankel.problem import HankelProblem, on_record
 from .._model.diagnose import warn_of_crowding
 from .._model.model import Model
+from .._model.updated import up_to_date
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.linalg import norm
 from .._numerics.namespace import xp
+from .._numerics.tracing import refuse_tracers
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import as_delays
@@ -16,7 +18,6 @@ from .._support.aliases import RecordLike
 from .._support.limits import require_memory, whole_number
 
 
-@numpy_or_eager
 def closure_error(model: Model, rank: int) -> Float[Array, ""]:
     """The RMS of w′ − K w over the first `rank` SVD coordinates, by the paper's formula, corrected.
 
@@ -43,6 +44,11 @@ def closure_error(model: Model, rank: int) -> Float[Array, ""]:
         raise ValueError(
             f"The formula needs the coordinates beyond rank {rank}. Fit a model of a higher rank."
         )
+    return _closure_error(up_to_date(model), rank)
+
+
+@numpy_or_eager
+def _closure_error(model: Model, rank: int) -> Float[Array, ""]:
     size = model.scaling.size
     return (
         size
@@ -88,7 +94,8 @@ def check_crowding(model: Model, threshold: float = 0.9) -> bool:
         assert not jkoop.theory.check_crowding(model)
         ```
     """
-    return warn_of_crowding(model, threshold, lines_only=False)
+    refuse_tracers(model, "check_crowding", "theory.overlap can be traced.")
+    return warn_of_crowding(up_to_date(model), threshold, lines_only=False)
 
 
 def taylor_autocovariance(y: RecordLike, delays: int) -> tuple[Inexact[Array, "rows rows"], Float[Array, ""]]:

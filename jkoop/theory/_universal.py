@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Inexact
 from .._numerics.compilation import precise
 from .._numerics.interpolation import MARGIN, derivative_stencils
 from .._numerics.namespace import xp
+from .._numerics.tracing import known
 from .._record.trajectory import Trajectory
 from .._support.aliases import RecordLike
 from .._support.limits import require_memory, whole_number
@@ -68,7 +69,8 @@ def derivative_coordinates(y: RecordLike, dt: float, count: int) -> Inexact[Arra
         sine, cosine = jkoop.theory.derivative_coordinates(np.sin(0.1 * np.arange(50)), 0.1, 2).T
         ```
     """
-    if whole_number(count, "count") > 2 * MARGIN + 1 or not dt > 0:
+    step = known(dt)
+    if whole_number(count, "count") > 2 * MARGIN + 1 or not (step is None or step > 0):
         raise ValueError(
             f"Derivative coordinates need a positive dt and a count of at most {2 * MARGIN + 1}."
         )
