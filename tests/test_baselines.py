@@ -12,7 +12,7 @@ RATES = np.array([0.3j, -0.01 + 0.9j])
 
 @pytest.mark.filterwarnings("ignore:Input data condition")
 def test_dmd_and_hodmd_match_pydmd():
-    import pydmd
+    pydmd = pytest.importorskip("pydmd")
 
     y = tones(RATES, 200, 6) + 0.05 * noise((200, 6))
     ours, theirs = baselines.dmd(y, rank=4), pydmd.DMD(svd_rank=4, exact=True).fit(y.T)

@@ -7,7 +7,6 @@ import sys
 
 import h5py
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 import scipy.io
@@ -177,7 +176,7 @@ def test_parquet_indexes(tmp_path):
 
 @pytest.mark.parametrize("form", ["[h]:mm:ss", "h:mm:ss"])
 def test_elapsed_times_in_a_spreadsheet(tmp_path, form):
-    book = openpyxl.Workbook()
+    book = pytest.importorskip("openpyxl").Workbook()
     book.active.append(["elapsed", "y"])
     for k, value in enumerate(VALUES):
         book.active.append([k / 96, value])
@@ -211,6 +210,7 @@ FIELD = np.cos(0.4 * K[:60, None, None] - noise((3, 5)))
 
 @pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
 def test_netcdf_gives_series_and_fields(tmp_path, engine):
+    pytest.importorskip(engine)
     variables = {
         "sst": (("lat", "time", "lon"), FIELD.swapaxes(0, 1)),
         "index": ("time", VALUES[:60], {"units": "K"}),
@@ -226,6 +226,7 @@ def test_netcdf_gives_series_and_fields(tmp_path, engine):
 
 
 def test_a_climate_models_calendar(tmp_path):
+    pytest.importorskip("cftime")
     for freq, wanted in [("MS", (1 / 12, "year")), ("D", (1, "day"))]:
         times = xarray.date_range("0001", periods=63, freq=freq, calendar="360_day", use_cftime=True)
         xarray.DataArray(FIELD, {"time": times[:60]}, ["time", "y", "x"], "u").to_netcdf(tmp_path / "a.nc")

@@ -71,6 +71,7 @@ def test_no_header_loses_no_row(tmp_path):
 
 @pytest.mark.parametrize("ending", ["xlsx", "parquet"])
 def test_tables(tmp_path, ending):
+    pytest.importorskip("openpyxl" if ending == "xlsx" else "pyarrow")
     table, path = pd.DataFrame({"when": TIMES, "a": VALUES, "b": -VALUES}), tmp_path / f"data.{ending}"
     table.to_excel(path, index=False) if ending == "xlsx" else table.set_index("when").to_parquet(path)
     y = jkoop.read(path, ["B", "a"])
@@ -130,6 +131,8 @@ def test_fill_values_are_never_data_in_silence(tmp_path):
     ids=lambda value: str(value)[:14],
 )
 def test_bad_files_name_the_cause(tmp_path, name, content, message):
+    if name.endswith("xlsx"):
+        pytest.importorskip("openpyxl")
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content, name=name)
 

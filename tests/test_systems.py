@@ -1,3 +1,4 @@
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jkoop
+from experiments._waits import least_waits
 from jkoop import systems
 
 from .support import close, miss
@@ -93,3 +95,30 @@ def test_a_failed_solve_is_reported():
 def test_bad_arguments(start, dt, samples, message):
     with pytest.raises(ValueError, match=message):
         jkoop.simulate(systems.Lorenz(), start, dt, samples)
+
+
+@pytest.mark.parametrize(
+    "solver", [diffrax.Heun(), diffrax.Bosh3(), diffrax.Tsit5(), diffrax.Euler()], ids=type
+)
+def test_fixed_steps_are_diffraxs_own(solver):
+    def field(t, x, _=None):
+        return jnp.stack([x[1], jnp.cos(t) - x[0] ** 3])
+
+    start = jnp.array([1.0, 0.5])
+    wanted = diffrax.diffeqsolve(diffrax.ODETerm(field), solver, 0, 0.875, 1 / 32, start).ys[0]
+    close(
+        jkoop.simulate(field, start, 0.125, 5, transient=0.375, substeps=4, solver=solver)[-1], wanted, 1e-13
+    )
+
+
+def test_fixed_steps_that_are_too_long_fail():
+    with pytest.raises(RuntimeError, match="more substeps"):
+        jkoop.simulate(systems.VanDerPol(), [2.0, 0.0], 1.0, 9, substeps=1, solver=diffrax.Bosh3())
+
+
+@pytest.mark.parametrize(("substeps", "most"), [(None, 4), (2, 0)])
+def test_a_sample_seldom_waits_for_the_host(substeps, most):
+    def run(start):
+        return jkoop.simulate(systems.Lorenz(), start, 0.01, 101, substeps=substeps)
+
+    assert least_waits(run, np.ones(3)) <= 100 * most
