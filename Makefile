@@ -9,9 +9,10 @@ CUDA := $(shell [ 0$(DRIVER) -lt 12 ] || { [ $(DRIVER)0 -ge 130 ] && [ "$(OLDEST
 COMMA := ,
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
 EXAMPLES := tests/test_docstrings.py tests/test_manual.py tests/test_experiments.py
-TESTS ?= tests $(addprefix --ignore ,$(EXAMPLES))
+CONTRACT := tests/test_contract.py
+TESTS ?= tests $(addprefix --ignore ,$(EXAMPLES) $(CONTRACT))
 
-.PHONY: demo test test-slow test-examples lint docs notebooks experiments benchmark
+.PHONY: demo test test-slow test-contract test-examples lint docs notebooks experiments benchmark
 
 demo: $(BIN)/jkoop
 	$(BIN)/jkoop demo
@@ -21,6 +22,9 @@ test: $(VENV)/installed
 
 test-slow: $(VENV)/installed
 	$(PYTEST) -m slow $(TESTS)
+
+test-contract: $(VENV)/installed
+	$(PYTEST) $(CONTRACT)
 
 test-examples: $(VENV)/installed
 	$(PYTEST) $(EXAMPLES)
