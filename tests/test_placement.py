@@ -68,6 +68,14 @@ def test_other_records_give_results_on_the_default_device(name):
         assert devices_of(CALLS[name](lambda values: values)) == {device}
 
 
+@pytest.mark.slow
+def test_a_sweep_scores_the_same_forecasts_on_a_device():
+    host, device = (
+        CALLS["sweep"](put) for put in (np.asarray, lambda y: jax.device_put(y, jax.devices("cpu")[1]))
+    )
+    np.testing.assert_allclose(device.forecast_error, host.forecast_error, 1e-8)
+
+
 @pytest.fixture
 def programs(monkeypatch):
     """The functions that are run on NumPy, while every device passes for a GPU."""

@@ -186,8 +186,8 @@ def test_second_derivatives_of_a_bare_gradient():
 @slow
 @pytest.mark.parametrize("closure", [None, jkoop.LinearClosure(12)])
 def test_a_bare_gradient_follows_a_forecast_over_gaps_and_from_pandas(closure):
-    model = jkoop.fit(Y, delays=12, rank=4, closure=closure)
-    gaps = np.where(np.isin(K, range(290, 297) if closure is None else [293, 294]), np.nan, 0)
+    model = jkoop.fit(Y, delays=6, rank=4, closure=closure, estimator=jkoop.Regression())
+    gaps = np.where(np.isin(K, range(297, 300) if closure is None else [293, 294]), np.nan, 0)
 
     def forecast(a):
         return model.forecast(Y + gaps + a * noise(300, 1), 2).sum()

@@ -43,7 +43,8 @@ class Holdout(NamedTuple):
 def holdout_forecasts(filled: Array, measured: Array, cut: Cut, span: int, horizon: int) -> Holdout:
     """The same origins serve every window, and no history reaches back before the cut."""
     length, index, runs = len(filled), xp.arange(len(filled)), run_lengths(filled)
-    usable = (index >= cut.position) & (runs > cut.reach) & (index + cut.reach + horizon <= length)
+    end = length - (runs[::-1] > 0).argmax()  # a compiled call pads the record
+    usable = (index >= cut.position) & (runs > cut.reach) & (index + cut.reach + horizon <= end)
     running = xp.cumsum(usable)
     count, slots = running[-1], xp.arange(ORIGINS)
     picks = xp.where(count > ORIGINS, ((slots + 0.5) / ORIGINS * count).astype(slots.dtype), slots)
