@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .competitions import M4_BEST, N_BEATS
+from .contract import ROWS, TRANSFORMATIONS
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 
@@ -228,6 +229,20 @@ def gradients():
         yield name, duration(run["first"]), duration(run["warm"]), times(run["over the value"])
     for name, run in numbers("benchmark")["learning"].items():
         yield f"`learn`, {name}", duration(run["first"]), duration(run["warm"]), ""
+
+
+def first_gradient():
+    run = numbers("benchmark")["first_gradient"]["ring-down"]
+    yield "first", "in CPU time", "warm", "a bare program, first"
+    yield tuple(duration(run[name]) for name in ("first", "CPU seconds", "warm", "bare program"))
+
+
+def transformations():
+    yield "what", "public names", *(f"`{name}`" for name in TRANSFORMATIONS), "in place of an error"
+    for label, row in ROWS.items():
+        cells = ["error" if name in row.refused else "✓" for name in TRANSFORMATIONS]
+        remedy = row.remedy or ("the same call outside" if row.refused else "")
+        yield label, ", ".join(f"`{name}`" for name in row.names), *cells, remedy
 
 
 def long_records():

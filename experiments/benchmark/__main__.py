@@ -53,6 +53,11 @@ def record(folder, name, length):
     elif name == "ambient":
         rng, poles = np.random.default_rng(0), np.exp([-0.02 + 0.6j, -0.02 - 0.6j])
         values = lfilter([1], np.poly(poles).real, rng.normal(size=length)) + 2 * rng.normal(size=length)
+    elif name == "ring-down":
+        dt = 0.01
+        values = np.exp(-0.5 * dt * k) * np.cos(9 * dt * k) + 0.01 * np.random.default_rng(0).normal(
+            size=length
+        )
     elif name == "breather":
         dt = 16 * np.pi / 1999
         values = jkoop.systems.NonlinearSchrodinger().breather(dt * k)
@@ -150,6 +155,12 @@ def gradients(folder):
         )
 
 
+def first_gradient(folder):
+    arguments = (*record(folder, "ring-down", 1000), 50, 2)
+    figures, bare = medians_in_turn((ours.first_gradient, peers.autodiff_through_svd), *arguments)
+    yield "ring-down", figures | {"bare program": bare["first"]}
+
+
 def learning(folder):
     yield "noisy lorenz", apart(ours.learn, *record(folder, "noisy lorenz", 10**5), 50, 5)
 
@@ -176,7 +187,7 @@ def command(folder):
 
 
 def main():
-    first_calls = (exploring, no_settings, fields, reading, command)
+    first_calls = (exploring, no_settings, fields, reading, command, first_gradient)
     others = (fits, checks, sweeps, gradients, learning, streams, windows)
     parts = {part.__name__: part for part in (*first_calls, *others)}
     parser = argparse.ArgumentParser(

@@ -1,5 +1,6 @@
 """jkoop's side of each measurement."""
 
+import time
 import warnings
 from unittest import mock
 
@@ -101,6 +102,18 @@ def gradient(path, dt, delays, rank):
     figures = timed(lambda: both(y))[0]
     jitted = timed(lambda: value(y))[0]["warm"]
     return figures | {"jitted fit": jitted, "over the value": figures["warm"] / jitted}
+
+
+def first_gradient(path, dt, delays, rank):
+    y = np.load(path)
+    slope = jax.grad(lambda y: jkoop.fit(y, dt, delays=delays, rank=rank).growth_rates[0])
+    start = time.process_time()
+    first = seconds(lambda: slope(y))[0]
+    return {
+        "first": first,
+        "CPU seconds": time.process_time() - start,
+        "warm": timed(lambda: slope(y))[0]["warm"],
+    }
 
 
 def sweep(path, dt, delays, ranks):

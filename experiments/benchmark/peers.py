@@ -2,6 +2,8 @@
 
 import warnings
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy.fft
@@ -59,6 +61,19 @@ def hankel_dmd(path, dt, delays, rank):
         lambda: {"eigenvalues": np.log(HankelDMD(svd_rank=int(rank), d=int(delays)).fit(y.T).eigs) / dt},
         compiles=False,
     )
+
+
+def autodiff_through_svd(path, dt, delays, rank):
+    """The same gradient from a bare JAX program. It has no verdict, and fails where singular values tie."""
+
+    def growth_rate(y):
+        hankel = y[np.arange(delays)[:, None] + np.arange(len(y) - delays + 1)]
+        w = jnp.linalg.svd(hankel, full_matrices=False)[0][:, :rank].T @ hankel
+        step = jnp.linalg.solve(w[:, :-1] @ w[:, :-1].T, w[:, :-1] @ w[:, 1:].T)
+        return jnp.log(jnp.linalg.eigvals(step)[0]).real / dt
+
+    y = np.load(path)
+    return {"first": seconds(lambda: jax.grad(growth_rate)(y))[0]}
 
 
 def read_csv(path, dates):
