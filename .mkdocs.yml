@@ -42,6 +42,7 @@ nav:
       - sweeps.md
       - fields.md
       - data.md
+      - transformations.md
       - scale.md
       - troubleshooting.md
       - limits.md
