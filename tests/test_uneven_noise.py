@@ -6,7 +6,7 @@ from scipy.optimize import curve_fit
 
 import jkoop
 from experiments._planted import planted
-from jkoop._search.exponentials import LinearFit
+from jkoop._modes.exponentials import LinearFit
 
 from .support import miss, noise, paired, trusted_rates
 

@@ -9,15 +9,15 @@ from jaxtyping import Complex
 from .._fit.identify import identify
 from .._fit.screen import Screened
 from .._model.model import Model
+from .._modes.exponentials import LinearFit, Rates, optimise, partners_of, weighted
+from .._modes.samples import Values, block_means
 from .._numerics.namespace import using_numpy
 from .._record.record import Record
 from .._search.breaks import spans
-from .._search.exponentials import LinearFit, Rates, optimise, weighted
 from .._search.imputation import with_short_gaps_filled
-from .._search.lines import partners_of
 from .._search.noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise, whitened
 from .._search.periodogram import Periodogram
-from .._search.screening import Values, block_means, principal_directions
+from .._search.screening import principal_directions
 from .._search.search import Findings, by_autoregression
 from .._search.stabilisation import predictable_rates
 from .._search.vector_autoregression import VectorAutoregression

@@ -9,12 +9,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._fit.identify import search
 from .._fit.screen import screen
+from .._modes.exponentials import LinearFit
 from .._numerics.platform import on_device_of_arguments
 from .._numerics.threads import serial_blas
 from .._numerics.tracing import refuse_tracers
 from .._record.record import Record
 from .._record.scaling import Preprocess
-from .._search.exponentials import LinearFit
 from .._search.lines import with_conjugates
 from .._search.vector_autoregression import VectorAutoregression
 from .._support.aliases import RecordLike, StepLike

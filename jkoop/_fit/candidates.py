@@ -17,11 +17,11 @@ from .._closures.validation import Validation
 from .._estimators.estimator import Estimator
 from .._hankel.problem import HankelProblem, on_record
 from .._model.assemble import estimate_at_rank
+from .._modes.samples import Values
 from .._numerics.dispatch import numpy_or_jit
 from .._numerics.namespace import xp
 from .._record.record import Record
 from .._record.scaling import Preprocess
-from .._search.screening import Values
 
 _RANKS = (1, 2, 3, 4, 5, 7, 9, 13, 17, 25, 33, 48)
 _MOST_ROWS = 1200

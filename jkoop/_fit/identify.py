@@ -16,16 +16,16 @@ from .._model.from_modes import model_of_modes
 from .._model.model import Model
 from .._model.origin import Origin
 from .._model.verdict import with_trust
+from .._modes.exponentials import LinearFit, Rates, partners_of
+from .._modes.samples import Values
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.threads import serial_blas
 from .._numerics.tolerances import EPSILON, ROUND_OFF
 from .._record.scaling import Scaling
 from .._search.breaks import spans, split
-from .._search.exponentials import LinearFit, Rates
 from .._search.imputation import with_short_gaps_filled
-from .._search.lines import partners_of
 from .._search.merging import Mode
-from .._search.screening import Values, principal_directions
+from .._search.screening import principal_directions
 from .._search.search import Findings, find_modes
 from .._settings.gaps import fillable, interpolated, needs_filling
 from .._support.status import Status

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
+from .._modes.samples import Values
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.runs import runs
 from .._numerics.tolerances import ROUND_OFF
@@ -13,7 +14,7 @@ from .._record.record import Record
 from .._record.scaling import Preprocess, Scaling, scaled_on_host
 from .._search.dropouts import dropouts
 from .._search.saturation import saturated
-from .._search.screening import Values, without_padding
+from .._search.screening import without_padding
 from .._search.spikes import without_spikes
 from .._support.status import warn
 from .._support.text import listed

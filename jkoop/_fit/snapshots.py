@@ -14,12 +14,12 @@ from .._filters.sampled import SampledFilters
 from .._model.fields import Intervals
 from .._model.model import Model
 from .._model.origin import Origin
+from .._modes.samples import Values
 from .._numerics.linalg import channel_weights, phase
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.tolerances import EPSILON
 from .._numerics.tracing import concrete, is_tracing
 from .._record.record import Record
-from .._search.screening import Values
 from .._support.limits import require_memory
 
 _FEWEST_CHANNELS = 256

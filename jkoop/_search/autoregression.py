@@ -3,11 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Inexact
+from jaxtyping import Complex, Float, Inexact
 
-from .screening import Values
-
-Taps = Inexact[np.ndarray, "lags filters"]
+from .._modes.samples import Taps, Values, filtered, whole_windows
 
 _MOST_WINDOWS = 40_000
 _LEAST_INNOVATION = 1e-12
@@ -69,11 +67,6 @@ class Autoregression(NamedTuple):
         return self.whiten(values)[self.order :] / np.sqrt(self.variances)
 
 
-def filtered(values: Values, taps: Taps) -> Inexact[np.ndarray, "windows channels"]:
-    columns = zip(values.T, np.broadcast_to(taps.T, (values.shape[1], len(taps))), strict=True)
-    return np.stack([np.convolve(column, own[::-1], "valid") for column, own in columns], 1)
-
-
 def _mean_squares(values: Values) -> Float[np.ndarray, " channels"]:
     squares = np.abs(values) ** 2
     return squares.mean(0) if not np.isnan(squares.sum()) else np.nanmean(squares, 0)
@@ -102,8 +95,3 @@ def _windows(values: Values, size: int, parts: int) -> Inexact[np.ndarray, "wind
         return windows[:: max(values.size * parts // _MOST_WINDOWS, 1)]
     whole = np.flatnonzero(whole_windows(values, size))
     return windows[whole[:: max(len(whole) * values.shape[1] * parts // _MOST_WINDOWS, 1)]]
-
-
-def whole_windows(values: Values, size: int) -> Bool[np.ndarray, " windows"]:
-    counts = np.cumsum(np.append(0, np.isnan(values).any(1)))
-    return np.asarray(counts[size:] == counts[:-size])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .screening import Values
+from .._modes.samples import Values
 
 _SHORTEST_PIECE = 16
 

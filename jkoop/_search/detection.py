@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from .._hankel.blocks import fast_length
-from .exponentials import Exponentials, Rates, Weights, bounded, weighted
+from .._modes.exponentials import Exponentials, Rates, Weights, bounded, weighted
+from .._modes.samples import Values
 from .periodogram import power_spectrum
-from .screening import Values
 
 _ALIASING = 0.2
 """The overlap of two lines from which the weaker may be a copy of the stronger."""

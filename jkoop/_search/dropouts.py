@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Inexact
 
+from .._modes.samples import Values
 from .._numerics.runs import runs
-from .screening import Values
 
 _SHORTEST = 5
 _LONGER_THAN_CHANCE = 4

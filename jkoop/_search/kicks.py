@@ -5,9 +5,9 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from .._modes.samples import Values
 from .autoregression import Autoregression
 from .breaks import Break
-from .screening import Values
 
 _MOST_KICKS = 12
 """In one trajectory. The filter remembers each for long, so more would leave it too little to learn from."""

@@ -3,14 +3,14 @@
 import numpy as np
 from jaxtyping import Float
 
+from .._modes.exponentials import LinearFit, Rates, optimise, partners_of
+from .._modes.samples import Values
 from .autoregression import Autoregression
 from .detection import detection_threshold, peaks, without_aliases
-from .exponentials import LinearFit, Rates, optimise
 from .imputation import autoregression_through_gaps
-from .lines import Lines, joined, partners_of
+from .lines import Lines, joined
 from .noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise, whitened
 from .periodogram import Periodogram
-from .screening import Values
 
 _MOST_LINES_MERGED = 40
 """Each merger that is tried fits all the lines again."""

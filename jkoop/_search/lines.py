@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
+from .._modes.exponentials import Exponentials, LinearFit, Rates, Weights, bounded
+from .._modes.samples import Values
 from .autoregression import Autoregression
-from .exponentials import Exponentials, LinearFit, Rates, Weights, bounded
 from .imputation import imputed
 from .noise_level import NoiseLevel
-from .screening import Values
 from .stabilisation import tolerance
 
 Mask = Bool[np.ndarray, " lines"]
@@ -58,13 +58,6 @@ class Lines(NamedTuple):
     @property
     def samples(self) -> int:
         return sum(int((~np.isnan(fit.residual)).sum()) for fit in self.fits)
-
-
-def partners_of(rates: Rates, real: bool) -> Int[np.ndarray, " rates"]:
-    own = np.arange(len(rates))
-    if not real:
-        return own
-    return np.where(np.abs(rates.imag) % np.pi == 0, own, np.abs(rates[:, None] - rates.conj()).argmin(1))
 
 
 def with_conjugates(rates: Rates, real: bool) -> Rates:

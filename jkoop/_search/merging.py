@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._modes.samples import Values
 from .lines import Lines, Mask, connected
 from .modulation import Modulation, modulated_clusters
 from .periodogram import Periodogram, end_matched, swept_band
 from .resonances import MOST_DAMPING, judged
-from .screening import Values
 from .stabilisation import Pole
 
 _DEEPEST_MODULATION = 0.5

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex
 
+from .._modes.exponentials import LinearFit
+from .._modes.samples import block_means
 from .envelope import PENALTY, Blocks, Envelope
-from .exponentials import LinearFit
 from .lines import Lines, Mask, connected
-from .screening import block_means
 
 _BLOCKS, _FEWEST_BLOCKS = 1000, 16
 _MOST_STRETCHES = 16

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._modes.exponentials import LinearFit, Rates, Weights
+from .._modes.imputation import short_gaps
+from .._modes.samples import Values
 from .autoregression import Autoregression
-from .exponentials import LinearFit, Rates, Weights
-from .imputation import autoregression_through_gaps, imputed, short_gaps
-from .screening import Values
+from .imputation import autoregression_through_gaps, imputed
 
 LEVEL_TURNS = 2
 """The level is measured on a fit, which is then weighted by it. Twice is enough for both to settle."""

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._modes.samples import Values
 from .._numerics.runs import runs
-from .screening import Values
 
 _FEWEST_RUNS = 3
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Inexact
 
-Values = Inexact[np.ndarray, "time channels"]
+from .._modes.samples import Values
 
 _SHORTEST_PADDING = 8
 _FEWEST_CHANGES = 16
@@ -29,15 +29,6 @@ def principal_directions(values: Values) -> Inexact[np.ndarray, "components chan
         return np.ones((1, 1), values.dtype)
     _, sigma, directions = np.linalg.svd(present[:: max(len(present) // 20_000, 1)], full_matrices=False)
     return directions[: min(int((sigma > 1e-6 * sigma[0]).sum()), _MOST_CHANNELS) or 1]
-
-
-def block_means(values: Values, size: int) -> Values:
-    """Decimation that keeps every exponential's rate exactly."""
-    return (
-        values[: len(values) // size * size].reshape(-1, size, values.shape[1]).mean(1)
-        if size > 1
-        else values
-    )
 
 
 def trimmed(values: Values) -> Values:

@@ -5,16 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._modes.exponentials import Rates
+from .._modes.imputation import short_gaps
+from .._modes.samples import Values, block_means
 from .._record.record import Record
 from .autoregression import Autoregression
 from .breaks import Break
 from .detection import peaks
-from .exponentials import Rates
-from .imputation import short_gaps, with_short_gaps_filled
+from .imputation import with_short_gaps_filled
 from .line_search import LineSearch
 from .lines import Lines, with_conjugates
 from .merging import Mode, merge
-from .screening import Values, block_means, trimmed
+from .screening import trimmed
 from .stabilisation import (
     MOST_ROWS,
     Pole,

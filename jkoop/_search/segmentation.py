@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
+from .._modes.exponentials import LinearFit, Rates, bounded, optimise, partners_of, scaled_inverse
+from .._modes.samples import Values
 from .._numerics.runs import runs
 from .breaks import Break, spans, split
 from .detection import detection_threshold, peaks
-from .exponentials import LinearFit, Rates, bounded, optimise, scaled_inverse
-from .lines import joined, partners_of
+from .lines import joined
 from .periodogram import Periodogram
-from .screening import Values
 
 MOST_RINGING = 24
 """Rates, conjugates included. Between breaks, more than these could fit anything."""

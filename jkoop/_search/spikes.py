@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Inexact
 
+from .._modes.samples import Values
 from .detection import detection_threshold
 from .periodogram import Periodogram
-from .screening import Values
 
 Mask = Bool[np.ndarray, "time channels"]
 

@@ -9,13 +9,13 @@ from .._hankel.blocks import chunk_samples
 from .._hankel.hankel import Hankel
 from .._hankel.past_future import PastFuture, past_and_future
 from .._hankel.routes import MAX_SEGMENTS
+from .._modes.exponentials import Rates
+from .._modes.samples import Values
 from .._numerics.factorisations import chosen_eigenvectors
 from .._numerics.linalg import adjoint
 from .._numerics.tolerances import ABOVE_ROUND_OFF
 from .._record.record import Record
 from .._record.source import InMemory
-from .exponentials import Rates
-from .screening import Values
 
 MOST_ROWS = 768
 """The canonical variates of so many rows take a fifth of a second."""

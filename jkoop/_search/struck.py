@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from .._modes.exponentials import Rates
+from .._modes.samples import Values
 from .breaks import Break, split
 from .detection import detection_threshold
-from .exponentials import Rates
 from .imputation import with_short_gaps_filled
 from .kicks import kicks
 from .line_search import LineSearch
@@ -17,7 +18,7 @@ from .lines import Lines, joined
 from .modulation import modulated_clusters
 from .noise_level import NoiseLevel, fit_in_noise
 from .periodogram import Periodogram
-from .screening import Values, trimmed
+from .screening import trimmed
 from .segmentation import MOST_RINGING, Segmentation, segmentations
 from .switch_off import switch_off
 

@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
+from .._modes.exponentials import Exponentials, Rates
+from .._modes.samples import Values
 from .breaks import Break
 from .detection import detection_threshold
-from .exponentials import Exponentials, Rates
 from .periodogram import Periodogram
-from .screening import Values
 
 
 def switch_off(values: Values, spectrum: Periodogram, speed: float) -> tuple[list[Break], Rates]:

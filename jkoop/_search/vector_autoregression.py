@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
 from .._hankel.blocks import fast_length
+from .._modes.samples import Values
 from .._numerics.runs import runs
 from .imputation import with_short_gaps_filled
-from .screening import Values, principal_directions
+from .screening import principal_directions
 
 _MOST_WINDOWS = 100_000
 _RIDGE = 1e-13

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
-from .screening import Values
+from .samples import Values
 
 Rates = Complex[np.ndarray, " rates"]
 Weights = Float[np.ndarray, " time"] | None
@@ -172,3 +172,10 @@ def bounded(rates: Rates, length: int) -> Rates:
     rates = np.clip(rates.real, -5, 40 / length) + 1j * np.clip(rates.imag, -np.pi, np.pi)
     least = 0.01 / length
     return np.where(np.abs(rates) < least, least * np.exp(1j * np.angle(rates)).round(12), rates)
+
+
+def partners_of(rates: Rates, real: bool) -> Int[np.ndarray, " rates"]:
+    own = np.arange(len(rates))
+    if not real:
+        return own
+    return np.where(np.abs(rates.imag) % np.pi == 0, own, np.abs(rates[:, None] - rates.conj()).argmin(1))

@@ -1,0 +1,1 @@
+"""Modes of a record once their number is chosen: their estimates and their verdicts, on NumPy or JAX."""
