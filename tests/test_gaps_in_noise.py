@@ -1,11 +1,13 @@
 """With no settings, scattered gaps neither hide driven modes nor turn coloured noise into lines."""
 
+import jax
 import numpy as np
 import pytest
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 import jkoop
+from jkoop._numerics.namespace import using_numpy
 from jkoop._search.imputation import autoregression_through_gaps, imputed
 
 from . import records
@@ -66,12 +68,16 @@ def test_imputation_is_the_conditional_mean(memories):
     y = np.column_stack([lfilter([1], [1, -m], x) for m, x in zip(memories, white, strict=True)])
     gaps = GAPS["a fifth at random"][:400] & (K[:400] > 5) & (K[:400] < 395)
     y[gaps] = np.nan
-    process = autoregression_through_gaps([y], np.zeros(len(memories)))
+    with using_numpy():
+        process = autoregression_through_gaps([y], np.zeros(len(memories)))
+        banded = imputed(y, process)
+    iterated = jax.jit(lambda y: imputed(y, process))(y)
     assert -process.taps[0] == pytest.approx(list(dict.fromkeys(memories)), abs=0.07)
     for channel, tap in enumerate(np.broadcast_to(process.taps[0], len(memories))):
         covariance = toeplitz((-tap) ** K[:400])[:, ~gaps]
         expected = covariance[gaps] @ np.linalg.solve(covariance[~gaps], y[~gaps, channel])
-        assert imputed(y, process)[gaps, channel] == pytest.approx(expected, abs=1e-9)
+        for filled in (banded, np.asarray(iterated)):
+            assert filled[gaps, channel] == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize("period, measured", [(1000, 300), (100, 30), (48, 36)])

@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 
 import jkoop
 from experiments._planted import planted
+from jkoop._numerics.namespace import using_numpy
 from jkoop._search.segmentation import _misfits, _optimal_partition
 
 from .support import close, noise, trusted_rates
@@ -68,7 +69,8 @@ def test_a_ring_down_that_dies_at_once_is_not_left_out_as_a_burst():
 def test_the_misfit_of_every_piece_is_that_of_dense_least_squares():
     blocks, rates = noise((7, 5, 2), complex_=True), np.array([0, 0.02 + 1j, -0.1 - 0.4j])
     blocks[-1] = np.nan
-    misfits = _misfits(blocks, rates, 6)
+    with using_numpy():
+        misfits = _misfits(blocks, rates, 6)
     for start, stop in itertools.combinations(range(7), 2):
         piece = np.concatenate(blocks[start:stop])
         squares = np.linalg.lstsq(np.exp(np.outer(np.arange(len(piece)), rates)), piece)[1].sum()

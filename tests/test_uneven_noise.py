@@ -7,6 +7,7 @@ from scipy.optimize import curve_fit
 import jkoop
 from experiments._planted import planted
 from jkoop._modes.exponentials import LinearFit
+from jkoop._numerics.namespace import using_numpy
 
 from .support import miss, noise, paired, trusted_rates
 
@@ -94,6 +95,7 @@ def test_weighted_amplitudes_match_dense_least_squares():
     y[77] = np.nan
     roots = np.sqrt(weights[:, None]) * (K != 77)[:, None]
     expected, misfits = np.linalg.lstsq(roots * np.exp(np.outer(K, RATES)), roots * np.nan_to_num(y))[:2]
-    fit = LinearFit.of(y, RATES, weights)
+    with using_numpy():
+        fit = LinearFit.of(y, RATES, weights)
     np.testing.assert_allclose(fit.amplitudes, expected, 1e-10)
     assert fit.misfit == pytest.approx(misfits.sum(), 1e-10)

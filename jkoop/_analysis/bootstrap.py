@@ -30,7 +30,7 @@ from .._numerics.control import as_complex, stop_gradient
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.factorisations import eigh
 from .._numerics.linalg import adjoint, nan_unless, zero_filled
-from .._numerics.namespace import xp
+from .._numerics.namespace import using_numpy, xp
 from .._numerics.platform import on_device_of_arguments
 from .._numerics.threads import serial_blas
 from .._numerics.tracing import concrete, is_tracing, refuse_derivative
@@ -163,7 +163,8 @@ def _sieve_intervals(
             return None
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         with serial_blas():
-            sieve = Sieve(screened, findings)
+            with using_numpy():
+                sieve = Sieve(screened, findings)
             rates, *errors = sieve_draws(model, sieve, functools.partial(_refit, model), rng, draws, steps)
         ahead = model.forecast(screened.record.values, steps) if steps else None
     sieve.warn_of_unresolved(float(model.dt))

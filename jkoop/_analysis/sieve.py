@@ -9,12 +9,13 @@ from jaxtyping import Complex
 from .._fit.identify import identify
 from .._fit.screen import Screened
 from .._model.model import Model
-from .._modes.exponentials import LinearFit, Rates, optimise, partners_of, weighted
+from .._modes.exponentials import LinearFit, Rates, weighted
 from .._modes.samples import Values, block_means
 from .._numerics.namespace import using_numpy
 from .._record.record import Record
 from .._search.breaks import spans
 from .._search.imputation import with_short_gaps_filled
+from .._search.lines import optimise
 from .._search.noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise, whitened
 from .._search.periodogram import Periodogram
 from .._search.screening import principal_directions
@@ -68,7 +69,7 @@ class Sieve:
         pieces = zip(self.pieces(parts), self.searched, strict=True)
         white = [whitened(piece @ self.directions, fit, self.whitener) for piece, fit in pieces]
         weights = self.level.after(self.whitener.order)
-        return optimise(white, self.lines, partners_of(self.lines, self.real), 8, weights)[0]
+        return optimise(white, self.lines, 8, weights)[0]
 
     def driven_rates(self, parts: list[Values]) -> Rates:
         """The driven modes found again, as medians over the windows that the search saw them in."""

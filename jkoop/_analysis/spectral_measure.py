@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._fit.identify import search
 from .._fit.screen import screen
 from .._modes.exponentials import LinearFit
+from .._numerics.namespace import using_numpy
 from .._numerics.platform import on_device_of_arguments
 from .._numerics.threads import serial_blas
 from .._numerics.tracing import refuse_tracers
@@ -89,7 +90,7 @@ def spectral_measure(
     rates = rates[np.argsort(rates.imag)]
     parts = [(part + screened.means) * size for part in screened.parts]
     counts = [int((~np.isnan(part).any(1)).sum()) for part in parts]
-    with serial_blas():
+    with using_numpy(), serial_blas():
         fits = [LinearFit.of(part, rates) for part in parts]
         noise = VectorAutoregression.fit([fit.residual for fit in fits])
     powers = np.average([(np.abs(fit.amplitudes) ** 2).sum(1) for fit in fits], 0, counts)

@@ -16,7 +16,6 @@ from .._numerics.control import (
     materialise,
     scan,
     slices,
-    suffix_minimum,
     vmap,
     when,
 )
@@ -31,6 +30,7 @@ from .._numerics.linalg import (
     zero_unless,
 )
 from .._numerics.namespace import xp
+from .._numerics.runs import true_ahead
 from .._numerics.threads import FEW_CHANNELS
 from .._record.source import Gaps, Piece, Source
 from .blocks import (
@@ -54,9 +54,7 @@ T = TypeVar("T")
 
 def run_lengths(values: Inexact[Array, "time channels"]) -> Int[Array, " time"]:
     """How many samples in a row are present, from each one on."""
-    index = xp.arange(len(values), dtype=xp.int32)
-    gaps = xp.where(xp.isnan(values).any(1), index, len(values))
-    return suffix_minimum(gaps) - index
+    return true_ahead(~xp.isnan(values).any(1))
 
 
 class _Chunk(NamedTuple):

@@ -1,181 +1,168 @@
 """Least squares with a sum of exponentials, in O(L · rates) and with no matrix of L rows."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Inexact, Int
 
+from .._numerics.control import add, stop_gradient
+from .._numerics.factorisations import solve
+from .._numerics.linalg import squared, zero_filled
+from .._numerics.namespace import on_numpy, xp
+from .._numerics.tolerances import GRAM_RIDGE
+from .._support.budget import spend
 from .samples import Values
 
-Rates = Complex[np.ndarray, " rates"]
-Weights = Float[np.ndarray, " time"] | None
+Rates = Complex[Any, " rates"]
+Weights = Float[Any, " time"] | None
 """What each sample counts for in a sum of squares. None is one for all."""
 
-_CACHED_VALUES = 2**14
+_CACHED_VALUES = 2**16
 
 
 def weighted(values: Values, weights: Weights) -> Values:
     """Values whose plain sum of squares is the weighted one. They may end before the weights do."""
-    return values if weights is None else values * np.sqrt(weights[: len(values), None])
+    return values if weights is None else values * xp.sqrt(weights[: len(values), None])
 
 
-class Exponentials:
-    """exp(rate · t) over a trajectory, as the product of a table over blocks and one within a block."""
+class Exponentials(NamedTuple):
+    """exp(rate · t) over a trajectory, as the product of a table over blocks and one within a block.
 
-    def __init__(self, values: Values, rates: Rates, weights: Weights = None) -> None:
-        self.length, size = len(values), math.isqrt(len(values)) + 1
-        self.times = np.arange(-(-self.length // size) * size).reshape(-1, size)
-        self.present, self.weights = ~np.isnan(values).any(1), weights
-        counted = self.present if weights is None else self.present * weights
-        self.block_weights = np.pad(counted, (0, self.times.size - self.length)).reshape(self.times.shape)
-        # Over the blocks that have one weight throughout, a sum of products factors.
-        self.even = (self.block_weights == self.block_weights[:, :1]).all(1)
-        self.outer = np.exp(self.times[:, :1] * rates - np.maximum(rates.real, 0) * self.length)
-        self.inner = np.ascontiguousarray(np.exp(self.times[:1].T * rates))
+    Each is at most 1. A rate of NaN gives a column of zeros.
+    """
 
-    def gram(self, power: int = 0) -> Complex[np.ndarray, "rates rates"]:
-        """Σ weight · t^power · conj(e_i) · e_j over the samples present."""
+    outer: Complex[Any, "blocks rates"]
+    inner: Complex[Any, "size rates"]
+    present: Bool[Any, " time"]
+    weights: Weights
+    block_weights: Float[Any, "blocks size"]
+    """Zero in the gaps."""
 
-        def products(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
-            return table.conj().T @ (weights[:, None] * table)
+    @staticmethod
+    def of(values: Values, rates: Rates, weights: Weights = None) -> "Exponentials":
+        length, size, real = len(values), math.isqrt(len(values)) + 1, rates.real.dtype
+        starts, offsets = xp.arange(0, length, size, real)[:, None], xp.arange(size, dtype=real)[:, None]
+        present, used, rates = ~xp.isnan(values).any(1), ~xp.isnan(rates), zero_filled(rates)
+        counted = (present if weights is None else present * weights).astype(real)
+        outer = used * xp.exp(starts * rates - stop_gradient(xp.maximum(rates.real, 0)) * length)
+        blocks = xp.pad(counted, (0, -length % size)).reshape(-1, size)
+        return Exponentials(outer, xp.exp(offsets * rates), present, weights, blocks)
 
-        weights, even = self.block_weights, self.even
-        starts, offsets = self.times[even, 0] * 1.0, self.times[0] * 1.0
-        total = sum(
-            math.comb(power, k)
-            * products(self.outer[even], weights[even, 0] * starts**k)
-            * products(self.inner, offsets ** (power - k))
-            for k in range(power + 1)
-        )
-        uneven, batch = np.flatnonzero(~even), _CACHED_VALUES // max(self.inner.size, 1) + 1
-        for first in range(0, len(uneven), batch):
-            blocks = uneven[first : first + batch]
-            table = np.concatenate(self.outer[blocks, None] * self.inner)
-            total = total + products(table, (weights[blocks] * (self.times[blocks] * 1.0) ** power).ravel())
-        return np.asarray(total)
+    @property
+    def times(self) -> Float[Any, "blocks size"]:
+        blocks = self.block_weights
+        return xp.arange(blocks.size, dtype=blocks.dtype).reshape(blocks.shape)
 
-    def project(self, values: Values, power: int = 0) -> Complex[np.ndarray, "rates channels"]:
+    def grams(self, count: int) -> list[Complex[Any, "rates rates"]]:
+        """Σ weight · t^p · conj(e_i) · e_j over the samples present, for the first few powers p."""
+
+        def products(table: Any, weights: Any, times: Any) -> list[Any]:
+            spend(count * table.size * table.shape[1])
+            return [table.conj().T @ ((weights * times**p)[:, None] * table) for p in range(count)]
+
+        weights, size = self.block_weights, len(self.inner)
+        if not on_numpy():
+            table = (self.outer[:, None] * self.inner).reshape(weights.size, -1)
+            return products(table, weights.ravel(), self.times.ravel())
+        # Over a block of one weight the sum factors. The samples of other weights are then corrected for.
+        usual = np.where((weights == weights[:, :1]).mean(1) > 0.5, weights[:, 0], 0)
+        outer = products(self.outer, usual, size * np.arange(len(usual), dtype=float))
+        inner = products(self.inner, 1, np.arange(size, dtype=float))
+        totals = [sum(math.comb(p, k) * outer[k] * inner[p - k] for k in range(p + 1)) for p in range(count)]
+        others, batch = np.flatnonzero(weights != usual[:, None]), _CACHED_VALUES // (self.inner.shape[1] + 1)
+        for first in range(0, len(others), batch):
+            blocks, offsets = np.divmod(times := others[first : first + batch], size)
+            table, excess = self.outer[blocks] * self.inner[offsets], weights[blocks, offsets] - usual[blocks]
+            totals = add(totals, products(table, excess, times * 1.0))
+        return totals
+
+    def gram(self) -> Complex[Any, "rates rates"]:
+        return self.grams(1)[0]
+
+    def energies(self, weights: Float[Any, "blocks size"]) -> Float[Any, "blocks rates"]:
+        """Σ weight · |e|² over each block."""
+        return squared(self.outer) * (weights @ squared(self.inner))
+
+    def project(self, values: Values, power: int = 0) -> Complex[Any, "rates channels"]:
         """Σ weight · t^power · conj(e) · values over the samples present."""
         return self.project_blocks(values, power).sum(1).T
 
-    def project_blocks(self, values: Values, power: int = 0) -> Complex[np.ndarray, "channels blocks rates"]:
-        blocks = np.zeros((values.shape[1], self.times.size), values.dtype)
-        np.copyto(blocks[:, : self.length], values.T, where=self.present)
-        if self.weights is not None:
-            blocks[:, : self.length] *= self.weights
-        blocks = blocks.reshape(-1, *self.times.shape)
-        if power:
-            blocks *= self.times**power
+    def project_blocks(self, values: Values, power: int = 0) -> Complex[Any, "channels blocks rates"]:
+        spend(values.size * self.inner.shape[1])
+        blocks = self.in_blocks(values) * (
+            self.block_weights * self.times**power if power else self.block_weights
+        )
         inner = self.inner.conj()
-        # A real record takes half the work, with the table's two parts side by side.
-        products = blocks @ inner if np.iscomplexobj(blocks) else (blocks @ inner.view(float)).view(complex)
-        return products * self.outer.conj()
+        if on_numpy() and not np.iscomplexobj(blocks):  # half the work, with the two parts side by side
+            return (blocks @ inner.view(float)).view(complex) * self.outer.conj()
+        return blocks @ inner * self.outer.conj()
 
-    def combine(self, amplitudes: Complex[np.ndarray, "rates channels"], real: bool) -> Values:
-        left, right = np.ascontiguousarray(amplitudes.T[:, None] * self.outer), self.inner
-        values = left.view(float) @ right.conj().view(float).T if real else left @ right.T
-        return values.reshape(amplitudes.shape[1], -1).T[: self.length]
+    def in_blocks(self, values: Values) -> Inexact[Any, "channels blocks size"]:
+        spare = xp.zeros((values.shape[1], self.block_weights.size - len(values)), values.dtype)
+        return xp.hstack([xp.where(self.present, values.T, 0), spare]).reshape(-1, *self.block_weights.shape)
+
+    def combine(self, amplitudes: Complex[Any, "rates channels"], real: bool) -> Values:
+        spend(len(self.present) * amplitudes.size)
+        left, right = amplitudes.T[:, None] * self.outer, self.inner
+        if real:
+            left, right = xp.concatenate([left.real, -left.imag], -1), xp.hstack([right.real, right.imag])
+        return (left @ right.T).reshape(amplitudes.shape[1], -1).T[: len(self.present)]
 
 
 class LinearFit(NamedTuple):
     """The best amplitudes of given rates on one trajectory."""
 
     table: Exponentials
-    inverse: Complex[np.ndarray, "rates rates"]
-    amplitudes: Complex[np.ndarray, "rates channels"]
+    inverse: Complex[Any, "rates rates"]
+    amplitudes: Complex[Any, "rates channels"]
     residual: Values
 
     @staticmethod
     def of(values: Values, rates: Rates, weights: Weights = None) -> "LinearFit":
-        table, real = Exponentials(values, rates, weights), not np.iscomplexobj(values)
+        table, real = Exponentials.of(values, rates, weights), not xp.iscomplexobj(values)
         inverse = scaled_inverse(table.gram())
-        amplitudes, residual = np.zeros((len(rates), values.shape[1]), complex), values
+        amplitudes, residual = xp.zeros((len(rates), values.shape[1]), rates.dtype), values
         for _ in range(2):  # the second round wins back what the normal equations lose
             amplitudes = amplitudes + inverse @ table.project(residual)
             residual = values - table.combine(amplitudes, real)
         return LinearFit(table, inverse, amplitudes, residual)
 
-    def with_amplitudes(self, amplitudes: Complex[np.ndarray, "rates channels"]) -> "LinearFit":
-        change = self.table.combine(amplitudes - self.amplitudes, not np.iscomplexobj(self.residual))
+    def with_amplitudes(self, amplitudes: Complex[Any, "rates channels"]) -> "LinearFit":
+        change = self.table.combine(amplitudes - self.amplitudes, not xp.iscomplexobj(self.residual))
         return self._replace(amplitudes=amplitudes, residual=self.residual - change)
 
     @property
     def signal(self) -> Values:
         """The sum of the lines, in the gaps too."""
-        return self.table.combine(self.amplitudes, not np.iscomplexobj(self.residual))
+        return self.table.combine(self.amplitudes, not xp.iscomplexobj(self.residual))
 
     @property
     def weighted_residual(self) -> Values:
         return weighted(self.residual, self.table.weights)
 
     @property
-    def misfit(self) -> float:
-        return float(np.nansum(np.abs(self.weighted_residual) ** 2))
-
-    def newton_system(self) -> tuple[Complex[np.ndarray, "rates rates"], Rates]:
-        """Gauss–Newton's matrix and gradient for the rates, with the amplitudes eliminated (Kaufman)."""
-        mixed, amplitudes = self.table.gram(1), self.amplitudes
-        curvature = (self.table.gram(2) - mixed @ self.inverse @ mixed) * (amplitudes.conj() @ amplitudes.T)
-        slopes = self.table.project(self.residual, 1) - mixed @ self.inverse @ self.table.project(
-            self.residual
-        )
-        return curvature, (amplitudes.conj() * slopes).sum(1)
+    def misfit(self) -> Any:
+        return xp.nansum(squared(self.weighted_residual))
 
 
-def scaled_inverse(gram: np.ndarray, damping: float = 1e-13) -> np.ndarray:
-    sizes = np.sqrt(np.abs(np.diagonal(gram, axis1=-2, axis2=-1))) + 1e-100
+def scaled_inverse(gram: Any, damping: Any = None) -> Any:
+    """Of a Gram matrix whose columns are brought to one size, with a ridge of round-off by default."""
+    spend(gram.size * gram.shape[-1])
+    diagonal, identity = (
+        xp.abs(xp.diagonal(stop_gradient(gram), 0, -2, -1)),
+        xp.eye(gram.shape[-1], dtype=gram.dtype),
+    )
+    sizes = xp.sqrt(xp.where(diagonal > xp.finfo(diagonal.dtype).tiny ** 0.65, diagonal, 1))
     scale = sizes[..., None] * sizes[..., None, :]
-    return np.linalg.inv(gram / scale + damping * np.eye(gram.shape[-1])) / scale
+    return (
+        solve(gram / scale + (GRAM_RIDGE(gram) if damping is None else damping) * identity, identity) / scale
+    )
 
 
-def optimise(
-    parts: list[Values], rates: Rates, partners: np.ndarray, steps: int, weights: list[Weights] | None = None
-) -> tuple[Rates, list[LinearFit]]:
-    """Levenberg–Marquardt on all rates but the first, which is the constant. `partners` stay conjugate."""
-
-    def misfit(fits: list[LinearFit]) -> float:
-        return sum(fit.misfit for fit in fits)
-
-    def fitted(rates: Rates) -> list[LinearFit]:
-        return [LinearFit.of(part, rates, weights[i] if weights else None) for i, part in enumerate(parts)]
-
-    longest, samples = max(map(len, parts)), sum(part.size for part in parts)
-    fits, damping = fitted(rates), 1e-6
-    for _ in range(steps if len(rates) > 1 else 0):
-        systems = zip(*(fit.newton_system() for fit in fits), strict=True)
-        curvature, gradient = (np.sum(terms, 0) for terms in systems)
-        before = misfit(fits)
-        for _ in range(5):
-            trial = rates + np.append(0, scaled_inverse(curvature[1:, 1:], damping) @ gradient[1:])
-            trial = bounded(
-                trial if np.iscomplexobj(parts[0]) else _conjugate_symmetric(trial, rates, partners), longest
-            )
-            trial[0] = 0
-            tried = fitted(trial)
-            if misfit(tried) < before:
-                rates, fits, damping = trial, tried, damping / 100
-                break
-            damping = max(30 * damping, 1e-3)
-        if not before - misfit(fits) > 0.05 * before / samples:  # far under the noise of the estimate
-            break
-    return rates, fits
-
-
-def _conjugate_symmetric(trial: Rates, rates: Rates, partners: np.ndarray) -> Rates:
-    single = partners == np.arange(len(rates))
-    return np.where(single, trial.real + 1j * rates.imag, (trial + trial[partners].conj()) / 2)
-
-
-def bounded(rates: Rates, length: int) -> Rates:
-    """No overflow, and no rate so near zero that it could not be told from the constant."""
-    rates = np.clip(rates.real, -5, 40 / length) + 1j * np.clip(rates.imag, -np.pi, np.pi)
-    least = 0.01 / length
-    return np.where(np.abs(rates) < least, least * np.exp(1j * np.angle(rates)).round(12), rates)
-
-
-def partners_of(rates: Rates, real: bool) -> Int[np.ndarray, " rates"]:
-    own = np.arange(len(rates))
+def partners_of(rates: Rates, real: bool) -> Int[Any, " rates"]:
+    """The index of each rate's conjugate on real data, and otherwise its own."""
+    own = xp.arange(len(rates))
     if not real:
         return own
-    return np.where(np.abs(rates.imag) % np.pi == 0, own, np.abs(rates[:, None] - rates.conj()).argmin(1))
+    return xp.where(xp.abs(rates.imag) % np.pi == 0, own, xp.abs(rates[:, None] - rates.conj()).argmin(1))

@@ -1,25 +1,53 @@
 """Short gaps, filled with what an autoregression expects there."""
 
 import math
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Inexact, Int
 from scipy.linalg import get_lapack_funcs, hankel
 
-from .._numerics.runs import runs
-from .samples import Taps, Values, filtered, whole_windows
+from .._numerics.linalg import zero_filled
+from .._numerics.namespace import on_numpy
+from .._numerics.tolerances import ROUND_OFF
+from .samples import Taps, Values, bridged, filtered, whole_windows
 
 _LONGEST_GAP = 24
 """A longer gap spoils few windows for its length, and its middle is hard to predict."""
+_RIDGE = 1e-12
 
 
-def short_gaps(values: Values) -> Bool[np.ndarray, " time"]:
-    """The samples in gaps that are short and lie between measured ones."""
-    missing = np.isnan(values).any(1)
-    starts, lengths = runs(missing)
-    short = (lengths <= _LONGEST_GAP) & (starts > 0) & (starts + lengths < len(values))
-    missing[missing] = np.repeat(short, lengths)
-    return missing
+def short_gaps(values: Values) -> Bool[Any, " time"]:
+    if on_numpy() and not np.isnan(values).any():
+        return np.zeros(len(values), bool)
+    return bridged(values, _LONGEST_GAP)
+
+
+def conditional_mean(values: Values, taps: Taps) -> Values:
+    """An autoregression's samples, with their expected values in each short gap."""
+    if len(taps) == 1 or len(values) < len(taps):
+        return values
+    if on_numpy():
+        return least_innovations(values, taps)[0]
+    # JAX has no banded solver, so the same normal equations go to conjugate gradients.
+    gaps, order = short_gaps(values)[:, None], len(taps) - 1
+    known = jnp.where(gaps, 0, values)
+    whole, directions = whole_windows(known, len(taps))[:, None], (taps, taps[::-1].conj())
+
+    def padded(windows: Values) -> Values:
+        return jnp.pad(windows, ((order, order), (0, 0)))
+
+    def gradient(samples: Values) -> Values:
+        errors = [padded(whole * filtered(samples, own)) for own in directions]
+        return gaps * sum(map(filtered, errors, directions[::-1]))
+
+    solution = jax.scipy.sparse.linalg.cg(
+        lambda x: gradient(gaps * x) + 2 * _RIDGE * x, -gradient(zero_filled(known)), tol=ROUND_OFF(values)
+    )[0]
+    reached = filtered(padded(whole.astype(np.int32)), jnp.ones((len(taps), 1), np.int32)) > 0
+    return jnp.where(gaps, jnp.where(reached, solution, jnp.nan), values)
 
 
 def least_innovations(
@@ -52,7 +80,7 @@ def least_innovations(
         products = products + effects @ hankel(own[:, 0])
         gradient = gradient + (effects[:, None] @ np.take(known, windows, 0, mode="clip"))[:, 0]
     reached = used.any(1)
-    products[:, 0] += np.where(reached, 1e-12, 1)
+    products[:, 0] += np.where(reached, _RIDGE, 1)
     solution, log_determinant = _solve_banded(at, products, gradient)
     filled[at] = np.where(reached[:, None], -solution, np.nan)
     return filled, values.shape[1] * log_determinant

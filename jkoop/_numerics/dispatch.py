@@ -100,9 +100,14 @@ def numpy_or_jit_by(work: Callable[..., int]) -> Callable[[Callable[..., T]], Ca
     return lambda function: _dispatched(function, compiled(function), needs_jax)
 
 
-def numpy_or_replay(function: Callable[..., T]) -> Callable[..., T]:
-    """`numpy_or_jit` for a long program on small arrays. A bare `grad` compiles only its derivative."""
-    otherwise = numpy_or_jit(function, optimised=False)
+def numpy_or_replay(function: Callable[..., T], any_size: bool = False) -> Callable[..., T]:
+    """`numpy_or_jit` for a long program on small arrays. A bare `grad` compiles only its derivative.
+
+    With `any_size`, large arrays stay on NumPy too, for a function that needs less memory there.
+    """
+    otherwise = _dispatched(
+        function, compiled(function, any_size), _held_by_jax if any_size else should_compile
+    )
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> T:
@@ -110,7 +115,7 @@ def numpy_or_replay(function: Callable[..., T]) -> Callable[..., T]:
         if not traced or any(known(leaf) is None for leaf in traced):
             return otherwise(*args, **kwargs)
         values = _map_arrays(known, (args, kwargs))
-        if _suits_only_jax(values) or _is_placed(values):
+        if (_suits_only_jax(values) and not any_size) or _is_placed(values):
             return otherwise(*args, **kwargs)
         return replayed(function, lambda: _on_numpy(function, *values), (args, kwargs))
 

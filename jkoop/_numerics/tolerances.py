@@ -23,6 +23,9 @@ ROUND_OFF = Tolerance(100)
 ABOVE_ROUND_OFF = Tolerance(1e3)
 """A pivot, or an eigenvalue of H H*, has about three right digits at this share of the largest."""
 
+GRAM_RIDGE = Tolerance(0.3, 0.8)
+"""What keeps the normal equations of nearly equal exponentials solvable."""
+
 EXCITED = Tolerance(1e4)
 """A direction of the inputs' windows that is weaker than this share cannot fix the system's response."""
 
@@ -61,9 +64,6 @@ ILL_CONDITIONED = Tolerance(1, 0.4)
 
 CANCELLATION = Tolerance(1, 1 / 3)
 """The cut-off for starting coefficients. Larger ones cancel each other, and are hard to train from."""
-
-OPTIMUM = Tolerance(1, 0.4)
-"""Where least squares stops. A minimum is flat, so √eps is the best that can be reached."""
 
 LOSS_FLOOR = Tolerance(1, 1.5)
 """A mean square error below this is round-off."""

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from .._hankel.blocks import fast_length
-from .._modes.exponentials import Exponentials, Rates, Weights, bounded, weighted
+from .._modes.exponentials import Exponentials, Rates, Weights, weighted
 from .._modes.samples import Values
+from .lines import bounded
 from .periodogram import power_spectrum
 
 _ALIASING = 0.2
@@ -53,7 +54,7 @@ def without_aliases(rates: Rates, parts: list[Values]) -> Rates:
     if not len(rates) or np.mean(np.concatenate([np.isnan(part).any(1) for part in parts])) < _ALIASING / 2:
         return rates
     length = max(map(len, parts))
-    tables = [Exponentials(part, bounded(rates, length)) for part in parts]
+    tables = [Exponentials.of(part, bounded(rates, length)) for part in parts]
     gram = sum(table.gram() for table in tables)
     sizes = np.sqrt(np.diagonal(gram).real) + 1e-100
     products = np.hstack([table.project(part) for table, part in zip(tables, parts, strict=True)])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from .._modes.imputation import least_innovations, short_gaps
+from .._modes.imputation import conditional_mean, least_innovations, short_gaps
 from .._modes.samples import Values
 from .._numerics.runs import runs
 from .autoregression import Autoregression
@@ -19,7 +19,7 @@ _LEAST_WHOLE = 0.03
 
 def imputed(values: Values, noise: Autoregression) -> Values:
     """Noise with its conditional mean in each short gap. White noise has nothing to say there."""
-    return least_innovations(values, noise.taps)[0] if noise.order else values
+    return conditional_mean(values, noise.taps)
 
 
 def autoregression_through_gaps(parts: list[Values], floor: Float[np.ndarray, " channels"]) -> Autoregression:

@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._modes.exponentials import LinearFit, Rates, optimise, partners_of
+from .._modes.exponentials import LinearFit, Rates, partners_of
 from .._modes.samples import Values
 from .autoregression import Autoregression
 from .detection import detection_threshold, peaks, without_aliases
 from .imputation import autoregression_through_gaps
-from .lines import Lines, joined
+from .lines import Lines, joined, optimise
 from .noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise, whitened
 from .periodogram import Periodogram
 
@@ -84,7 +84,7 @@ class _Rounds:
         white = [whitened(part, fit, lines.noise) for part, fit in zip(self.parts, lines.fits, strict=True)]
         rates = lines.rates
         for steps in (3, 3, 3, 12, 12, 12):
-            rates, fits = optimise(white, rates, partners_of(rates, self.real), steps, lines.whitened_weights)
+            rates, fits = optimise(white, rates, steps, lines.whitened_weights)
             kept, significance = _pruned(fits, rates, self.threshold, self.real)
             rates = rates[kept]
             if kept.all() and steps > 3:
@@ -137,7 +137,7 @@ class _Rounds:
         for count in (2, 3, 5):
             close = 1j * speed + (4j * (np.arange(count) - (count - 1) / 2) - 2) / self.length
             rates = self.joined(others, close)
-            rates = optimise(self.parts, rates, partners_of(rates, self.real), 20, lines.level.weights)[0]
+            rates = optimise(self.parts, rates, 20, lines.level.weights)[0]
             tried = self.fitted(rates, lines.level)
             if tried.cost < best.cost:
                 best = min(best, self.improved(tried), key=lambda lines: lines.cost)

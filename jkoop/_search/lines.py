@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._modes.exponentials import Exponentials, LinearFit, Rates, Weights, bounded
+from .._modes.exponentials import LinearFit, Rates, Weights, partners_of
+from .._modes.projection import Pieces, Prior, descend_rates
 from .._modes.samples import Values
+from .._numerics.linalg import squared
 from .autoregression import Autoregression
 from .imputation import imputed
 from .noise_level import NoiseLevel
@@ -37,8 +39,7 @@ class Lines(NamedTuple):
         """Each line's sum of squares, as if it were alone."""
         total = np.zeros(len(self.rates))
         for fit in self.fits:
-            unweighted = Exponentials(fit.residual, self.rates).gram()
-            total += (np.abs(fit.amplitudes) ** 2).sum(1) * np.diagonal(unweighted).real
+            total += squared(fit.amplitudes).sum(1) * fit.table.energies(fit.table.block_weights > 0).sum(0)
         return total
 
     @property
@@ -77,3 +78,21 @@ def joined(rates: Rates, more: Rates, length: int, real: bool) -> Rates:
         ):
             rates = np.append(rates, [rate, rate.conjugate()] if real and rate.imag % np.pi else [rate])
     return rates
+
+
+def bounded(rates: Rates, length: int) -> Rates:
+    """No overflow, and no rate so near zero that it could not be told from the constant."""
+    rates = np.clip(rates.real, -5, 40 / length) + 1j * np.clip(rates.imag, -np.pi, np.pi)
+    least = 0.01 / length
+    return np.where(np.abs(rates) < least, least * np.exp(1j * np.angle(rates)).round(12), rates)
+
+
+def optimise(
+    parts: list[Values], rates: Rates, steps: int, weights: list[Weights] | None = None
+) -> tuple[Rates, list[LinearFit]]:
+    """A few steps of variable projection, on all rates but the first, which is the constant."""
+    longest, real = max(map(len, parts)), not np.iscomplexobj(parts[0])
+    prior = Prior(rates, partners_of(rates, real), np.arange(len(rates)) > 0)
+    return descend_rates(
+        Pieces.of(parts, weights), prior, steps, bound=lambda rates: bounded(rates, longest)
+    )[:2]

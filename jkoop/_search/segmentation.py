@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from .._modes.exponentials import LinearFit, Rates, bounded, optimise, partners_of, scaled_inverse
+from .._modes.exponentials import LinearFit, Rates, partners_of, scaled_inverse
 from .._modes.samples import Values
 from .._numerics.runs import runs
 from .breaks import Break, spans, split
 from .detection import detection_threshold, peaks
-from .lines import joined
+from .lines import bounded, joined, optimise
 from .periodogram import Periodogram
 
 MOST_RINGING = 24
@@ -55,7 +55,7 @@ def _alternate(parts: list[Values], start: Segmentation, grow: bool) -> Segmenta
     size = max(2, math.ceil(longest * math.sqrt(len(parts)) / _BLOCKS))
     (breaks, rates), pieces, variances = start, split(parts, start.breaks), np.array(np.inf)
     for turn in range(_TURNS):
-        rates, fits = optimise(pieces, rates, partners_of(rates, real), 3 * bool(breaks))
+        rates, fits = optimise(pieces, rates, 3 * bool(breaks))
         before, variances = variances, _variances(fits)
         more = _missing(fits, rates) if grow and breaks and len(rates) < MOST_RINGING else rates[:0]
         if turn == _TURNS - 1 or (not len(more) and (variances > 0.98 * before).all()):

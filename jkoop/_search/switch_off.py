@@ -18,9 +18,9 @@ def switch_off(values: Values, spectrum: Periodogram, speed: float) -> tuple[lis
     length = len(values)
     decays = np.append(0, np.geomspace(0.5, 200, 28))
     rates = 1j * speed - (decays[:, None] + 1j * np.arange(-4, 5) * 0.75).ravel() / length
-    table = Exponentials(values, rates)
+    table = Exponentials.of(values, rates)
     products = table.project_blocks(values)
-    sizes = np.abs(table.outer) ** 2 * (table.block_weights @ np.abs(table.inner) ** 2)
+    sizes = table.energies(table.block_weights)
 
     def explained(side: slice) -> Float[np.ndarray, "blocks rates"]:
         power = (np.abs(np.cumsum(products[:, side], 1)) ** 2).sum(0)
