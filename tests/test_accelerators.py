@@ -15,10 +15,10 @@ import pytest
 import jkoop
 from jkoop._cli.info import problems
 from jkoop._cli.main import main
-from jkoop._fit.linear import check_size
 from jkoop._hankel.blocks import chunk_samples
 from jkoop._numerics.factorisations import svd_by_qr
 from jkoop._record.record import Record
+from jkoop._settings.linear import check_size
 from jkoop._support.limits import container_limits
 
 from .support import close, noise, tones

@@ -12,11 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from .._bases.canonical_variates import CanonicalVariates
-from .._estimators.refined import Refined
 from .._filters.mixed import MixedFilters
-from .._filters.sampled import SampledFilters
-from .._fit.fit import fit
 from .._fit.identify import search
 from .._fit.screen import screen
 from .._hankel.blocks import chunk_samples, correlate
@@ -24,13 +20,15 @@ from .._model.apply import checked_record, reconstruction, with_forecast_shape
 from .._model.fields import Intervals
 from .._model.forecast import advance
 from .._model.model import Model
+from .._model.recipe import recipe_of, with_recipe
 from .._model.updated import up_to_date
+from .._modes.recipe import Modes
 from .._numerics.compilation import compiled
 from .._numerics.control import as_complex, stop_gradient
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.factorisations import eigh
 from .._numerics.linalg import adjoint, nan_unless, zero_filled
-from .._numerics.namespace import using_numpy, xp
+from .._numerics.namespace import xp
 from .._numerics.platform import on_device_of_arguments
 from .._numerics.threads import serial_blas
 from .._numerics.tracing import concrete, is_tracing, refuse_derivative
@@ -38,7 +36,7 @@ from .._record.record import Record
 from .._support.aliases import RecordLike
 from .._support.limits import require_memory, whole_number
 from .._support.status import JkoopWarning, Status
-from .refine import refine
+from .refine import Refinement
 from .sieve import Sieve, sieve_draws
 
 
@@ -118,14 +116,14 @@ def bootstrap(
     each = (
         16 * record.length * record.channels + 6 * min(model.delays * record.channels, 1024) ** 2
     ) * record.dtype.itemsize
-    each *= model.rank if isinstance(model.rule, Refined) else 1
+    each *= model.rank if isinstance(model.recipe, Refinement | Modes) else 1
     require_memory(
         each + draws * (steps * record.channels + model.rank) * 64,
         f"{draws:,} draws",
         "Ask for fewer draws or steps.",
     )
     batch = -(-(draws + 1) // -(-(draws + 1) // int(np.clip(5e8 // each, 1, 50))))
-    parts = record.in_memory(shortest=model.delays)
+    parts = record.in_memory(shortest=0 if isinstance(model.recipe, Modes) else model.delays)
     intervals = _block_intervals(model, parts, key, draws, batch, level, steps, block, chunk_samples())
     return _with_intervals(model, intervals, record)
 
@@ -135,19 +133,7 @@ def _with_intervals(model: Model, intervals: Intervals, record: Record) -> Model
 
 
 def _refit(model: Model, parts: list[Any]) -> Model:
-    if isinstance(model.rule, Refined):
-        return refine(model, parts)
-    chosen_again = {
-        "HankelSVD": None,
-        "Identified": CanonicalVariates(),
-        "CanonicalVariates": CanonicalVariates(),
-    }
-    sampled = isinstance(model.basis, SampledFilters)
-    basis = chosen_again.get(model.origin.basis, model.basis) if sampled else model.basis
-    settings: dict[str, Any] = dict(
-        delays=model.delays, rank=model.rank, estimator=model.rule, preprocess=model.scaling.choice
-    )
-    return fit(parts, model.dt, basis=basis, **settings)
+    return with_recipe(model, recipe_of(model).for_spectrum()).refit(parts)
 
 
 def _sieve_intervals(
@@ -158,15 +144,14 @@ def _sieve_intervals(
         warnings.simplefilter("ignore", JkoopWarning)  # the fit has said all that a refit would
         screened = screen(record.with_values(np.asarray(record.values)), model.scaling.choice)
         findings = search(screened)
-        needed = findings.coloured or findings.uneven or model.origin.basis == "Identified"
+        needed = findings.coloured or not findings.level.steady or model.origin.basis == "Identified"
         if not needed or not any(mode.trusted for mode in findings.modes):
             return None
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         with serial_blas():
-            with using_numpy():
-                sieve = Sieve(screened, findings)
+            sieve = Sieve(screened, findings, recipe_of(model))
             rates, *errors = sieve_draws(model, sieve, functools.partial(_refit, model), rng, draws, steps)
-        ahead = model.forecast(screened.record.values, steps) if steps else None
+        ahead = model.forecast(screened.sound.values, steps) if steps else None
     sieve.warn_of_unresolved(float(model.dt))
     return _basic_intervals(model, rates, ahead, *errors, level)
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+from typing import Any
 
+import equinox as eqx
 from jaxtyping import Array, Bool
 
 from .._estimators.refined import Refined
@@ -11,6 +14,8 @@ from .._hankel.problem import HankelProblem, on_record
 from .._model.apply import checked_record
 from .._model.from_modes import model_of_modes
 from .._model.model import Model
+from .._model.origin import Origin
+from .._model.recipe import Recipe, with_recipe
 from .._model.select import conjugate_indices, require_modes
 from .._model.updated import as_computed, up_to_date
 from .._model.verdict import with_verdict
@@ -22,6 +27,7 @@ from .._numerics.linalg import nan_unless, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.platform import on_device_of_arguments
 from .._numerics.tracing import concrete
+from .._record.record import Record
 from .._support.aliases import RecordLike
 from .._support.limits import require_memory
 from .._support.status import Status, flag, warn
@@ -67,9 +73,17 @@ def refine(model: Model, y: RecordLike, *, max_steps: int = 100) -> Model:
             f"Refinement was still improving after {max_steps} steps. Raise max_steps, or drop weak modes "
             "with select."
         )
-    return as_computed(
-        on_record(_rebuilt, record, model.delays, model.scaling.choice, model, rates, shapes, converged)
-    )
+    refined = on_record(_rebuilt, record, model.delays, model.scaling.choice, model, rates, shapes, converged)
+    return as_computed(with_recipe(refined, Refinement(max_steps)))
+
+
+class Refinement(Recipe):
+    """The model's own eigenvalues are the start."""
+
+    max_steps: int = eqx.field(static=True, default=100)
+
+    def refit(self, like: Model, record: Record, dt: Any, origin: Origin, inputs: Any) -> Model:
+        return refine(dataclasses.replace(like, origin=origin), record, max_steps=self.max_steps)
 
 
 @functools.partial(numpy_or_replay, any_size=True)

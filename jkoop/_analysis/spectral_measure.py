@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._fit.identify import search
+from .._fit.identify import Identified, search
 from .._fit.screen import screen
 from .._modes.exponentials import LinearFit
 from .._numerics.namespace import using_numpy
@@ -83,12 +83,14 @@ def spectral_measure(
             f"not {np.abs(points).max():g}. Ask for lower ones, and divide angular frequencies by 2π."
         )
     screened = screen(record.with_values(np.asarray(record.values)), Preprocess())
-    longest, size = max(record.lengths), screened.scaling.unit * screened.scaling.gain
-    lines = [mode.rate for mode in search(screened).modes if mode.trusted and not mode.driven]
+    longest, size = max(record.lengths), screened.standard.scaling.unit * screened.standard.scaling.gain
+    findings = search(screened)
+    modes = Identified.of(screened, findings).modes if any(mode.trusted for mode in findings.modes) else []
+    lines = [mode.rate for mode in modes if mode.trusted and not mode.driven]
     steady = np.array([0, *(1j * rate.imag for rate in lines if rate.imag and abs(rate.real) * longest < 1)])
     rates = with_conjugates(steady.astype(complex), real)
     rates = rates[np.argsort(rates.imag)]
-    parts = [(part + screened.means) * size for part in screened.parts]
+    parts = [(part + screened.standard.means) * size for part in screened.parts]
     counts = [int((~np.isnan(part).any(1)).sum()) for part in parts]
     with using_numpy(), serial_blas():
         fits = [LinearFit.of(part, rates) for part in parts]

@@ -39,7 +39,10 @@ def in_memory_and_concrete(record: Record, dt: Any) -> Record:
             "A record on disk needs delays. Choose them on a part first: fit(np.array(y[:100_000]), dt)."
         )
     if concrete(record.values) is None or concrete(dt) is None:
-        raise ValueError("The window sets array shapes, so under jit or vmap give delays and rank.")
+        raise ValueError(
+            "Choosing sets array shapes, so under jit or vmap give delays and rank, and no horizon. Or fit "
+            "one record outside, and call that model's refit inside."
+        )
     return record.with_values(np.asarray(concrete(record.values)))
 
 

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
+import warnings
+from collections.abc import Callable
 from typing import Any
+
+import jax
 
 from .._bases.canonical_variates import CanonicalVariates
 from .._bases.hankel_svd import HankelSVD
@@ -10,13 +15,13 @@ from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
 from .._estimators.regression import Regression
 from .._model.apply import with_forecast_shape
-from .._model.closed import with_closure
 from .._model.model import Model
 from .._model.origin import Origin
+from .._model.refit import refitted
 from .._model.updated import as_computed
 from .._numerics.dispatch import is_on_host
 from .._numerics.platform import on_device_of_arguments
-from .._numerics.tracing import refuse_tracers, tracers
+from .._numerics.tracing import concrete, refuse_tracers, tracers
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import (
@@ -28,14 +33,15 @@ from .._settings.arguments import (
     origin_of,
     window,
 )
+from .._settings.linear import check_size, linear_model, with_fitted_closure
 from .._settings.rank import RankRule
 from .._solvers.solver import Solver
 from .._support.aliases import BasisLike, RecordLike, StepLike
 from .._support.limits import whole_number
-from .automatic import in_memory_and_concrete
+from .._support.status import JkoopWarning
+from .automatic import choose_settings, in_memory_and_concrete
 from .horizon import fit_for_horizon
 from .inputs import fit_with_inputs
-from .linear import check_size, linear_model
 from .masked import fit_masked
 from .no_settings import fit_with_no_settings
 from .screen import screen
@@ -70,7 +76,8 @@ def fit(
     - `horizon`: what comes next? The window, the rank and a closure are chosen by held-out forecasts.
     - `delays` and `rank`: the model of that size. This works under `jit`, `vmap` and `grad`.
 
-    `model.notes` says what was chosen, and why.
+    `model.notes` says what was chosen, and why. `grad` passes through all three. Choosing needs known
+    values, so for `jit` and `vmap` fit one record first, and use `model.refit`.
 
     Args:
         y: Shape (time,), (time, channels) or, for a field, (time, ...). It is real or complex, with NaN for
@@ -93,7 +100,7 @@ def fit(
         closure: What forecasts in place of K: `LinearClosure()`, `KernelClosure()` or `NeuralClosure()`.
         max_delays: The most that `delays` or `tau` will mean, so that either can be traced.
         max_rank: The same for `rank`. With either, the SVD is as accurate as a sweep's.
-        progress: Whether a sweep or a record on disk shows a progress bar. By default, after two seconds.
+        progress: Whether long work shows a progress bar. By default, after two seconds.
 
     Returns:
         A `Model`. Trouble that leaves it usable sets `model.status`, and outside `jit` also warns.
@@ -150,28 +157,48 @@ def fit(
     reducible &= isinstance(rank, int) or (rank is None and (forecasting or delays is None))
     # The span is found on the host, so a record that belongs on a device goes there only to be chosen for.
     reducible &= forecasting or delays is None or (not tracers(record.values) and is_on_host(record.values))
-    span = SnapshotSpan.of(record) if reducible and is_wide(record) else None
-    seen, own = (span.reduced, Origin(origin.real, basis=origin.basis)) if span else (record, origin)
-
-    def fit_linear(record: Record, delays: int | None, rank: int | RankRule | None) -> Model:
-        return linear_model(record, dt, delays, tau, rank, chosen, rule, preprocess, own, progress)
-
+    searching = not forecasting and all(x is None for x in (delays, rank, basis, solver, estimator))
     if forecasting:
-        assert not isinstance(rank, RankRule)
         horizon = max(1, max(record.lengths) // 20) if horizon is None else whole_number(horizon, "horizon")
-        remedy = "Choose outside, and then fit with that model's delays and rank, leaving horizon out."
-        refuse_tracers((record.values, dt, chosen, rule, closure), "Choosing by held-out forecasts", remedy)
-        settings = (horizon, delays, rank, closure, chosen, rule, preprocess)
-        model = fit_for_horizon(in_memory_and_concrete(seen, dt), dt, *settings, fit_linear)
-    elif any(setting is not None for setting in (delays, rank, basis, solver, estimator)):
-        model = fit_linear(seen, delays, rank)
-        model = model if closure is None else with_closure(model, closure, seen)
-    else:
-        remedy = "Give delays and rank, and for maximum likelihood pass that model to jkoop.refine."
-        refuse_tracers((record.values, dt), "The search for modes", remedy)
-        screened = screen(in_memory_and_concrete(seen, dt), preprocess, span.longest_window if span else None)
-        model = fit_with_no_settings(screened, dt, chosen, rule, preprocess, own, progress)
-    return as_computed(with_forecast_shape(span.lifted(model, origin) if span else model, record))
+        remedy = "To differentiate by a basis or a closure, give delays and rank, and leave horizon out."
+        refuse_tracers((chosen, rule, closure), "Choosing by held-out forecasts", remedy)
+
+    def model_of(record: Record, dt: Any) -> Model:
+        span = SnapshotSpan.of(record) if reducible and is_wide(record) else None
+        seen, own = (span.reduced, Origin(origin.real, basis=origin.basis)) if span else (record, origin)
+
+        def fit_linear(record: Record, delays: int | None, rank: int | RankRule | None) -> Model:
+            notes = []
+            if delays is None:
+                delays, rank, *notes = choose_settings(record, dt, rank, chosen, rule, preprocess, progress)
+            noted = dataclasses.replace(own, notes=notes) if notes else own
+            return linear_model(record, dt, delays, tau, rank, chosen, rule, preprocess, noted, progress)
+
+        if horizon is not None:
+            assert not isinstance(rank, RankRule)
+            model = fit_for_horizon(
+                seen, dt, horizon, delays, rank, closure, chosen, rule, preprocess, fit_linear
+            )
+        elif searching:
+            screened = screen(seen, preprocess, span.longest_window if span else None)
+            model = fit_with_no_settings(screened, dt, chosen, rule, preprocess, own, progress)
+        else:
+            model = fit_linear(seen, delays, rank)
+            model = model if closure is None else with_fitted_closure(model, closure, seen)
+        return as_computed(with_forecast_shape(span.lifted(model, origin) if span else model, record))
+
+    return _chosen_on_host(model_of, record, dt) if searching or forecasting else model_of(record, dt)
+
+
+def _chosen_on_host(model_of: Callable[[Record, Any], Model], record: Record, dt: Any) -> Model:
+    """Choices are locally constant in the samples, so the derivative of a fit is that of its refit."""
+    known_record = in_memory_and_concrete(record, dt)
+    with jax.core.eval_context():
+        model = model_of(known_record, concrete(dt))
+    if not tracers((record.values, dt)):
+        return model
+    with warnings.catch_warnings(action="ignore", category=JkoopWarning):  # the fit has given them
+        return dataclasses.replace(refitted(model, record, dt), status=model.status)
 
 
 def _as_rank(rank: Any) -> int | RankRule:

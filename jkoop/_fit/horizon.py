@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .._bases.basis import Basis
-from .._closures.average import Average, Unclosed
+from .._closures.average import Unclosed
 from .._closures.closure import Closure, as_real, like
 from .._closures.kernel import KernelClosure
 from .._closures.naive import naive_forecasts, season_of
@@ -21,19 +21,20 @@ from .._estimators.estimator import Estimator
 from .._model.diagnose import with_notes
 from .._model.fields import Intervals
 from .._model.model import Model
+from .._model.recipe import with_recipe
 from .._numerics.dispatch import should_compile
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.threads import serial_blas
 from .._numerics.tolerances import HALF_THE_DIGITS
 from .._record.record import Record
-from .._record.scaling import Preprocess, scaled_on_host
-from .._settings.gaps import filled
+from .._record.scaling import Preprocess
+from .._settings.linear import Settings
 from .._support.limits import require_memory
 from .._support.status import JkoopWarning, Status, warn
 from .candidates import Candidate, Families, forecasts_of
+from .forecasters import Forecasting, Member, Training, training_values
 
 SHORTEST = 16
-_MOST_SAMPLES = 100_000
 _ORIGINS = 48
 _SHARPNESS = 8
 """A forecast whose held-out error is 9% larger gets half the weight."""
@@ -61,11 +62,10 @@ def fit_for_horizon(
         )
     require_memory(64 * horizon * record.channels, f"A horizon of {horizon:,}", "Ask for a shorter one.")
     with warnings.catch_warnings(action="ignore", category=JkoopWarning), serial_blas():
-        has_gaps = np.isnan(record.values).any(1).sum() >= len(record.lengths)
-        whole = filled(record, delays or max(2, min(longest // 8, 200)), None) if has_gaps else record
-        values = scaled_on_host(record.values, whole.values, record.starts, preprocess)[1]
+        filling = delays or max(2, min(longest // 8, 200))
+        values, whole = training_values(record, filling, preprocess)
         with using_numpy():
-            values, present = values[-_MOST_SAMPLES:], ~np.isnan(record.values[-_MOST_SAMPLES:]).any(1)
+            present = ~np.isnan(record.values[-len(values) :]).any(1)
             cut = len(values) - min(max(len(values) // 5, 2 * horizon), len(values) // 4)
             leads, reach = min(horizon, (len(values) - cut) * 3 // 4), delays or min(longest, cut) // 3
             validation = Validation.of(xp.asarray(values), cut, reach, leads, _ORIGINS)
@@ -76,17 +76,15 @@ def fit_for_horizon(
                 "The last fifth of the record has too few samples to score forecasts on. Trim its end, or "
                 "put a long trajectory last."
             )
-        families = Families(values, cut, longest, validation, dt, delays, rank, basis, estimator)
+        families = Families(Training(values, longest, dt, basis, estimator), cut, validation, delays, rank)
         with contextlib.nullcontext() if should_compile((closure, basis, estimator)) else using_numpy():
-            chosen, weights, forecasts, settings = _choose(families, closure, horizon)
+            members, chosen, weights, forecasts, settings = _choose(families, closure, horizon)
         model = fit_linear(record, *settings)
-    # The linear model is there to forecast, so what a fit would say of its modes is left to `trusted`.
-    model = dataclasses.replace(
-        model, status=jax.device_put(np.asarray(model.status) & np.int32(Status.GAPS_FILLED))
+    recipe = Forecasting(
+        Settings.of(basis), basis, members, jax.device_put(weights.astype(dt.dtype)), filling
     )
-    closed = chosen[0] if len(chosen) == 1 else Average(tuple(chosen), weights.astype(dt.dtype))
-    arrays, static = eqx.partition(None if isinstance(closed, Unclosed) else closed, eqx.is_array)
-    model = dataclasses.replace(model, closure=eqx.combine(jax.device_put(arrays), static))
+    arrays, static = eqx.partition(chosen, eqx.is_array)
+    model = with_recipe(recipe.closed(model, eqx.combine(jax.device_put(arrays), static)), recipe)
     if not record.several:
         errors = np.where(validation.scored[..., None], forecasts - validation.targets, np.nan)
         intervals = _intervals(model, whole, errors, len(values) - cut, horizon)
@@ -112,8 +110,8 @@ def _candidates(
 
 def _choose(
     families: Families, closure: Closure | None, horizon: int
-) -> tuple[list[Closure], np.ndarray, np.ndarray, tuple[int, int]]:
-    """The closures to average, their weights, their held-out forecasts, and the delays and rank."""
+) -> tuple[tuple[Member, ...], list[Closure], np.ndarray, np.ndarray, tuple[int, int]]:
+    """The members to average, each fitted on all, their weights, held-out forecasts, delays and rank."""
     linear = families.linear_model()
     candidates = _candidates(families, closure, linear, horizon)
     forecasts: Any = np.array([families.forecasts(one.closure) for one in candidates])
@@ -124,7 +122,7 @@ def _choose(
     for index in order:
         if chosen and (scores[min(chosen, key=scores.__getitem__)] / scores[index]) ** _SHARPNESS < 0.1:
             break
-        one = candidates[index].refit()
+        one = candidates[index].member.fitted(families.whole)
         if len(order) == 1 or not _runs_away(one, families, horizon, scores[index]):
             chosen[index] = one
     kept = list(chosen)
@@ -134,6 +132,7 @@ def _choose(
     settings = (first if len(kept) == 1 or not isinstance(first.closure, Unclosed) else linear).settings
     assert linear.settings is not None
     return (
+        tuple(candidates[index].member for index in kept),
         list(chosen.values()),
         weights,
         np.tensordot(weights, forecasts[kept], 1),

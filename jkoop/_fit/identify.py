@@ -1,178 +1,164 @@
-"""A model of the modes that the search finds."""
+"""From a screened record to the recipe of its modes, and from that to a model."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
-from .._estimators.estimator import Estimator
 from .._estimators.instrumental import Instrumental
 from .._estimators.refined import Refined
-from .._hankel.problem import HankelProblem, on_record
 from .._model.diagnose import with_notes
-from .._model.from_modes import model_of_modes
 from .._model.model import Model
 from .._model.origin import Origin
-from .._model.verdict import with_trust
-from .._modes.exponentials import LinearFit, Rates, partners_of
+from .._model.recipe import with_recipe
+from .._modes.exponentials import Rates
+from .._modes.recipe import Estimates, Modes, line_shapes
 from .._modes.samples import Values
-from .._numerics.namespace import using_numpy, xp
+from .._numerics.namespace import using_numpy
 from .._numerics.threads import serial_blas
 from .._numerics.tolerances import EPSILON, ROUND_OFF
-from .._record.scaling import Scaling
-from .._search.breaks import spans, split
-from .._search.imputation import with_short_gaps_filled
+from .._search.choices import driven_choices, filling_taps, line_choices
 from .._search.merging import Mode
 from .._search.screening import principal_directions
 from .._search.search import Findings, find_modes
-from .._settings.gaps import fillable, interpolated, needs_filling
+from .._settings.gaps import interpolated
+from .._support.budget import budget_of
 from .._support.status import Status
 from .remarks import caveats, reasons
 from .screen import Screened
 from .window import best_window
 
 SHORTEST_SEARCHED = 12
+_OPERATIONS = 1e11
+"""The search's budget, which lasts about half a minute on one core."""
 
 
-def search(screened: Screened) -> Findings:
+def search(screened: Screened, progress: bool | None = None) -> Findings:
     values = np.concatenate(screened.parts)
     size = float(np.sqrt(np.nanmean(np.abs(values) ** 2)))
-    precision = EPSILON(screened.record) * (np.abs(screened.means).max() + np.nanmax(np.abs(values)))
+    precision = EPSILON(screened.record) * (np.abs(screened.standard.means).max() + np.nanmax(np.abs(values)))
     if not size > 10 * precision or (~np.isnan(values).any(1)).sum() < SHORTEST_SEARCHED:
-        return Findings([], 1, [])
-    ends = np.cumsum([len(part) for part in screened.parts[:-1]], dtype=int)
+        return Findings([])
+    with using_numpy(), serial_blas(), budget_of(_OPERATIONS, "search", progress) as budget:
+        components = screened.standard.components(directions := principal_directions(values))
+        findings = find_modes(components, max(30 * precision / size, 1e-12))
+    return findings._replace(directions=directions, cut_short=budget.ran_out)
+
+
+def recipe_for(screened: Screened, findings: Findings) -> Modes:
+    real, stride = screened.record.dtype.kind != "c", findings.decimation
     with using_numpy(), serial_blas():
-        parts = np.split(values @ principal_directions(values).conj().T / size, ends)
-        return _with_best_trend(screened, find_modes(parts, max(30 * precision / size, 1e-12)))
-
-
-def _with_best_trend(screened: Screened, findings: Findings) -> Findings:
-    """In coloured noise, a line of under two cycles is hard to tell from the noise's own drift.
-
-    Such lines stay only if they forecast the record much better than a level, a slope or a curve does.
-    """
-    if not findings.coloured or findings.breaks or len(screened.parts) > 1:
-        return findings
-    length, real = len(screened.parts[0]), screened.record.dtype.kind != "c"
-    others = [mode for mode in findings.modes if mode.driven or abs(mode.rate) * length > 4 * np.pi]
-    trends: list[tuple[list[complex], float]] = [([], 0), ([0.5], 0.05), ([1j] if real else [1j, -1j], 0.1)]
-    options = [
-        ([*others, *(Mode(complex(rate / length), False) for rate in rates)], handicap)
-        for rates, handicap in trends
-    ]
-    options += [(findings.modes, 0.5)] * (len(others) < len(findings.modes))
-    whole = _completed(screened, findings, real)
-
-    def error(option: tuple[list[Mode], float]) -> float:
-        rates, shapes, _ = _shapes(screened, findings._replace(modes=option[0]), real)
-        return best_window(screened, whole, rates, shapes, findings.decimation, real)[1] + option[1]
-
-    return findings._replace(modes=min(options, key=error)[0])
-
-
-def identify(screened: Screened, findings: Findings, dt: Any, origin: Origin, delays: int = 0) -> Model:
-    record, modes = screened.record, findings.modes
-    driven = any(mode.driven and mode.trusted for mode in modes)
-    with using_numpy(), serial_blas():
-        rates, shapes, trusted = _shapes(screened, findings, origin.real)
-        whole = _completed(screened, findings, origin.real)
-        delays = delays or best_window(screened, whole, rates, shapes, findings.decimation, origin.real)[0]
-    was_filled = bool(needs_filling(record, delays, len(rates)))
-    if was_filled:
-        guess = np.array(record.values)
-        for start, part in zip(record.starts, whole, strict=True):
-            guess[start : start + len(part)] = screened.in_data_units(part)
-        record = record.with_values(np.where(fillable(record, delays), guess, record.values))
-    partners = partners_of(rates, origin.real)
-    leaders = np.minimum(partners, np.arange(len(rates)))
-
-    def cast(values: np.ndarray) -> np.ndarray:
-        return values.astype(np.result_type(dt, 1j) if np.iscomplexobj(values) else dt.dtype)
-
-    arguments = (
-        jax.tree.map(cast, screened.scaling),
-        cast(rates),
-        cast(shapes),
-        leaders,
-        partners,
-        trusted,
-        dt,
+        components = screened.standard.components(findings.directions)
+        lines, driven = line_choices(findings, components), driven_choices(findings, components)
+        shapes, fits = line_shapes(screened.standard, findings.spans, stride, lines.prior.rates / stride)
+        residuals = [fit.residual for fit in fits]
+        constant, taps = _has_constant(screened, findings, shapes[0], residuals), filling_taps(residuals)
+    twins = np.flatnonzero([real and mode.rate.imag % np.pi for mode in findings.modes if mode.driven])
+    settings = (
+        tuple(screened.record.lengths),
+        bool(findings.breaks),
+        screened.screening,
+        findings.directions,
     )
-    origin = dataclasses.replace(origin, basis="Identified")
-    rule = Instrumental() if driven else Refined()
-    model = on_record(_model, record, delays, screened.scaling.choice, *arguments, rule, origin)
-    notes = [*screened.notes, *reasons(findings, len(rates), delays)]
-    notes += caveats(findings, record.length, float(dt))
-    notes += ["gaps filled for the amplitudes and residuals; the rates do not rest on that"] * was_filled
-    return with_notes(model, Status.GAPS_FILLED * was_filled, notes)
+    return jax.device_put(Modes(*settings, stride, lines, driven, tuple(twins.tolist()), constant, taps))
 
 
-def _model(
-    problem: HankelProblem,
-    scaling: Scaling,
-    rates: Array,
-    shapes: Array,
-    leaders: Array,
-    partners: Array,
-    trusted: Array,
-    dt: Array,
-    rule: Estimator,
-    origin: Origin,
-) -> Model:
-    every, status = xp.ones(len(rates), bool), xp.zeros((), np.int32)
-    modes = (rates[leaders], shapes[leaders], partners, every)
-    problem = problem.with_scaling(scaling)
-    model = model_of_modes(problem, *modes, dt, status, rule, origin, largest_first=True)
-    return with_trust(model, rates, trusted, every)
-
-
-def _completed(screened: Screened, findings: Findings, real: bool) -> list[Values]:
-    """Each trajectory with its lines in every gap, plus the noise that is expected in the short ones."""
-    if not any(np.isnan(part).any() for part in screened.parts):
-        return screened.parts
-    parts = [part.copy() for part in screened.parts]
-    for index, samples in spans(parts, findings.breaks):
-        piece = parts[index][samples]
-        fit = LinearFit.of(piece, findings.lines(real))
-        noise = np.nan_to_num(with_short_gaps_filled([fit.residual])[0])
-        np.copyto(piece, fit.signal + noise, where=np.isnan(piece))
-    return [interpolated(part) for part in parts]  # what lies within a break
-
-
-def _shapes(screened: Screened, findings: Findings, real: bool) -> tuple[Rates, np.ndarray, np.ndarray]:
-    """Every rate, the constant and conjugates included, with its shape over the channels and its verdict."""
-    modes = [Mode(0j, True)]
-    for mode in findings.modes:
-        twin = [mode._replace(rate=mode.rate.conjugate())] if real and mode.rate.imag % np.pi else []
-        modes += [mode, *twin]
-    rates, trusted = np.array([mode.rate for mode in modes]), np.array([mode.trusted for mode in modes])
-    driven = np.array([mode.driven for mode in modes])
-    parts = split(screened.parts, findings.breaks)
-    fits = [LinearFit.of(part, rates[~driven]) for part in parts]
-    shapes = np.ones((len(rates), len(screened.means)), complex)
-    amplitudes = np.stack([fit.amplitudes for fit in fits])
-    amplitudes[:, 0] = np.average(amplitudes[:, 0], 0, [len(part) for part in parts]) + screened.means
-    shapes[~driven] = amplitudes[np.linalg.norm(amplitudes, axis=2).argmax(0), np.arange(amplitudes.shape[1])]
-    residual = np.nan_to_num(np.concatenate([fit.residual for fit in fits]))
-    if residual.shape[1] > 1 and driven.any():
-        spectrum = np.fft.fft(residual, axis=0)
-        for j in np.flatnonzero(driven):  # the main direction of the spectrum around the peak
-            distance = np.abs(np.exp(2j * np.pi * np.fft.fftfreq(len(spectrum))) - np.exp(rates[j]))
-            shapes[j] = np.linalg.svd(
-                spectrum[np.argsort(distance)[: max(3, (distance < 1.5 * distance.min()).sum())]], False
-            )[2][0]
-    if real:
-        single = partners_of(rates, real) == np.arange(len(rates))
-        turned = shapes * np.exp(-0.5j * np.angle((shapes**2).sum(1, keepdims=True)))
-        shapes = np.where(single[:, None], turned.real, shapes)
-    # The constant stays if it is well above the scatter of the means of a few stretches.
+def _has_constant(screened: Screened, findings: Findings, level: Any, residuals: list[Values]) -> bool:
+    """It stays beside a slow line, or if it is well above the scatter of the means of a few stretches."""
+    residual = np.nan_to_num(np.concatenate(residuals))
     means = np.array([part.mean(0) for part in np.array_split(residual, 8)])
     scatter = np.sqrt(np.maximum(means.var(0) / 7, residual.var(0) / len(residual))) + ROUND_OFF(
         screened.record
     )
-    kept = np.arange(len(rates)) > 0
-    slow = (np.abs(rates[1:]) * len(residual) < 3).any()
-    kept[0] = slow or (np.abs(shapes[0]) > 5 * scatter).any() or len(rates) == 1
-    return rates[kept], shapes[kept], trusted[kept]
+    slow = any(abs(mode.rate) * len(residual) < 3 for mode in findings.modes)
+    return bool(slow or (np.abs(level) > 5 * scatter).any())
+
+
+class Identified(NamedTuple):
+    screened: Screened
+    findings: Findings
+    recipe: Modes
+    found: Estimates
+
+    @staticmethod
+    def of(screened: Screened, findings: Findings) -> "Identified":
+        recipe = recipe_for(screened, findings)
+        return Identified(screened, findings, recipe, jax.device_get(recipe.estimate(screened.record)))
+
+    @property
+    def modes(self) -> list[Mode]:
+        """The findings, with their estimates and verdicts."""
+        rates, modes = self.found.rates, self.findings.modes
+        lines, driven = iter(range(1, len(rates))), iter(range(len(self.recipe.lines.candidates), len(rates)))
+        places = [next(driven if mode.driven else lines) for mode in modes]
+        return [
+            mode._replace(rate=complex(rates[at]), trusted=bool(self.found.trusted[at]))
+            for mode, at in zip(modes, places, strict=True)
+        ]
+
+    def with_best_trend(self) -> "Identified":
+        """In coloured noise, a line of under two cycles is hard to tell from the noise's own drift.
+
+        Such lines stay only if they forecast the record much better than a level, a slope or a curve does.
+        """
+        screened, findings = self.screened, self.findings
+        if not findings.coloured or findings.breaks or len(screened.parts) > 1:
+            return self
+        length, real = len(screened.parts[0]), screened.record.dtype.kind != "c"
+        others = [mode for mode in findings.modes if mode.driven or abs(mode.rate) * length > 4 * np.pi]
+        trends: list[tuple[list[complex], float]] = [
+            ([], 0),
+            ([0.5], 0.05),
+            ([1j] if real else [1j, -1j], 0.1),
+        ]
+        options = [
+            ([*others, *(Mode(complex(rate / length), False, fixed=True) for rate in rates)], penalty)
+            for rates, penalty in trends
+        ]
+        options += [(findings.modes, 0.5)] * (len(others) < len(findings.modes))
+        driven = np.s_[len(self.recipe.lines.candidates) :]
+
+        def error(option: tuple[list[Mode], float]) -> float:
+            tried = findings._replace(modes=option[0])
+            with using_numpy():
+                shapes, fits = line_shapes(
+                    screened.standard, tried.spans, tried.decimation, tried.lines(real)
+                )
+            first = not _has_constant(screened, tried, shapes[0], [fit.residual for fit in fits])
+            rates = np.append(tried.lines(real), self.found.rates[driven])
+            first &= len(rates) > 1
+            return (
+                self._window(rates[first:], np.vstack([shapes, self.found.shapes[driven]])[first:])[1]
+                + option[1]
+            )
+
+        best = min(options, key=error)[0]
+        return self if best == findings.modes else Identified.of(screened, findings._replace(modes=best))
+
+    def model(self, dt: Any, origin: Origin) -> Model:
+        screened, findings, found = self.screened, self.findings._replace(modes=self.modes), self.found
+        first = int(not self.recipe.constant)
+        delays = self._window(found.rates[first:], found.shapes[first:])[0]
+        rule = Instrumental() if any(mode.driven and mode.trusted for mode in findings.modes) else Refined()
+        origin = dataclasses.replace(origin, basis="Identified")
+        model = with_recipe(self.recipe.model(found, screened.record, dt, delays, rule, origin), self.recipe)
+        notes = [*screened.notes, *reasons(findings, model.rank, delays)]
+        notes += caveats(findings, screened.record.length, float(dt))
+        if np.asarray(model.status) & Status.GAPS_FILLED.value:
+            notes.append("gaps filled for the amplitudes and residuals; the rates do not rest on that")
+        return with_notes(model, 0, notes)
+
+    def _window(self, rates: Rates, shapes: Any) -> tuple[int, float]:
+        screened, record, completed = self.screened, self.screened.record, self.found.completed
+        with using_numpy(), serial_blas():
+            parts = screened.parts
+            if completed is not None:
+                scaled = (
+                    screened.standard.scaling.apply_to_record(completed, record.starts)
+                    - screened.standard.means
+                )
+                pairs = zip(parts, record.split(scaled), strict=True)
+                parts = [interpolated(np.where(np.isnan(part), guess, part)) for part, guess in pairs]
+            real = record.dtype.kind != "c"
+            return best_window(screened, parts, rates.astype(complex), shapes, self.findings.decimation, real)

@@ -22,6 +22,7 @@ from .._model.diagnose import fitted
 from .._model.fields import InputTerms
 from .._model.model import Model
 from .._model.origin import Origin
+from .._model.recipe import Recipe, with_recipe
 from .._numerics.dispatch import numpy_or_jit
 from .._numerics.linalg import adjoint, regress
 from .._numerics.namespace import xp
@@ -44,6 +45,12 @@ class _Driven(NamedTuple):
     weak: Bool[Array, ""]
     finite: Bool[Array, ""]
     scaling: Scaling
+
+
+class WithInputs(Recipe):
+    def refit(self, like: Model, record: Record, dt: Any, origin: Origin, inputs: Any) -> Model:
+        settings = (like.delays, like.rank, HankelSVD(), like.rule, like.scaling.choice)
+        return fit_with_inputs(record, inputs, dt, *settings, origin)
 
 
 def fit_with_inputs(
@@ -93,7 +100,8 @@ def fit_with_inputs(
         record.shortest,
         origin,
     )
-    return fitted(lambda rank: _identify(driven, dt, rank, *settings), rank, rows, spare, from_data=True)
+    model = fitted(lambda rank: _identify(driven, dt, rank, *settings), rank, rows, spare, from_data=True)
+    return with_recipe(model, WithInputs())
 
 
 @numpy_or_jit

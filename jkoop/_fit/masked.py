@@ -14,11 +14,13 @@ from .._model.assemble import assemble, valid_step
 from .._model.batch import unpadded
 from .._model.model import Model
 from .._model.origin import Origin
+from .._model.recipe import with_recipe
 from .._model.verdict import with_verdict
 from .._numerics.compilation import compiled
 from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
+from .._settings.linear import Settings
 from .._sweep.program import project_masked
 
 
@@ -52,6 +54,7 @@ def fit_masked(
     rules = (basis, estimator, dataclasses.replace(origin, padded=True))
     instruments = basis.needs_instruments or estimator.needs_instruments
     model = _run(record.split(record.values), max_delays, preprocess, instruments, *settings, *rules)
+    model = with_recipe(model, Settings.of(basis))
     return model if concrete(model.status) is None else unpadded(model)
 
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from .._bases.basis import Basis
@@ -16,15 +14,16 @@ from .._hankel.past_future import past_and_future
 from .._model.diagnose import with_notes
 from .._model.model import Model
 from .._model.origin import Origin
+from .._model.recipe import recipe_of, with_recipe
 from .._numerics.tolerances import HALF_THE_DIGITS
 from .._record.scaling import Preprocess
 from .._search.search import Findings
 from .._settings.arguments import as_estimator
+from .._settings.linear import linear_model, without_trust
 from .._settings.rank import rank_by_correlation
-from .._support.status import Status, warn
+from .._support.status import warn
 from .automatic import choose_settings
-from .identify import identify, search
-from .linear import linear_model
+from .identify import Identified, search
 from .screen import Screened
 
 
@@ -38,12 +37,14 @@ def fit_with_no_settings(
     progress: bool | None,
 ) -> Model:
     """The `basis` and the `rule` serve only if the search finds nothing."""
-    findings = search(screened)
+    findings = search(screened, progress)
     if any(mode.trusted for mode in findings.modes):
-        return identify(screened, findings, dt, origin)
+        identified = Identified.of(screened, findings).with_best_trend()
+        if any(mode.trusted for mode in identified.modes):
+            return identified.model(dt, origin)
     if (relaxation := _relaxation(screened, findings, dt, origin)) is not None:
         return relaxation
-    record, choices = screened.record, (basis, rule, preprocess)
+    record, choices = screened.sound, (basis, rule, preprocess)
     delays, rank, note = choose_settings(record, dt, None, *choices, progress, coarse=True)
     model = linear_model(record, dt, delays, None, rank, *choices, origin, progress)
     return _with_nothing_steady(with_notes(model, 0, [*screened.notes, note]), findings)
@@ -54,8 +55,11 @@ def _relaxation(screened: Screened, findings: Findings, dt: Any, origin: Origin)
 
     Held-out forecasts cannot choose one, since they all soon tie with the record's mean.
     """
-    record, delays = screened.record, max(4, findings.decimation // 2)
-    basis, preprocess = CanonicalVariates(), dataclasses.replace(screened.scaling.choice, center=True)
+    record, delays = screened.sound, max(4, findings.decimation // 2)
+    basis, preprocess = (
+        CanonicalVariates(),
+        dataclasses.replace(screened.standard.scaling.choice, center=True),
+    )
     longer = 4 * delays
     enough = max(record.length // 10, 10 * longer * record.channels)
     if not findings.coloured or record.whole_windows(past_and_future(longer)) < enough:
@@ -83,9 +87,9 @@ def _with_nothing_steady(model: Model, findings: Findings) -> Model:
 
 
 def _untrusted(model: Model, cause: str) -> Model:
-    model = eqx.tree_at(lambda m: m.spectrum.trusted, model, jax.device_put(np.zeros(model.rank, bool)))
+    model = with_recipe(without_trust(model), dataclasses.replace(recipe_of(model), steady=False))
     warn(
         f"No steady mode was found: {cause}. For a broad spectrum use jkoop.spectral_measure, for moving "
         "frequencies jkoop.track, and for forecasts fit(y, dt, horizon=...)."
     )
-    return with_notes(model, Status.NO_STEADY_MODE, ["no steady mode was found"])
+    return with_notes(model, 0, ["no steady mode was found"])

@@ -4,14 +4,15 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Bool
 
 from .._modes.samples import Values
-from .._numerics.namespace import using_numpy, xp
-from .._numerics.runs import runs
+from .._modes.screening import Screening, Standardised
+from .._numerics.namespace import using_numpy
+from .._numerics.runs import edges_of, runs
 from .._numerics.tolerances import ROUND_OFF
 from .._record.record import Record
-from .._record.scaling import Preprocess, Scaling, scaled_on_host
+from .._record.scaling import Preprocess
 from .._search.dropouts import dropouts
 from .._search.saturation import saturated
 from .._search.screening import without_padding
@@ -24,53 +25,48 @@ class Screened(NamedTuple):
     """A record as the search sees it, and what was done to it."""
 
     record: Record
-    """With its spikes replaced, and gaps for its clipping and dropouts."""
-    scaling: Scaling
-    parts: list[Values]
-    """In the units of `scaling`, less `means`, with gaps for spikes and padding."""
-    means: Inexact[np.ndarray, " channels"]
+    screening: Screening
+    standard: Standardised
     notes: list[str]
     longest_window: int | None
 
+    @property
+    def parts(self) -> list[Values]:
+        return self.standard.parts
+
+    @property
+    def sound(self) -> Record:
+        """With gaps for its faults."""
+        with using_numpy():
+            return self.record.with_values(self.screening.without_faults(self.record.values))
+
     def in_data_units(self, values: Values, first: int = 0) -> Values:
         with using_numpy():
-            data = self.scaling.undo(values + self.means, first + xp.arange(len(values)))
-        return np.asarray(data, self.record.dtype)
+            return np.asarray(self.standard.in_data_units(values, first), self.record.dtype)
 
 
 def screen(record: Record, preprocess: Preprocess, longest_window: int | None = None) -> Screened:
     """`longest_window` is given for the components of a wide record, whose sizes are not units."""
-    measured, samples, notes = _without_faults(record)
-    if notes:
-        record = record.with_values(measured.astype(record.dtype))
-    scaling, values = scaled_on_host(measured, measured, record.starts, preprocess)
-    padded = [np.isnan(without_padding(np.asarray(part))) for part in record.split(measured)]
-    for part, padding in zip(record.split(values), padded, strict=True):
-        part[padding] = np.nan
-    count = (
-        sum(int(padding.all(1).sum()) for padding in padded)
-        - int(np.isnan(measured).all(1).sum())
-        + len(padded)
-        - 1
-    )
-    if count:
-        notes.append(f"{count} constant samples at the ends left out as padding")
-    values[samples] = np.nan
-    means = np.nanmean(values, 0)
-    spread = np.nanstd(values - means, 0)
-    varying = spread > ROUND_OFF(record) * np.abs(means)
-    if not longest_window and 1 < varying.sum() <= 32 and spread[varying].max() > 5 * spread[varying].min():
-        gain = np.where(varying, spread, np.maximum(np.abs(means), spread.max()))
-        choice = dataclasses.replace(preprocess, scale=True)
-        scaling = dataclasses.replace(scaling, gain=scaling.gain * gain, choice=choice)
-        values, means = values / gain, means / gain
-        notes.append("channels scaled to equal spread, because their sizes differ")
-    return Screened(
-        record, scaling, [part - means for part in record.split(values)], means, notes, longest_window
-    )
+    with using_numpy():
+        measured, spikes, notes = _without_faults(record)
+        missing, padding = np.isnan(record.values), np.zeros(record.length, bool)
+        for part, own in zip(record.split(measured), record.split(padding), strict=True):
+            own[:] = np.isnan(without_padding(np.asarray(part))).all(1) & ~np.isnan(part).all(1)
+        if padding.any():
+            notes.append(f"{padding.sum()} constant samples at the ends left out as padding")
+        faults = edges_of(((np.isnan(measured) | spikes) & ~missing).any(1))
+        screening = Screening(preprocess, False, faults, edges_of(padding))
+        standard = screening.apply(record.values, tuple(record.lengths))
+        spread = np.nanstd(np.concatenate(standard.parts), 0)
+        spread = spread[spread > ROUND_OFF(record) * np.abs(standard.means)]
+        if not longest_window and 1 < len(spread) <= 32 and spread.max() > 5 * spread.min():
+            screening = dataclasses.replace(screening, equalised=True)
+            standard = screening.apply(record.values, tuple(record.lengths))
+            notes.append("channels scaled to equal spread, because their sizes differ")
+    return Screened(record, screening, standard, notes, longest_window)
 
 
-def _without_faults(record: Record) -> tuple[Values, list[int], list[str]]:
+def _without_faults(record: Record) -> tuple[Values, Bool[np.ndarray, "time channels"], list[str]]:
     """The values with gaps for clipping and dropouts, the spikes that were replaced in them, and notes."""
     measured, notes = np.asarray(record.values, np.result_type(record.dtype, float)), []
     remedy = "Replace them with NaN before a forecast, or give delays to keep them."
@@ -99,4 +95,4 @@ def _without_faults(record: Record) -> tuple[Values, list[int], list[str]]:
         named = f"sample{'s' * (len(samples) > 1)} {listed(samples)}"
         notes.append(f"spikes left out: {named}")
         warn(f"The record has a spike at {named}, which was left out. Replace it with NaN before a forecast.")
-    return measured, samples, notes
+    return measured, spikes, notes

@@ -14,6 +14,8 @@ from .._filters.sampled import SampledFilters
 from .._model.fields import Intervals
 from .._model.model import Model
 from .._model.origin import Origin
+from .._model.recipe import recipe_of, with_recipe
+from .._modes.recipe import Modes
 from .._modes.samples import Values
 from .._numerics.linalg import channel_weights, phase
 from .._numerics.namespace import using_numpy, xp
@@ -21,6 +23,7 @@ from .._numerics.tolerances import EPSILON
 from .._numerics.tracing import concrete, is_tracing
 from .._record.record import Record
 from .._support.limits import require_memory
+from .forecasters import Forecasting
 
 _FEWEST_CHANNELS = 256
 _CHANNELS_AT_ONCE = 4096
@@ -91,7 +94,7 @@ class SnapshotSpan(NamedTuple):
             moments = model.moments.transformed(np.diag(signs))
         margins = self.on_channels(moments.margins.reshape(len(filters.margins), -1, rank), 1)
         similar = np.outer(signs, signs.conj())
-        changes = dict(
+        changes: dict[str, Any] = dict(
             basis=dataclasses.replace(
                 filters, samples=samples, margins=self.on_channels(filters.margins * signs.conj(), 1)
             ),
@@ -114,7 +117,12 @@ class SnapshotSpan(NamedTuple):
             closure=model.closure and InSpan(model.closure, self.mixing @ self.snapshots),
             intervals=model.intervals and self._intervals(model.intervals),
         )
-        return jax.device_put(dataclasses.replace(model, **changes))
+        recipe = recipe_of(model)
+        if isinstance(recipe, Modes):
+            recipe = recipe.on_channels(self.on_channels(recipe.directions, 1))
+        elif isinstance(recipe, Forecasting) and model.closure:
+            recipe = dataclasses.replace(recipe, directions=changes["closure"].directions)
+        return jax.device_put(with_recipe(dataclasses.replace(model, **changes), recipe))
 
     def _intervals(self, intervals: Intervals) -> Intervals:
         """The components' errors are taken as independent."""

@@ -24,7 +24,10 @@ def best_window(
     measured = block_means(~np.isnan(screened.parts[which]), decimation).min(1) > 0
     present = np.flatnonzero(measured)
     within = slice(present[0], present[-1] + 1)
-    values, measured = block_means(completed[which] + screened.means, decimation)[within], measured[within]
+    values, measured = (
+        block_means(completed[which] + screened.standard.means, decimation)[within],
+        measured[within],
+    )
     directions = np.linalg.svd(
         np.vstack([shapes, shapes.conj()]).real + np.vstack([shapes, shapes.conj()]).imag if real else shapes,
         False,
@@ -57,7 +60,7 @@ def best_window(
     shortest = min(longest, max(2, -(-len(rates) // values.shape[1]) + 1))
     windows = np.unique(np.geomspace(shortest, longest, 10).round().astype(int))
     if not measured.all():
-        windows = windows[[n == windows[0] or _suits_gaps(screened.record, n * decimation) for n in windows]]
+        windows = windows[[n == windows[0] or _suits_gaps(screened.sound, n * decimation) for n in windows]]
     errors = np.array([error(delays) for delays in windows])
     # Of near equals the longest, which keeps the modes furthest apart.
     return int(windows[errors <= errors.min() + 0.01][-1]) * decimation, errors.min()

@@ -19,10 +19,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._bases.borrowed import Stretched
+from .._analysis.refine import Refinement
+from .._bases.borrowed import Borrowed, Stretched
+from .._bases.canonical_variates import CanonicalVariates
 from .._bases.chebyshev import Chebyshev
 from .._bases.continuous import ContinuousFilters
 from .._bases.fourier import Fourier
+from .._bases.hankel_svd import HankelSVD
 from .._bases.learnable import Network, Polynomials
 from .._bases.legendre import Legendre
 from .._bases.waves import Waves
@@ -40,29 +43,47 @@ from .._estimators.regression import Regression
 from .._estimators.shift import Shift
 from .._filters.mixed import MixedFilters
 from .._filters.sampled import SampledFilters
+from .._fit.forecasters import ClosureMember, Forecasting, KernelMember, LinearMember
+from .._fit.inputs import WithInputs
 from .._hankel.moments import Moments
 from .._model.fields import InputTerms, Intervals
 from .._model.model import Model
 from .._model.observable import Observable
 from .._model.origin import Origin
-from .._model.spectrum import Spectrum, is_exact
+from .._model.recipe import Recipe, Unavailable, recipe_of, with_recipe
+from .._model.spectrum import Spectrum
 from .._model.updated import up_to_date
-from .._numerics.dispatch import numpy_or_eager
+from .._modes.driven import DrivenChoices
+from .._modes.lines import LineChoices
+from .._modes.projection import Prior
+from .._modes.recipe import Modes
+from .._modes.screening import Screening
 from .._numerics.tracing import refuse_tracers
 from .._record.scaling import Preprocess, Scaling
+from .._settings.linear import Settings
+from .._solvers.autocorrelation import Autocorrelation
+from .._solvers.automatic import AutoSolver
+from .._solvers.dense import Dense
+from .._solvers.randomized import Randomized
+from .._solvers.taylor import Taylor
 from .._support.limits import TooLargeError, require_memory
 from .._support.status import warn
 from ..baselines import Baseline, Monomials
 from .atomic import replacing
 from .binary import read_array
+from .migrations import from_format_1, from_format_2, implied_recipe, judged_without_record
 
-FORMAT = 2
+FORMAT = 3
 _MAGIC = "jkoop model"
 _PARTS = (Model, Origin, Spectrum, Moments, Scaling, Preprocess, InputTerms, Intervals, Baseline, Monomials)
 _FILTERS = (SampledFilters, ContinuousFilters, MixedFilters)
 _FAMILIES = (Legendre, Fourier, Chebyshev, Polynomials, Waves, Network, Stretched)
 _ESTIMATORS = (AutoEstimator, Derivative, Shift, Regression, Antisymmetric, NonGrowing, Refined, Instrumental)
 _CLOSURES = (LinearClosure, KernelClosure, Regressors, NeuralClosure, Perceptron, Average, InSpan, Unclosed)
+_SOLVERS = (AutoSolver, Autocorrelation, Dense, Randomized, Taylor)
+_BASES = (HankelSVD, CanonicalVariates, Borrowed)
+_RECIPES = (Settings, WithInputs, Refinement, Unavailable, Modes, Forecasting)
+_CHOICES = (Screening, LineChoices, DrivenChoices, Prior, LinearMember, ClosureMember, KernelMember)
 # A field that was renamed keeps its first name in files.
 _STORED_NAMES = {
     "mode_mask": "genuine",
@@ -70,7 +91,19 @@ _STORED_NAMES = {
     "_antisymmetry_defect": "antisymmetry_defect",
 }
 _CLASSES: dict[str, Any] = {
-    kind.__name__: kind for kind in (*_PARTS, *_FILTERS, *_FAMILIES, *_ESTIMATORS, *_CLOSURES, Observable)
+    kind.__name__: kind
+    for kind in (
+        *_PARTS,
+        *_FILTERS,
+        *_FAMILIES,
+        *_ESTIMATORS,
+        *_CLOSURES,
+        *_SOLVERS,
+        *_BASES,
+        *_RECIPES,
+        *_CHOICES,
+        Observable,
+    )
 }
 # How a damaged or foreign file shows itself, from the zip to the classes' own checks.
 _UNSOUND = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
@@ -100,7 +133,8 @@ def save(path: str | os.PathLike[str], model: Model | Baseline | Observable) -> 
             f"save(path, model) takes a model, not a {type(model).__name__}. Pass run.model or grid.best()."
         )
     refuse_tracers(model, "save")
-    model = up_to_date(model) if isinstance(model, Model) else model
+    if isinstance(model, Model):
+        model = dataclasses.replace(up_to_date(model), recipe=_without_code(recipe_of(model)))
     arrays: list[np.ndarray] = []
     manifest = {"type": _MAGIC, "format": FORMAT, "model": _encode(model, arrays)}
     with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -109,6 +143,17 @@ def save(path: str | os.PathLike[str], model: Model | Baseline | Observable) -> 
             buffer = io.BytesIO()
             np.save(buffer, array, allow_pickle=False)
             archive.writestr(f"{number}.npy", buffer.getvalue())
+
+
+def _without_code(recipe: Recipe) -> Recipe:
+    """A solver or a basis of the user's own leaves only numbers in the model, so that can still be saved."""
+    try:
+        _encode(recipe, [])
+    except TypeError:
+        return Unavailable(
+            "it was made by your own code, which a file does not hold. Fit it again.", Settings()
+        )
+    return recipe
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
@@ -166,9 +211,11 @@ def load(path: str | os.PathLike[str]) -> Model | Baseline | Observable:
                 if manifest["type"] != _MAGIC:
                     raise ValueError("it is of another type")
                 tree = manifest["model"] if manifest["format"] <= FORMAT else None
-                model = _decode(_from_format_1(tree) if manifest["format"] == 1 else tree, archive, path)
-            if isinstance(model, Model) and manifest["format"] == 1:
-                model = _judged_without_record(model)
+                tree = from_format_1(tree) if manifest["format"] == 1 else tree
+                model = _decode(from_format_2(tree) if manifest["format"] <= 2 else tree, archive, path)
+            if isinstance(model, Model):
+                model = judged_without_record(model) if manifest["format"] == 1 else model
+                model = with_recipe(model, model.recipe or implied_recipe(model))
             sound = model is None or isinstance(model, Observable)
             if not sound and model.eigenvalues.shape[-1:] != model.step.shape[-1:]:
                 raise ValueError("its arrays do not match")
@@ -184,32 +231,6 @@ def load(path: str | os.PathLike[str]) -> Model | Baseline | Observable:
             f"{path.name} has format {manifest['format']}, newer than this jkoop's {FORMAT}. Upgrade jkoop."
         )
     return model
-
-
-def _from_format_1(node: Any) -> Any:
-    """Format 2 has instruments, a verdict on each mode, closures, and more about the record."""
-    if not isinstance(node, dict) or "class" not in node:
-        return node
-    added: dict[str, dict[str, Any]] = {
-        "Moments": {"lagged": None},
-        "Spectrum": {"trusted": None},
-        "Origin": {"basis": "HankelSVD", "index": [], "shape": None, "absent": None, "padded": False},
-        "Model": {"closure": None},
-    }
-    fields = {name: _from_format_1(item) for name, item in node["fields"].items()}
-    return node | {"fields": fields | added.get(node["class"], {})}
-
-
-@numpy_or_eager
-def _judged_without_record(model: Model) -> Model:
-    """Only the modes that are exact can be trusted. Borrowed filters show in their default estimator."""
-    spectrum, origin = model.spectrum, model.origin
-    trusted = (
-        is_exact(spectrum.residuals, model.moments) & spectrum.mode_mask & ~spectrum.defective[..., None]
-    )
-    if model.rule == AutoEstimator(Shift()):
-        origin = dataclasses.replace(origin, basis="Borrowed")
-    return dataclasses.replace(model, spectrum=dataclasses.replace(spectrum, trusted=trusted), origin=origin)
 
 
 def _decode(node: Any, archive: zipfile.ZipFile, path: Path, name: str = "") -> Any:

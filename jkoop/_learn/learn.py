@@ -22,22 +22,21 @@ from .._closures.neural import NeuralClosure, default_optimizer
 from .._estimators.derivative import Derivative
 from .._estimators.regression import Regression
 from .._fit.fit import fit
-from .._fit.linear import check_size
-from .._hankel.problem import HankelProblem, on_record
-from .._model.assemble import fit_problem
-from .._model.closed import with_closure
+from .._hankel.problem import on_record
 from .._model.diagnose import with_notes
 from .._model.model import Model
 from .._model.observable import Observable
+from .._model.recipe import with_recipe
 from .._numerics.compilation import compiled_unoptimised
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
 from .._numerics.platform import on_device_of_arguments
 from .._numerics.tracing import concrete, is_tracing, refuse_derivative, tracers
 from .._record.record import Record
-from .._record.scaling import Preprocess, Scaling
+from .._record.scaling import Preprocess
 from .._settings.arguments import as_basis, as_closure, origin_of, window
 from .._settings.gaps import filled_if_needed
+from .._settings.linear import Settings, check_size, fit_in_scaling, with_fitted_closure
 from .._support.aliases import BasisLike, RecordLike, StepLike
 from .._support.limits import whole_number
 from .._support.progress import progress_bar
@@ -206,8 +205,9 @@ def learn(
         whole = whole.with_values(observable.lift(jnp.asarray(whole.values)[:, : measured.channels]))
     rule = Regression() if closed or lifted else Derivative()
     settings = (dt, None, problem.rank, OnSamples(state.best), rule, svd_model.origin)
-    model = on_record(_fit_as_trained, whole, delays, reference.scaling.choice, reference.scaling, *settings)
+    model = on_record(fit_in_scaling, whole, delays, reference.scaling.choice, reference.scaling, *settings)
     model = dataclasses.replace(model, status=_with_record_status(model.status, svd_model.status))
+    model = with_recipe(model, Settings(trained=True))
     if concrete(state.best_loss) == np.inf:
         raise ValueError(
             "The loss is not finite at the start. Check the loss, and that the basis's functions are "
@@ -228,12 +228,13 @@ def learn(
     if closed or lifted:  # a network suits only the offsets and gains that it was trained under
         settings = (dt, None, problem.rank, HankelSVD(), svd_model.rule, svd_model.origin)
         svd_model = on_record(
-            _fit_as_trained, whole, delays, reference.scaling.choice, reference.scaling, *settings
+            fit_in_scaling, whole, delays, reference.scaling.choice, reference.scaling, *settings
         )
+        svd_model = with_recipe(svd_model, Settings(trained=True))
     if closed:
         model, svd_model = closed_models(state, closed, model, svd_model)
     elif closure:
-        model, svd_model = (with_closure(one, closure, whole) for one in (model, svd_model))
+        model, svd_model = (with_fitted_closure(one, closure, whole) for one in (model, svd_model))
     return Run(model, svd_model, training, validated, diverged, state, observable)
 
 
@@ -254,11 +255,6 @@ def _outcome(
 @numpy_or_eager
 def _with_record_status(status: Int[Array, ""], of_svd_model: Int[Array, ""]) -> Int[Array, ""]:
     return status | (of_svd_model & _OF_THE_RECORD.value)
-
-
-def _fit_as_trained(problem: HankelProblem, scaling: Scaling, *settings: Any) -> Model:
-    """Filters suit only the offsets and gains that they were trained under."""
-    return fit_problem(problem.with_scaling(scaling), *settings)
 
 
 @numpy_or_jit

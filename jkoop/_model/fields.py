@@ -19,6 +19,7 @@ from .._record.scaling import Scaling
 from .._support.status import warn
 from .attributes import SpectralAttributes, from_spectrum
 from .origin import Origin
+from .recipe import Recipe
 from .spectrum import Spectrum
 from .updated import up_to_date
 
@@ -75,6 +76,7 @@ class ModelFields(SpectralAttributes):
     input_terms: InputTerms | None = None
     intervals: Intervals | None = None
     closure: Closure | None = None
+    recipe: Recipe | None = None
 
     @property
     def dt(self) -> Float[Array, ""]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+from .._numerics.platform import on_device_of_arguments
 from .._numerics.tracing import refuse_tracers
 from .._record.trajectory import as_array
 from .._support.aliases import RecordLike
@@ -13,6 +14,7 @@ from .batch import members_table, pick, unpadded
 from .fields import ModelFields
 from .inputs import StateSpace, state_space
 from .pseudospectrum import pseudospectrum
+from .refit import refit
 from .select import decompose, select, with_dynamics
 from .updated import up_to_date
 
@@ -31,6 +33,7 @@ class Model(ModelFields):
         status: Bits of `Status`, zero if all is well.
         intervals: From `bootstrap` or from `fit` with a horizon, or None.
         closure: What makes the forecasts in place of `step`, or None.
+        recipe: The choices that `refit` applies. Its contents are private.
     """
 
     def coordinates(self, y: RecordLike, *, start: int | None = None) -> RecordLike:
@@ -161,6 +164,35 @@ class Model(ModelFields):
             ```
         """
         return forecast.forecast_at(up_to_date(self), history, times, start)
+
+    @on_device_of_arguments
+    def refit(self, other: RecordLike, *, inputs: RecordLike | None = None) -> "Model":
+        """The same choices, applied to new samples. It works under `jit`, `vmap` and `grad`, on any device.
+
+        Nothing is searched for again. The window, the rank, the number of modes, the noise's filter and the
+        closure's settings stay, and so do analytic, borrowed or learned filters. All else is estimated from
+        `other`, and each mode is judged on it afresh. Intervals are not carried over.
+
+        Args:
+            other: A record with the model's channels and step. If the search found breaks in the model's own
+                record, it must be as long as that.
+            inputs: For a model fitted with inputs: their values over `other`.
+
+        Returns:
+            A `Model` with the same shapes. On the model's own record, it is the model.
+
+        Raises:
+            ValueError: If the record does not suit the model, or the model came from `select` or from a file
+                that does not say how it was made.
+
+        Example:
+            ```python
+            k, noise = np.arange(500), 0.05 * np.random.default_rng(0).normal(size=500)
+            model = jkoop.fit(np.exp(-0.004 * k) * np.cos(0.3 * k) + noise)
+            print(model.refit(np.exp(-0.006 * k) * np.cos(0.31 * k) + noise).eigenvalues)
+            ```
+        """
+        return refit(self, other, inputs)
 
     def select(
         self,

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, UInt8
 
 from .._numerics.tracing import concrete
+from .._record.record import Record
 
 _NOTE_BYTES, _INDEX_BYTES = 2048, 64
 
@@ -35,7 +36,7 @@ class Origin(eqx.Module):
     columns: tuple[str, ...] | None = eqx.field(static=True, default=None)
     notes: UInt8[Array, " bytes"] = eqx.field(default=(), converter=lambda notes: _packed(notes, _NOTE_BYTES))
     basis: str = eqx.field(static=True, default="HankelSVD")
-    """The class that chose the filters, so that `bootstrap` can choose them again."""
+    """The class that chose the filters, or "Identified" if the search for modes did."""
     index: UInt8[Array, " bytes"] = eqx.field(
         default=(), converter=lambda index: _packed(index, _INDEX_BYTES)
     )
@@ -54,3 +55,12 @@ class Origin(eqx.Module):
     @property
     def first_time_and_step(self) -> tuple[Any, ...]:
         return _unpacked(self.index)
+
+
+def layout_of(record: Record) -> dict[str, Any]:
+    """The fields of `Origin` that tell one record of a system from another."""
+    first = record.trajectories[0]
+    index = (
+        (None, None) if first.axis is None else (None if record.several else first.axis.start, first.axis.dt)
+    )
+    return dict(index=index, shape=None if first.absent is None else first.shape, absent=first.absent)

@@ -20,6 +20,7 @@ from .._support.status import Status, warn
 from .apply import along_trajectory, checked_record, project, require_single
 from .estimate import Estimate
 from .fields import ModelFields
+from .recipe import SELECTED
 from .spectrum import conjugate_pairs
 from .verdict import with_trust
 
@@ -132,7 +133,7 @@ def _restricted(model: M, mask: Bool[Array, " rank"], rank: int) -> M:
     )
     fields = Estimate(dynamics, moments, active, model.status).model_fields(filters, model.scaling)
     return with_trust(
-        dataclasses.replace(model, **fields, intervals=None, closure=None),
+        dataclasses.replace(model, **fields, intervals=None, closure=None, recipe=SELECTED),
         model.spectrum.rates,
         model.spectrum.trusted,
         mask,

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +47,10 @@ class Pieces(NamedTuple):
         steady = weights is None or weights[0] is None
         return Pieces(_stacked(values, np.nan), None if steady else _stacked(weights, 1))
 
+    @property
+    def longest(self) -> int:
+        return max(map(len, self.values)) if on_numpy() else self.values.shape[1]
+
     def fits(self, rates: Rates) -> Any:
         return each(lambda values, weights: LinearFit.of(values, rates, weights), *self)
 
@@ -66,14 +71,14 @@ def summed(function: Callable[..., T], *pieces: Any) -> T:
     return jax.tree.map(lambda terms: terms.sum(0), each(function, *pieces))
 
 
-class Prior(NamedTuple):
+class Prior(eqx.Module):
     """Where the rates start, and how they may move."""
 
     rates: Rates
     partners: Int[Any, " rates"]
     """On real data, each rate stays the conjugate of its partner."""
     free: Bool[Any, " rates"]
-    stiffness: Any = 0
+    stiffness: Any = 0.0
     """The cost of a move is this times its squared size."""
 
 

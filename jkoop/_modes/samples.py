@@ -4,10 +4,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Inexact
+from jaxtyping import Bool, Float, Inexact
 
+from .._numerics.linalg import squared, zero_filled
 from .._numerics.namespace import on_numpy, xp
 from .._numerics.runs import true_ahead
+from .._support.budget import spend
 
 Values = Inexact[Any, "time channels"]
 Taps = Inexact[Any, "lags filters"]
@@ -45,3 +47,11 @@ def bridged(values: Values, longest: int) -> Bool[Any, " time"]:
     missing, index = xp.isnan(values).any(1), xp.arange(len(values), dtype=np.int32)
     after, before = true_ahead(missing), true_ahead(missing[::-1])[::-1]
     return missing & (after + before <= longest + 1) & (index >= before) & (index + after < len(values))
+
+
+def periodogram(values: Values, size: int) -> Float[Any, "size channels"]:
+    """Two-sided, with zeros in the gaps. A real record needs only half of the transform."""
+    spend(size * values.shape[1] * 20)
+    transform = xp.fft.fft if xp.iscomplexobj(values) else xp.fft.rfft
+    power = squared(transform(zero_filled(values).T, size)).T
+    return xp.concatenate([power, power[size - len(power) : 0 : -1]])

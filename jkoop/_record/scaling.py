@@ -4,14 +4,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._numerics.control import add, stop_gradient
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import safe_divide, safe_sqrt, squared
-from .._numerics.namespace import on_numpy, using_numpy, xp
+from .._numerics.namespace import on_numpy, xp
 from .._numerics.tolerances import ROUND_OFF
 from .source import InMemory, Piece, Source
 
@@ -156,10 +155,5 @@ def scaled(
     return Scaled(source, scaling, starts, source.length, source.channels, source.dtype), finite
 
 
-def scaled_on_host(
-    measured: Any, values: Any, starts: Any, preprocess: Preprocess
-) -> tuple[Scaling, Inexact[np.ndarray, "time channels"]]:
-    """The scaling of the `measured` samples, and `values` in its units."""
-    with using_numpy():
-        scaling = scaled(InMemory(xp.asarray(measured), 1), starts, preprocess)[0].scaling
-        return scaling, np.asarray(scaling.apply_to_record(xp.asarray(values), starts))
+def scaling_of(values: Any, starts: Any, preprocess: Preprocess) -> Scaling:
+    return scaled(InMemory(values, 1), starts, preprocess)[0].scaling

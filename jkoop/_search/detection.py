@@ -6,18 +6,12 @@ import numpy as np
 
 from .._hankel.blocks import fast_length
 from .._modes.exponentials import Exponentials, Rates, Weights, weighted
-from .._modes.samples import Values
+from .._modes.samples import Values, periodogram
+from .._modes.trust import detection_threshold
 from .lines import bounded
-from .periodogram import power_spectrum
 
 _ALIASING = 0.2
 """The overlap of two lines from which the weaker may be a copy of the stronger."""
-
-
-def detection_threshold(length: int, amplitudes: int) -> float:
-    """Noise passes it about once in a hundred records, at any frequency and damping."""
-    single = math.log(length) + 7
-    return single + (amplitudes - 1) + 1.5 * math.sqrt((amplitudes - 1) * single)
 
 
 def peaks(parts: list[Values], weights: list[Weights] | None = None) -> Rates:
@@ -32,7 +26,7 @@ def peaks(parts: list[Values], weights: list[Weights] | None = None) -> Rates:
             present = ~np.isnan(part[:reach]).any(1, keepdims=True)
             taper = weighted(np.exp(-decay * np.arange(len(present)))[:, None] * present, own)
             tapered = weighted(np.where(present, part[:reach], 0), own) * taper
-            power += power_spectrum(tapered, size) / max((taper**2).sum(), 1e-300)
+            power += periodogram(tapered, size).sum(1) / max((taper**2).sum(), 1e-300)
         tall = np.flatnonzero(power > detection_threshold(length, channels * len(parts)))
         peaks = tall[(power[tall] >= power[tall - 1]) & (power[tall] > power[(tall + 1) % size])]
         for at in peaks[np.argsort(-power[peaks])[:40]]:

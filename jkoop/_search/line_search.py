@@ -5,11 +5,12 @@ from jaxtyping import Float
 
 from .._modes.exponentials import LinearFit, Rates, partners_of
 from .._modes.samples import Values
+from .._modes.trust import detection_threshold
 from .autoregression import Autoregression
-from .detection import detection_threshold, peaks, without_aliases
+from .detection import peaks, without_aliases
 from .imputation import autoregression_through_gaps
 from .lines import Lines, joined, optimise
-from .noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise, whitened
+from .noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise, standardised
 from .periodogram import Periodogram
 
 _MOST_LINES_MERGED = 40
@@ -74,14 +75,16 @@ class _Rounds:
         # This filter would cancel the lines with what leaked of them. A short one has no taps to spare.
         rough = Autoregression.fit([fit.weighted_residual for fit in fits], self.floor, _ROUGH_ORDER)
         white = [
-            LinearFit.of(whitened(part, fit, rough), rates, weights)
+            LinearFit.of(standardised(part, fit, rough), rates, weights)
             for part, fit, weights in zip(self.parts, fits, level.after(rough.order), strict=True)
         ]
         return self._without_leakage(lines, white, rough)
 
     def improved(self, lines: Lines) -> Lines:
         """Move the lines to their best rates in this noise, and drop the weak ones."""
-        white = [whitened(part, fit, lines.noise) for part, fit in zip(self.parts, lines.fits, strict=True)]
+        white = [
+            standardised(part, fit, lines.noise) for part, fit in zip(self.parts, lines.fits, strict=True)
+        ]
         rates = lines.rates
         for steps in (3, 3, 3, 12, 12, 12):
             rates, fits = optimise(white, rates, steps, lines.whitened_weights)

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._modes.driven import MOST_DAMPING
 from .._modes.samples import Values
 from .lines import Lines, Mask, connected
 from .modulation import Modulation, modulated_clusters
 from .periodogram import Periodogram, end_matched, swept_band
-from .resonances import MOST_DAMPING, judged
+from .resonances import judged
 from .stabilisation import Pole
 
 _DEEPEST_MODULATION = 0.5
@@ -21,18 +22,23 @@ class Mode(NamedTuple):
     rate: complex
     """For each sample. On real data, one of each conjugate pair."""
     trusted: bool
-    windows: tuple[int, ...] = ()
-    """For a driven mode, the window lengths that it was found in."""
+    window: tuple[int, int] | None = None
+    """For a driven mode, the delays and the rank at which it is estimated."""
     modulation: Modulation | None = None
     """How its rate changes along the record, if it does."""
+    members: tuple[complex, ...] = ()
+    """The lines whose mean rate it is, if it is no line itself."""
+    fixed: bool = False
+    """Whether it stands in for a polynomial trend, so that its rate is not estimated."""
 
     @property
     def driven(self) -> bool:
-        return bool(self.windows)
+        return self.window is not None
 
     def slowed(self, factor: int) -> "Mode":
         modulation = self.modulation and self.modulation.slowed(factor)
-        return self._replace(rate=self.rate / factor, modulation=modulation)
+        members = tuple(rate / factor for rate in self.members)
+        return self._replace(rate=self.rate / factor, modulation=modulation, members=members)
 
 
 def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) -> list[Mode]:
@@ -79,7 +85,7 @@ def _as_one_mode(lines: Lines, members: Mask, modulation: Modulation, length: in
     if not (settles and slowest < 0.5 and second < min(slowest - 2, 1.5 * slowest)):
         main = energies.argmax()
         if energies[main] < 0.9 * energies.sum():
-            mean = Mode(modulation.mean, True, modulation=modulation)
+            mean = Mode(modulation.mean, True, modulation=modulation, members=tuple(rates))
             return [mean] if modulation.depth < _DEEPEST_MODULATION else [Mode(rate, False) for rate in rates]
     others = [Mode(rate, False) for rate in np.delete(rates, main)]
     return [Mode(rates[main], True, modulation=modulation), *others]
@@ -114,10 +120,10 @@ def _driven_modes(
         if not under.any() and left < 1e-3 * energies[within & (lines.rates.real * length < -1)].sum():
             continue
         if not is_resonance:  # the lines under it stay
-            modes += [Mode(pole.rate, False, pole.windows)] * lines.coloured
+            modes += [Mode(pole.rate, False, pole.typical)] * lines.coloured
         elif under.any() or is_peak or lines.coloured:
             kept = kept & ~under & ~((distance < 40 / length) & (lines.significance < 30))
-            modes.append(Mode(pole.rate, True, pole.windows))
+            modes.append(Mode(pole.rate, True, pole.typical))
     return modes, kept
 
 

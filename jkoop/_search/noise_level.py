@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from .._modes.exponentials import LinearFit, Rates, Weights
 from .._modes.imputation import short_gaps
+from .._modes.lines import whitened
 from .._modes.samples import Values
 from .autoregression import Autoregression
 from .imputation import autoregression_through_gaps, imputed
@@ -77,14 +78,11 @@ def fit_in_noise(
     return fits, noise, level
 
 
-def whitened(values: Values, fit: LinearFit, noise: Autoregression) -> Values:
-    """At unit variance. In short gaps it takes the lines of `fit`, and the noise that is expected there."""
+def standardised(values: Values, fit: LinearFit, noise: Autoregression) -> Values:
+    """Whitened to unit variance, through any short gaps."""
     if not noise.order or not short_gaps(values).any():
         return noise.standardised(values)
-    lines = fit.signal
-    white = noise.standardised(lines + imputed(values - lines, noise))
-    # The gaps stay, or lines that cancel everywhere else would be borne out by their own filling.
-    return np.where(np.isnan(values[len(values) - len(white) :]), np.nan, white)
+    return whitened(values, fit.signal, noise.taps) / np.sqrt(noise.variances)
 
 
 def _segments(

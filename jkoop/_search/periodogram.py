@@ -7,17 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from .._hankel.blocks import fast_length
-from .._modes.samples import Values
+from .._modes.samples import Values, periodogram
 
 _SEGMENTS = 8
 """By chance, so many peaks are in order once in 20,000 records."""
-
-
-def power_spectrum(values: Values, size: int) -> Float[np.ndarray, " size"]:
-    """Two-sided, and summed over the channels. A real record needs only half of the transform."""
-    transform = np.fft.fft if np.iscomplexobj(values) else np.fft.rfft
-    power = (np.abs(transform(values.T, size)) ** 2).sum(0)
-    return np.append(power, power[size - len(power) : 0 : -1])
 
 
 def end_matched(values: Values) -> Values:
@@ -35,7 +28,7 @@ class Periodogram(NamedTuple):
     @staticmethod
     def of(parts: list[Values]) -> "Periodogram":
         length = max(map(len, parts))
-        return Periodogram(np.sum([power_spectrum(np.nan_to_num(p), length) for p in parts], 0) / length)
+        return Periodogram(np.sum([periodogram(p, length).sum(1) for p in parts], 0) / length)
 
     def _bins(self, rate: complex, least: float, widths: float) -> Float[np.ndarray, " band"]:
         size = len(self.power) / (2 * np.pi)

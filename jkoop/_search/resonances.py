@@ -2,11 +2,9 @@
 
 import math
 
+from .._modes.driven import MOST_DAMPING
 from .periodogram import Periodogram
 from .stabilisation import Pole
-
-MOST_DAMPING = 0.35
-"""The damping ratio above which a driven pole makes no peak, and is taken for the colour of the noise."""
 
 
 def judged(poles: list[Pole], least_windows: int, spectrum: Periodogram) -> dict[Pole, bool]:

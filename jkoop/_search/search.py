@@ -1,21 +1,23 @@
 """A record's modes: lines where exponentials explain it, and predictable poles where something drives it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._modes.exponentials import Rates
 from .._modes.imputation import short_gaps
+from .._modes.lines import Span
 from .._modes.samples import Values, block_means
 from .._record.record import Record
 from .autoregression import Autoregression
-from .breaks import Break
+from .breaks import Break, spans
 from .detection import peaks
 from .imputation import with_short_gaps_filled
 from .line_search import LineSearch
 from .lines import Lines, with_conjugates
 from .merging import Mode, merge
+from .noise_level import NoiseLevel
 from .screening import trimmed
 from .stabilisation import (
     MOST_ROWS,
@@ -26,7 +28,6 @@ from .stabilisation import (
     window_ladder,
 )
 from .struck import best_breaks, gain_by_breaks
-from .vector_autoregression import VectorAutoregression
 
 _SHORTEST_DECIMATED = 600
 
@@ -34,12 +35,21 @@ _SHORTEST_DECIMATED = 600
 class Findings(NamedTuple):
     modes: list[Mode]
     """The constant is not among them."""
-    decimation: int
-    breaks: list[Break]
-    coloured: bool = False
-    """Whether what the lines leave is coloured noise."""
-    uneven: bool = False
-    """Whether that noise changes its level."""
+    decimation: int = 1
+    breaks: list[Break] = []
+    spans: tuple[Span, ...] = ()
+    """The pieces between the breaks, in decimated samples."""
+    noise: Autoregression | None = None
+    """What the lines leave."""
+    level: NoiseLevel = NoiseLevel([None])
+    directions: Any = None
+    """Of the components that were searched."""
+    cut_short: bool = False
+    """Whether the budget of work ran out."""
+
+    @property
+    def coloured(self) -> bool:
+        return self.noise is not None and self.noise.order > 0
 
     def lines(self, real: bool) -> Rates:
         """The constant and the modes that nothing drives, with their conjugates on real data."""
@@ -75,24 +85,13 @@ def find_modes(parts: list[Values], precision: float) -> Findings:
             np.where(short_gaps(part)[:, None], fit.signal + np.nan_to_num(noise), part)
             for part, fit, noise in zip(parts, lines.fits, lines.residuals, strict=True)
         ]
-    modes = [mode.slowed(decimation) for mode in merge(filled, lines, poles, len(ladder))]
-    modes = by_autoregression(measured, modes)
+    modes = merge(filled, lines, poles, len(ladder))
+    modes = [mode.slowed(decimation) for mode in modes if decimation == 1 or abs(mode.rate.imag) < np.pi]
+    places = [(i, samples.start, len(trimmed(parts[i][samples]))) for i, samples in spans(parts, breaks)]
+    places = places if breaks else [(i, 0, len(part)) for i, part in enumerate(parts)]
+    pieces = tuple((used[i], firsts[i] + at, firsts[i] + at + size) for i, at, size in places)
     breaks = [Break(used[i], *((firsts[i] + at) * decimation for at in ends)) for i, *ends in breaks]
-    return Findings(modes, decimation, breaks, lines.coloured, not lines.level.steady)
-
-
-def by_autoregression(parts: list[Values], modes: list[Mode]) -> list[Mode]:
-    """With no sensor noise, driven modes are an autoregression's poles, and its fit is the most exact."""
-    if not modes or not all(mode.driven and mode.trusted for mode in modes):
-        return modes
-    found = np.array([mode.rate for mode in modes])
-    count, samples = len(with_conjugates(found, not np.iscomplexobj(parts[0]))), sum(map(len, parts))
-    rates = VectorAutoregression.fit(parts, 3 * count + parts[0].shape[1], math.log(samples)).rates()
-    if len(rates) != count:
-        return modes
-    rates = rates[np.abs(found[:, None] - rates).argmin(1)]
-    agree = (np.abs(rates - found) < -found.real / 2).all()
-    return [mode._replace(rate=rate) for mode, rate in zip(modes, rates, strict=True)] if agree else modes
+    return Findings(modes, decimation, breaks, pieces, lines.noise, lines.level)
 
 
 def _lines_and_breaks(parts: list[Values], poles: list[Pole], floor: np.ndarray) -> tuple[Lines, list[Break]]:
@@ -136,5 +135,6 @@ def _oversampling(parts: list[Values]) -> int:
     noise = Autoregression.fit(parts, np.full(record.channels, 1e-20), 8)
     lines = peaks([noise.whiten(part)[8:] / np.sqrt(noise.variances) for part in parts if len(part) > 16])
     poles = np.concatenate([predictable_rates(record, delays, spare=0) for delays in ladder])
+    poles = poles[poles.real > math.log(0.01)]
     speeds = np.abs(np.append(lines, poles))
     return int(min(most, 16, np.pi / 4 / speeds.max())) if speeds.any() else 1

@@ -8,9 +8,10 @@ from jaxtyping import Bool, Float, Inexact
 
 from .._modes.exponentials import LinearFit, Rates, partners_of, scaled_inverse
 from .._modes.samples import Values
+from .._modes.trust import detection_threshold
 from .._numerics.runs import runs
 from .breaks import Break, spans, split
-from .detection import detection_threshold, peaks
+from .detection import peaks
 from .lines import bounded, joined, optimise
 from .periodogram import Periodogram
 

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Inexact
 
 from .._modes.samples import Values
-from .detection import detection_threshold
+from .._modes.trust import detection_threshold
 from .periodogram import Periodogram
 
 Mask = Bool[np.ndarray, "time channels"]

@@ -1,5 +1,6 @@
 """Poles that persist across windows, as in a stabilisation diagram."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +10,10 @@ from .._hankel.blocks import chunk_samples
 from .._hankel.hankel import Hankel
 from .._hankel.past_future import PastFuture, past_and_future
 from .._hankel.routes import MAX_SEGMENTS
+from .._modes.driven import doubled_windows, poles_of
 from .._modes.exponentials import Rates
 from .._modes.samples import Values
 from .._numerics.factorisations import chosen_eigenvectors
-from .._numerics.linalg import adjoint
 from .._numerics.tolerances import ABOVE_ROUND_OFF
 from .._record.record import Record
 from .._record.source import InMemory
@@ -31,12 +32,8 @@ class Pole(NamedTuple):
     """The window lengths, in a row, in which it was found."""
     splits: bool
     """Whether longer windows see several poles under its peak, as they do in a continuous spectrum."""
-
-
-def _hankel(record: Record, delays: int) -> Hankel:
-    reach = past_and_future(delays)
-    source = InMemory(record.values, reach)
-    return Hankel.of(source, delays, record.gaps(reach), chunk_samples())
+    typical: tuple[int, int]
+    """The delays and the rank of the window whose estimate is nearest the median."""
 
 
 def _rates(step: np.ndarray) -> Rates:
@@ -46,14 +43,13 @@ def _rates(step: np.ndarray) -> Rates:
 
 def predictable_rates(record: Record, delays: int, spare: int = _SPARE_RANK) -> Rates:
     """The poles of all that the past window predicts of the next, by canonical variate analysis."""
-    hankel = _hankel(record, delays)
+    hankel = doubled_windows(record, delays)
     variates = canonical_variates(PastFuture.of(hankel), min(hankel.rows, _MOST_POLES, 12 + hankel.rows // 6))
     threshold = noise_correlation(hankel.rows, record.whole_windows(past_and_future(delays)))
     usable = int(variates.above_tolerance.sum())
     significant = int((variates.correlations[:usable] > threshold).sum())
     rank = min(significant + spare, usable) if significant else 0
-    now, later = adjoint(variates.filters[:, :rank]) @ variates.responses[..., :rank]
-    return _rates(np.linalg.lstsq(np.asarray(now), np.asarray(later))[0]) if rank else np.zeros(0, complex)
+    return poles_of(variates, rank, record.channels).rates if rank else np.zeros(0, complex)
 
 
 def window_ladder(record: Record, most_rows: int) -> list[int]:
@@ -71,6 +67,7 @@ def persistent_poles(ladder: dict[int, Rates], length: int) -> list[Pole]:
     chains: list[list[tuple[complex, int]]] = []
     current: list[list[tuple[complex, int]]] = []
     for delays, rates in ladder.items():
+        rates = rates[rates.real > math.log(0.01)]
         following, ends = [], np.array([chain[-1][0] for chain in current])
         distance = np.abs(rates[:, None] - ends)
         for i, rate in enumerate(rates):
@@ -92,7 +89,9 @@ def persistent_poles(ladder: dict[int, Rates], length: int) -> list[Pole]:
                 if delays > chain[len(chain) // 2][1]
             ]
             splits = sum(count > 1 for count in counts) > len(counts) / 2 or max(counts, default=0) > 3
-            poles.append(Pole(rate, tuple(delays for _, delays in chain), bool(splits)))
+            typical = chain[np.abs(rates - rate).argmin()][1]
+            windows = tuple(delays for _, delays in chain)
+            poles.append(Pole(rate, windows, bool(splits), (typical, len(ladder[typical]))))
     return poles
 
 

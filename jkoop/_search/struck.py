@@ -9,8 +9,8 @@ from jaxtyping import Bool
 
 from .._modes.exponentials import Rates
 from .._modes.samples import Values
+from .._modes.trust import detection_threshold
 from .breaks import Break, split
-from .detection import detection_threshold
 from .imputation import with_short_gaps_filled
 from .kicks import kicks
 from .line_search import LineSearch

@@ -5,8 +5,8 @@ from jaxtyping import Float
 
 from .._modes.exponentials import Exponentials, Rates
 from .._modes.samples import Values
+from .._modes.trust import detection_threshold
 from .breaks import Break
-from .detection import detection_threshold
 from .periodogram import Periodogram
 
 

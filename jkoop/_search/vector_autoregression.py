@@ -53,13 +53,6 @@ class VectorAutoregression(NamedTuple):
         rest = measured - measured @ directions.conj().T @ directions
         return VectorAutoregression(directions, taps.reshape(-1, size, size), innovations, rest)
 
-    def rates(self) -> Complex[np.ndarray, " rates"]:
-        """The logarithms of its poles."""
-        size = self.taps.shape[1]
-        companion = np.eye(size * (len(self.taps) - 1), k=size, dtype=self.taps.dtype)
-        companion[:, :size] = -self.taps[1:].reshape(-1, size)[:, : len(companion)]
-        return np.log(np.linalg.eigvals(companion).astype(complex))
-
     def density(self, frequencies: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:
         """Two-sided and summed over the channels, at frequencies in cycles a sample."""
         turns = np.exp(-2j * np.pi * frequencies)[:, None, None]

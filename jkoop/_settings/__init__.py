@@ -1,1 +1,1 @@
-"""What `fit`, `sweep` and `learn` settle before they start: arguments, gaps and the rank."""
+"""What `fit`, `sweep` and `learn` share: arguments, gaps, the rank, and the model of given settings."""

@@ -12,7 +12,7 @@ from .._bases.hankel_svd import HankelSVD
 from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
 from .._filters.filters import Filters
-from .._model.origin import Origin
+from .._model.origin import Origin, layout_of
 from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
@@ -58,13 +58,8 @@ def as_preprocess(preprocess: Any) -> Preprocess:
 
 
 def origin_of(record: Record, time_unit: str | None, basis: Basis) -> Origin:
-    first = record.trajectories[0]
-    index = (
-        (None, None) if first.axis is None else (None if record.several else first.axis.start, first.axis.dt)
-    )
-    shape = None if first.absent is None else first.shape
-    fields = dict(basis=type(basis).__name__, index=index, shape=shape, absent=first.absent)
-    return Origin(record.dtype.kind != "c", time_unit, record.columns, **fields)
+    real = record.dtype.kind != "c"
+    return Origin(real, time_unit, record.columns, basis=type(basis).__name__, **layout_of(record))
 
 
 def as_delays(delays: Any) -> int:

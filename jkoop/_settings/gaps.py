@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
@@ -56,9 +58,11 @@ def needs_filling(record: Record, delays: int, rank: int) -> bool:
     """Whether scattered gaps spoil most windows, or leave too few for the rank."""
     if record.runs is None or record.on_disk:
         return False
-    whole = record.whole_windows(delays + 1)
-    possible = windows_once_filled(record, delays)
-    return possible > whole and (whole < possible / 4 or whole < 4 * rank)
+    return bool(too_few_windows(record.whole_windows(delays + 1), windows_once_filled(record, delays), rank))
+
+
+def too_few_windows(whole: Any, once_filled: Any, rank: int) -> Any:
+    return (once_filled > whole) & ((whole < once_filled / 4) | (whole < 4 * rank))
 
 
 def filled_if_needed(record: Record, delays: int, rank: int | None) -> tuple[Record, bool]:

@@ -16,10 +16,10 @@ from .._estimators.estimator import Estimator
 from .._model.assemble import assemble
 from .._model.attributes import SpectralAttributes
 from .._model.batch import members_table, pick
-from .._model.closed import with_closure
 from .._model.diagnose import report, with_notes
 from .._model.model import Model
 from .._model.origin import Origin
+from .._model.recipe import with_recipe
 from .._model.verdict import with_verdict
 from .._numerics.control import member
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit, to_host
@@ -30,6 +30,7 @@ from .._numerics.tracing import concrete, known, refuse_tracers, tracers
 from .._record.record import Record
 from .._record.scaling import Scaled, Scaling
 from .._record.source import InMemory
+from .._settings.linear import Settings, with_fitted_closure
 from .._support.status import Status, flag, warn
 from .._support.text import cell, html_table, text_table
 from .prepare import Prepared
@@ -154,7 +155,7 @@ class Grid(SpectralAttributes):
         kept = int(min(rank, usable))
         parts = (self.projections, self.basis, self.rule, self.scaling, self.shortest, self.origin)
         model = _cell_model(*parts, self.status, np.int32(window), int(delays), kept)
-        model = _judged(model, self.record, self.starts)
+        model = with_recipe(_judged(model, self.record, self.starts), Settings.of(self.basis))
         if kept < rank:
             warn(
                 f"Windows of {delays} delays hold only {kept} usable coordinates of this record, so the rank "
@@ -237,7 +238,7 @@ class Grid(SpectralAttributes):
             bounds = itertools.pairwise([*np.asarray(self.starts), len(self.record) + 1])
             record = Record.of([to_host(self.record)[start : end - 1] for start, end in bounds])
             note = f"chosen among {errors.size} closed cells, for a held-out error of {errors.min():.3g}"
-            return with_notes(with_closure(self[i, j], self.closures[k], record), 0, [note])
+            return with_notes(with_fitted_closure(self[i, j], self.closures[k], record), 0, [note])
         return with_notes(self[best], 0, [self.reason(tolerance)])
 
     def table(self) -> Any:

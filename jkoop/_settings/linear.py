@@ -1,37 +1,80 @@
-"""The linear model of a record, with whatever of its window and rank is still to choose."""
+"""The linear model of a record, at a given window."""
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
+import equinox as eqx
+
+from .._bases.analytic import AnalyticBasis, OnSamples
 from .._bases.basis import Basis
 from .._bases.borrowed import Borrowed
 from .._bases.canonical_variates import CanonicalVariates
 from .._bases.function import converted
 from .._bases.hankel_svd import HankelSVD
+from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
 from .._hankel.past_future import past_and_future
 from .._hankel.problem import HankelProblem, on_record
 from .._model.assemble import fit_problem
+from .._model.closed import with_closure
 from .._model.diagnose import fitted, with_notes
 from .._model.model import Model
 from .._model.origin import Origin
+from .._model.recipe import Recipe, recipe_of, with_recipe
+from .._numerics.dispatch import numpy_or_eager
+from .._numerics.namespace import xp
 from .._numerics.threads import serial_blas
 from .._record.record import Record
-from .._record.scaling import Preprocess
+from .._record.scaling import Preprocess, Scaling
 from .._record.sharded import shares_of
-from .._settings.gaps import filled_if_needed
-from .._settings.rank import GavishDonoho, RankRule, choose_rank, rank_by_correlation
 from .._solvers.solver import Solver
 from .._support.limits import require_memory
 from .._support.status import Status
-from .automatic import choose_settings
+from .gaps import filled_if_needed
+from .rank import GavishDonoho, RankRule, choose_rank, rank_by_correlation
+
+
+class Settings(Recipe):
+    """The recipe of a model whose window and rank say nearly all."""
+
+    basis: Basis | None = None
+    """None where the filters do not depend on the record, so that the model's own serve."""
+    closure: Closure | None = None
+    """Its settings, as they were before it was fitted."""
+    trained: bool = eqx.field(static=True, default=False)
+    """Whether the filters were learned. They keep the scaling and any network that they had then."""
+    steady: bool = eqx.field(static=True, default=True)
+    """False if a search found no steady mode, so that the model only stands in for a spectrum."""
+
+    @staticmethod
+    def of(basis: Basis) -> Settings:
+        return Settings(None if isinstance(basis, AnalyticBasis | Borrowed | OnSamples) else basis)
+
+    def refit(self, like: Model, record: Record, dt: Any, origin: Origin, inputs: Any) -> Model:
+        settings = (like.rank, self.basis or Borrowed(like.basis), like.rule, like.scaling.choice, origin)
+        scaling = like.scaling if self.trained else None
+        model = linear_model(record, dt, like.delays, None, *settings, None, scaling)
+        if self.closure is not None:
+            return with_closure(model, self.closure, record)
+        model = model if self.steady else without_trust(model)
+        return dataclasses.replace(model, closure=like.closure) if self.trained else model
+
+    def for_spectrum(self) -> Settings:
+        return dataclasses.replace(self, closure=None)
+
+
+@numpy_or_eager
+def without_trust(model: Model) -> Model:
+    spectrum = dataclasses.replace(model.spectrum, trusted=xp.zeros_like(model.spectrum.trusted))
+    return dataclasses.replace(model, spectrum=spectrum, status=model.status | Status.NO_STEADY_MODE.value)
 
 
 def linear_model(
     record: Record,
     dt: Any,
-    delays: int | None,
+    delays: int,
     tau: Any,
     rank: int | RankRule | None,
     chosen: Basis,
@@ -39,11 +82,10 @@ def linear_model(
     preprocess: Preprocess,
     origin: Origin,
     progress: bool | None,
+    scaling: Scaling | None = None,
 ) -> Model:
+    """`scaling` replaces the record's own."""
     notes: list[str] = []
-    if delays is None:
-        delays, rank, note = choose_settings(record, dt, rank, chosen, estimator, preprocess, progress)
-        notes.append(note)
     check_size(record, delays, rank)
     record, was_filled = filled_if_needed(record, delays, rank if isinstance(rank, int) else None)
     if record.whole_windows(delays + 1) == 0:
@@ -75,10 +117,11 @@ def linear_model(
 
     def run(rank: int) -> Model:
         return on_record(
-            fit_problem,
+            fit_in_scaling,
             record,
             delays,
             preprocess,
+            scaling,
             dt,
             tau,
             rank,
@@ -92,7 +135,17 @@ def linear_model(
     rows = delays * record.channels
     with serial_blas(rows <= 256):
         model = fitted(run, rank, rows, pairs, chosen.from_record)
-    return with_notes(model, Status.GAPS_FILLED * was_filled, notes)
+    return with_recipe(with_notes(model, Status.GAPS_FILLED * was_filled, notes), Settings.of(chosen))
+
+
+def fit_in_scaling(problem: HankelProblem, scaling: Scaling | None, *settings: Any) -> Model:
+    return fit_problem(problem if scaling is None else problem.with_scaling(scaling), *settings)
+
+
+def with_fitted_closure(model: Model, closure: Closure, record: Record) -> Model:
+    """With that closure fitted, and its settings added to the recipe."""
+    recipe = dataclasses.replace(recipe_of(model), closure=closure)
+    return with_recipe(with_closure(model, closure, record), recipe)
 
 
 def check_size(record: Record, delays: int, rank: int | RankRule | None) -> None:

@@ -1,0 +1,185 @@
+"""The recipe of a fit with a horizon: forecasts of chosen settings, and their weights in an average."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from .._bases.basis import Basis, Frame, Projection
+from .._bases.function import converted
+from .._closures.average import Average, InSpan, Unclosed
+from .._closures.closure import Analysis, Closure
+from .._closures.kernel import KernelClosure
+from .._estimators.estimator import Estimator
+from .._hankel.problem import HankelProblem, on_record
+from .._model.assemble import estimate_at_rank
+from .._model.model import Model
+from .._model.origin import Origin
+from .._model.recipe import Recipe
+from .._modes.samples import Values
+from .._numerics.dispatch import numpy_or_eager, numpy_or_jit, numpy_or_replay, to_host
+from .._numerics.linalg import adjoint
+from .._numerics.namespace import xp
+from .._numerics.threads import serial_blas
+from .._record.record import Record
+from .._record.scaling import Preprocess, scaling_of
+from .._settings.gaps import filled
+from .._settings.linear import Settings
+from .._support.status import JkoopWarning, Status
+
+MOST_SAMPLES = 100_000
+
+
+def _project(problem: HankelProblem, basis: Basis, estimator: Estimator, dt: Any, rank: int) -> Projection:
+    projection = basis.project(problem.hankel, Frame.of(problem.hankel, dt), rank)
+    return projection.with_instruments(problem.hankel) if estimator.needs_instruments else projection
+
+
+@numpy_or_jit
+def unclosed(projection: Projection, basis: Basis, estimator: Estimator, rank: Any) -> Unclosed:
+    filters, estimate = estimate_at_rank(projection, basis, estimator, rank, xp.array(True))
+    return Unclosed(filters.weights * estimate.active, estimate.step, filters.samples[-1] * estimate.active)
+
+
+@numpy_or_jit
+def _fitted(closure: Closure, analysis: Any, values: Any, longest: int) -> Closure:
+    return closure.fitted(analysis, values, longest)
+
+
+@numpy_or_jit
+def _regressions(closure: KernelClosure, analysis: Any, values: Any) -> KernelClosure:
+    return closure.candidates(analysis, values)
+
+
+@numpy_or_jit
+def pooled(closures: list[KernelClosure], indices: list[int]) -> KernelClosure:
+    return KernelClosure.pooled([one.taken(xp.array([i])) for one, i in zip(closures, indices, strict=True)])
+
+
+@numpy_or_eager
+def _analysis(projection: Projection) -> Analysis:
+    return projection.filters.weights * projection.above_tolerance
+
+
+class Training(NamedTuple):
+    """Scaled samples, with trajectories joined by NaN, and the way to their delay coordinates."""
+
+    values: Values
+    longest: int
+    dt: Any
+    basis: Basis
+    estimator: Estimator
+
+    def projection(self, delays: int, rank: int) -> Projection:
+        record = Record.of(self.values)
+        rank = max(1, min(rank, delays * record.channels, record.whole_windows(delays + 1) // 2))
+        settings = (converted(self.basis, rank, delays, self.dt), self.estimator, self.dt, rank)
+        instruments = self.basis.needs_instruments or self.estimator.needs_instruments
+        return on_record(_project, record, delays, Preprocess(), *settings, instruments=instruments)
+
+    def analysis(self, delays: int, rank: int) -> Analysis:
+        return _analysis(self.projection(delays, rank))
+
+    def regressions(self, closure: KernelClosure, delays: int, rank: int) -> KernelClosure:
+        return _regressions(closure, self.analysis(delays, rank), self.values)
+
+
+class Member(eqx.Module):
+    """The settings of one forecast."""
+
+    @abc.abstractmethod
+    def fitted(self, training: Training) -> Closure: ...
+
+
+class LinearMember(Member):
+    delays: int = eqx.field(static=True)
+    rank: int = eqx.field(static=True)
+
+    def fitted(self, training: Training) -> Closure:
+        projection = training.projection(self.delays, self.rank)
+        return unclosed(projection, training.basis, training.estimator, np.int32(self.rank))
+
+
+class ClosureMember(Member):
+    closure: Closure
+    delays: int | None = eqx.field(static=True, default=None)
+    """None if it needs no coordinates."""
+    rank: int = eqx.field(static=True, default=0)
+
+    def fitted(self, training: Training) -> Closure:
+        analysis = None if self.delays is None else training.analysis(self.delays, self.rank)
+        closure = self.closure.converted(analysis, training.values)
+        closure.check_traced((analysis, training.values))
+        return _fitted(closure, analysis, training.values, training.longest)
+
+
+class KernelMember(Member):
+    closure: KernelClosure
+    windows: tuple[int, ...] = eqx.field(static=True)
+    indices: tuple[int, ...] = eqx.field(static=True)
+    """Of each regression, among the closure's settings for its window."""
+    rank: int = eqx.field(static=True)
+
+    def fitted(self, training: Training) -> Closure:
+        every = {n: training.regressions(self.closure, n, self.rank) for n in set(self.windows)}
+        return pooled([every[n] for n in self.windows], list(self.indices))
+
+
+class Forecasting(Recipe):
+    linear: Settings
+    basis: Basis
+    members: tuple[Member, ...]
+    weights: Float[Array, " members"]
+    filling: int = eqx.field(static=True)
+    """The delays by which gaps are filled."""
+    directions: Inexact[Array, "components channels"] | None = None
+    """For a wide record, the span in which the members work."""
+
+    def refit(self, like: Model, record: Record, dt: Any, origin: Origin, inputs: Any) -> Model:
+        if record.on_disk:
+            raise ValueError(
+                "A closure needs the record in memory. Pass its last part, np.array(y[-100_000:])."
+            )
+        with warnings.catch_warnings(action="ignore", category=JkoopWarning), serial_blas():
+            model = self.linear.refit(like, record, dt, origin, None)
+            values = training_values(record, self.filling, like.scaling.choice, self.directions)[0]
+            training = Training(values, max(record.lengths), dt, self.basis, like.rule)
+            return self.closed(model, [member.fitted(training) for member in self.members])
+
+    def for_spectrum(self) -> Settings:
+        return self.linear
+
+    def closed(self, model: Model, closures: list[Closure]) -> Model:
+        closure = closures[0] if len(closures) == 1 else Average(tuple(closures), self.weights)
+        if isinstance(closure, Unclosed):
+            return dataclasses.replace(model, status=_of_the_record(model.status))
+        closure = closure if self.directions is None else InSpan(closure, self.directions)
+        return dataclasses.replace(model, status=_of_the_record(model.status), closure=closure)
+
+
+@numpy_or_eager
+def _of_the_record(status: Array) -> Array:
+    """The linear model is there to forecast, so what a fit would say of its modes is left to `trusted`."""
+    return status & np.int32(Status.GAPS_FILLED | Status.BAD_INPUT)
+
+
+def training_values(
+    record: Record, filling: int, preprocess: Preprocess, directions: Any = None
+) -> tuple[Values, Record]:
+    """The last samples in the model's units, and the record with its gaps filled."""
+    has_gaps = record.runs is not None and record.runs[:, 1].sum() < sum(record.lengths)
+    whole = filled(record, filling, None) if has_gaps else record
+    return to_host(_scaled(record.values, whole.values, record.starts, preprocess, directions)), whole
+
+
+@functools.partial(numpy_or_replay, any_size=True)
+def _scaled(measured: Array, values: Array, starts: Array, preprocess: Preprocess, directions: Any) -> Array:
+    scaled = scaling_of(measured, starts, preprocess).apply_to_record(values, starts)[-MOST_SAMPLES:]
+    return scaled if directions is None else scaled @ adjoint(directions)

@@ -1,0 +1,84 @@
+"""Older model files, brought up to the present format."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._analysis.refine import Refinement
+from .._bases.canonical_variates import CanonicalVariates
+from .._bases.hankel_svd import HankelSVD
+from .._closures.linear import LinearClosure
+from .._estimators.automatic import AutoEstimator
+from .._estimators.refined import Refined
+from .._estimators.shift import Shift
+from .._filters.mixed import MixedFilters
+from .._filters.sampled import SampledFilters
+from .._fit.inputs import WithInputs
+from .._model.model import Model
+from .._model.recipe import SELECTED, Recipe, Unavailable
+from .._model.spectrum import is_exact
+from .._numerics.dispatch import numpy_or_eager
+from .._settings.linear import Settings
+from .._support.status import Status
+
+
+def from_format_1(node: Any) -> Any:
+    """Format 2 has instruments, a verdict on each mode, closures, and more about the record."""
+    if not isinstance(node, dict) or "class" not in node:
+        return node
+    added: dict[str, dict[str, Any]] = {
+        "Moments": {"lagged": None},
+        "Spectrum": {"trusted": None},
+        "Origin": {"basis": "HankelSVD", "index": [], "shape": None, "absent": None, "padded": False},
+        "Model": {"closure": None},
+    }
+    fields = {name: from_format_1(item) for name, item in node["fields"].items()}
+    return node | {"fields": fields | added.get(node["class"], {})}
+
+
+@numpy_or_eager
+def judged_without_record(model: Model) -> Model:
+    """Only the modes that are exact can be trusted. Borrowed filters show in their default estimator."""
+    spectrum, origin = model.spectrum, model.origin
+    trusted = (
+        is_exact(spectrum.residuals, model.moments) & spectrum.mode_mask & ~spectrum.defective[..., None]
+    )
+    if model.rule == AutoEstimator(Shift()):
+        origin = dataclasses.replace(origin, basis="Borrowed")
+    return dataclasses.replace(model, spectrum=dataclasses.replace(spectrum, trusted=trusted), origin=origin)
+
+
+def from_format_2(node: Any) -> Any:
+    """Format 3 has a recipe."""
+    is_model = isinstance(node, dict) and node["class"] == "Model"
+    return node | {"fields": node["fields"] | {"recipe": None}} if is_model else node
+
+
+def implied_recipe(model: Model) -> Recipe:
+    """As much as a file of format 1 or 2 says of how its model was made."""
+    name, closure = model.origin.basis, model.closure
+    if model.input_terms is not None:
+        return WithInputs()
+    if isinstance(model.basis, MixedFilters):
+        return SELECTED
+    if name == "Identified":
+        nearest = Refinement() if isinstance(model.rule, Refined) else Settings(CanonicalVariates())
+        return _missing("the breaks, the weights and the noise's filter that the search chose", nearest)
+    if isinstance(model.rule, Refined):
+        return Refinement()
+    bases = {"HankelSVD": HankelSVD(), "CanonicalVariates": CanonicalVariates(), "Borrowed": None}
+    sampled = isinstance(model.basis, SampledFilters)
+    steady = not (np.asarray(model.status) & Status.NO_STEADY_MODE.value).any()
+    settings = Settings(bases.get(name) if sampled else None, steady=steady)
+    if sampled and name not in bases:
+        return _missing(f"the basis {name}", settings)
+    if isinstance(closure, LinearClosure):
+        return dataclasses.replace(settings, closure=LinearClosure(closure.orders, closure.differenced))
+    return settings if closure is None else _missing("the settings of its closure", settings)
+
+
+def _missing(what: str, nearest: Recipe) -> Recipe:
+    return Unavailable(
+        f"its file is of an older format, which lacks {what}. Fit it again, and save that.", nearest
+    )

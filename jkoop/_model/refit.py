@@ -1,0 +1,31 @@
+"""A model's recipe applied to other samples."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+from .._record.record import Record
+from .apply import checked_record
+from .fields import ModelFields
+from .origin import layout_of
+from .recipe import recipe_of
+from .updated import as_computed
+
+M = TypeVar("M", bound=ModelFields)
+
+
+def refit(model: M, other: Any, inputs: Any) -> M:
+    record = checked_record(model, other, any_length=True)
+    if not model.origin.real and record.dtype.kind != "c":
+        raise ValueError("The model was fitted to complex data, and this is real. Pass y + 0j, or fit anew.")
+    if (inputs is None) != (model.input_terms is None):
+        had, remedy = ("with", "Pass inputs= too") if inputs is None else ("without", "Leave them out")
+        raise ValueError(f"The model was fitted {had} inputs. {remedy}, or fit anew.")
+    record.check_fit(model.delays)
+    return refitted(model, record, record.time_step(model.dt)[0], inputs)
+
+
+def refitted(model: M, record: Record, dt: Any, inputs: Any = None) -> M:
+    """`refit` with no checks, at a step that may be traced."""
+    origin = dataclasses.replace(model.origin, **layout_of(record))
+    new = recipe_of(model).refit(model, record, dt, origin, inputs)
+    return as_computed(dataclasses.replace(new, recipe=model.recipe))

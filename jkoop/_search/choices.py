@@ -1,0 +1,80 @@
+"""What the search found, as the choices from which its modes are estimated."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from .._modes.driven import DrivenChoices
+from .._modes.exponentials import Rates, partners_of
+from .._modes.imputation import short_gaps
+from .._modes.lines import LineChoices, pieces_of
+from .._modes.projection import Prior
+from .._modes.samples import Taps, Values, block_means
+from .imputation import autoregression_through_gaps
+from .lines import with_conjugates
+from .merging import Mode
+from .noise_level import fit_in_noise
+from .search import Findings
+from .vector_autoregression import VectorAutoregression
+
+_LOOSENESS = 100
+"""A line may move by its own width for one unit of χ², and a mode by so many times that."""
+_FLOOR = 1e-24
+
+
+def line_choices(findings: Findings, components: list[Values]) -> LineChoices:
+    stride, real, noise = findings.decimation, not np.iscomplexobj(components[0]), findings.noise
+    pieces = pieces_of([block_means(part, stride) for part in components], findings.spans)
+    lines, length = [mode for mode in findings.modes if not mode.driven], max(map(len, pieces))
+    rates = with_conjugates(np.array([0, *(mode.rate * stride for mode in lines)], complex), real)
+    partners = partners_of(rates, real)
+    leaders = np.minimum(partners, np.arange(len(rates)))
+    candidates = np.array([False, *(mode.trusted for mode in lines)])[leaders]
+    # A line that the search held at a bound has no optimum, and stands in for a polynomial or an edge.
+    inside = (np.abs(rates) * length > 0.0101) & (rates.real > -5) & (rates.real * length < 39.9)
+    free = inside & np.array([False, *(not mode.fixed for mode in lines)])[leaders]
+    assert noise is not None
+    if any(mode.driven and mode.trusted for mode in findings.modes):  # it may have replaced lines
+        noise = fit_in_noise(pieces, rates, findings.level, np.full(pieces[0].shape[1], _FLOOR), 0)[1]
+    spreads = (np.abs(rates.real) + 1 / length) * np.where(candidates, _LOOSENESS, 1)
+    unit, edges, weights = noise.variances.mean(), np.zeros(0, np.int32), np.ones(1)
+    if not findings.level.steady:
+        every = np.concatenate(findings.level.weights)
+        edges = np.flatnonzero(np.diff(every)) + 1
+        weights = every[np.append(0, edges)]
+    gappy = noise.order > 0 and any(short_gaps(piece).any() for piece in pieces)
+    taps, prior = (
+        noise.taps * np.sqrt(unit / noise.variances),
+        Prior(rates, partners, free, unit / spreads**2),
+    )
+    choices = LineChoices(prior, candidates, findings.spans, taps, edges, weights, gappy)
+    if not any(mode.members for mode in lines):
+        return choices
+    modes = [one for mode in findings.modes for one in [Mode(rate, False) for rate in mode.members] or [mode]]
+    detail = line_choices(findings._replace(modes=modes), components)
+    same = rates[:, None] == detail.prior.rates
+    return dataclasses.replace(choices, detail=detail, sources=np.where(same.any(1), same.argmax(1), -1))
+
+
+def driven_choices(findings: Findings, components: list[Values]) -> DrivenChoices | None:
+    stride, modes = findings.decimation, [mode for mode in findings.modes if mode.window]
+    if not modes:
+        return None
+    rates, candidates = np.array([mode.rate for mode in modes]), np.array([mode.trusted for mode in modes])
+    order = _autoregressive_order(components, rates) if candidates.sum() == len(findings.modes) else 0
+    taps = filling_taps([block_means(part, stride) for part in components if len(part) >= 4 * stride])
+    return DrivenChoices(rates * stride, candidates, tuple(mode.window for mode in modes), taps, order)
+
+
+def filling_taps(parts: list[Values]) -> Taps:
+    if not any(short_gaps(part).any() for part in parts):
+        return np.ones((1, 1))
+    return autoregression_through_gaps(parts, np.full(parts[0].shape[1], _FLOOR)).taps
+
+
+def _autoregressive_order(parts: list[Values], rates: Rates) -> int:
+    """With no sensor noise, the BIC prefers a vector autoregression that has no poles but these."""
+    count, samples = len(with_conjugates(rates, not np.iscomplexobj(parts[0]))), sum(map(len, parts))
+    order = len(VectorAutoregression.fit(parts, 3 * count + parts[0].shape[1], math.log(samples)).taps) - 1
+    return order if order * parts[0].shape[1] == count else 0
