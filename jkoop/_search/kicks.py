@@ -13,6 +13,9 @@ _MOST_KICKS = 12
 """In one trajectory. The filter remembers each for long, so more would leave it too little to learn from."""
 
 
+_HARD_HIT = 10
+
+
 def kicks(parts: list[Values], floor: Float[np.ndarray, " channels"]) -> list[Break]:
     """Bursts in the errors of a long autoregression."""
     order = min(96, max(map(len, parts)) // 16)
@@ -39,6 +42,7 @@ def kicks(parts: list[Values], floor: Float[np.ndarray, " channels"]) -> list[Br
 def _bursts(errors: Float[np.ndarray, " time"], memory: int) -> list[tuple[int, int]]:
     widths, threshold = 2 ** np.arange(7), math.log(len(errors)) + 8
     found: list[tuple[int, int]] = []
+    heights = []
     while len(found) <= _MOST_KICKS:
         sums = np.cumsum(np.pad(errors, (1, widths[-1])))
         starts = np.array([(sums[w : w + len(errors)] - sums[: len(errors)]).argmax() for w in widths])
@@ -53,5 +57,8 @@ def _bursts(errors: Float[np.ndarray, " time"], memory: int) -> list[tuple[int, 
         earlier = errors[max(first - memory, 0) : first + 1]
         start = max(int(first - np.cumsum(earlier[::-1] - 5).argmax()) - 6, 0)
         found.append((start, int(first) + 4))
+        heights.append(scores[which])
         errors[start : first + max(memory + 8, widths[which])] = 1
-    return []
+    # What a hard hit leaves behind is also unpredictable, but far less so than the hit.
+    tall = [burst for burst, height in zip(found, heights, strict=True) if height > heights[0] / _HARD_HIT]
+    return sorted(tall) if len(tall) < len(found) else []

@@ -6,6 +6,7 @@ from jaxtyping import Float
 from .._modes.exponentials import LinearFit, Rates, partners_of
 from .._modes.samples import Values
 from .._modes.trust import detection_threshold
+from .._support.budget import can_spend
 from .autoregression import Autoregression
 from .detection import peaks, without_aliases
 from .imputation import autoregression_through_gaps
@@ -45,7 +46,10 @@ class LineSearch:
     def in_changing_noise(self) -> Lines | None:
         """None if the noise is as good as steady."""
         rounds, first = self.changing, self.first
-        if NoiseLevel.of([fit.residual for fit in first.fits], first.noise, rounds.floor, 0).steady:
+        if (
+            NoiseLevel.of([fit.residual for fit in first.fits], first.noise, rounds.floor, 0).steady
+            or not can_spend()
+        ):
             return None
         # The seeds may have taken up the loudest noise, so its level is also measured without them.
         nothing = rounds.fitted(_CONSTANT, self.even)
@@ -90,7 +94,7 @@ class _Rounds:
             rates, fits = optimise(white, rates, steps, lines.whitened_weights)
             kept, significance = _pruned(fits, rates, self.threshold, self.real)
             rates = rates[kept]
-            if kept.all() and steps > 3:
+            if kept.all() and (steps > 3 or not can_spend()):
                 break
         better = self.fitted(rates, lines.level)._replace(significance=significance[kept])
         return self._without_leakage(better, fits, lines.noise) if kept.all() else better
@@ -118,6 +122,8 @@ class _Rounds:
         gain = nothing.cost - lines.cost
         best = lines = lines if gain > 0 else nothing
         for turn in range(_ROUNDS - 1):
+            if turn and not can_spend():
+                break
             rates = self.joined(lines.rates, self._missing(lines, doubt_colour=turn < 2))
             grown = len(rates) > len(lines.rates)
             if len(rates) == 1 or (turn > 1 and (gain < 0 or (gain < 2 and not grown))):
@@ -132,7 +138,7 @@ class _Rounds:
         # Where it cancels all but round-off, the peak is a repeated eigenvalue, which lines only approach.
         inexact = lines.coloured and (lines.noise.variances > 100 * lines.noise.least_variances).any()
         speed = Periodogram.of(lines.residuals).narrow_peak() if inexact else None
-        if speed is None or len(lines.rates) > _MOST_LINES_MERGED:
+        if speed is None or len(lines.rates) > _MOST_LINES_MERGED or not can_spend():
             return lines
         speed = abs(speed) if self.real else speed
         speeds = np.abs(lines.rates.imag) if self.real else lines.rates.imag
@@ -150,7 +156,7 @@ class _Rounds:
 
     def _without_twins(self, lines: Lines) -> Lines:
         """Two lines can share one mode, and each look needed for as long as the other's rate is held."""
-        if len(lines.rates) > _MOST_LINES_MERGED:
+        if len(lines.rates) > _MOST_LINES_MERGED or not can_spend():
             return lines
         gram, partners = sum(fit.table.gram() for fit in lines.fits), partners_of(lines.rates, self.real)
         sizes = np.sqrt(np.diagonal(gram).real) + 1e-100

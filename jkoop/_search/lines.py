@@ -9,6 +9,7 @@ from .._modes.exponentials import LinearFit, Rates, Weights, partners_of
 from .._modes.projection import Pieces, Prior, descend_rates
 from .._modes.samples import Values
 from .._numerics.linalg import squared
+from .._support.budget import can_spend
 from .autoregression import Autoregression
 from .imputation import imputed
 from .noise_level import NoiseLevel
@@ -92,6 +93,7 @@ def optimise(
 ) -> tuple[Rates, list[LinearFit]]:
     """A few steps of variable projection, on all rates but the first, which is the constant."""
     longest, real = max(map(len, parts)), not np.iscomplexobj(parts[0])
+    steps = steps if can_spend() else min(steps, 1)
     prior = Prior(rates, partners_of(rates, real), np.arange(len(rates)) > 0)
     return descend_rates(
         Pieces.of(parts, weights), prior, steps, bound=lambda rates: bounded(rates, longest)

@@ -10,6 +10,7 @@ from .._modes.imputation import short_gaps
 from .._modes.lines import Span
 from .._modes.samples import Values, block_means
 from .._record.record import Record
+from .._support.budget import portion
 from .autoregression import Autoregression
 from .breaks import Break, spans
 from .detection import peaks
@@ -110,8 +111,11 @@ def _lines_and_breaks(parts: list[Values], poles: list[Pole], floor: np.ndarray)
     def search_of(pieces: list[Values], known: Rates) -> LineSearch:
         return LineSearch(pieces, np.append(seeds(pieces), known), floor)
 
-    whole = search_of(parts, np.zeros(0, complex))
-    unbroken, changing = whole.in_steady_noise(), whole.in_changing_noise()
+    with portion(0.6):
+        whole = search_of(parts, np.zeros(0, complex))
+        unbroken = whole.in_steady_noise()
+    with portion(0.4):
+        changing = whole.in_changing_noise()
     # Breaks are placed in steady noise, since a changing level would pass off a missed kick as loud noise.
     struck = best_breaks(parts, unbroken, centres, floor, search_of)
     if changing is None or changing.cost > unbroken.cost:

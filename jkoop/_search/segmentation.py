@@ -10,6 +10,7 @@ from .._modes.exponentials import LinearFit, Rates, partners_of, scaled_inverse
 from .._modes.samples import Values
 from .._modes.trust import detection_threshold
 from .._numerics.runs import runs
+from .._support.budget import can_spend
 from .breaks import Break, spans, split
 from .detection import peaks
 from .lines import bounded, joined, optimise
@@ -59,7 +60,7 @@ def _alternate(parts: list[Values], start: Segmentation, grow: bool) -> Segmenta
         rates, fits = optimise(pieces, rates, 3 * bool(breaks))
         before, variances = variances, _variances(fits)
         more = _missing(fits, rates) if grow and breaks and len(rates) < MOST_RINGING else rates[:0]
-        if turn == _TURNS - 1 or (not len(more) and (variances > 0.98 * before).all()):
+        if turn == _TURNS - 1 or not can_spend() or (not len(more) and (variances > 0.98 * before).all()):
             break
         # A line that grew within short pieces could overflow in the long ones that are tried next.
         rates = joined(np.append(0, bounded(rates[1:], longest)), more, longest, real)

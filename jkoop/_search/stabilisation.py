@@ -89,7 +89,7 @@ def persistent_poles(ladder: dict[int, Rates], length: int) -> list[Pole]:
                 if delays > chain[len(chain) // 2][1]
             ]
             splits = sum(count > 1 for count in counts) > len(counts) / 2 or max(counts, default=0) > 3
-            typical = chain[np.abs(rates - rate).argmin()][1]
+            typical = chain[len(chain) // 2][1]
             windows = tuple(delays for _, delays in chain)
             poles.append(Pole(rate, windows, bool(splits), (typical, len(ladder[typical]))))
     return poles

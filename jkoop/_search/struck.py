@@ -10,6 +10,7 @@ from jaxtyping import Bool
 from .._modes.exponentials import Rates
 from .._modes.samples import Values
 from .._modes.trust import detection_threshold
+from .._support.budget import can_spend
 from .breaks import Break, split
 from .imputation import with_short_gaps_filled
 from .kicks import kicks
@@ -27,6 +28,8 @@ _FEW_BREAKS = 4
 """With more, pieces can follow a mode that is driven all the time, so each further break is charged for."""
 _MOST_AMPLITUDES = 1 / 8
 """For each sample, in coloured noise."""
+_SAMPLES_PER_LINE = 40
+"""A long piece may hold more lines than `MOST_RINGING`, at one for so many samples."""
 _FASTEST_DECAY = 1 / 3
 """A line that dies within three samples fits the edge of a jump, and does not ring."""
 
@@ -45,7 +48,7 @@ def best_breaks(
     search_of: Callable[[list[Values], Rates], LineSearch],
 ) -> Struck | None:
     """The breaks that explain the record best, if any do better than none."""
-    if len(parts) > _MOST_TRAJECTORIES:
+    if len(parts) > _MOST_TRAJECTORIES or not can_spend():
         return None
     length, real = max(map(len, parts)), not np.iscomplexobj(parts[0])
     spectrum, contest = Periodogram.of(parts), _Contest(parts, unbroken, floor, search_of)
@@ -79,14 +82,15 @@ class _Contest:
     def enter(self, breaks: list[Break], rates: Rates) -> Lines | None:
         """Search for the lines between these breaks, and return them if they ring."""
         pieces = self._pieces(breaks)
-        if not breaks or not pieces:
+        if not breaks or not pieces or not can_spend():
             return None
         search = self.search_of(pieces, rates[1:])
         lines = search.in_steady_noise()
         ringing = _ringing(lines, self.length)
         # A step in the level can hold nearly all of the energy, and says nothing of what rings.
         varying = sum(np.nansum(np.abs(piece - np.nanmean(piece, 0)) ** 2) for piece in pieces)
-        if lines.energies[ringing].sum() < 0.01 * varying or ringing.sum() > MOST_RINGING:
+        most = max(MOST_RINGING, sum(map(len, pieces)) // len(pieces) // _SAMPLES_PER_LINE)
+        if lines.energies[ringing].sum() < 0.01 * varying or ringing.sum() > most:
             return None
         # With many amplitudes and a noise filter, short pieces fit anything smooth, such as chaos.
         if lines.coloured and len(pieces) * len(lines.rates) > _MOST_AMPLITUDES * sum(map(len, pieces)):

@@ -3,12 +3,13 @@
 import contextlib
 import contextvars
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
 from .progress import progress_bar
 
-_CALL = 1e5
+_CALL = 2e5
 """What Python and NumPy add to each operation, however small its arrays."""
 
 _current: contextvars.ContextVar["Budget | None"] = contextvars.ContextVar("budget", default=None)
@@ -18,6 +19,8 @@ _current: contextvars.ContextVar["Budget | None"] = contextvars.ContextVar("budg
 class Budget:
     total: float
     bar: Any
+    limit: float = math.inf
+    """Where the present stage must stop."""
     spent: float = 0
     ran_out: bool = False
     """Whether some work was left undone for want of it."""
@@ -41,10 +44,25 @@ def spend(operations: float) -> None:
             budget.bar.update(more)
 
 
-def can_spend(share: float = 1) -> bool:
-    """Whether less than that share is spent. The caller leaves its optional work undone if not."""
+@contextlib.contextmanager
+def portion(share: float) -> Iterator[None]:
+    """For a stage that may take that share of what is left."""
     budget = _current.get()
-    if budget is None or budget.spent < share * budget.total:
+    assert budget is not None
+    outer, budget.limit = (
+        budget.limit,
+        budget.spent + share * (min(budget.total, budget.limit) - budget.spent),
+    )
+    try:
+        yield
+    finally:
+        budget.limit = outer
+
+
+def can_spend() -> bool:
+    """If not, the caller leaves its optional work undone."""
+    budget = _current.get()
+    if budget is None or budget.spent < min(budget.total, budget.limit):
         return True
     budget.ran_out = True
     return False
