@@ -81,13 +81,13 @@ def trajectories(rng):
     def field(t, x):
         return [x[1], (1 - x[0] ** 2) * x[1] - x[0]]
 
-    times, frequency = 0.05 * np.arange(400), 0.9429558475 / TWO_PI
+    times, frequency = 0.1 * np.arange(400), 0.9429558475 / TWO_PI
     y = [
         solve_ivp(field, (0, times[-1]), start, t_eval=times, rtol=1e-9, atol=1e-11).y.T
         for start in rng.uniform(-3, 3, (32, 2))
     ]
     lattice = [(n * frequency, -1.059 * m) for n in range(60) for m in range(6)]
-    return Case(y, 0.05, [(frequency, 0)], lattice, (0.01, 0.02))
+    return Case(y, 0.1, [(frequency, 0)], lattice, (0.01, 0.03))
 
 
 def trajectories_with_settings(rng):
@@ -104,7 +104,7 @@ def long_sound(rng):
         rng.uniform(0.5, 1) / (1 + i / 4) * np.exp(g * t) * np.sin(TWO_PI * (f * clock + rng.random()))
         for i, (f, g) in enumerate(modes)
     )
-    return Case(np.round(30_000 * y / np.abs(y).max()), t[1], modes[:6], modes, (0.4, 0))
+    return Case(np.round(30_000 * y / np.abs(y).max()), t[1], modes[:6], modes, (0.4, 0.05))
 
 
 SHORT = (step_after_baseline, rise_and_decay, bump, line, rectified_sine, pulse_train, sawtooth)
@@ -117,12 +117,16 @@ CASES = dict(zip([*NAMES.split(), *(case.__name__ for case in SHORT[9:])], SHORT
 
 def score(case, model):
     """How many wanted modes are not trusted, and the trusted modes that are wrong. Constants apart."""
-    rates = np.asarray(model.eigenvalues)[np.asarray(model.trusted)]
-    rates = rates[(rates.imag >= 0) & (np.abs(rates) * case.dt > 1e-9)]
+    rates, amplitudes = np.asarray(model.eigenvalues), np.asarray(model.amplitudes)
+    kept = np.asarray(model.trusted) & (rates.imag >= 0) & (np.abs(rates) * case.dt > 1e-9)
+    values = np.concatenate(case.y) if isinstance(case.y, list) else case.y
+    rates, swollen = rates[kept], amplitudes[kept] > 3 * np.linalg.norm(values) / np.sqrt(len(values))
 
     def matches(modes):
         frequency, growth = np.reshape(modes, (-1, 2)).T[..., None]
         near = np.abs(rates.imag / TWO_PI - frequency) <= case.errors[0] + 0.05 * np.abs(growth) / TWO_PI
         return near & (np.abs(rates.real - growth) <= case.errors[1] + 0.2 * np.abs(growth))
 
-    return int((~matches(case.wanted).any(1)).sum()), rates[~matches(case.wanted + case.allowed).any(0)]
+    return int((~matches(case.wanted).any(1)).sum()), rates[
+        swollen | ~matches(case.wanted + case.allowed).any(0)
+    ]

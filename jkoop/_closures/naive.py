@@ -8,12 +8,16 @@ from .._numerics.namespace import xp
 from .closure import Forecasts, Histories
 
 
-def autocorrelation(values: Inexact[np.ndarray, "time channels"]) -> Float[np.ndarray, " lags"]:
-    """Up to a third of the record, summed over the channels."""
+def autocorrelation(
+    values: Inexact[np.ndarray, "time channels"], most: int = 0
+) -> Float[np.ndarray, " lags"]:
+    """Up to `most` lags or a third of the record, summed over the channels."""
     present = ~np.isnan(values).any(1, keepdims=True)
     centred = np.where(present, values - values[present[:, 0]].mean(0), 0) if present.any() else 0 * present
     sums, pairs = (
-        np.fft.ifft((np.abs(np.fft.fft(x, fast_length(2 * len(x)), 0)) ** 2).sum(1)).real[: len(x) // 3 + 1]
+        np.fft.ifft((np.abs(np.fft.fft(x, fast_length(2 * len(x)), 0)) ** 2).sum(1)).real[
+            : (most or len(x) // 3) + 1
+        ]
         for x in (centred, present)
     )
     covariance = sums / np.maximum(pairs, 1)

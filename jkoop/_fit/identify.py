@@ -25,13 +25,13 @@ from .._search.search import Findings, find_modes
 from .._settings.gaps import interpolated
 from .._support.budget import budget_of
 from .._support.status import Status
-from .remarks import caveats, reasons
+from .remarks import caveats, doubts, reasons
 from .screen import Screened
 from .window import best_window
 
 SHORTEST_SEARCHED = 12
-_OPERATIONS = 1e11
-"""The search's budget, which lasts about half a minute on one core."""
+_OPERATIONS = 8e10
+"""The search's budget, which lasts about twenty seconds on one core."""
 
 
 def search(screened: Screened, progress: bool | None = None) -> Findings:
@@ -50,18 +50,21 @@ def recipe_for(screened: Screened, findings: Findings) -> Modes:
     real, stride = screened.record.dtype.kind != "c", findings.decimation
     with using_numpy(), serial_blas():
         components = screened.standard.components(findings.directions)
-        lines, driven = line_choices(findings, components), driven_choices(findings, components)
+        lines = line_choices(findings, components, ROUND_OFF(screened.record))
+        driven = driven_choices(findings, components)
         shapes, fits = line_shapes(screened.standard, findings.spans, stride, lines.prior.rates / stride)
         residuals = [fit.residual for fit in fits]
         constant, taps = _has_constant(screened, findings, shapes[0], residuals), filling_taps(residuals)
     twins = np.flatnonzero([real and mode.rate.imag % np.pi for mode in findings.modes if mode.driven])
+    count = len(lines.candidates) + len(twins) + sum(mode.driven for mode in findings.modes)
+    kept = range(not constant and count > 1, count)
     settings = (
         tuple(screened.record.lengths),
         bool(findings.breaks),
         screened.screening,
         findings.directions,
     )
-    return jax.device_put(Modes(*settings, stride, lines, driven, tuple(twins.tolist()), constant, taps))
+    return jax.device_put(Modes(*settings, stride, lines, driven, tuple(twins.tolist()), tuple(kept), taps))
 
 
 def _has_constant(screened: Screened, findings: Findings, level: Any, residuals: list[Values]) -> bool:
@@ -84,7 +87,10 @@ class Identified(NamedTuple):
     @staticmethod
     def of(screened: Screened, findings: Findings) -> "Identified":
         recipe = recipe_for(screened, findings)
-        return Identified(screened, findings, recipe, jax.device_get(recipe.estimate(screened.record)))
+        found = jax.device_get(recipe.estimate(screened.record))
+        dropped = np.flatnonzero(found.redundant & found.redundant[found.partners[: len(found.redundant)]])
+        kept = tuple(index for index in recipe.kept if index not in dropped)
+        return Identified(screened, findings, dataclasses.replace(recipe, kept=kept), found)
 
     @property
     def modes(self) -> list[Mode]:
@@ -103,7 +109,7 @@ class Identified(NamedTuple):
         Such lines stay only if they forecast the record much better than a level, a slope or a curve does.
         """
         screened, findings = self.screened, self.findings
-        if not findings.coloured or findings.breaks or len(screened.parts) > 1:
+        if not findings.coloured or findings.breaks or findings.cut_short or len(screened.parts) > 1:
             return self
         length, real = len(screened.parts[0]), screened.record.dtype.kind != "c"
         others = [mode for mode in findings.modes if mode.driven or abs(mode.rate) * length > 4 * np.pi]
@@ -136,14 +142,20 @@ class Identified(NamedTuple):
         best = min(options, key=error)[0]
         return self if best == findings.modes else Identified.of(screened, findings._replace(modes=best))
 
-    def model(self, dt: Any, origin: Origin) -> Model:
+    def model(self, dt: Any, origin: Origin) -> Model | None:
+        """None if the record bears out no mode."""
+        if not self.found.trusted[1:].any():
+            return None
         screened, findings, found = self.screened, self.findings._replace(modes=self.modes), self.found
-        first = int(not self.recipe.constant)
-        delays = self._window(found.rates[first:], found.shapes[first:])[0]
+        kept = list(self.recipe.kept)
+        delays = self._window(found.rates[kept], found.shapes[kept])[0]
         rule = Instrumental() if any(mode.driven and mode.trusted for mode in findings.modes) else Refined()
         origin = dataclasses.replace(origin, basis="Identified")
         model = with_recipe(self.recipe.model(found, screened.record, dt, delays, rule, origin), self.recipe)
+        if np.asarray(model.status) & Status.NO_STEADY_MODE.value:
+            return None
         notes = [*screened.notes, *reasons(findings, model.rank, delays)]
+        notes += doubts(self.findings, findings, model)
         notes += caveats(findings, screened.record.length, float(dt))
         if np.asarray(model.status) & Status.GAPS_FILLED.value:
             notes.append("gaps filled for the amplitudes and residuals; the rates do not rest on that")

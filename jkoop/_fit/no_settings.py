@@ -38,10 +38,9 @@ def fit_with_no_settings(
 ) -> Model:
     """The `basis` and the `rule` serve only if the search finds nothing."""
     findings = search(screened, progress)
-    if any(mode.trusted for mode in findings.modes):
-        identified = Identified.of(screened, findings).with_best_trend()
-        if any(mode.trusted for mode in identified.modes):
-            return identified.model(dt, origin)
+    identified = any(mode.trusted for mode in findings.modes) and Identified.of(screened, findings)
+    if identified and (model := identified.with_best_trend().model(dt, origin)):
+        return model
     if (relaxation := _relaxation(screened, findings, dt, origin)) is not None:
         return relaxation
     record, choices = screened.sound, (basis, rule, preprocess)
@@ -83,6 +82,8 @@ def _with_nothing_steady(model: Model, findings: Findings) -> Model:
     exact = np.asarray(model.trusted) & (residuals < most)
     if exact.any() and not findings.modes:
         return model
+    if findings.cut_short:
+        return _untrusted(model, "the search ran out of its budget of work, so try a shorter stretch")
     return _untrusted(model, "nothing in the record keeps its frequency and growth rate")
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._model.model import Model
 from .._search.modulation import Modulation
 from .._search.search import Findings
 from .._support.status import warn
@@ -46,6 +47,30 @@ def reasons(findings: Findings, rank: int, delays: int) -> list[str]:
         *(text for given, text in texts if given),
         f"rank {rank} holds them, and {delays} delays forecast the record best",
     ]
+
+
+def doubts(proposed: Findings, judged: Findings, model: Model) -> list[str]:
+    """Notes and warnings where the trusted modes are much less than the record holds."""
+    notes = []
+    if judged.cut_short:
+        notes.append("the search ran out of its budget of work")
+        warn(
+            "The search ran out of its budget of work, so the model has the strongest modes, and weaker "
+            "ones may be missing. For those, fit a shorter stretch, or one band, filtered and decimated."
+        )
+    refused = sum(
+        old.trusted and not new.trusted for old, new in zip(proposed.modes, judged.modes, strict=True)
+    )
+    energies = np.nan_to_num(np.asarray(model.spectrum.amplitudes)) ** 2 * (
+        np.abs(np.asarray(model.spectrum.rates)) > 1e-9
+    )
+    if refused and energies[~np.asarray(model.trusted)].sum() > energies.sum() / 2:
+        notes.append("most of the record is fitted by lines that it does not bear out")
+        warn(
+            "Most of the record is fitted by lines that cancel, or that move when it is cut, so they are not "
+            "trusted. They describe a shape, such as a corner or a pulse. Fit a stretch that lacks it."
+        )
+    return notes
 
 
 def caveats(findings: Findings, samples: int, dt: float) -> list[str]:

@@ -4,13 +4,16 @@ import numpy as np
 
 from .._modes.exponentials import Rates
 from .._modes.samples import Values, block_means
+from .._numerics.linalg import squared
 from .._numerics.tolerances import ABOVE_ROUND_OFF, HALF_THE_DIGITS
 from .._record.record import Record
 from .._settings.gaps import windows_once_filled
 from .screen import Screened
 
 _ORIGINS = 48
-_MOST_ROWS = 4096
+_SWELLING = 1.25
+_MOST_ROWS, _MOST_ENTRIES = 4096, 2**20
+"""A window has more rows only if two modes need them to be told apart, and its filters stay so small."""
 
 
 def best_window(
@@ -33,7 +36,13 @@ def best_window(
         False,
     )[2]
     values, shapes = values @ directions.conj().T, shapes @ directions.conj().T
-    longest = max(2, min(len(values) * 2 // 5, max(_MOST_ROWS // values.shape[1], 32)))
+    apart = np.abs(rates[:, None] - rates)[np.triu_indices(len(rates), 1)].min(initial=1) * decimation
+    rows = np.clip(
+        np.pi / (apart + 1e-12) * values.shape[1],
+        _MOST_ROWS,
+        max(_MOST_ROWS, _MOST_ENTRIES // max(len(rates), 16)),
+    )
+    longest = max(2, min(len(values) * 2 // 5, max(int(rows) // values.shape[1], 32)))
     longest = max(2, min(longest, (screened.longest_window or longest * decimation) // decimation))
     leads = np.unique(np.geomspace(1, max(len(values) // 12, 1), 8).astype(int))
     ends = np.unique(np.linspace(longest, len(values) - leads[-1], _ORIGINS).astype(int))
@@ -47,7 +56,21 @@ def best_window(
 
     least = max(1e-7, 10 * ABOVE_ROUND_OFF(screened.record))  # the model drops modes that are more alike
 
-    def error(delays: int) -> float:
+    trajectories = [block_means(part + screened.standard.means, decimation) for part in completed[:_ORIGINS]]
+
+    def cancellation(basis: np.ndarray) -> float:
+        """The modes' energies over that of the windows, from the start of the record on."""
+        delays, each = len(basis) // values.shape[1], max(_ORIGINS // len(trajectories), 2)
+        windows = [
+            (part[first : first + delays] @ directions.conj().T).ravel()
+            for part in trajectories
+            if len(part) >= delays
+            for first in np.linspace(0, len(part) - delays, each).astype(int)
+        ]
+        weights = np.linalg.lstsq(basis, seen := np.nan_to_num(windows).T, rcond=least)[0]
+        return (squared(weights).sum(1) * squared(basis).sum(0)).sum() / (squared(seen).sum() + 1e-300)
+
+    def scores(delays: int) -> tuple[float, float]:
         times = np.append(np.arange(delays), delays - 1 + leads)[:, None, None]
         waves = shapes.T * np.exp(rates * times - np.maximum(rates.real, 0) * delays)
         windows = values[ends[:, None] - delays + np.arange(delays)].reshape(len(ends), -1)
@@ -55,14 +78,18 @@ def best_window(
         misses = (waves[delays:] @ weights).transpose(2, 0, 1) - values[targets]
         floor = HALF_THE_DIGITS(screened.record) * np.std(values)
         squares = (np.abs(misses) ** 2).mean(2).mean(0, where=scored)
-        return np.log(squares + floor**2).mean() + 100 * (len(rates) - rank)
+        return np.log(squares + floor**2).mean() + 100 * (len(rates) - rank), cancellation(
+            waves[:delays].reshape(-1, len(rates))
+        )
 
     shortest = min(longest, max(2, -(-len(rates) // values.shape[1]) + 1))
     windows = np.unique(np.geomspace(shortest, longest, 10).round().astype(int))
     if not measured.all():
         windows = windows[[n == windows[0] or _suits_gaps(screened.sound, n * decimation) for n in windows]]
-    errors = np.array([error(delays) for delays in windows])
-    # Of near equals the longest, which keeps the modes furthest apart.
+    errors, excess = np.transpose([scores(delays) for delays in windows])
+    # What the modes leave out, such as a kick, swells their amplitudes in a window that barely parts them.
+    errors += 10 * np.log(np.maximum(excess / (_SWELLING * max(excess.min(), 1)), 1))
+    # Among windows within 1% of the best error, take the longest, which keeps the modes furthest apart.
     return int(windows[errors <= errors.min() + 0.01][-1]) * decimation, errors.min()
 
 

@@ -58,7 +58,9 @@ def _verdict(model: ModelFields, source: Scaled) -> tuple[Bool[Array, " rank"], 
     evidence = _Autocorrelation.of(apart, stride, delays, longest)
 
     noise_share = spectrum.residuals**2 / (2 * xp.maximum(1 / delays, xp.abs(rates.real)))
-    borne_out = ((noise_share < 0.1) & evidence.equals(rates)) | evidence.is_proportional(rates)
+    # A mode that dies within a window is tested only at lags whose windows overlap, which asks little of it.
+    most_noise = xp.where(rates.real * delays < -2, 0.01, 0.1)
+    borne_out = ((noise_share < most_noise) & evidence.equals(rates)) | evidence.is_proportional(rates)
 
     change, error = _instrumented_change(apart, rates, stride, delays)
     measured, gap, speeds = rates + change, xp.abs(change.real), xp.abs(rates.imag)
@@ -67,8 +69,10 @@ def _verdict(model: ModelFields, source: Scaled) -> tuple[Bool[Array, " rank"], 
     biased &= (speeds > 7 * xp.abs(measured.real)) & (speeds > 10 * xp.abs(change.imag))
     biased &= (borne_out | evidence.is_proportional(measured)) & ~spectrum.trusted
 
+    refuted = (gap > 3 * error) & (gap > 0.5 * xp.abs(rates.real)) & (gap * delays > 1)
+
     real_modes = spectrum.mode_mask & ~spectrum.defective
-    trusted = real_modes & (spectrum.trusted | (borne_out & ~biased))
+    trusted = real_modes & (spectrum.trusted | (borne_out & ~biased & ~refuted))
     # Noise damps a steady tone a little. That costs it its trust, and warns only if it shows in a window.
     biased &= (change.real < 0) | (gap * delays > 0.15) | (xp.abs(measured.real) > gap / 2)
     # A window longer than the decay time leaves no instruments. The sign is then a main peak that is no line.

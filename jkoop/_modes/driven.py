@@ -23,15 +23,15 @@ from .samples import Taps, Values, block_means, in_double_precision
 
 MOST_DAMPING = 0.35
 """The damping ratio above which a driven pole makes no peak, and is taken for the colour of the noise."""
-_WEAKEST_CORRELATION = 0.7
-"""As a share of `noise_correlation`."""
+_LEAST_PARTICIPATION = 0.3
+"""Of a mode, in the variates whose canonical correlations are significant."""
 
 
 class Poles(NamedTuple):
     rates: Rates
     shapes: Complex[Any, "rates channels"]
-    correlations: Float[Any, " rates"]
-    """The mean canonical correlation, weighted by each variate's participation in the pole."""
+    participation: Float[Any, "variates rates"]
+    """Each column adds up to one."""
 
 
 def doubled_windows(record: Record, delays: int) -> Hankel:
@@ -44,7 +44,7 @@ def poles_of(variates: Variates, rank: int, channels: int) -> Poles:
     system = eigensystem(solve(now + xp.diag(~now.any(0)), later))
     shapes = (variates.responses[0, :channels, :rank] @ system.right).T
     shares = xp.abs(stop_gradient(system.right * system.left.T))
-    return Poles(_logarithm(system.values), shapes, variates.correlations[:rank] @ shares / shares.sum(0))
+    return Poles(_logarithm(system.values), shapes, shares / shares.sum(0))
 
 
 def _logarithm(factors: Complex[Any, " rates"]) -> Rates:
@@ -79,8 +79,11 @@ class DrivenChoices(eqx.Module):
             least = noise_correlation(
                 delays * record.channels, max(record.whole_windows(past_and_future(delays)), 1)
             )
-            nearest, mutual = _matched(start, poles.rates, record.dtype.kind != "c")
-            strong = poles.correlations[nearest] > _WEAKEST_CORRELATION * least
+            significant, real = variates.correlations[:rank] > least, record.dtype.kind != "c"
+            # An oscillation on real data takes two variates.
+            strong = (significant @ poles.participation > _LEAST_PARTICIPATION) & (significant.sum() > real)
+            nearest, mutual = _matched(start, poles.rates, real, self.candidates[:, None] & ~strong)
+            strong = strong[nearest]
             found[delays, rank] = poles.rates[nearest], poles.shapes[nearest], mutual, strong
         picks = [member(found[window], index) for index, window in enumerate(self.windows)]
         rates, shapes, mutual, strong = map(xp.stack, zip(*picks, strict=True))
@@ -95,9 +98,12 @@ class DrivenChoices(eqx.Module):
         )
 
 
-def _matched(wanted: Rates, found: Rates, real: bool) -> tuple[Int[Any, " rates"], Bool[Any, " rates"]]:
+def _matched(
+    wanted: Rates, found: Rates, real: bool, unlikely: Any
+) -> tuple[Int[Any, " rates"], Bool[Any, " rates"]]:
     """The nearest pole to each wanted one, and whether no other wanted one is nearer to it."""
     distance = xp.abs(stop_gradient(wanted[:, None] - found))
+    distance = xp.where(unlikely, 10 * distance, distance)
     if real:  # a pair cannot stand for a real pole, nor the reverse
         distance = xp.where(
             xp.sign(xp.sin(wanted.imag).round(6))[:, None] == xp.sign(xp.sin(found.imag).round(6)),

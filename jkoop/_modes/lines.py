@@ -5,24 +5,24 @@ import functools
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._hankel.blocks import fast_length
 from .._numerics.control import stop_gradient, when
-from .._numerics.linalg import nan_unless
+from .._numerics.linalg import nan_unless, safe_divide, squared
 from .._numerics.namespace import xp
 from .._numerics.replay import recorded
 from .exponentials import LinearFit, Rates, Weights, weighted
 from .imputation import conditional_mean
 from .projection import Pieces, Prior, best_rates, each, summed
 from .samples import Taps, Values, filtered, in_double_precision, periodogram
-from .trust import trusted_lines
+from .trust import Verdict, judge_lines
 
 Span = tuple[int, int, int]
 """A trajectory, and the first sample and the end of a piece of it."""
 
-_MOST_STEPS = 40
 _FURTHEST_MOVE = 64
 """In cycles over the record. A line is looked for so far from where it was."""
 
@@ -55,46 +55,60 @@ class LineChoices(eqx.Module):
     """One for each stretch between the edges, which count along the joined pieces."""
     gappy: bool = eqx.field(static=True)
     """Whether the filter has short gaps to run through."""
+    steps: int = eqx.field(static=True)
+    """The most that Levenberg–Marquardt may take."""
     detail: "LineChoices | None" = None
     """With several lines in place of each one whose rate changes, so that its misfit biases no other."""
     sources: Int[Any, " rates"] | None = None
     """The place of each line in the `detail`, or −1."""
 
-    def estimate(self, parts: list[Values], round_off: float, judged: bool) -> tuple[Rates, Any, Any]:
-        """The rates, which of them the record bears out if they are `judged`, and whether they converged."""
-        values, prior = (
-            pieces_of(parts, self.spans),
+    def estimate(self, parts: list[Values], round_off: float, judged: bool) -> tuple[Rates, Verdict, Any]:
+        """The rates, the verdict on them if they are `judged`, and whether they converged."""
+        pieces, prior = (
+            self._pieces(parts),
             dataclasses.replace(self.prior, rates=in_double_precision(self.prior.rates)),
         )
-        pieces, rates = Pieces.of(values, self._weights(values)), prior.rates
+        rates = prior.rates
         for turn in range(1 + self.gappy):  # the second fills the gaps from the first one's lines
             white = self._whitened(pieces, rates)
             if turn == 0:
                 prior = dataclasses.replace(
                     prior, rates=recorded(functools.partial(_recentred, stop_gradient(white), prior))
                 )
-            rates, converged = best_rates(white, prior, steps=_MOST_STEPS)
+            rates, converged = best_rates(white, prior, steps=self.steps)
 
-        def verdict() -> Any:
-            return self.candidates & trusted_lines(*stop_gradient((white, prior, rates)), round_off)
-
-        trusted = recorded(verdict) if judged else self.candidates
-        if self.detail is None or self.sources is None:
-            return rates, trusted, converged
+        verdict = Verdict(self.candidates, xp.zeros_like(self.candidates))
+        if judged:
+            verdict = recorded(lambda: judge_lines(*stop_gradient((pieces, white, prior, rates)), round_off))
+        results = rates, verdict._replace(trusted=verdict.trusted & self.candidates)
+        if self.detail is None or (sources := self.sources) is None:
+            return *results, converged
         *exact, also = self.detail.estimate(parts, round_off, judged)
-        pairs = zip(exact, (rates, trusted), strict=True)
-        return *(xp.where(self.sources < 0, own, new[self.sources]) for new, own in pairs), converged & also
+        results = jax.tree.map(
+            lambda own, new: xp.where(sources < 0, own, new[sources]), results, tuple(exact)
+        )
+        return *results, converged & also
 
-    def _weights(self, values: list[Values]) -> list[Weights] | None:
+    def judged_as_chosen(self, parts: list[Values], round_off: float) -> Verdict:
+        pieces, rates = self._pieces(parts), self.prior.rates
+        return judge_lines(pieces, self._whitened(pieces, rates), self.prior, rates, round_off)
+
+    def curvatures(self, parts: list[Values]) -> Float[Any, " rates"]:
+        """Of the misfit in each rate, as if that line were alone."""
+
+        def alone(fit: LinearFit) -> Any:
+            total, first, second = (xp.diagonal(gram).real for gram in fit.table.grams(3))
+            return squared(fit.amplitudes).sum(1) * (second - safe_divide(first**2, total))
+
+        return summed(alone, self._whitened(self._pieces(parts), self.prior.rates).fits(self.prior.rates))
+
+    def _pieces(self, parts: list[Values]) -> Pieces:
+        values = pieces_of(parts, self.spans)
         if not len(self.level_edges):
-            return None
+            return Pieces.of(values)
         ends = np.cumsum([len(piece) for piece in values])
-        return [
-            *xp.split(
-                self.level_weights[xp.searchsorted(self.level_edges, xp.arange(ends[-1]), side="right")],
-                ends[:-1],
-            )
-        ]
+        levels = xp.searchsorted(self.level_edges, xp.arange(ends[-1]), side="right")
+        return Pieces.of(values, [*xp.split(self.level_weights[levels], ends[:-1])])
 
     def _whitened(self, pieces: Pieces, rates: Rates) -> Pieces:
         def one(values: Values, weights: Weights) -> Values:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._estimators.estimator import Estimator
 from .._hankel.problem import HankelProblem, on_record
@@ -21,7 +21,7 @@ from .._model.recipe import Recipe
 from .._model.verdict import with_trust
 from .._numerics.control import stop_gradient
 from .._numerics.dispatch import numpy_or_replay, to_host
-from .._numerics.linalg import phase, safe_divide, zero_filled
+from .._numerics.linalg import phase, safe_divide, squared, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ROUND_OFF
 from .._numerics.tracing import concrete
@@ -37,6 +37,7 @@ from .lines import LineChoices, Span, pieces_of
 from .projection import Pieces, each, strongest_amplitudes, summed
 from .samples import Taps, Values, block_means, bridged, whole_windows
 from .screening import Screening, Standardised
+from .trust import outsized
 
 
 class Estimates(NamedTuple):
@@ -46,10 +47,13 @@ class Estimates(NamedTuple):
     shapes: Complex[Any, "rates channels"]
     partners: Int[Any, " rates"]
     trusted: Bool[Any, " rates"]
+    redundant: Bool[Any, " lines"]
     found: Bool[Any, " rates"]
     """False for a driven mode that the record has no pole for. It keeps the rate that it was chosen with."""
     converged: Bool[Any, ""]
     scaling: Scaling
+    size: Float[Any, ""]
+    """The record's RMS, in the units of a model's amplitudes."""
     completed: Values | None
     """The record with the lines, and the noise that is expected, in its gaps. None if it has no gaps."""
 
@@ -65,8 +69,8 @@ class Modes(Recipe):
     driven: DrivenChoices | None
     conjugated: tuple[int, ...] = eqx.field(static=True)
     """The driven modes that have a conjugate."""
-    constant: bool = eqx.field(static=True)
-    """Whether the model keeps the constant."""
+    kept: tuple[int, ...] = eqx.field(static=True)
+    """Which of the estimates are the model's modes."""
     taps: Taps
     """Of the noise on the record's own channels, for its gaps."""
 
@@ -114,9 +118,9 @@ class Modes(Recipe):
     ) -> Model:
         filled: Any = np.False_
         if found.completed is not None:
-            values, filled = _filled(self.screening, record.values, found.completed, delays, len(found.rates))
+            values, filled = _filled(self.screening, record.values, found.completed, delays, len(self.kept))
             record = record.with_values(to_host(values))
-        arguments = (found._replace(completed=None), self.constant, filled, dt, rule, origin)
+        arguments = (found._replace(completed=None), self.kept, filled, dt, rule, origin)
         return on_record(_model, record, delays, found.scaling.choice, *arguments)
 
 
@@ -135,7 +139,7 @@ def _estimates(recipe: Modes, values: Array, gappy: bool, judged: bool) -> Estim
     standard, stride = recipe.screening.apply(values, recipe.lengths), recipe.decimation
     components = standard.components(recipe.directions)
     means = [block_means(part, stride) for part in components]
-    rates, trusted, converged = recipe.lines.estimate(means, ROUND_OFF(values), judged)
+    rates, (trusted, redundant), converged = recipe.lines.estimate(means, ROUND_OFF(values), judged)
     shapes, fits = line_shapes(standard, recipe.lines.spans, stride, rates / stride)
     # The constant is no finding, and needs no test.
     modes = [rates / stride, shapes, trusted | (xp.arange(len(rates)) == 0), xp.ones(len(rates), bool)]
@@ -162,8 +166,18 @@ def _estimates(recipe: Modes, values: Array, gappy: bool, judged: bool) -> Estim
     def cast(array: Array) -> Array:
         return array.astype(xp.result_type(values, 1j) if xp.iscomplexobj(array) else values.real.dtype)
 
-    rates, shapes, scaling, completed = jax.tree.map(cast, (rates, shapes, standard.scaling, completed))
-    return Estimates(rates, shapes, partners, trusted, found, converged, scaling, completed)
+    scaling, parts, level = stop_gradient(standard)
+    size = xp.sqrt(xp.nanmean(squared((xp.concatenate(parts) + level) * scaling.gain), 0).sum())
+    return Estimates(
+        cast(rates),
+        cast(shapes),
+        partners,
+        trusted,
+        redundant,
+        found,
+        converged,
+        *jax.tree.map(cast, (standard.scaling, size, completed)),
+    )
 
 
 def _completed(recipe: Modes, standard: Standardised, fits: Any) -> Values:
@@ -194,22 +208,26 @@ def _filled(
 def _model(
     problem: HankelProblem,
     found: Estimates,
-    constant: bool,
+    kept: tuple[int, ...],
     filled: Array,
     dt: Array,
     rule: Estimator,
     origin: Origin,
 ) -> Model:
-    first = int(not constant)
-    rates, shapes, trusted, partners = (
-        x[first:] for x in (found.rates, found.shapes, found.trusted, found.partners - first)
-    )
+    places = np.array(kept)
+    rates, shapes, trusted = (x[places] for x in (found.rates, found.shapes, found.trusted))
+    partners = xp.searchsorted(places, found.partners[places])
     leaders, every = xp.minimum(partners, xp.arange(len(rates))), xp.ones(len(rates), bool)
     valid = problem.finite & valid_step(dt)
-    status = flag(filled, Status.GAPS_FILLED) | flag(~found.trusted[1:].any(), Status.NO_STEADY_MODE)
+    status = flag(filled, Status.GAPS_FILLED)
     status |= flag(~valid, Status.BAD_INPUT) | flag(~found.converged, Status.NOT_CONVERGED)
     modes = (rates[leaders], shapes[leaders], partners, every & valid)
     model = model_of_modes(
         problem.with_scaling(found.scaling), *modes, dt, status, rule, origin, largest_first=True
     )
-    return with_trust(model, rates, trusted & trusted[partners], every)
+    model = with_trust(model, rates, trusted & trusted[partners], every)
+    spectrum = model.spectrum
+    trusted = spectrum.trusted & ~outsized(spectrum.amplitudes, found.size)
+    constant = (xp.arange(len(rates)) == xp.abs(spectrum.rates).argmin()) & (kept[0] == 0)
+    status = model.status | flag(~(trusted & ~constant).any(), Status.NO_STEADY_MODE)
+    return dataclasses.replace(model, spectrum=dataclasses.replace(spectrum, trusted=trusted), status=status)

@@ -1,19 +1,48 @@
-"""Which lines a record bears out."""
+"""Which lines a record bears out. Enough exponentials fit any shape, so significance alone does not tell.
+
+A line is trusted if it passes all of these:
+
+- Its amplitude is significant, by a Wald test against the noise that it sees.
+- The record fixes its rate to within its own width, and tells any frequency from zero.
+- It stays where it is when the start of the record is cut off.
+- It is no satellite: a line that only corrects a stronger or a longer-lived one at its frequency.
+- It does not cancel against a group of neighbours.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._hankel.blocks import fast_length
+from .._numerics.control import sequential_map, when
 from .._numerics.linalg import safe_divide, squared
 from .._numerics.namespace import xp
-from .exponentials import LinearFit, Rates, weighted
-from .projection import Pieces, Prior, summed
+from .._numerics.tolerances import ROUND_OFF
+from .exponentials import Exponentials, LinearFit, Rates, Weights, scaled_inverse, weighted
+from .projection import NewtonSystem, Pieces, Prior, each, summed
 from .samples import Values, periodogram
 
-_NEARBY_BINS, _NEARBY_WIDTHS = 12, 10
+_NEARBY_CYCLES = 4
+"""The noise near a line is a mean over the periodogram, of this half-width plus twice the line's own."""
+_ERRORS = 3
+"""Standard errors. A complex Gaussian passes so many once in 8000 times."""
+_DRIFT = 0.2
+"""The share of its width by which a line may move besides, since no measured system is exactly linear."""
+_OVERLAP = 0.5
+"""The correlation from which two lines are neighbours."""
+_SAME_SHAPE = 0.75
+"""The correlation from which a briefer line at one frequency looks like a change in the other's rate."""
+_FAINT = 0.05
+"""As a share of a neighbour's energy."""
+_CANCELLATION = 4
+"""A line's own energy, over that of its sum with its neighbours."""
+_LARGEST = 3
+"""A mode's amplitude, over the record's RMS."""
+import os
+
+OFF = os.environ.get("OFF", "")
 
 
 def detection_threshold(length: int, amplitudes: int) -> float:
@@ -22,17 +51,142 @@ def detection_threshold(length: int, amplitudes: int) -> float:
     return single + (amplitudes - 1) + 1.5 * math.sqrt((amplitudes - 1) * single)
 
 
-def trusted_lines(pieces: Pieces, prior: Prior, rates: Rates, round_off: float) -> Bool[Any, " rates"]:
-    fits = pieces.fits(rates)
-    noise = _noise_levels(pieces, fits, rates, round_off)
-    sizes = summed(lambda fit: squared(fit.amplitudes) / xp.abs(xp.diagonal(fit.inverse))[:, None], fits)
-    threshold = detection_threshold(pieces.longest, len(pieces.values) * noise.shape[1])
-    return safe_divide(sizes, noise).sum(1) > threshold
+class Verdict(NamedTuple):
+    trusted: Bool[Any, " rates"]
+    redundant: Bool[Any, " rates"]
+    """Satellites that die before the line that they correct. A model is better without them."""
+
+
+def judge_lines(plain: Pieces, white: Pieces, prior: Prior, rates: Rates, round_off: float) -> Verdict:
+    """`white` are the `plain` pieces after the noise's filter."""
+    fits, real = white.fits(rates), not xp.iscomplexobj(white.values[0])
+    noise = _noise_levels(white, fits, rates, round_off)
+    sizes = each(
+        lambda fit: safe_divide(squared(fit.amplitudes) / xp.abs(xp.diagonal(fit.inverse))[:, None], noise),
+        fits,
+    )
+    threshold = detection_threshold(white.longest, len(white.values) * noise.shape[1])
+    durations = each(_duration, fits)
+    longest = xp.asarray(durations).max(0)
+    # A piece that is too short to fix a line's rate does not vouch for it.
+    significant = (
+        summed(
+            lambda size, own: size.sum(1) * xp.minimum(safe_divide(3 * own, longest), 1) ** 2,
+            sizes,
+            durations,
+        )
+        > threshold
+    )
+
+    widths, variance = xp.abs(rates.real) + 1 / white.longest, noise.mean(1)
+    errors = _moves(fits, prior, variance)[1]
+    oscillating = (
+        xp.abs(xp.sin(rates.imag)) > ROUND_OFF(rates) if real else xp.abs(rates.imag) > _ERRORS * errors
+    )
+    determined = (errors < _ERRORS * widths) & (~oscillating | (xp.abs(rates.imag) > _ERRORS * errors))
+    moves, errors = _after_cutting(white, prior, rates, variance)
+    stable = (moves < _DRIFT * widths + _ERRORS * errors) & (errors < _ERRORS * widths)
+    satellite, redundant, cancels = _among_neighbours(plain.fits(rates), sizes, rates, oscillating, real)
+    if os.environ.get("SHOW"):
+        print(
+            np.column_stack(
+                [
+                    rates.real * white.longest,
+                    rates.imag * white.longest / 2 / np.pi,
+                    significant,
+                    determined,
+                    stable,
+                    ~satellite,
+                    ~cancels,
+                    moves / widths,
+                    errors / widths,
+                ]
+            )[rates.imag >= 0].round(2)
+        )
+    return Verdict(
+        significant
+        & (determined | ("det" in OFF))
+        & (stable | ("cut" in OFF))
+        & (~satellite | ("sat" in OFF))
+        & (~cancels | ("can" in OFF)),
+        redundant,
+    )
+
+
+def outsized(amplitudes: Float[Any, " rank"], size: Float[Any, ""]) -> Bool[Any, " rank"]:
+    """A mode that is several times as large as the record cancels against others, and is no finding."""
+    return amplitudes > _LARGEST * size
+
+
+def _duration(fit: LinearFit) -> Float[Any, " rates"]:
+    """Each line's energy over its peak power, in samples."""
+    energies = fit.table.energies((fit.table.block_weights > 0).astype(fit.table.block_weights.dtype))
+    return safe_divide(energies.sum(0), energies.max(0)) * len(fit.table.inner)
+
+
+def _moves(fits: Any, prior: Prior, variance: Any) -> tuple[Float[Any, " rates"], Float[Any, " rates"]]:
+    """How far one Gauss–Newton step would move each rate, and that rate's standard error."""
+    system = summed(lambda fit: NewtonSystem.of(fit, False), fits)
+    curvature = xp.where(xp.outer(prior.free, prior.free), system.curvature, 0) + xp.diag(prior.stiffness)
+    inverse = scaled_inverse(curvature)
+    return xp.abs(inverse @ (prior.free * system.descent)), xp.sqrt(xp.abs(xp.diagonal(inverse)) * variance)
+
+
+def _after_cutting(pieces: Pieces, prior: Prior, rates: Rates, variance: Any) -> tuple[Any, Any]:
+    """`_moves` without about the first third of each line's energy. Lines of like decay share a cut."""
+    cuts = pieces.longest / 3.0 ** np.arange(1, max(math.log(pieces.longest, 3), 2))
+    wanted = math.log(1.5) / xp.maximum(-2 * rates.real, 1 / pieces.longest)
+    level = xp.abs(xp.log(wanted[:, None] / cuts)).argmin(1)
+
+    def after(number: Any) -> tuple[Any, Any]:
+        def cut(values: Values, weights: Weights) -> Any:
+            count = xp.cumsum(~xp.isnan(values).any(1))
+            return (count > xp.minimum(xp.asarray(cuts)[number], count[-1] / 3)) * (
+                1 if weights is None else weights
+            )
+
+        def moves() -> tuple[Any, Any]:
+            return _moves(pieces._replace(weights=each(cut, *pieces)).fits(rates), prior, variance)
+
+        return when((prior.free & (level == number)).any(), moves, (0 * variance, 0 * variance))
+
+    moves, errors = sequential_map(after, xp.arange(len(cuts)))
+    return moves[level, xp.arange(len(rates))], errors[level, xp.arange(len(rates))]
+
+
+def _among_neighbours(
+    fits: Any, sizes: Any, rates: Rates, oscillating: Any, real: bool
+) -> tuple[Any, Any, Any]:
+    """Which lines are satellites, which of those are redundant, and which lines cancel."""
+
+    def products(fit: LinearFit, size: Any) -> Any:
+        # Where a piece does not fix an amplitude, its noise would pass for cancelling.
+        amplitudes = xp.where(size.mean(1, keepdims=True) > _ERRORS**2, fit.amplitudes, 0)
+        return fit.table.gram() * (amplitudes.conj() @ amplitudes.T)
+
+    energy, index = summed(products, fits, sizes), xp.arange(len(rates))
+    own = xp.abs(xp.diagonal(energy))
+    overlap = safe_divide(xp.abs(energy), xp.outer(xp.sqrt(own), xp.sqrt(own)))
+    near = overlap > _OVERLAP
+    offsets, beside = (
+        rates[:, None] - rates,
+        near & oscillating & oscillating[:, None] & (rates.imag[:, None] * rates.imag > 0),
+    )
+    briefer = (
+        (offsets.real < 0)
+        & (xp.abs(offsets.imag) < -1.5 * offsets.real - 0.5 * rates.real)
+        & (own > _FAINT * own[:, None])
+    )
+    redundant = (beside & briefer & (overlap > _SAME_SHAPE)).any(1)
+    satellite = redundant | (beside & (own[:, None] < _FAINT * own)).any(1)
+    group = (near & ~satellite & (index > 0) & ((rates.imag >= 0) | (not real))).sum(1) > 2
+    together = ((near @ energy.real) * near).sum(1)
+    return satellite, redundant, group & (own > _CANCELLATION * together)
 
 
 def _noise_levels(pieces: Pieces, fits: Any, rates: Rates, round_off: float) -> Float[Any, "rates channels"]:
-    """For each line, the largest of three variances: overall, near its frequency, and while it lasts."""
-    size = fast_length(pieces.longest)
+    """The variance overall, raised by any excess near each line's frequency and while that line lasts."""
+    size = fast_length(2 * pieces.longest)
 
     def sums(values: Values, fit: LinearFit) -> tuple[Any, ...]:
         table, errors = fit.table, fit.weighted_residual
@@ -42,12 +196,9 @@ def _noise_levels(pieces: Pieces, fits: Any, rates: Rates, round_off: float) -> 
         return periodogram(errors, size), lasting, spans, table.present.sum(), energy
 
     power, lasting, spans, count, energy = summed(sums, pieces.values, fits)
-    running = xp.cumsum(xp.concatenate([power] * 3), 0)
-    reach = xp.minimum(_NEARBY_BINS + _NEARBY_WIDTHS * xp.abs(rates.real) * size / (2 * np.pi), size // 2 - 1)
-    centre, reach = (
-        size + xp.round(rates.imag * size / (2 * np.pi)).astype(np.int32) % size,
-        reach.astype(np.int32),
-    )
-    nearby = (running[centre + reach] - running[centre - reach - 1]) / (2 * reach[:, None] + 1)
+    covariances = xp.fft.ifft(power, axis=0)[: pieces.longest]
+    kernels = 1j * rates.imag - 2 * xp.abs(rates.real) - 2 * np.pi * _NEARBY_CYCLES / pieces.longest
+    nearby = 2 * Exponentials.of(covariances, kernels).project(covariances).real - covariances[0].real
     overall = power.mean(0) + round_off**2 * energy
-    return xp.maximum(xp.maximum(nearby, overall) / count, safe_divide(lasting, spans[:, None]))
+    excess = xp.maximum(safe_divide(lasting * count, spans[:, None] * overall), 1)
+    return xp.maximum(nearby, overall) * excess / count

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._modes.samples import Values
 
-_SHORTEST_PIECE = 16
+SHORTEST_PIECE = 16
 
 
 class Break(NamedTuple):
@@ -25,7 +25,7 @@ def spans(parts: list[Values], breaks: list[Break]) -> list[tuple[int, slice]]:
         firsts, lasts = [0, *(each.stop for each in own)], [*(each.start for each in own), len(part)]
         for first, last in zip(firsts, lasts, strict=True):
             present = np.flatnonzero(~np.isnan(part[first:last]).any(1))
-            if len(present) > 3 and (not own or last - first >= _SHORTEST_PIECE):
+            if len(present) > 3 and (not own or last - first >= SHORTEST_PIECE):
                 found.append((index, slice(first + int(present[0]), last)))
     return found
 

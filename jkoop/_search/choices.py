@@ -11,6 +11,7 @@ from .._modes.imputation import short_gaps
 from .._modes.lines import LineChoices, pieces_of
 from .._modes.projection import Prior
 from .._modes.samples import Taps, Values, block_means
+from .._support.budget import budget_of
 from .imputation import autoregression_through_gaps
 from .lines import with_conjugates
 from .merging import Mode
@@ -19,13 +20,19 @@ from .search import Findings
 from .vector_autoregression import VectorAutoregression
 
 _LOOSENESS = 100
-"""A line may move by its own width for one unit of χ², and a mode by so many times that."""
+"""A move of so many of its widths costs a line one unit of χ², so that none runs away in noise."""
+_HELD = 1e-3
+"""An untrusted line is held by this share of the curvature that it has alone, so that clusters converge."""
+_MOST_STEPS, _FEWEST_STEPS = 40, 6
+_OPERATIONS = 3e10
+"""What the steps of one estimate may cost."""
 _FLOOR = 1e-24
 
 
-def line_choices(findings: Findings, components: list[Values]) -> LineChoices:
+def line_choices(findings: Findings, components: list[Values], round_off: float) -> LineChoices:
     stride, real, noise = findings.decimation, not np.iscomplexobj(components[0]), findings.noise
-    pieces = pieces_of([block_means(part, stride) for part in components], findings.spans)
+    means = [block_means(part, stride) for part in components]
+    pieces = pieces_of(means, findings.spans)
     lines, length = [mode for mode in findings.modes if not mode.driven], max(map(len, pieces))
     rates = with_conjugates(np.array([0, *(mode.rate * stride for mode in lines)], complex), real)
     partners = partners_of(rates, real)
@@ -37,7 +44,7 @@ def line_choices(findings: Findings, components: list[Values]) -> LineChoices:
     assert noise is not None
     if any(mode.driven and mode.trusted for mode in findings.modes):  # it may have replaced lines
         noise = fit_in_noise(pieces, rates, findings.level, np.full(pieces[0].shape[1], _FLOOR), 0)[1]
-    spreads = (np.abs(rates.real) + 1 / length) * np.where(candidates, _LOOSENESS, 1)
+    widths = np.abs(rates.real) + 1 / length
     unit, edges, weights = noise.variances.mean(), np.zeros(0, np.int32), np.ones(1)
     if not findings.level.steady:
         every = np.concatenate(findings.level.weights)
@@ -46,15 +53,28 @@ def line_choices(findings: Findings, components: list[Values]) -> LineChoices:
     gappy = noise.order > 0 and any(short_gaps(piece).any() for piece in pieces)
     taps, prior = (
         noise.taps * np.sqrt(unit / noise.variances),
-        Prior(rates, partners, free, unit / spreads**2),
+        Prior(rates, partners, free, unit / (_LOOSENESS * widths) ** 2),
     )
-    choices = LineChoices(prior, candidates, findings.spans, taps, edges, weights, gappy)
-    if not any(mode.members for mode in lines):
-        return choices
-    modes = [one for mode in findings.modes for one in [Mode(rate, False) for rate in mode.members] or [mode]]
-    detail = line_choices(findings._replace(modes=modes), components)
-    same = rates[:, None] == detail.prior.rates
-    return dataclasses.replace(choices, detail=detail, sources=np.where(same.any(1), same.argmax(1), -1))
+    choices = LineChoices(prior, candidates, findings.spans, taps, edges, weights, gappy, _MOST_STEPS)
+    with budget_of(_OPERATIONS, "estimate", False) as budget:
+        verdict = choices.judged_as_chosen(means, round_off)
+    # Judging costs about as much as four steps.
+    steps = int(np.clip(4 * _OPERATIONS / budget.spent / (1 + gappy), _FEWEST_STEPS, _MOST_STEPS))
+    if any(mode.members for mode in lines):
+        modes = [one for mode in findings.modes for one in [Mode(r, False) for r in mode.members] or [mode]]
+        detail = line_choices(findings._replace(modes=modes), components, round_off)
+        same = rates[:, None] == detail.prior.rates
+        choices = dataclasses.replace(
+            choices, detail=detail, sources=np.where(same.any(1), same.argmax(1), -1)
+        )
+        verdict = verdict._replace(
+            trusted=np.where(same.any(1), detail.candidates[same.argmax(1)], verdict.trusted)
+        )
+    trusted = candidates & verdict.trusted & verdict.trusted[partners]
+    curvatures = choices.curvatures(means)
+    stiffness = np.where(trusted, prior.stiffness, np.maximum(unit / widths**2, _HELD * curvatures))
+    prior = dataclasses.replace(prior, stiffness=stiffness)
+    return dataclasses.replace(choices, prior=prior, candidates=trusted, steps=steps)
 
 
 def driven_choices(findings: Findings, components: list[Values]) -> DrivenChoices | None:

@@ -7,13 +7,16 @@ from jaxtyping import Float
 
 from .._modes.samples import Values
 from .autoregression import Autoregression
-from .breaks import Break
+from .breaks import SHORTEST_PIECE, Break
 
 _MOST_KICKS = 12
 """In one trajectory. The filter remembers each for long, so more would leave it too little to learn from."""
 
 
 _HARD_HIT = 10
+"""Where bursts are too many, those within this factor of the tallest are kicks."""
+_ONSET = 10
+"""The least variance after an onset, over that of the baseline."""
 
 
 def kicks(parts: list[Values], floor: Float[np.ndarray, " channels"]) -> list[Break]:
@@ -62,3 +65,25 @@ def _bursts(errors: Float[np.ndarray, " time"], memory: int) -> list[tuple[int, 
     # What a hard hit leaves behind is also unpredictable, but far less so than the hit.
     tall = [burst for burst, height in zip(found, heights, strict=True) if height > heights[0] / _HARD_HIT]
     return sorted(tall) if len(tall) < len(found) else []
+
+
+def onsets(parts: list[Values], floor: Float[np.ndarray, " channels"]) -> list[Break]:
+    """The end of each trajectory's baseline: the likeliest change of mean and variance, if that is large."""
+    found = []
+    for index, part in enumerate(parts):
+        present = ~np.isnan(part).any(1, keepdims=True)
+        terms = [np.where(present, x, 0) for x in (1, part, np.abs(part) ** 2)]
+        before = [np.cumsum(term, 0)[SHORTEST_PIECE:-SHORTEST_PIECE] for term in terms]
+        after = [term.sum(0) - own for term, own in zip(terms, before, strict=True)]
+        quiet, loud = (
+            np.abs(squares / n - np.abs(sums / n) ** 2) + floor + 1e-14
+            for n, sums, squares in (before, after)
+        )
+        costs, rises = (
+            (before[0] * np.log(quiet) + after[0] * np.log(loud)).sum(1),
+            (loud > _ONSET * quiet).any(1),
+        )
+        if rises.any() and (at := int(np.where(rises, costs, np.inf).argmin())) > 0:
+            at += SHORTEST_PIECE
+            found.append(Break(index, at - max(2, at // 16), at + 2))
+    return found

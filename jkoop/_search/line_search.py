@@ -214,3 +214,18 @@ def _pruned(
                 (a - np.outer(inv[:, j] / inv[j, j], a[j]), inv - np.outer(inv[:, j] / inv[j, j], inv[j]))
                 for a, inv in states
             ]
+
+
+def lines_in_white_noise(parts: list[Values], rates: Rates, floor: Float[np.ndarray, " channels"]) -> Lines:
+    """Those of the given rates that are significant, where they are."""
+
+    def fitted(rates: Rates) -> tuple[list[LinearFit], Autoregression]:
+        fits = [LinearFit.of(part, rates) for part in parts]
+        return fits, Autoregression.fit([fit.residual for fit in fits], floor, 0)
+
+    noise, threshold = fitted(rates)[1], detection_threshold(max(map(len, parts)), len(floor) * len(parts))
+    white = [LinearFit.of(noise.standardised(part), rates) for part in parts]
+    kept, significance = _pruned(white, rates, threshold, not np.iscomplexobj(parts[0]))
+    return Lines(
+        rates[kept], significance[kept], *fitted(rates[kept]), NoiseLevel([None] * len(parts)), threshold
+    )

@@ -18,6 +18,8 @@ from .stabilisation import tolerance
 Mask = Bool[np.ndarray, " lines"]
 
 _MOST_LINES = 240
+FASTEST_DECAY = 1 / 3
+"""A line that dies within three samples fits the edge of a jump, and does not ring."""
 
 
 class Lines(NamedTuple):
@@ -42,6 +44,12 @@ class Lines(NamedTuple):
         for fit in self.fits:
             total += squared(fit.amplitudes).sum(1) * fit.table.energies(fit.table.block_weights > 0).sum(0)
         return total
+
+    @property
+    def inflation(self) -> Float[np.ndarray, " rates"]:
+        """The variance inflation factor of each amplitude, in the longest piece."""
+        fit = max(self.fits, key=lambda fit: len(fit.residual))
+        return np.abs(np.diagonal(fit.table.gram()) * np.diagonal(fit.inverse))
 
     @property
     def residuals(self) -> list[Values]:
@@ -98,3 +106,8 @@ def optimise(
     return descend_rates(
         Pieces.of(parts, weights), prior, steps, bound=lambda rates: bounded(rates, longest)
     )[:2]
+
+
+def relaxes(rates: Rates) -> Mask:
+    """The lines that decay over several samples, and do not oscillate."""
+    return (np.abs(rates.imag) < -0.1 * rates.real) & (rates.real > -FASTEST_DECAY)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._modes.driven import MOST_DAMPING
 from .._modes.samples import Values
-from .lines import Lines, Mask, connected
+from .lines import Lines, Mask, connected, relaxes
 from .modulation import Modulation, modulated_clusters
 from .periodogram import Periodogram, end_matched, swept_band
 from .resonances import judged
@@ -60,14 +60,19 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
     clear = lines.energies > (math.log(length) + 3) * np.array(floors)
     kept &= clear | (not driven_peaks)
     # A few samples beside a break look like a line that dies at once, or one that would swamp a forecast.
-    brief = (np.abs(rates.real) > MOST_DAMPING * np.abs(rates) / 2) & struck
+    brief = (np.abs(rates.real) > MOST_DAMPING * np.abs(rates) / 2) & ~relaxes(rates) & struck
     kept &= ~brief | (rates.real * length < 10)
     trusted = clear & (lines.significance > 1.5) & ~brief
     for members, modulation in clusters:
         if kept[members].all() and trusted[members].any():
             modes += _as_one_mode(lines, members, modulation, length)
             kept &= ~members
-    trusted &= ~_wandering(lines, kept & ~brief, clear, residual) & ~_cancelling(lines, parts)
+    from .._modes.trust import OFF
+
+    if "wan" not in OFF:
+        trusted &= ~_wandering(lines, kept & ~brief, clear, residual)
+    if "old" not in OFF:
+        trusted &= ~_cancelling(lines, parts)
     modes += [Mode(rates[j], bool(trusted[j])) for j in np.flatnonzero(kept)]
     low, high = swept_band(max(parts, key=len)) or (0, 0)
     return [mode._replace(trusted=False) if low < mode.rate.imag < high else mode for mode in modes]
@@ -160,8 +165,7 @@ def _cancelling(lines: Lines, parts: list[Values]) -> Mask:
     length, rates = max(map(len, parts)), lines.rates
     energy = sum(np.nansum(np.abs(part) ** 2) for part in parts)
     cycles, transient = np.abs(rates.imag) * length / (2 * np.pi), np.abs(rates.real) * length > 1
-    fit = max(lines.fits, key=lambda fit: len(fit.residual))
-    inflation = np.abs(np.diagonal(fit.table.gram()) * np.diagonal(fit.inverse))
+    inflation = lines.inflation
     overlapping = transient & (inflation > 10)
     fast, slow = cycles > 2, (cycles > 0) & (cycles < _MOST_CYCLES_OF_A_TREND)
     many_fast, many_slow = (len(np.unique(cycles[overlapping & kind])) for kind in (fast, slow))

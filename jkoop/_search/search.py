@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .._modes.exponentials import Rates
 from .._modes.imputation import short_gaps
@@ -14,6 +15,7 @@ from .._support.budget import portion
 from .autoregression import Autoregression
 from .breaks import Break, spans
 from .detection import peaks
+from .harmonics import harmonics, period_of
 from .imputation import with_short_gaps_filled
 from .line_search import LineSearch
 from .lines import Lines, with_conjugates
@@ -60,6 +62,26 @@ class Findings(NamedTuple):
 
 def find_modes(parts: list[Values], precision: float) -> Findings:
     """`parts` are trajectories of unit size and no offset, whose samples are known to that `precision`."""
+    floor = np.full(parts[0].shape[1], precision**2)
+    findings = _lines_and_poles(parts, floor)
+    period, length = period_of(parts), max(map(len, parts))
+    if period is None:
+        return findings
+    # Regular taps repeat too, and their modes are those that ring down.
+    trusted = np.array([mode.rate for mode in findings.modes if mode.trusted], complex)
+    rings = (trusted.real * length < -3) & (np.abs(trusted.imag) > -3 * trusted.real)
+    fundamental = np.abs(np.abs(trusted) * period / (2 * np.pi) - 1) * length < period / 4
+    if (rings.any() and findings.breaks) or (
+        fundamental.any() and not findings.breaks and findings.level.steady
+    ):
+        return findings
+    lines = harmonics(parts, period, floor)
+    modes = [Mode(rate, True) for rate in lines.rates[1:] if rate.imag > 0 or np.iscomplexobj(parts[0])]
+    spans = tuple((index, 0, len(part)) for index, part in enumerate(parts))
+    return Findings(modes, 1, [], spans, lines.noise, lines.level) if modes else findings
+
+
+def _lines_and_poles(parts: list[Values], floor: Float[np.ndarray, " channels"]) -> Findings:
     real, decimation, measured = not np.iscomplexobj(parts[0]), 1, parts
     for _ in range(3):
         parts = [block_means(part, decimation) for part in measured]
@@ -79,7 +101,7 @@ def find_modes(parts: list[Values], precision: float) -> Findings:
 
     firsts = [int(np.isnan(part).any(1).argmin()) for part in parts]
     parts, filled = ([trimmed(part) for part in own] for own in (parts, filled))
-    lines, breaks = _lines_and_breaks(parts, poles, np.full(record.channels, precision**2))
+    lines, breaks = _lines_and_breaks(parts, poles, floor)
     if not breaks:
         # A filter that also has to predict the lines leaves ripples in the spectrum of what it fills.
         filled = [
@@ -124,9 +146,15 @@ def _lines_and_breaks(parts: list[Values], poles: list[Pole], floor: np.ndarray)
         return changing, []
     # Loud noise also looks like kicks. It is then fitted by lines that its level does away with.
     rival = struck.search.in_changing_noise()
-    broken = rival if rival and len(rival.rates) < len(struck.lines.rates) else struck.lines
-    pays = len(broken.rates) > 1 and gain_by_breaks(changing, broken, struck.breaks) > 0
-    return (broken, struck.breaks) if pays else (changing, [])
+    options = (
+        [struck.lines]
+        if rival is None
+        else [struck.lines, rival][len(rival.rates) < len(struck.lines.rates) :]
+    )
+    for broken in options:
+        if len(broken.rates) > 1 and gain_by_breaks(changing, broken, struck.breaks) > 0:
+            return broken, struck.breaks
+    return changing, []
 
 
 def _oversampling(parts: list[Values]) -> int:

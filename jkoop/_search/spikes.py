@@ -5,6 +5,7 @@ from jaxtyping import Bool, Inexact
 
 from .._modes.samples import Values
 from .._modes.trust import detection_threshold
+from .._numerics.runs import runs
 from .periodogram import Periodogram
 
 Mask = Bool[np.ndarray, "time channels"]
@@ -21,6 +22,8 @@ def without_spikes(values: Values) -> tuple[Values, Mask]:
         return values, np.zeros(values.shape, bool)
     for passes in (_PASSES, 1):  # where the low ones turn out to be signal, the tallest may still be spikes
         cleaned, spikes = _replaced(values, _WIDEST, passes)
+        if _is_regular(spikes):
+            break
         if spikes.sum() <= max(6, values.size / 200):
             return cleaned, spikes
         # Pulses as frequent as this are the signal, unless they come at random on top of something else.
@@ -54,6 +57,16 @@ def _medians(rows: Inexact[np.ndarray, "rows size"]) -> Inexact[np.ndarray, " ro
     if np.iscomplexobj(rows):
         return _medians(rows.real) + 1j * _medians(rows.imag)
     return np.nanmedian(rows, 1) if len(rows) else np.zeros(0)
+
+
+def _is_regular(spikes: Mask) -> bool:
+    """Whether they are a train of impulses, at one interval to within a sample."""
+    intervals = np.diff(runs(spikes.any(1))[0])
+    return (
+        len(intervals) > 2
+        and np.ptp(intervals) <= 1
+        and (len(intervals) + 2) * intervals[0] >= len(spikes) - 1
+    )
 
 
 def _is_random(spikes: Mask) -> bool:

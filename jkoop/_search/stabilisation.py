@@ -33,7 +33,7 @@ class Pole(NamedTuple):
     splits: bool
     """Whether longer windows see several poles under its peak, as they do in a continuous spectrum."""
     typical: tuple[int, int]
-    """The delays and the rank of the window whose estimate is nearest the median."""
+    """The delays and the rank of the window in the middle of those."""
 
 
 def _rates(step: np.ndarray) -> Rates:

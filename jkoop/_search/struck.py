@@ -13,9 +13,9 @@ from .._modes.trust import detection_threshold
 from .._support.budget import can_spend
 from .breaks import Break, split
 from .imputation import with_short_gaps_filled
-from .kicks import kicks
+from .kicks import kicks, onsets
 from .line_search import LineSearch
-from .lines import Lines, joined
+from .lines import FASTEST_DECAY, Lines, joined, relaxes
 from .modulation import modulated_clusters
 from .noise_level import NoiseLevel, fit_in_noise
 from .periodogram import Periodogram
@@ -30,8 +30,6 @@ _MOST_AMPLITUDES = 1 / 8
 """For each sample, in coloured noise."""
 _SAMPLES_PER_LINE = 40
 """A long piece may hold more lines than `MOST_RINGING`, at one for so many samples."""
-_FASTEST_DECAY = 1 / 3
-"""A line that dies within three samples fits the edge of a jump, and does not ring."""
 
 
 class Struck(NamedTuple):
@@ -53,10 +51,19 @@ def best_breaks(
     length, real = max(map(len, parts)), not np.iscomplexobj(parts[0])
     spectrum, contest = Periodogram.of(parts), _Contest(parts, unbroken, floor, search_of)
     rough = joined(np.zeros(1, complex), _main_peaks(spectrum, poles, real), length // 10, real)
-    contest.enter(kicks(parts, floor), rough)
+    hits, starts = kicks(parts, floor), onsets(parts, floor)
+    # A kick too near the start has no samples before it to be predicted from.
+    early = [
+        one
+        for one in starts
+        if all(hit[:2] > (one.trajectory, 2 * one.stop) for hit in hits if hit[0] == one[0])
+    ]
+    contest.enter(sorted(hits and hits + early), rough)
     if unbroken.energies[_steady_and_alone(unbroken, length)].sum() > spectrum.power.sum() / 2:
         return contest.best
 
+    if contest.best is None:
+        contest.enter(starts, rough, relaxing=True)
     if not _changes_smoothly(unbroken, real):
         contest.enter_segmentations(joined(rough, poles[_oscillates(poles, length)][:6], length // 10, real))
     if len(rough) > 1 and len(parts) == 1:
@@ -79,18 +86,20 @@ class _Contest:
         self.length, self.least_cost = max(map(len, parts)), math.inf
         self.best: Struck | None = None
 
-    def enter(self, breaks: list[Break], rates: Rates) -> Lines | None:
+    def enter(self, breaks: list[Break], rates: Rates, relaxing: bool = False) -> Lines | None:
         """Search for the lines between these breaks, and return them if they ring."""
         pieces = self._pieces(breaks)
         if not breaks or not pieces or not can_spend():
             return None
+        # The loudest stretch is the least linear, and leaving it out would always lower the BIC.
+        if self.best and _variation(pieces) < _variation(self._pieces(self.best.breaks)) / 2:
+            return None
         search = self.search_of(pieces, rates[1:])
         lines = search.in_steady_noise()
-        ringing = _ringing(lines, self.length)
+        ringing = _ringing(lines, self.length) | (relaxing & relaxes(lines.rates) & (lines.significance > 2))
         # A step in the level can hold nearly all of the energy, and says nothing of what rings.
-        varying = sum(np.nansum(np.abs(piece - np.nanmean(piece, 0)) ** 2) for piece in pieces)
         most = max(MOST_RINGING, sum(map(len, pieces)) // len(pieces) // _SAMPLES_PER_LINE)
-        if lines.energies[ringing].sum() < 0.01 * varying or ringing.sum() > most:
+        if lines.energies[ringing].sum() < 0.01 * _variation(pieces) or ringing.sum() > most:
             return None
         # With many amplitudes and a noise filter, short pieces fit anything smooth, such as chaos.
         if lines.coloured and len(pieces) * len(lines.rates) > _MOST_AMPLITUDES * sum(map(len, pieces)):
@@ -136,6 +145,10 @@ class _Contest:
         return self.unbroken.samples * cost / lines.samples - math.log(2) * lines.samples
 
 
+def _variation(pieces: list[Values]) -> float:
+    return sum(np.nansum(np.abs(piece - np.nanmean(piece, 0)) ** 2) for piece in pieces)
+
+
 def gain_by_breaks(unbroken: Lines, broken: Lines, breaks: list[Break]) -> float:
     gain = _cost_between(unbroken, breaks) * broken.samples - broken.cost
     # Leaving samples out moves the cost by chance.
@@ -148,7 +161,8 @@ def gain_by_breaks(unbroken: Lines, broken: Lines, breaks: list[Break]) -> float
 def _ring_downs_lost(unbroken: Lines, broken: Lines) -> int:
     """A brief ring-down fits within a break. To be rid of its line in that way is no gain."""
     length, rates = max(len(fit.residual) for fit in unbroken.fits), unbroken.rates
-    brief = rates[_oscillates(rates, length) & (unbroken.significance > 1.5) & (rates.real * length < -10)]
+    brief = _oscillates(rates, length) & (unbroken.significance > 1.5) & (rates.real * length < -10)
+    brief = rates[brief & (unbroken.inflation < 2)]  # those in a comb describe the break itself
     return int((np.abs(brief.imag[:, None] - broken.rates.imag).min(1) > -3 * brief.real).sum())
 
 
@@ -165,7 +179,7 @@ def _doubt_of_colour(lines: Lines) -> float:
 
 
 def _oscillates(rates: Rates, length: int) -> Bool[np.ndarray, " rates"]:
-    return (np.abs(rates.imag) > 10 / length - 5 * rates.real) & (rates.real > -_FASTEST_DECAY)
+    return (np.abs(rates.imag) > 10 / length - 5 * rates.real) & (rates.real > -FASTEST_DECAY)
 
 
 def _ringing(lines: Lines, length: int) -> Bool[np.ndarray, " rates"]:
