@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 import jkoop
 
 from .records import oscillator
-from .support import close, miss, noise, paired, tones, trusted_rates
+from .support import close, miss, noise, paired, rms, tones, trusted_rates
 
 slow = pytest.mark.slow
 K = np.arange(600)
@@ -141,8 +141,12 @@ def test_a_refit_follows_modes_that_have_moved(shift, length):
 
 
 def test_a_refit_follows_a_driven_mode():
-    y = oscillator(-0.05 + 0.7j, 20_000, np.random.default_rng(1)) + 0.3 * noise(20_000)
-    assert miss(0.5 * trusted_rates(fitted("driven").refit(y)), [-0.05 + 0.7j]) < 0.008
+    rate, errors = -0.05 + 0.7j, []
+    for seed in range(8):
+        y = oscillator(rate, 20_000, np.random.default_rng(seed)) + 0.3 * noise(20_000, seed + 9)
+        errors.append(miss(0.5 * trusted_rates(fitted("driven").refit(y)), [rate]))
+    # The Cramér–Rao bound is about √(2 · 0.05 / 20000) = 0.0022.
+    assert rms(errors) < 3 * 0.0022
 
 
 @pytest.mark.parametrize(

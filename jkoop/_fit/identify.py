@@ -155,7 +155,7 @@ class Identified(NamedTuple):
         if np.asarray(model.status) & Status.NO_STEADY_MODE.value:
             return None
         notes = [*screened.notes, *reasons(findings, model.rank, delays)]
-        notes += doubts(self.findings, findings, model)
+        notes += doubts(self.findings, findings, model, screened.record.length)
         notes += caveats(findings, screened.record.length, float(dt))
         if np.asarray(model.status) & Status.GAPS_FILLED.value:
             notes.append("gaps filled for the amplitudes and residuals; the rates do not rest on that")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._model.model import Model
+from .._search.merging import MOST_CYCLES_OF_A_TREND
 from .._search.modulation import Modulation
 from .._search.search import Findings
 from .._support.status import warn
@@ -49,7 +50,7 @@ def reasons(findings: Findings, rank: int, delays: int) -> list[str]:
     ]
 
 
-def doubts(proposed: Findings, judged: Findings, model: Model) -> list[str]:
+def doubts(proposed: Findings, judged: Findings, model: Model, samples: int) -> list[str]:
     """Notes and warnings where the trusted modes are much less than the record holds."""
     notes = []
     if judged.cut_short:
@@ -61,10 +62,12 @@ def doubts(proposed: Findings, judged: Findings, model: Model) -> list[str]:
     refused = sum(
         old.trusted and not new.trusted for old, new in zip(proposed.modes, judged.modes, strict=True)
     )
-    energies = np.nan_to_num(np.asarray(model.spectrum.amplitudes)) ** 2 * (
-        np.abs(np.asarray(model.spectrum.rates)) > 1e-9
-    )
-    if refused and energies[~np.asarray(model.trusted)].sum() > energies.sum() / 2:
+    rates, trusted = np.asarray(model.spectrum.rates), np.asarray(model.trusted)
+    fast = np.abs(rates.imag) * samples > 2 * np.pi * MOST_CYCLES_OF_A_TREND
+    # A trend under a trusted oscillation is no surprise.
+    counted = fast if (fast & trusted).any() else np.abs(rates) * samples > 1e-3
+    energies = counted * np.nan_to_num(np.asarray(model.spectrum.amplitudes)) ** 2
+    if refused and energies[~trusted].sum() > energies.sum() / 2:
         notes.append("most of the record is fitted by lines that it does not bear out")
         warn(
             "Most of the record is fitted by lines that cancel, or that move when it is cut, so they are not "

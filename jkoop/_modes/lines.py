@@ -79,7 +79,9 @@ class LineChoices(eqx.Module):
 
         verdict = Verdict(self.candidates, xp.zeros_like(self.candidates))
         if judged:
-            verdict = recorded(lambda: judge_lines(*stop_gradient((pieces, white, prior, rates)), round_off))
+            verdict = recorded(
+                lambda: judge_lines(*stop_gradient((pieces, white, self.prior, rates)), round_off)
+            )
         results = rates, verdict._replace(trusted=verdict.trusted & self.candidates)
         if self.detail is None or (sources := self.sources) is None:
             return *results, converged

@@ -3,12 +3,13 @@
 A line is trusted if it passes all of these:
 
 - Its amplitude is significant, by a Wald test against the noise that it sees.
-- The record fixes its rate to within its own width, and tells any frequency from zero.
-- It stays where it is when the start of the record is cut off.
+- Its frequency, if it has one, differs significantly from zero.
+- Without the start of the record, its rate is still determined, and is the same.
 - It is no satellite: a line that only corrects a stronger or a longer-lived one at its frequency.
 - It does not cancel against a group of neighbours.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -30,10 +31,14 @@ _ERRORS = 3
 """Standard errors. A complex Gaussian passes so many once in 8000 times."""
 _DRIFT = 0.2
 """The share of its width by which a line may move besides, since no measured system is exactly linear."""
+_STRICTER = 3
+"""A line that has left its place may have found the noise's tallest peak, so it needs this much more power."""
 _OVERLAP = 0.5
 """The correlation from which two lines are neighbours."""
 _SAME_SHAPE = 0.75
 """The correlation from which a briefer line at one frequency looks like a change in the other's rate."""
+_TWINS = 0.9
+"""The same for any two lines that both die within the record."""
 _FAINT = 0.05
 """As a share of a neighbour's energy."""
 _CANCELLATION = 4
@@ -58,7 +63,7 @@ class Verdict(NamedTuple):
 
 
 def judge_lines(plain: Pieces, white: Pieces, prior: Prior, rates: Rates, round_off: float) -> Verdict:
-    """`white` are the `plain` pieces after the noise's filter."""
+    """`white` are the `plain` pieces after the noise's filter. The `prior` has the rates as they were chosen."""
     fits, real = white.fits(rates), not xp.iscomplexobj(white.values[0])
     noise = _noise_levels(white, fits, rates, round_off)
     sizes = each(
@@ -66,6 +71,8 @@ def judge_lines(plain: Pieces, white: Pieces, prior: Prior, rates: Rates, round_
         fits,
     )
     threshold = detection_threshold(white.longest, len(white.values) * noise.shape[1])
+    moved = xp.abs(rates - prior.rates) > _ERRORS * (xp.abs(prior.rates.real) + 1 / white.longest)
+    threshold = threshold * xp.where(moved, _STRICTER, 1)
     durations = each(_duration, fits)
     longest = xp.asarray(durations).max(0)
     # A piece that is too short to fix a line's rate does not vouch for it.
@@ -79,14 +86,17 @@ def judge_lines(plain: Pieces, white: Pieces, prior: Prior, rates: Rates, round_
     )
 
     widths, variance = xp.abs(rates.real) + 1 / white.longest, noise.mean(1)
-    errors = _moves(fits, prior, variance)[1]
-    oscillating = (
-        xp.abs(xp.sin(rates.imag)) > ROUND_OFF(rates) if real else xp.abs(rates.imag) > _ERRORS * errors
-    )
-    determined = (errors < _ERRORS * widths) & (~oscillating | (xp.abs(rates.imag) > _ERRORS * errors))
+    oscillating = xp.abs(xp.sin(rates.imag)) > ROUND_OFF(rates) if real else xp.abs(rates.imag) > widths / 10
+    satellite, redundant, cancels, leans = _among_neighbours(plain, sizes, rates, oscillating, white.longest)
+    # Satellites are held, or each could trade places with the line that it corrects.
+    prior = dataclasses.replace(prior, free=prior.free & ~satellite)
+    step, errors = _moves(fits, prior, variance)
+    determined = ~oscillating | (xp.abs(rates.imag) > _ERRORS * errors)
     moves, errors = _after_cutting(white, prior, rates, variance)
+    moves = xp.abs(moves - step)
     stable = (moves < _DRIFT * widths + _ERRORS * errors) & (errors < _ERRORS * widths)
-    satellite, redundant, cancels = _among_neighbours(plain.fits(rates), sizes, rates, oscillating, real)
+    for _ in range(2):  # a line is no better than the stronger ones that it overlaps
+        stable &= ~(leans & ~stable & ~satellite).any(1)
     if os.environ.get("SHOW"):
         print(
             np.column_stack(
@@ -124,12 +134,12 @@ def _duration(fit: LinearFit) -> Float[Any, " rates"]:
     return safe_divide(energies.sum(0), energies.max(0)) * len(fit.table.inner)
 
 
-def _moves(fits: Any, prior: Prior, variance: Any) -> tuple[Float[Any, " rates"], Float[Any, " rates"]]:
+def _moves(fits: Any, prior: Prior, variance: Any) -> tuple[Rates, Float[Any, " rates"]]:
     """How far one Gauss–Newton step would move each rate, and that rate's standard error."""
     system = summed(lambda fit: NewtonSystem.of(fit, False), fits)
     curvature = xp.where(xp.outer(prior.free, prior.free), system.curvature, 0) + xp.diag(prior.stiffness)
     inverse = scaled_inverse(curvature)
-    return xp.abs(inverse @ (prior.free * system.descent)), xp.sqrt(xp.abs(xp.diagonal(inverse)) * variance)
+    return inverse @ (prior.free * system.descent), xp.sqrt(xp.abs(xp.diagonal(inverse)) * variance)
 
 
 def _after_cutting(pieces: Pieces, prior: Prior, rates: Rates, variance: Any) -> tuple[Any, Any]:
@@ -148,23 +158,24 @@ def _after_cutting(pieces: Pieces, prior: Prior, rates: Rates, variance: Any) ->
         def moves() -> tuple[Any, Any]:
             return _moves(pieces._replace(weights=each(cut, *pieces)).fits(rates), prior, variance)
 
-        return when((prior.free & (level == number)).any(), moves, (0 * variance, 0 * variance))
+        return when((prior.free & (level == number)).any(), moves, (0 * rates, 0 * variance))
 
     moves, errors = sequential_map(after, xp.arange(len(cuts)))
     return moves[level, xp.arange(len(rates))], errors[level, xp.arange(len(rates))]
 
 
 def _among_neighbours(
-    fits: Any, sizes: Any, rates: Rates, oscillating: Any, real: bool
-) -> tuple[Any, Any, Any]:
-    """Which lines are satellites, which of those are redundant, and which lines cancel."""
+    pieces: Pieces, sizes: Any, rates: Rates, oscillating: Any, length: int
+) -> tuple[Any, ...]:
+    """The satellites, the redundant ones, the lines that cancel, and each line's stronger neighbours."""
 
     def products(fit: LinearFit, size: Any) -> Any:
         # Where a piece does not fix an amplitude, its noise would pass for cancelling.
         amplitudes = xp.where(size.mean(1, keepdims=True) > _ERRORS**2, fit.amplitudes, 0)
-        return fit.table.gram() * (amplitudes.conj() @ amplitudes.T)
+        return Exponentials.of(fit.residual, rates).gram() * (amplitudes.conj() @ amplitudes.T)
 
-    energy, index = summed(products, fits, sizes), xp.arange(len(rates))
+    energy, index = summed(products, pieces.fits(rates), sizes), xp.arange(len(rates))
+    real = not xp.iscomplexobj(pieces.values[0])
     own = xp.abs(xp.diagonal(energy))
     overlap = safe_divide(xp.abs(energy), xp.outer(xp.sqrt(own), xp.sqrt(own)))
     near = overlap > _OVERLAP
@@ -177,11 +188,12 @@ def _among_neighbours(
         & (xp.abs(offsets.imag) < -1.5 * offsets.real - 0.5 * rates.real)
         & (own > _FAINT * own[:, None])
     )
-    redundant = (beside & briefer & (overlap > _SAME_SHAPE)).any(1)
+    twin = (overlap > _TWINS) & (own > own[:, None]) & (rates.real * length < -3) & ~briefer.T
+    redundant = (beside & ((briefer & (overlap > _SAME_SHAPE)) | twin)).any(1)
     satellite = redundant | (beside & (own[:, None] < _FAINT * own)).any(1)
     group = (near & ~satellite & (index > 0) & ((rates.imag >= 0) | (not real))).sum(1) > 2
     together = ((near @ energy.real) * near).sum(1)
-    return satellite, redundant, group & (own > _CANCELLATION * together)
+    return satellite, redundant, group & (own > _CANCELLATION * together), beside & (own > own[:, None])
 
 
 def _noise_levels(pieces: Pieces, fits: Any, rates: Rates, round_off: float) -> Float[Any, "rates channels"]:

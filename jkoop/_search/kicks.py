@@ -9,6 +9,7 @@ from .._modes.samples import Values
 from .autoregression import Autoregression
 from .breaks import SHORTEST_PIECE, Break
 
+_MOST_ORDER = 96
 _MOST_KICKS = 12
 """In one trajectory. The filter remembers each for long, so more would leave it too little to learn from."""
 
@@ -21,7 +22,7 @@ _ONSET = 10
 
 def kicks(parts: list[Values], floor: Float[np.ndarray, " channels"]) -> list[Break]:
     """Bursts in the errors of a long autoregression."""
-    order = min(96, max(map(len, parts)) // 16)
+    order = min(_MOST_ORDER, max(map(len, parts)) // 16)
     found: list[Break] = []
     if order < 4 or np.isnan(np.concatenate(parts)).mean() > 1 / (2 * order):
         return []
@@ -87,3 +88,15 @@ def onsets(parts: list[Values], floor: Float[np.ndarray, " channels"]) -> list[B
             at += SHORTEST_PIECE
             found.append(Break(index, at - max(2, at // 16), at + 2))
     return found
+
+
+def with_first_kicks(parts: list[Values], found: list[Break], starts: list[Break]) -> list[Break]:
+    """A kick too early to be predicted from is taken to be the sharpest bend after an onset."""
+    early = []
+    for index, start, stop in starts if found else []:
+        if stop < _MOST_ORDER and all(
+            kick.start > 2 * _MOST_ORDER for kick in found if kick.trajectory == index
+        ):
+            bends = np.nansum(np.abs(np.diff(parts[index][stop : stop + _MOST_ORDER], 2, 0)), 1)
+            early.append(Break(index, start, stop + int(bends.argmax()) + 4))
+    return sorted(found + early)

@@ -15,7 +15,7 @@ from .stabilisation import Pole
 
 _DEEPEST_MODULATION = 0.5
 """Beyond it, as in a chirp or a wave packet, one exponential says little about a mode."""
-_MOST_CYCLES_OF_A_TREND = 10
+MOST_CYCLES_OF_A_TREND = 10
 
 
 class Mode(NamedTuple):
@@ -167,7 +167,7 @@ def _cancelling(lines: Lines, parts: list[Values]) -> Mask:
     cycles, transient = np.abs(rates.imag) * length / (2 * np.pi), np.abs(rates.real) * length > 1
     inflation = lines.inflation
     overlapping = transient & (inflation > 10)
-    fast, slow = cycles > 2, (cycles > 0) & (cycles < _MOST_CYCLES_OF_A_TREND)
+    fast, slow = cycles > 2, (cycles > 0) & (cycles < MOST_CYCLES_OF_A_TREND)
     many_fast, many_slow = (len(np.unique(cycles[overlapping & kind])) for kind in (fast, slow))
     pulse = many_fast > 3 and lines.energies[overlapping & fast].sum() > 2 * energy
     trend = many_slow > 2 and inflation[0] > 10  # they overlap the constant too

@@ -146,14 +146,10 @@ def _lines_and_breaks(parts: list[Values], poles: list[Pole], floor: np.ndarray)
         return changing, []
     # Loud noise also looks like kicks. It is then fitted by lines that its level does away with.
     rival = struck.search.in_changing_noise()
-    options = (
-        [struck.lines]
-        if rival is None
-        else [struck.lines, rival][len(rival.rates) < len(struck.lines.rates) :]
-    )
-    for broken in options:
-        if len(broken.rates) > 1 and gain_by_breaks(changing, broken, struck.breaks) > 0:
-            return broken, struck.breaks
+    fewer = rival is not None and len(rival.rates) < len(struck.lines.rates)
+    tried = [one for one in (None if fewer else struck.lines, rival) if one and len(one.rates) > 1]
+    if any(gain_by_breaks(changing, one, struck.breaks) > 0 for one in tried):
+        return tried[0], struck.breaks
     return changing, []
 
 

@@ -10,10 +10,10 @@ from jaxtyping import Bool
 from .._modes.exponentials import Rates
 from .._modes.samples import Values
 from .._modes.trust import detection_threshold
-from .._support.budget import can_spend
+from .._support.budget import can_spend, has_run_out
 from .breaks import Break, split
 from .imputation import with_short_gaps_filled
-from .kicks import kicks, onsets
+from .kicks import kicks, onsets, with_first_kicks
 from .line_search import LineSearch
 from .lines import FASTEST_DECAY, Lines, joined, relaxes
 from .modulation import modulated_clusters
@@ -51,22 +51,19 @@ def best_breaks(
     length, real = max(map(len, parts)), not np.iscomplexobj(parts[0])
     spectrum, contest = Periodogram.of(parts), _Contest(parts, unbroken, floor, search_of)
     rough = joined(np.zeros(1, complex), _main_peaks(spectrum, poles, real), length // 10, real)
-    hits, starts = kicks(parts, floor), onsets(parts, floor)
-    # A kick too near the start has no samples before it to be predicted from.
-    early = [
-        one
-        for one in starts
-        if all(hit[:2] > (one.trajectory, 2 * one.stop) for hit in hits if hit[0] == one[0])
-    ]
-    contest.enter(sorted(hits and hits + early), rough)
+    starts = onsets(parts, floor)
+    contest.enter(with_first_kicks(parts, kicks(parts, floor), starts), rough)
+    kicked = contest.best is not None and len(contest.best.breaks) > 1
     if unbroken.energies[_steady_and_alone(unbroken, length)].sum() > spectrum.power.sum() / 2:
         return contest.best
 
     if contest.best is None:
         contest.enter(starts, rough, relaxing=True)
+    if has_run_out():  # any pieces would do better than an unfinished fit of the whole
+        return contest.best
     if not _changes_smoothly(unbroken, real):
         contest.enter_segmentations(joined(rough, poles[_oscillates(poles, length)][:6], length // 10, real))
-    if len(rough) > 1 and len(parts) == 1:
+    if len(rough) > 1 and len(parts) == 1 and not kicked:
         breaks, rates = switch_off(parts[0], spectrum, rough[1].imag)
         contest.enter(breaks, joined(rough[:1], np.append(rates, rough[2 + real :]), length, real))
     return contest.best

@@ -6,6 +6,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 from .._bases.analytic import AnalyticBasis, OnSamples
 from .._bases.basis import Basis
@@ -68,7 +69,9 @@ class Settings(Recipe):
 @numpy_or_eager
 def without_trust(model: Model) -> Model:
     spectrum = dataclasses.replace(model.spectrum, trusted=xp.zeros_like(model.spectrum.trusted))
-    return dataclasses.replace(model, spectrum=spectrum, status=model.status | Status.NO_STEADY_MODE.value)
+    return dataclasses.replace(
+        model, spectrum=spectrum, status=model.status & ~np.int32(Status.BIASED) | Status.NO_STEADY_MODE.value
+    )
 
 
 def linear_model(

@@ -66,3 +66,8 @@ def can_spend() -> bool:
         return True
     budget.ran_out = True
     return False
+
+
+def has_run_out() -> bool:
+    budget = _current.get()
+    return budget is not None and budget.ran_out
