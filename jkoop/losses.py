@@ -8,8 +8,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Inexact
 
 from ._filters.filters import Filters
-from ._numerics.control import scan
-from ._numerics.linalg import adjoint, regress, safe_sqrt, squared
+from ._numerics.linalg import adjoint, regress, rolled_out, safe_sqrt, squared
 from ._numerics.matrix_functions import expm
 from ._numerics.namespace import xp
 
@@ -57,7 +56,7 @@ def forecast(filters: Filters, examples: Examples) -> Float[Array, ""]:
 def forecast_by(step: Inexact[Array, "rank rank"], filters: Filters, examples: Examples) -> Float[Array, ""]:
     """`forecast`, with any matrix to advance the coordinates by a sample."""
     horizon = len(examples.future)
-    readouts = scan(lambda row, _: (row @ step,) * 2, filters.samples[-1], length=horizon)[1]
+    readouts = rolled_out(filters.samples[-1], step, horizon)
     return squared(readouts @ _coordinates(filters, examples.windows) - examples.future).sum(2).mean()
 
 

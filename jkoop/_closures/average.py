@@ -4,7 +4,7 @@ from typing import Self
 
 from jaxtyping import Array, Float, Inexact
 
-from .._numerics.control import scan
+from .._numerics.linalg import rolled_out
 from .._numerics.namespace import xp
 from .closure import Analysis, Closure, Forecasts, Histories
 
@@ -25,7 +25,7 @@ class Unclosed(Closure):
 
     def forecast(self, histories: Histories, steps: int) -> Forecasts:
         states = xp.tensordot(histories[:, -self.memory :], self.analysis.conj(), 2)
-        rows = scan(lambda row, _: (row @ self.step,) * 2, self.readout, length=steps)[1]
+        rows = rolled_out(self.readout, self.step, steps)
         values = xp.tensordot(states, rows, (1, 2))
         return values if xp.iscomplexobj(histories) else values.real
 

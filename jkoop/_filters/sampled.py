@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._hankel.moments import Moments
-from .._numerics.control import dynamic_slice, fori_loop, scan, vmap, when
+from .._numerics.control import dynamic_slice, fori_loop, vmap, when
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.interpolation import MARGIN, convolve, derivative_stencils, lagrange_weights
-from .._numerics.linalg import adjoint, regress
+from .._numerics.linalg import adjoint, regress, rolled_out
 from .._numerics.namespace import xp
 from .._numerics.replay import recorded_condition
 from .filters import Filters
@@ -64,7 +64,7 @@ class SampledFilters(Filters):
     def continued(self, backward: Array, forward: Array) -> "SampledFilters":
         """Continue the filters past the window by the maps that move their coordinates one sample."""
         maps, ends = xp.stack([backward, forward]), xp.stack([self.samples[0], self.samples[self.delays - 1]])
-        rows = scan(lambda row, _: (row @ maps,) * 2, ends, length=MARGIN)[1]
+        rows = rolled_out(ends, maps, MARGIN)
         return dataclasses.replace(self, margins=xp.concatenate([rows[::-1, 0], rows[:, 1]]))
 
     def at(self, offset: Float[Array, ""]) -> Inexact[Array, "rank channels"]:

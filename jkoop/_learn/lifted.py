@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -15,7 +14,7 @@ from .._filters.filters import Filters
 from .._model.observable import Observable
 from .._numerics.compilation import compiled
 from .._numerics.conversion import parameters_of, with_parameters
-from .._numerics.linalg import regress, safe_divide
+from .._numerics.linalg import regress, rolled_out, safe_divide
 from .._record.record import Record
 from .closed import ClosedState, moved
 from .training import TrainingProblem, as_reals
@@ -56,7 +55,7 @@ class _LiftedForecast(NamedTuple):
         )
         step = regress(later.T @ now, now.T @ now)
         readout = self.filters.samples[-1, :channels]
-        readouts = jax.lax.scan(lambda rows, _: (rows @ step,) * 2, readout, length=horizon)[1]
+        readouts = rolled_out(readout, step, horizon)
         errors = jnp.einsum("hcr,er->ehc", readouts, now) - windows.future
         return safe_divide((errors**2).mean(), windows.future.var((0, 1)).mean())
 

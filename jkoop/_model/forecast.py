@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .._numerics.control import scan, sequential_map
+from .._numerics.control import sequential_map
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit_by, to_host
-from .._numerics.linalg import adjoint, nan_unless, regress, rescaled, zero_filled
+from .._numerics.linalg import adjoint, nan_unless, regress, rescaled, rolled_out, zero_filled
 from .._numerics.matrix_functions import expm
 from .._numerics.namespace import xp
 from .._numerics.runs import runs
@@ -134,9 +134,7 @@ def advance(model: ModelFields, window: Array, end: Array, inputs: Array | None,
     if model.input_terms is not None and inputs is not None:
         drive, direct = model.input_terms.effects(inputs)
         readout = model.input_terms.readout
-    states = scan(
-        lambda w, push: (model.step @ w + push,) * 2, state.astype(xp.result_type(state, drive)), drive
-    )[1]
+    states = rolled_out(state.astype(xp.result_type(state, drive)), model.step.T, len(drive), drive)
     return to_data(model, states @ readout.T + direct, end + leads)
 
 

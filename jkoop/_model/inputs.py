@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._numerics.control import scan
 from .._numerics.dispatch import numpy_or_jit
+from .._numerics.linalg import rolled_out
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
 from .._record.record import Record
@@ -61,11 +61,9 @@ def state_space(model: ModelFields, minimal: bool) -> StateSpace:
     full = StateSpace(update[:, :-count], update[:, -count:], output[:, :-count], output[:, -count:])
     if not minimal:
         return full
-
-    def respond(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        return (full.A @ state[0], state[1] @ model.step), (full.C @ state[0], state[1])
-
     readout = size * model.basis.samples[0]
-    impulse, observed = scan(respond, (full.B, readout), length=4 * model.delays)[1]
+    states = xp.concatenate([full.B.T[None], rolled_out(full.B.T, full.A.T, 4 * model.delays - 1)])
+    impulse = full.C @ states.swapaxes(1, 2)
+    observed = xp.concatenate([readout[None], rolled_out(readout, model.step, 4 * model.delays - 1)])
     drive = xp.linalg.lstsq(observed.reshape(-1, rank), impulse.reshape(-1, count))[0]
     return StateSpace(model.step, drive, readout, full.D)

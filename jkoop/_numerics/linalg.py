@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .control import as_complex, stop_gradient
+from .control import as_complex, scan, stop_gradient
 from .factorisations import eigh, inverse, left_svd, solve, triangle_of, whitener
 from .namespace import on_numpy, xp
 from .tolerances import ABOVE_ROUND_OFF, EPSILON
@@ -157,3 +157,17 @@ def rescaled(
 ) -> Inexact[Array, "... rank rank"]:
     """Σ⁻¹ matrix Σ."""
     return matrix * (scales[..., None, :] / scales[..., :, None])
+
+
+def rolled_out(
+    rows: Inexact[Array, "... rank"], matrix: Inexact[Array, "... rank rank"], steps: int, pushes: Any = None
+) -> Inexact[Array, "steps ... rank"]:
+    """The rows after each of so many steps rows ← rows · matrix + push.
+
+    A state moves by its step's transpose. Readouts move by the step itself, and serve any number of states.
+    """
+
+    def advance(rows: Array, push: Any) -> tuple[Array, Array]:
+        return (rows @ matrix if push is None else rows @ matrix + push,) * 2
+
+    return scan(advance, rows, pushes, steps if pushes is None else None)[1]

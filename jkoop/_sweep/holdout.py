@@ -7,8 +7,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._filters.filters import Filters
 from .._hankel.hankel import run_lengths
-from .._numerics.control import scan
-from .._numerics.linalg import adjoint, safe_divide, safe_sqrt, squared, zero_filled
+from .._numerics.linalg import adjoint, rolled_out, safe_divide, safe_sqrt, squared, zero_filled
 from .._numerics.namespace import xp
 
 ORIGINS = 128
@@ -74,7 +73,7 @@ def forecast_error(
 ) -> Float[Array, ""]:
     """RMS over origins, leads and channels. A forecast that overflows scores infinity."""
     jump = xp.linalg.matrix_power(step, holdout.stride)
-    readouts = scan(lambda row, _: (row @ jump,) * 2, readout, length=len(holdout.targets))[1]
+    readouts = rolled_out(readout, jump, len(holdout.targets))
     forecasts = (readouts @ states).swapaxes(1, 2)
     forecasts = forecasts if xp.iscomplexobj(holdout.targets) else forecasts.real
     error = safe_sqrt(mean_square(gain * (forecasts - holdout.targets), holdout))

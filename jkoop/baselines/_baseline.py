@@ -7,7 +7,8 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from .._model.attributes import SpectralAttributes
 from .._numerics.compilation import compiled
-from .._numerics.control import scan, vmap
+from .._numerics.control import vmap
+from .._numerics.linalg import rolled_out
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
 from .._record.record import Record
@@ -69,4 +70,4 @@ def lifted(observables: Callable[[Array], Array] | None, values: Inexact[Array, 
 @compiled
 def _forecast(baseline: Baseline, window: Array, steps: int) -> Array:
     state = baseline.encoder @ lifted(baseline.observables, window).ravel()
-    return scan(lambda z, _: (baseline.step @ z, baseline.decoder @ z), state, length=steps)[1]
+    return xp.vstack([state, rolled_out(state, baseline.step.T, steps)])[:steps] @ baseline.decoder.T

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._model.model import Model
 from .._numerics.compilation import compiled
-from .._numerics.control import scan
 from .._numerics.dispatch import numpy_or_eager
+from .._numerics.linalg import rolled_out
 from .._numerics.matrix_functions import expm
 from .._numerics.namespace import xp
 from .._numerics.tracing import refuse_tracers
@@ -47,7 +47,7 @@ class ForcedModel(eqx.Module):
         step = expm(joint.at[:rank, : rank + 1].set(xp.column_stack([self.A, self.B]) * self.model.dt))[:rank]
         pushes = xp.outer(forcing[:-1], step[:, rank]) + xp.outer(xp.diff(forcing), step[:, rank + 1])
         first = xp.asarray(start, pushes.dtype)
-        return xp.vstack([first, scan(lambda v, push: (step[:, :rank] @ v + push,) * 2, first, pushes)[1]])
+        return xp.vstack([first, rolled_out(first, step[:, :rank].T, len(pushes), pushes)])
 
     def active_intervals(
         self, y: Any, threshold: float = 1.0, bridge: float | None = None
