@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._hankel.blocks import fast_length
-from .._numerics.namespace import xp
+from .._hankel.blocks import lag_sums
+from .._numerics.namespace import using_numpy, xp
 from .closure import Forecasts, Histories
 
 
@@ -14,12 +14,9 @@ def autocorrelation(
     """Up to `most` lags or a third of the record, summed over the channels."""
     present = ~np.isnan(values).any(1, keepdims=True)
     centred = np.where(present, values - values[present[:, 0]].mean(0), 0) if present.any() else 0 * present
-    sums, pairs = (
-        np.fft.ifft((np.abs(np.fft.fft(x, fast_length(2 * len(x)), 0)) ** 2).sum(1)).real[
-            : (most or len(x) // 3) + 1
-        ]
-        for x in (centred, present)
-    )
+    with using_numpy():
+        lags = (most or len(values) // 3) + 1
+        sums, pairs = (np.asarray(lag_sums(xp.asarray(x))).real.sum(1)[:lags] for x in (centred, present))
     covariance = sums / np.maximum(pairs, 1)
     return covariance / (covariance[0] or 1)
 

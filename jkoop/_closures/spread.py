@@ -3,6 +3,9 @@
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from .._hankel.blocks import lag_sums
+from .._numerics.namespace import using_numpy, xp
+
 
 def half_widths(
     errors: Inexact[np.ndarray, "origins leads channels"], span: int, level: float
@@ -27,8 +30,9 @@ def half_widths(
     standard = np.nan_to_num(errors) / np.maximum(spread, np.finfo(sizes.dtype).tiny)
     quantile = np.quantile(np.abs(standard[known]), level)
     # Errors at neighbouring leads are alike, and their correlation says over how many samples.
-    power = (np.abs(np.fft.fft(standard, 2 * len(spread), 1)) ** 2).sum((0, 2))
-    correlation = np.fft.ifft(power).real[: len(spread)] / (power.mean() or 1)
+    with using_numpy():
+        sums = np.asarray(lag_sums(xp.asarray(standard).swapaxes(0, 1))).real.sum((1, 2))
+    correlation = sums / (sums[0] or 1)
     memory = np.minimum(np.arange(1, len(spread) + 1), max(2 * (correlation**2).sum() - 1, 1))
     tail = (1 + level) / 2
     inflation = stdtrit(np.maximum(span / memory / 2, 2), tail) / ndtri(tail)

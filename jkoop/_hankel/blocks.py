@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact
 
 from .._numerics.control import as_complex, evenly_spaced_slices, sequential_map
+from .._numerics.linalg import squared
 from .._numerics.namespace import on_numpy, xp
 from .._numerics.platform import platform
 
@@ -161,3 +162,9 @@ def correlate(
         return outputs[..., : blocks.step].swapaxes(1, 2).reshape(-1, rank)
 
     return sequential_map(on_chunk, blocks.cut(values.astype(dtype, copy=False))).reshape(-1, rank)[:windows]
+
+
+def lag_sums(values: Inexact[Array, "time ..."]) -> Inexact[Array, "time ..."]:
+    """Σ values[t + lag] · conj(values[t]) for each lag, by FFT."""
+    power = squared(xp.fft.fft(values, fast_length(2 * len(values)), 0))
+    return xp.fft.ifft(power, axis=0)[: len(values)]

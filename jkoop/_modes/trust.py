@@ -16,14 +16,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._hankel.blocks import fast_length
+from .._hankel.blocks import lag_sums
 from .._numerics.control import sequential_map, when
-from .._numerics.linalg import safe_divide, squared
+from .._numerics.linalg import safe_divide, squared, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ROUND_OFF
 from .exponentials import Exponentials, LinearFit, Rates, Weights, scaled_inverse, weighted
 from .projection import NewtonSystem, Pieces, Prior, each, summed
-from .samples import Values, periodogram
+from .samples import Values
 
 _NEARBY_CYCLES = 4
 """The noise near a line is a mean over the periodogram, of this half-width plus twice the line's own."""
@@ -198,19 +198,20 @@ def _among_neighbours(
 
 def _noise_levels(pieces: Pieces, fits: Any, rates: Rates, round_off: float) -> Float[Any, "rates channels"]:
     """The variance overall, raised by any excess near each line's frequency and while that line lasts."""
-    size = fast_length(2 * pieces.longest)
+
+    length = pieces.longest
 
     def sums(values: Values, fit: LinearFit) -> tuple[Any, ...]:
         table, errors = fit.table, fit.weighted_residual
         lasting = (table.in_blocks(squared(errors)) * table.block_weights) @ squared(table.inner)
         lasting, spans = (lasting * squared(table.outer)).sum(1).T, table.energies(table.block_weights).sum(0)
         energy = xp.nansum(squared(weighted(values, table.weights)), 0)
-        return periodogram(errors, size), lasting, spans, table.present.sum(), energy
+        lags = lag_sums(xp.pad(zero_filled(errors), ((0, length - len(errors)), (0, 0))))
+        return lags, lasting, spans, table.present.sum(), energy
 
-    power, lasting, spans, count, energy = summed(sums, pieces.values, fits)
-    covariances = xp.fft.ifft(power, axis=0)[: pieces.longest]
+    covariances, lasting, spans, count, energy = summed(sums, pieces.values, fits)
     kernels = 1j * rates.imag - 2 * xp.abs(rates.real) - 2 * np.pi * _NEARBY_CYCLES / pieces.longest
     nearby = 2 * Exponentials.of(covariances, kernels).project(covariances).real - covariances[0].real
-    overall = power.mean(0) + round_off**2 * energy
+    overall = covariances[0].real + round_off**2 * energy
     excess = xp.maximum(safe_divide(lasting * count, spans[:, None] * overall), 1)
     return xp.maximum(nearby, overall) * excess / count
