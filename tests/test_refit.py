@@ -185,3 +185,19 @@ def test_refusals_name_a_remedy():
         fitted("taps").refit(taps(1)[:500])
     with pytest.raises(ValueError, match=r"Pass y \+ 0j"):
         fitted("complex").refit(free(1))
+
+
+def test_track_refits_a_model_to_each_segment():
+    y = np.concatenate([free(seed, RATES + 0.01j * seed) for seed in range(3)])
+    moving = jkoop.track(y, 0.5, segment=600, hop=600, model=fitted("free"))
+    assert moving.trusted.all()
+    for seed in range(3):
+        assert miss(0.5 * moving.eigenvalues[seed], paired(RATES + 0.01j * seed)) < 2e-4
+    plain = jkoop.track(y, segment=600, hop=600, delays=20, rank=4)
+    close(plain.models[0].refit(y[600:1200]).eigenvalues, plain.models[1].eigenvalues, 1e-9)
+
+
+def test_a_backtest_can_refit_to_what_comes_before_its_origins():
+    y, settings = free(0), {"delays": 30, "rank": 4}
+    found = jkoop.backtest(jkoop.fit(y, **settings), y, horizon=3, first=400, refit=True)
+    close(found.errors, jkoop.backtest(jkoop.fit(y[:400], **settings), y, horizon=3, first=400).errors, 1e-9)

@@ -119,8 +119,9 @@ def backtest(
     first: int | None = None,
     season: int | None = None,
     start: int | None = None,
+    refit: bool = False,
 ) -> Backtest:
-    """Forecast from every origin of a record, beside the naive forecasts. The model is not refitted.
+    """Forecast from every origin of a record, beside the naive forecasts.
 
     Args:
         model: Any model without inputs, closed or not.
@@ -130,6 +131,8 @@ def backtest(
             that has enough history.
         season: The season in samples, for the "last season" forecast. By default it is looked for.
         start: As for `Model.forecast`.
+        refit: Whether to refit the model to the samples before `first`, so that only its choices have seen
+            what is forecast.
 
     Returns:
         A `Backtest`. Origins whose history or horizon has a gap are left out, or under `jit` are NaN.
@@ -149,6 +152,10 @@ def backtest(
     if model.input_terms is not None:
         raise ValueError("backtest takes a model without inputs. Loop over model.forecast(..., inputs=).")
     first = 0 if first is None else whole_number(first, "first", least=0)
+    if refit:
+        if not first or record.several:
+            raise ValueError("refit=True needs one trajectory and first=, the number of samples to refit to.")
+        model, start = model.refit(record.values[:first]), 0
     reach, seen = shared_reach([model], record, horizon, first), concrete(record.values)
     if season is not None:
         reach = max(reach, whole_number(season, "season"))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -12,10 +13,13 @@ from .._bases.basis import Basis
 from .._bases.function import converted
 from .._estimators.estimator import Estimator
 from .._hankel.problem import on_record
+from .._model.apply import checked_record
 from .._model.assemble import fit_problem
 from .._model.attributes import SpectralAttributes
 from .._model.model import Model
 from .._model.origin import Origin
+from .._model.recipe import recipe_of, with_recipe
+from .._model.refit import refitted
 from .._model.updated import as_computed
 from .._numerics.compilation import compiled
 from .._numerics.control import fori_loop, scan, sequential_map, slices, stop_gradient
@@ -27,8 +31,10 @@ from .._numerics.tracing import concrete, refuse_tracers
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import as_basis, as_delays, as_estimator, as_preprocess, origin_of
+from .._settings.linear import Settings
 from .._support.aliases import BasisLike, RecordLike, StepLike
 from .._support.limits import require_memory, whole_number
+from .._support.status import JkoopWarning
 
 _MANY_SEGMENTS = 1000
 """From here on, compiling the batch is quicker than fitting the segments one by one."""
@@ -76,8 +82,9 @@ def track(
     *,
     segment: int,
     hop: int | None = None,
-    delays: int,
-    rank: int,
+    delays: int | None = None,
+    rank: int | None = None,
+    model: Model | None = None,
     basis: BasisLike | None = None,
     estimator: Estimator | None = None,
     preprocess: Preprocess | None = None,
@@ -94,6 +101,8 @@ def track(
         hop: Samples from one segment's start to the next. By default a quarter of a segment.
         delays: Samples in a window, a fraction of the segment.
         rank: Coordinates to keep: two for each real oscillation.
+        model: In place of those two and the settings below: a model to refit to each segment, such as a fit
+            with no settings to the first one.
         basis: As for `fit`.
         estimator: As for `fit`.
         preprocess: As for `fit`, on each segment.
@@ -113,6 +122,12 @@ def track(
     """
     record = Record.of(y)
     dt, time_unit = record.time_step(dt)
+    given = [setting is not None for setting in (delays, rank, basis, estimator, preprocess)]
+    if any(given) if model is not None else not all(given[:2]):
+        raise ValueError("Give track either delays and rank, with any other settings, or a model to refit.")
+    if model is not None:
+        checked_record(model, record)
+        delays, rank, model = model.delays, model.rank, with_recipe(model, recipe_of(model).for_spectrum())
     segment, delays, rank = whole_number(segment, "segment"), as_delays(delays), whole_number(rank, "rank")
     hop = max(1, segment // 4) if hop is None else whole_number(hop, "hop")
     if record.several or not delays + rank <= segment <= record.length or rank > delays * record.channels:
@@ -132,7 +147,7 @@ def track(
     )
     many = len(starts) >= _MANY_SEGMENTS or concrete(record.values) is None
     run = _track_compiled if many else _track_plain
-    return run(record.values, starts, dt, segment, delays, rank, as_preprocess(preprocess), *rules)
+    return run(record.values, starts, dt, segment, delays, rank, as_preprocess(preprocess), *rules, model)
 
 
 def _track(
@@ -146,12 +161,17 @@ def _track(
     basis: Basis,
     estimator: Estimator,
     origin: Origin,
+    like: Model | None,
 ) -> Track:
     def fit(start: Array) -> Model:
         record = Record.of(slices(values, start[None], segment)[0].T)
+        if like is not None:
+            with warnings.catch_warnings(action="ignore", category=JkoopWarning):  # each status has them
+                return refitted(like, record, dt)
         instruments = basis.needs_instruments or estimator.needs_instruments
         settings = (dt, None, rank, basis, estimator, origin)
-        return on_record(fit_problem, record, delays, preprocess, *settings, instruments=instruments)
+        model = on_record(fit_problem, record, delays, preprocess, *settings, instruments=instruments)
+        return with_recipe(model, Settings.of(basis))
 
     models = sequential_map(fit, starts, batch_size=-(-len(starts) // -(-len(starts) // 256)))
     spectrum = as_computed(models).spectrum
