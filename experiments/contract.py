@@ -212,14 +212,30 @@ def _(a):
     return jkoop.fit(samples(a), rank=4).eigenvalues
 
 
-@row("fit with no settings", "", TRANSFORMATIONS, "Give delays and rank", "refine")
+@row("fit with no settings", "", SHAPES, "model's refit", "refit of a search")
 def _(a):
-    return jkoop.fit(samples(a)).eigenvalues
+    return read_all(jkoop.fit(samples(a)), "eigenvalues amplitudes")
 
 
-@row("fit with a horizon", "", TRANSFORMATIONS, "leaving horizon out", SETTINGS)
+@row("fit with a horizon", "", SHAPES, "model's refit", "refit for a horizon")
 def _(a):
-    return jkoop.fit(samples(a), **SIZES, horizon=5).forecast(Y, 3)
+    return jkoop.fit(samples(a), **SIZES, horizon=5, closure=jkoop.LinearClosure(6)).forecast(Y, 3)
+
+
+@functools.cache
+def chosen(**settings):
+    with jax.core.eval_context():
+        return jkoop.fit(Y, **settings)
+
+
+@row("refit of a search", "Model.refit")
+def _(a):
+    return read_all(chosen().refit(samples(a)), "eigenvalues amplitudes trusted")
+
+
+@row("refit for a horizon")
+def _(a):
+    return chosen(**SIZES, horizon=5, closure=jkoop.LinearClosure(6)).refit(samples(a)).forecast(Y, 3)
 
 
 @row("fit with inputs", "StateSpace Model.state_space")
@@ -297,8 +313,7 @@ def _(a):
     return read_all(jkoop.track(samples(a), segment=80, hop=80, **SIZES), f"{SPECTRUM} amplitudes times")
 
 
-# The optimiser stops at 5e-7, which a shorter step would magnify.
-@row("refine", "refine", step=1e-4)
+@row("refine", "refine")
 def _(a):
     return jkoop.refine(fitted(), samples(a)).eigenvalues
 
