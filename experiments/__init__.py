@@ -7,6 +7,7 @@ jax.config.update("jax_enable_x64", True)
 PAPER = ("linear", "van_der_pol", "off_attractor", "schrodinger", "lorenz", "conjecture")
 STUDIES = (
     "identification",
+    "misleading",
     "competitions",
     "closed_lorenz",
     "smallest_window",

@@ -107,20 +107,28 @@ def long_sound(rng):
     return Case(np.round(30_000 * y / np.abs(y).max()), t[1], modes[:6], modes, (0.4, 0.05))
 
 
-SHORT = (step_after_baseline, rise_and_decay, bump, line, rectified_sine, pulse_train, sawtooth)
-SHORT += (wide_pulses, impulses, drifting_pair, knock_at_the_end, trajectories_with_settings)
-NAMES = (
-    "step_after_baseline rise_and_decay bump line rectified_sine pulse_train sawtooth wide_pulses impulses"
-)
-CASES = dict(zip([*NAMES.split(), *(case.__name__ for case in SHORT[9:])], SHORT, strict=True))
+SHORT = {
+    "a step after a baseline": step_after_baseline,
+    "a rise and a decay after a baseline": rise_and_decay,
+    "a bump": bump,
+    "a line": line,
+    "a rectified sine": rectified_sine,
+    "a pulse train": pulse_train,
+    "five cycles of a sawtooth": sawtooth,
+    "five wide pulses": wide_pulses,
+    "five impulses": impulses,
+    "a drifting pair": drifting_pair,
+    "a knock at the end": knock_at_the_end,
+    "trajectories off a limit cycle, with settings": trajectories_with_settings,
+}
 
 
 def score(case, model):
     """How many wanted modes are not trusted, and the trusted modes that are wrong. Constants apart."""
     rates, amplitudes = np.asarray(model.eigenvalues), np.asarray(model.amplitudes)
-    kept = np.asarray(model.trusted) & (rates.imag >= 0) & (np.abs(rates) * case.dt > 1e-9)
-    values = np.concatenate(case.y) if isinstance(case.y, list) else case.y
-    rates, swollen = rates[kept], amplitudes[kept] > 3 * np.linalg.norm(values) / np.sqrt(len(values))
+    kept = np.asarray(model.trusted) & (rates.imag >= 0) & (np.abs(rates) * float(model.dt) > 1e-9)
+    values = np.concatenate(case.y) if isinstance(case.y, list) else np.asarray(case.y)
+    rates, swollen = rates[kept], amplitudes[kept] > 3 * np.sqrt(np.nansum(np.square(values)) / len(values))
 
     def matches(modes):
         frequency, growth = np.reshape(modes, (-1, 2)).T[..., None]

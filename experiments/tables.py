@@ -180,6 +180,25 @@ def no_settings():
         yield _shortened(name), duration(run["first"]), memory(run), run["trusted"]
 
 
+def many_modes():
+    yield "record", "first call", "memory", "leading modes found", "trusted eigenvalues"
+    for name, run in numbers("benchmark")["many_modes"].items():
+        found = f"{run['found']} of {run['wanted']}"
+        yield _shortened(name), duration(run["first"]), memory(run), found, run["trusted"]
+
+
+def refits():
+    yield "records", "`jit(vmap(refit))`, first", "warm", "a loop of `refit`", "a loop of `fit`", "over warm"
+    for name, run in numbers("benchmark")["refits"].items():
+        yield name, *(duration(run[key]) for key in ("first", "warm", "refits", "fits")), times(run["ratio"])
+
+
+def misleading():
+    yield "record", "right", "missed, with a warning", "wrong or silent"
+    for name, counts in numbers("misleading").items():
+        yield name, counts["right"], counts["warned"], counts["wrong"]
+
+
 def fields():
     yield "field", "its size", "first call", "memory", "worst error of λ", "PyDMD"
     for name, run in numbers("benchmark")["fields"].items():

@@ -12,6 +12,7 @@ CLAIMS = {
     "lorenz": lambda n: n["T against regression"] < 2e-2,
     "conjecture": lambda n: n["Lorenz"]["fall of the closure error for each k"] > 1.5,
     "identification": lambda n: n["jkoop"]["all"]["found"] >= 0.85 * n["jkoop"]["all"]["findable"] > 10,
+    "misleading": lambda n: all(counts["right"] == 1 for counts in n.values()),
     "competitions": lambda n: (
         n["tides"]["RMS"] < 0.2 and n["m4_hourly"]["MASE"] < n["m4_hourly"]["seasonal naive"]
     ),

@@ -13,11 +13,13 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+from scipy.io import loadmat
 from scipy.signal import lfilter
 
 import jkoop
 
 from .._common import lorenz, measured_path
+from .._misleading import Case, long_sound, trajectories
 from . import ours, peers
 from .measure import apart, medians_in_turn, timed
 
@@ -90,6 +92,24 @@ def no_settings(folder):
     for name, length in itertools.product(("noisy tones", "ambient", "noisy lorenz"), (10**4, 10**6)):
         figures = apart(ours.first_fit, *record(folder, name, length))[0]
         yield f"{name}, {length} samples", figures
+
+
+def many_modes(folder):
+    """Records with more lines or trajectories than the search's budget may cover."""
+    star, bridge = jkoop.read(measured_path("kepler.txt")), loadmat(measured_path("bridge.mat"))
+    modes = [(speed / (2 * np.pi), -0.005 * speed) for speed in bridge["wn"].ravel()]
+    cases = {
+        "a Kepler light curve": Case(star, None, [(16.344755, 0), (21.399003, 0)], errors=(2e-4, 1e-3)),
+        "a sound of 16 partials, 1000000 samples": long_sound(np.random.default_rng(0)),
+        "32 trajectories of Van der Pol": trajectories(np.random.default_rng(0)),
+        "the bridge": Case(bridge["rz"].T, 1 / 15, modes, errors=(0.01, 0.005)),
+    }
+    for name, case in cases.items():
+        yield name, apart(ours.scored_fit, case)
+
+
+def refits(folder):
+    yield "64 ring-downs", apart(ours.refits, 64, 1000)
 
 
 def checks(folder):
@@ -187,7 +207,7 @@ def command(folder):
 
 
 def main():
-    first_calls = (exploring, no_settings, fields, reading, command, first_gradient)
+    first_calls = (exploring, no_settings, many_modes, refits, fields, reading, command, first_gradient)
     others = (fits, checks, sweeps, gradients, learning, streams, windows)
     parts = {part.__name__: part for part in (*first_calls, *others)}
     parser = argparse.ArgumentParser(

@@ -11,6 +11,7 @@ import numpy as np
 import jkoop
 from jkoop._hankel.blocks import chunk_samples, contract, fast_length
 
+from .._misleading import score
 from .measure import peak_gigabytes, seconds, timed
 
 
@@ -44,6 +45,27 @@ def first_fit(path, dt):
     first, model = seconds(lambda: jkoop.fit(y, dt, progress=False))
     trusted = np.asarray(model.eigenvalues)[np.asarray(model.trusted)]
     return {"first": first, "gigabytes": peak_gigabytes(), "trusted": len(trusted)}, trusted * dt
+
+
+def scored_fit(case):
+    warnings.simplefilter("ignore", jkoop.JkoopWarning)
+    first, model = seconds(lambda: jkoop.fit(case.y, case.dt, progress=False))
+    found = {"wanted": len(case.wanted), "found": len(case.wanted) - score(case, model)[0]}
+    return {"first": first, "gigabytes": peak_gigabytes(), "trusted": int(np.sum(model.trusted))} | found
+
+
+def refits(count, length):
+    """Ring-downs of unlike damping: one batch of refits, a loop of them, and a loop of whole fits."""
+    rng, t = np.random.default_rng(0), 0.01 * np.arange(length)
+    ys = np.exp(-rng.uniform(0.3, 0.7, (count, 1)) * t) * np.cos(9 * t) + 0.01 * rng.normal(
+        size=(count, length)
+    )
+    model = jkoop.fit(ys[0], 0.01)
+    batch = jax.jit(jax.vmap(model.refit))
+    figures = timed(lambda: batch(ys))[0]
+    loops = {"refits": model.refit, "fits": lambda y: jkoop.fit(y, 0.01)}
+    loops = {name: seconds(lambda call=call: [call(y) for y in ys])[0] for name, call in loops.items()}
+    return figures | loops | {"ratio": loops["fits"] / figures["warm"]}
 
 
 def checks(path, dt, delays, rank):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._model.model import Model
-from .._search.merging import MOST_CYCLES_OF_A_TREND
 from .._search.modulation import Modulation
 from .._search.search import Findings
 from .._support.status import warn
@@ -12,6 +11,7 @@ from .._support.text import listed
 _DEEP_MODULATION = 0.05
 _MAIN_SHARE = 0.02
 """A rich record always has some faint line that wanders."""
+_MOST_CYCLES_OF_A_TREND = 10
 _FEWEST_DECAY_TIMES = 4
 """A driven mode's damping has a relative error of one over the root of the decay times in the record."""
 
@@ -63,7 +63,7 @@ def doubts(proposed: Findings, judged: Findings, model: Model, samples: int) -> 
         old.trusted and not new.trusted for old, new in zip(proposed.modes, judged.modes, strict=True)
     )
     rates, trusted = np.asarray(model.spectrum.rates), np.asarray(model.trusted)
-    fast = np.abs(rates.imag) * samples > 2 * np.pi * MOST_CYCLES_OF_A_TREND
+    fast = np.abs(rates.imag) * samples > 2 * np.pi * _MOST_CYCLES_OF_A_TREND
     # A trend under a trusted oscillation is no surprise.
     counted = fast if (fast & trusted).any() else np.abs(rates) * samples > 1e-3
     energies = counted * np.nan_to_num(np.asarray(model.spectrum.amplitudes)) ** 2

@@ -9,7 +9,7 @@ from .._bases.canonical_variates import Variates, canonical_variates, noise_corr
 from .._hankel.blocks import chunk_samples
 from .._hankel.hankel import Hankel
 from .._hankel.past_future import PastFuture, past_and_future
-from .._numerics.control import member, stop_gradient
+from .._numerics.control import as_complex, member, stop_gradient
 from .._numerics.factorisations import solve
 from .._numerics.linalg import adjoint, regress
 from .._numerics.matrix_functions import eigensystem
@@ -25,6 +25,10 @@ MOST_DAMPING = 0.35
 """The damping ratio above which a driven pole makes no peak, and is taken for the colour of the noise."""
 _LEAST_PARTICIPATION = 0.3
 """Of a mode, in the variates whose canonical correlations are significant."""
+
+
+Windows = tuple[tuple[int, int], ...]
+"""The delays and the rank of each."""
 
 
 class Poles(NamedTuple):
@@ -58,8 +62,8 @@ class DrivenChoices(eqx.Module):
     """For each decimated sample, as they were found."""
     candidates: Bool[Any, " rates"]
     """The resonances. The others describe the noise's colour."""
-    windows: tuple[tuple[int, int], ...] = eqx.field(static=True)
-    """The delays and the rank at which each is estimated."""
+    windows: tuple[Windows, ...] = eqx.field(static=True)
+    """Three for each mode, whose rate is their median."""
     taps: Taps
     """Of the autoregression that fills short gaps."""
     order: int = eqx.field(static=True, default=0)
@@ -73,7 +77,7 @@ class DrivenChoices(eqx.Module):
             if len(part) >= 4 * stride
         ]
         record, start, found = Record.of(means), in_double_precision(self.rates), {}
-        for delays, rank in sorted(set(self.windows)):
+        for delays, rank in sorted({window for own in self.windows for window in own}):
             variates = canonical_variates(PastFuture.of(doubled_windows(record, delays)), rank)
             poles = poles_of(variates, rank, record.channels)
             least = noise_correlation(
@@ -85,17 +89,18 @@ class DrivenChoices(eqx.Module):
             nearest, mutual = _matched(start, poles.rates, real, self.candidates[:, None] & ~strong)
             strong = strong[nearest]
             found[delays, rank] = poles.rates[nearest], poles.shapes[nearest], mutual, strong
-        picks = [member(found[window], index) for index, window in enumerate(self.windows)]
-        rates, shapes, mutual, strong = map(xp.stack, zip(*picks, strict=True))
-        rates = xp.where(mutual, rates, start) / stride
+        picks = [member(found[window], index) for index, own in enumerate(self.windows) for window in own]
+        rates, shapes, mutual, strong = (
+            xp.stack(x).reshape(len(start), 3, -1) for x in zip(*picks, strict=True)
+        )
+        rates = xp.where(mutual, rates, start[:, None, None])[..., 0]
+        rates = as_complex(xp.sort(rates.real)[:, 1], xp.sort(rates.imag)[:, 1]) / stride
+        # The shape comes from the middle window, or else from the first one that has the mode.
+        shapes = xp.where(mutual[:, 1], shapes[:, 1], xp.where(mutual[:, 0], shapes[:, 0], 1))
+        mutual, strong = ((votes.sum((1, 2)) > 1) for votes in (mutual, mutual & strong))
         rates = _by_autoregression(parts, rates, self.order) if self.order else rates
         resonant = (rates.real < 0) & (-rates.real < 1.5 * MOST_DAMPING * xp.abs(rates))
-        return (
-            rates,
-            xp.where(mutual[:, None], shapes, 1),
-            mutual,
-            self.candidates & mutual & strong & resonant,
-        )
+        return rates, shapes, mutual, self.candidates & strong & resonant
 
 
 def _matched(

@@ -3,10 +3,9 @@
 A line is trusted if it passes all of these:
 
 - Its amplitude is significant, by a Wald test against the noise that it sees.
-- Its frequency, if it has one, differs significantly from zero.
 - Without the start of the record, its rate is still determined, and is the same.
 - It is no satellite: a line that only corrects a stronger or a longer-lived one at its frequency.
-- It does not cancel against a group of neighbours.
+- It does not cancel against others, as a line does that is several times the size of the record.
 """
 
 import dataclasses
@@ -20,7 +19,6 @@ from .._hankel.blocks import lag_sums
 from .._numerics.control import sequential_map, when
 from .._numerics.linalg import safe_divide, squared, zero_filled
 from .._numerics.namespace import xp
-from .._numerics.tolerances import ROUND_OFF
 from .exponentials import Exponentials, LinearFit, Rates, Weights, scaled_inverse, weighted
 from .projection import NewtonSystem, Pieces, Prior, each, summed
 from .samples import Values
@@ -32,7 +30,7 @@ _ERRORS = 3
 _DRIFT = 0.2
 """The share of its width by which a line may move besides, since no measured system is exactly linear."""
 _STRICTER = 3
-"""A line that has left its place may have found the noise's tallest peak, so it needs this much more power."""
+"""A line that has left its place may have found the noise's tallest peak. It needs so much more power."""
 _OVERLAP = 0.5
 """The correlation from which two lines are neighbours."""
 _SAME_SHAPE = 0.75
@@ -41,13 +39,8 @@ _TWINS = 0.9
 """The same for any two lines that both die within the record."""
 _FAINT = 0.05
 """As a share of a neighbour's energy."""
-_CANCELLATION = 4
-"""A line's own energy, over that of its sum with its neighbours."""
 _LARGEST = 3
 """A mode's amplitude, over the record's RMS."""
-import os
-
-OFF = os.environ.get("OFF", "")
 
 
 def detection_threshold(length: int, amplitudes: int) -> float:
@@ -63,64 +56,27 @@ class Verdict(NamedTuple):
 
 
 def judge_lines(plain: Pieces, white: Pieces, prior: Prior, rates: Rates, round_off: float) -> Verdict:
-    """`white` are the `plain` pieces after the noise's filter. The `prior` has the rates as they were chosen."""
-    fits, real = white.fits(rates), not xp.iscomplexobj(white.values[0])
+    """`white` are the `plain` pieces after the noise's filter. The `prior` has the rates as chosen."""
+    fits, widths = white.fits(rates), xp.abs(rates.real) + 1 / white.longest
     noise = _noise_levels(white, fits, rates, round_off)
-    sizes = each(
-        lambda fit: safe_divide(squared(fit.amplitudes) / xp.abs(xp.diagonal(fit.inverse))[:, None], noise),
-        fits,
-    )
-    threshold = detection_threshold(white.longest, len(white.values) * noise.shape[1])
-    moved = xp.abs(rates - prior.rates) > _ERRORS * (xp.abs(prior.rates.real) + 1 / white.longest)
-    threshold = threshold * xp.where(moved, _STRICTER, 1)
-    durations = each(_duration, fits)
-    longest = xp.asarray(durations).max(0)
-    # A piece that is too short to fix a line's rate does not vouch for it.
-    significant = (
-        summed(
-            lambda size, own: size.sum(1) * xp.minimum(safe_divide(3 * own, longest), 1) ** 2,
-            sizes,
-            durations,
-        )
-        > threshold
-    )
 
-    widths, variance = xp.abs(rates.real) + 1 / white.longest, noise.mean(1)
-    oscillating = xp.abs(xp.sin(rates.imag)) > ROUND_OFF(rates) if real else xp.abs(rates.imag) > widths / 10
-    satellite, redundant, cancels, leans = _among_neighbours(plain, sizes, rates, oscillating, white.longest)
+    def wald_statistics(fit: LinearFit) -> Float[Any, "rates channels"]:
+        return safe_divide(squared(fit.amplitudes) / xp.abs(xp.diagonal(fit.inverse))[:, None], noise)
+
+    statistics = each(wald_statistics, fits)
+    moved = xp.abs(rates - prior.rates) > _ERRORS * (xp.abs(prior.rates.real) + 1 / white.longest)
+    threshold = detection_threshold(white.longest, len(white.values) * noise.shape[1])
+    significant = _pooled(statistics, fits) > threshold * xp.where(moved, _STRICTER, 1)
+    satellite, redundant, neighbours = _among_neighbours(plain, statistics, rates, white.longest)
+
     # Satellites are held, or each could trade places with the line that it corrects.
-    prior = dataclasses.replace(prior, free=prior.free & ~satellite)
-    step, errors = _moves(fits, prior, variance)
-    determined = ~oscillating | (xp.abs(rates.imag) > _ERRORS * errors)
+    prior, variance = dataclasses.replace(prior, free=prior.free & ~satellite), noise.mean(1)
     moves, errors = _after_cutting(white, prior, rates, variance)
-    moves = xp.abs(moves - step)
+    moves = xp.abs(moves - _moves(fits, prior, variance)[0])
     stable = (moves < _DRIFT * widths + _ERRORS * errors) & (errors < _ERRORS * widths)
-    for _ in range(2):  # a line is no better than the stronger ones that it overlaps
-        stable &= ~(leans & ~stable & ~satellite).any(1)
-    if os.environ.get("SHOW"):
-        print(
-            np.column_stack(
-                [
-                    rates.real * white.longest,
-                    rates.imag * white.longest / 2 / np.pi,
-                    significant,
-                    determined,
-                    stable,
-                    ~satellite,
-                    ~cancels,
-                    moves / widths,
-                    errors / widths,
-                ]
-            )[rates.imag >= 0].round(2)
-        )
-    return Verdict(
-        significant
-        & (determined | ("det" in OFF))
-        & (stable | ("cut" in OFF))
-        & (~satellite | ("sat" in OFF))
-        & (~cancels | ("can" in OFF)),
-        redundant,
-    )
+    for _ in range(2):  # a line is no more stable than the strong ones that it overlaps
+        stable &= ~(neighbours & ~stable & ~satellite).any(1)
+    return Verdict(significant & stable & ~satellite, redundant)
 
 
 def outsized(amplitudes: Float[Any, " rank"], size: Float[Any, ""]) -> Bool[Any, " rank"]:
@@ -128,10 +84,16 @@ def outsized(amplitudes: Float[Any, " rank"], size: Float[Any, ""]) -> Bool[Any,
     return amplitudes > _LARGEST * size
 
 
-def _duration(fit: LinearFit) -> Float[Any, " rates"]:
-    """Each line's energy over its peak power, in samples."""
-    energies = fit.table.energies((fit.table.block_weights > 0).astype(fit.table.block_weights.dtype))
-    return safe_divide(energies.sum(0), energies.max(0)) * len(fit.table.inner)
+def _pooled(statistics: Any, fits: Any) -> Float[Any, " rates"]:
+    """A piece that holds under a third of a line's life cannot fix its rate, and counts less."""
+
+    def duration(fit: LinearFit) -> Float[Any, " rates"]:
+        energies = fit.table.energies((fit.table.block_weights > 0).astype(fit.table.block_weights.dtype))
+        return safe_divide(energies.sum(0), energies.max(0)) * len(fit.table.inner)
+
+    durations = xp.asarray(each(duration, fits))
+    shares = xp.minimum(safe_divide(3 * durations, durations.max(0)), 1)
+    return (xp.asarray(statistics).sum(2) * shares**2).sum(0)
 
 
 def _moves(fits: Any, prior: Prior, variance: Any) -> tuple[Rates, Float[Any, " rates"]]:
@@ -164,36 +126,25 @@ def _after_cutting(pieces: Pieces, prior: Prior, rates: Rates, variance: Any) ->
     return moves[level, xp.arange(len(rates))], errors[level, xp.arange(len(rates))]
 
 
-def _among_neighbours(
-    pieces: Pieces, sizes: Any, rates: Rates, oscillating: Any, length: int
-) -> tuple[Any, ...]:
-    """The satellites, the redundant ones, the lines that cancel, and each line's stronger neighbours."""
+def _among_neighbours(pieces: Pieces, statistics: Any, rates: Rates, length: int) -> tuple[Any, ...]:
+    """The satellites, the redundant ones, and each line's neighbours of over half its amplitude."""
 
-    def products(fit: LinearFit, size: Any) -> Any:
-        # Where a piece does not fix an amplitude, its noise would pass for cancelling.
-        amplitudes = xp.where(size.mean(1, keepdims=True) > _ERRORS**2, fit.amplitudes, 0)
+    def products(fit: LinearFit, own: Any) -> Any:
+        amplitudes = xp.where(own.mean(1, keepdims=True) > _ERRORS**2, fit.amplitudes, 0)
         return Exponentials.of(fit.residual, rates).gram() * (amplitudes.conj() @ amplitudes.T)
 
-    energy, index = summed(products, pieces.fits(rates), sizes), xp.arange(len(rates))
-    real = not xp.iscomplexobj(pieces.values[0])
-    own = xp.abs(xp.diagonal(energy))
-    overlap = safe_divide(xp.abs(energy), xp.outer(xp.sqrt(own), xp.sqrt(own)))
-    near = overlap > _OVERLAP
-    offsets, beside = (
-        rates[:, None] - rates,
-        near & oscillating & oscillating[:, None] & (rates.imag[:, None] * rates.imag > 0),
-    )
-    briefer = (
-        (offsets.real < 0)
-        & (xp.abs(offsets.imag) < -1.5 * offsets.real - 0.5 * rates.real)
-        & (own > _FAINT * own[:, None])
-    )
-    twin = (overlap > _TWINS) & (own > own[:, None]) & (rates.real * length < -3) & ~briefer.T
+    gram = summed(products, pieces.fits(rates), statistics)
+    energies, offsets = xp.abs(xp.diagonal(gram)), rates[:, None] - rates
+    overlap = safe_divide(xp.abs(gram), xp.outer(xp.sqrt(energies), xp.sqrt(energies)))
+    # Decays that do not oscillate always overlap, and often are a system's own.
+    sides = xp.sign(rates.imag) * (10 * xp.abs(rates.imag) > xp.abs(rates.real) + 1 / length)
+    beside = (overlap > _OVERLAP) & (xp.outer(sides, sides) > 0)
+    stronger, faint = energies > energies[:, None], energies[:, None] < _FAINT * energies
+    one_frequency = xp.abs(offsets.imag) < -1.5 * offsets.real - 0.5 * rates.real
+    briefer = (offsets.real < 0) & one_frequency & ~faint.T
+    twin = (overlap > _TWINS) & stronger & (rates.real * length < -3) & ~briefer.T
     redundant = (beside & ((briefer & (overlap > _SAME_SHAPE)) | twin)).any(1)
-    satellite = redundant | (beside & (own[:, None] < _FAINT * own)).any(1)
-    group = (near & ~satellite & (index > 0) & ((rates.imag >= 0) | (not real))).sum(1) > 2
-    together = ((near @ energy.real) * near).sum(1)
-    return satellite, redundant, group & (own > _CANCELLATION * together), beside & (own > own[:, None])
+    return redundant | (beside & faint).any(1), redundant, beside & (4 * energies > energies[:, None])
 
 
 def _noise_levels(pieces: Pieces, fits: Any, rates: Rates, round_off: float) -> Float[Any, "rates channels"]:

@@ -78,13 +78,13 @@ def line_choices(findings: Findings, components: list[Values], round_off: float)
 
 
 def driven_choices(findings: Findings, components: list[Values]) -> DrivenChoices | None:
-    stride, modes = findings.decimation, [mode for mode in findings.modes if mode.window]
+    stride, modes = findings.decimation, [mode for mode in findings.modes if mode.windows]
     if not modes:
         return None
     rates, candidates = np.array([mode.rate for mode in modes]), np.array([mode.trusted for mode in modes])
     order = _autoregressive_order(components, rates) if candidates.sum() == len(findings.modes) else 0
     taps = filling_taps([block_means(part, stride) for part in components if len(part) >= 4 * stride])
-    return DrivenChoices(rates * stride, candidates, tuple(mode.window for mode in modes), taps, order)
+    return DrivenChoices(rates * stride, candidates, tuple(mode.windows for mode in modes), taps, order)
 
 
 def filling_taps(parts: list[Values]) -> Taps:

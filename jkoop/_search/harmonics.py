@@ -15,8 +15,8 @@ _FEWEST_PERIODS = 3
 _MOST_HARMONICS = 256
 
 
-def period_of(parts: list[Values]) -> float | None:
-    """The shortest lag, in samples, at which the longest trajectory repeats, and goes on doing so."""
+def period_of(parts: list[Values]) -> tuple[float, float] | None:
+    """The shortest lag, in samples, at which the longest trajectory repeats, and the share that does not."""
     values = max(parts, key=len)
     mismatch = 1 - autocorrelation(values, 2 * len(values) // 3)
     mismatch[: int((mismatch > 1).argmax()) or len(mismatch)] = 1
@@ -26,7 +26,8 @@ def period_of(parts: list[Values]) -> float | None:
         return None
     period = lags[-1] / len(lags)
     regular = np.abs(lags - period * np.arange(1, len(lags) + 1)).max() < 1 + 0.01 * period
-    return float(period) if regular and lags[-1] + 1.5 * period > len(mismatch) else None
+    lasts = lags[-1] + 1.5 * period > len(mismatch)
+    return (float(period), abs(np.median(mismatch[lags]))) if regular and lasts else None
 
 
 def harmonics(parts: list[Values], period: float, floor: Float[np.ndarray, " channels"]) -> Lines:
@@ -36,7 +37,7 @@ def harmonics(parts: list[Values], period: float, floor: Float[np.ndarray, " cha
     speeds, size = 2 * np.pi * multiples[multiples != 0] / period, fast_length(4 * length)
     power = np.sum([periodogram(part, size).sum(1) for part in parts], 0)
     heights = power[np.round(speeds * size / (2 * np.pi)).astype(int)]
-    # Among equals, the lower harmonics come first.
+    # Of equal heights, the lower harmonics come first.
     order = np.argsort(-heights / np.abs(speeds) ** 0.1)[:_MOST_HARMONICS]
     rates = with_conjugates(np.append(0, 1j * speeds[order]), real)
     return lines_in_white_noise(parts, rates, floor)

@@ -111,3 +111,8 @@ def optimise(
 def relaxes(rates: Rates) -> Mask:
     """The lines that decay over several samples, and do not oscillate."""
     return (np.abs(rates.imag) < -0.1 * rates.real) & (rates.real > -FASTEST_DECAY)
+
+
+def oscillates(rates: Rates, length: int) -> Mask:
+    """The lines that make a few cycles before they die, or the record ends."""
+    return (np.abs(rates.imag) > 10 / length - 5 * rates.real) & (rates.real > -FASTEST_DECAY)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._modes.driven import MOST_DAMPING
+from .._modes.driven import MOST_DAMPING, Windows
 from .._modes.samples import Values
-from .lines import Lines, Mask, connected, relaxes
+from .lines import Lines, Mask, relaxes
 from .modulation import Modulation, modulated_clusters
 from .periodogram import Periodogram, end_matched, swept_band
 from .resonances import judged
@@ -15,15 +15,14 @@ from .stabilisation import Pole
 
 _DEEPEST_MODULATION = 0.5
 """Beyond it, as in a chirp or a wave packet, one exponential says little about a mode."""
-MOST_CYCLES_OF_A_TREND = 10
 
 
 class Mode(NamedTuple):
     rate: complex
     """For each sample. On real data, one of each conjugate pair."""
     trusted: bool
-    window: tuple[int, int] | None = None
-    """For a driven mode, the delays and the rank at which it is estimated."""
+    windows: Windows = ()
+    """For a driven mode, the windows in which it is estimated."""
     modulation: Modulation | None = None
     """How its rate changes along the record, if it does."""
     members: tuple[complex, ...] = ()
@@ -33,7 +32,7 @@ class Mode(NamedTuple):
 
     @property
     def driven(self) -> bool:
-        return self.window is not None
+        return bool(self.windows)
 
     def slowed(self, factor: int) -> "Mode":
         modulation = self.modulation and self.modulation.slowed(factor)
@@ -67,12 +66,6 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
         if kept[members].all() and trusted[members].any():
             modes += _as_one_mode(lines, members, modulation, length)
             kept &= ~members
-    from .._modes.trust import OFF
-
-    if "wan" not in OFF:
-        trusted &= ~_wandering(lines, kept & ~brief, clear, residual)
-    if "old" not in OFF:
-        trusted &= ~_cancelling(lines, parts)
     modes += [Mode(rates[j], bool(trusted[j])) for j in np.flatnonzero(kept)]
     low, high = swept_band(max(parts, key=len)) or (0, 0)
     return [mode._replace(trusted=False) if low < mode.rate.imag < high else mode for mode in modes]
@@ -143,33 +136,3 @@ def _resolved(lines: Lines, chosen: Mask, length: int, exact: bool) -> bool:
     strong = rates[lines.significance[chosen] > 3].real * length
     free = 1 < len(strong) <= len(rates) <= 3 and strong.min() < -2 and strong.max() < (0.5 if exact else -1)
     return bool(steady or free or (np.diff(np.sort(rates.imag)) > 12 / length + 2 * width).all())
-
-
-def _wandering(lines: Lines, kept: Mask, clear: Mask, residual: Periodogram) -> Mask:
-    """A line whose amplitude or frequency wanders is fitted by a cluster, none of which is a true line."""
-    length, rates, energies = len(residual.power), lines.rates, lines.energies
-    left, is_peak = np.array([residual.around(rate) for rate in rates]).T
-    growing = rates.real * length > 3
-    doubtful = (lines.significance < 10) | growing | ((is_peak > 0) & (left > 1e-3 * energies))
-    doubtful &= (lines.significance < 3) | growing | (is_peak > 0) | lines.coloured
-    beside = np.abs(rates.imag[:, None] - rates.imag) < 50 / length + 2 * np.abs(rates.real)
-    beside &= kept & (rates.imag[:, None] * rates.imag > 0)
-    sidebands = doubtful & (beside & (energies > energies[:, None])).any(1)
-    clusters = connected(beside)
-    crowded = clusters @ (energies * (kept & (sidebands | ~clear))) > 0.2 * (clusters @ (energies * kept))
-    return sidebands | crowded
-
-
-def _cancelling(lines: Lines, parts: list[Values]) -> Mask:
-    """A chirp, a pulse or a trend is fitted by many transients that overlap, and none of them is a mode."""
-    length, rates = max(map(len, parts)), lines.rates
-    energy = sum(np.nansum(np.abs(part) ** 2) for part in parts)
-    cycles, transient = np.abs(rates.imag) * length / (2 * np.pi), np.abs(rates.real) * length > 1
-    inflation = lines.inflation
-    overlapping = transient & (inflation > 10)
-    fast, slow = cycles > 2, (cycles > 0) & (cycles < MOST_CYCLES_OF_A_TREND)
-    many_fast, many_slow = (len(np.unique(cycles[overlapping & kind])) for kind in (fast, slow))
-    pulse = many_fast > 3 and lines.energies[overlapping & fast].sum() > 2 * energy
-    trend = many_slow > 2 and inflation[0] > 10  # they overlap the constant too
-    # A transient that overlaps none of the others takes no part in that.
-    return transient & (inflation > 2) & ((fast & pulse) | (slow & trend))

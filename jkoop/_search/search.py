@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._modes.exponentials import Rates
+from .._modes.exponentials import LinearFit, Rates
 from .._modes.imputation import short_gaps
 from .._modes.lines import Span
 from .._modes.samples import Values, block_means
+from .._numerics.linalg import squared
 from .._record.record import Record
 from .._support.budget import portion
 from .autoregression import Autoregression
@@ -18,7 +19,7 @@ from .detection import peaks
 from .harmonics import harmonics, period_of
 from .imputation import with_short_gaps_filled
 from .line_search import LineSearch
-from .lines import Lines, with_conjugates
+from .lines import Lines, oscillates, with_conjugates
 from .merging import Mode, merge
 from .noise_level import NoiseLevel
 from .screening import trimmed
@@ -33,6 +34,8 @@ from .stabilisation import (
 from .struck import best_breaks, gain_by_breaks
 
 _SHORTEST_DECIMATED = 600
+_LEAST_MISMATCH = 0.01
+"""The error of an autocorrelation that is taken over a few periods."""
 
 
 class Findings(NamedTuple):
@@ -64,21 +67,25 @@ def find_modes(parts: list[Values], precision: float) -> Findings:
     """`parts` are trajectories of unit size and no offset, whose samples are known to that `precision`."""
     floor = np.full(parts[0].shape[1], precision**2)
     findings = _lines_and_poles(parts, floor)
-    period, length = period_of(parts), max(map(len, parts))
-    if period is None:
-        return findings
+    return _as_harmonics(parts, findings, floor) or findings
+
+
+def _as_harmonics(parts: list[Values], findings: Findings, floor: np.ndarray) -> Findings | None:
+    """For a periodic record, if the lines that were found leave out much of what repeats."""
+    repetition, length, real = period_of(parts), max(map(len, parts)), not np.iscomplexobj(parts[0])
+    trusted = findings._replace(modes=[mode for mode in findings.modes if mode.trusted])
+    rates = trusted.lines(real)
     # Regular taps repeat too, and their modes are those that ring down.
-    trusted = np.array([mode.rate for mode in findings.modes if mode.trusted], complex)
-    rings = (trusted.real * length < -3) & (np.abs(trusted.imag) > -3 * trusted.real)
-    fundamental = np.abs(np.abs(trusted) * period / (2 * np.pi) - 1) * length < period / 4
-    if (rings.any() and findings.breaks) or (
-        fundamental.any() and not findings.breaks and findings.level.steady
-    ):
-        return findings
-    lines = harmonics(parts, period, floor)
-    modes = [Mode(rate, True) for rate in lines.rates[1:] if rate.imag > 0 or np.iscomplexobj(parts[0])]
+    rings = bool(findings.breaks) and (oscillates(rates, length) & (rates.real * length < -3)).any()
+    if repetition is None or rings or any(mode.driven for mode in trusted.modes):
+        return None
+    left = sum(LinearFit.of(part, rates).misfit for part in parts) / sum(np.nansum(squared(p)) for p in parts)
+    if left < 2 * repetition[1] + _LEAST_MISMATCH:
+        return None
+    lines = harmonics(parts, repetition[0], floor)
+    modes = [Mode(rate, True) for rate in lines.rates[1:] if rate.imag > 0 or not real]
     spans = tuple((index, 0, len(part)) for index, part in enumerate(parts))
-    return Findings(modes, 1, [], spans, lines.noise, lines.level) if modes else findings
+    return Findings(modes, 1, [], spans, lines.noise, lines.level) if modes else None
 
 
 def _lines_and_poles(parts: list[Values], floor: Float[np.ndarray, " channels"]) -> Findings:

@@ -10,7 +10,7 @@ from .._hankel.blocks import chunk_samples
 from .._hankel.hankel import Hankel
 from .._hankel.past_future import PastFuture, past_and_future
 from .._hankel.routes import MAX_SEGMENTS
-from .._modes.driven import doubled_windows, poles_of
+from .._modes.driven import Windows, doubled_windows, poles_of
 from .._modes.exponentials import Rates
 from .._modes.samples import Values
 from .._numerics.factorisations import chosen_eigenvectors
@@ -32,8 +32,8 @@ class Pole(NamedTuple):
     """The window lengths, in a row, in which it was found."""
     splits: bool
     """Whether longer windows see several poles under its peak, as they do in a continuous spectrum."""
-    typical: tuple[int, int]
-    """The delays and the rank of the window in the middle of those."""
+    typical: Windows
+    """Those at the quartiles."""
 
 
 def _rates(step: np.ndarray) -> Rates:
@@ -89,9 +89,9 @@ def persistent_poles(ladder: dict[int, Rates], length: int) -> list[Pole]:
                 if delays > chain[len(chain) // 2][1]
             ]
             splits = sum(count > 1 for count in counts) > len(counts) / 2 or max(counts, default=0) > 3
-            typical = chain[len(chain) // 2][1]
             windows = tuple(delays for _, delays in chain)
-            poles.append(Pole(rate, windows, bool(splits), (typical, len(ladder[typical]))))
+            quartiles = [windows[len(windows) * quarter // 4] for quarter in (1, 2, 3)]
+            poles.append(Pole(rate, windows, bool(splits), tuple((n, len(ladder[n])) for n in quartiles)))
     return poles
 
 

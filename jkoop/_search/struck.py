@@ -15,7 +15,7 @@ from .breaks import Break, split
 from .imputation import with_short_gaps_filled
 from .kicks import kicks, onsets, with_first_kicks
 from .line_search import LineSearch
-from .lines import FASTEST_DECAY, Lines, joined, relaxes
+from .lines import Lines, joined, oscillates, relaxes
 from .modulation import modulated_clusters
 from .noise_level import NoiseLevel, fit_in_noise
 from .periodogram import Periodogram
@@ -62,7 +62,7 @@ def best_breaks(
     if has_run_out():  # any pieces would do better than an unfinished fit of the whole
         return contest.best
     if not _changes_smoothly(unbroken, real):
-        contest.enter_segmentations(joined(rough, poles[_oscillates(poles, length)][:6], length // 10, real))
+        contest.enter_segmentations(joined(rough, poles[oscillates(poles, length)][:6], length // 10, real))
     if len(rough) > 1 and len(parts) == 1 and not kicked:
         breaks, rates = switch_off(parts[0], spectrum, rough[1].imag)
         contest.enter(breaks, joined(rough[:1], np.append(rates, rough[2 + real :]), length, real))
@@ -158,7 +158,7 @@ def gain_by_breaks(unbroken: Lines, broken: Lines, breaks: list[Break]) -> float
 def _ring_downs_lost(unbroken: Lines, broken: Lines) -> int:
     """A brief ring-down fits within a break. To be rid of its line in that way is no gain."""
     length, rates = max(len(fit.residual) for fit in unbroken.fits), unbroken.rates
-    brief = _oscillates(rates, length) & (unbroken.significance > 1.5) & (rates.real * length < -10)
+    brief = oscillates(rates, length) & (unbroken.significance > 1.5) & (rates.real * length < -10)
     brief = rates[brief & (unbroken.inflation < 2)]  # those in a comb describe the break itself
     return int((np.abs(brief.imag[:, None] - broken.rates.imag).min(1) > -3 * brief.real).sum())
 
@@ -175,12 +175,8 @@ def _doubt_of_colour(lines: Lines) -> float:
     return 0.15 * lines.samples * lines.coloured
 
 
-def _oscillates(rates: Rates, length: int) -> Bool[np.ndarray, " rates"]:
-    return (np.abs(rates.imag) > 10 / length - 5 * rates.real) & (rates.real > -FASTEST_DECAY)
-
-
 def _ringing(lines: Lines, length: int) -> Bool[np.ndarray, " rates"]:
-    return _oscillates(lines.rates, length) & (lines.significance > 2)
+    return oscillates(lines.rates, length) & (lines.significance > 2)
 
 
 def _lasting(lines: Lines, length: int) -> Rates:
