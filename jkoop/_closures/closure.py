@@ -107,7 +107,7 @@ class Windows(NamedTuple):
 
 
 def balanced(variances: Float[Array, " coordinates"]) -> Float[Array, " coordinates"]:
-    """Gains of 1/√σ, for unit total variance. Weak coordinates then count, and their noise does not rule."""
+    """Gains of 1/√σ, for unit total variance. That lies between raw and whitened coordinates."""
     sigma = safe_sqrt(variances)
     return safe_divide(1, safe_sqrt(sigma * sigma.sum()))
 

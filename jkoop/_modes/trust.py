@@ -23,6 +23,7 @@ from .exponentials import Exponentials, LinearFit, Rates, Weights, scaled_invers
 from .projection import NewtonSystem, Pieces, Prior, each, summed
 from .samples import Values
 
+_FALSE_ALARMS, _RATES_PER_SAMPLE = 0.01, 11
 _NEARBY_CYCLES = 4
 """The noise near a line is a mean over the periodogram, of this half-width plus twice the line's own."""
 _ERRORS = 3
@@ -44,8 +45,12 @@ _LARGEST = 3
 
 
 def detection_threshold(length: int, amplitudes: int) -> float:
-    """Noise passes it about once in a hundred records, at any frequency and damping."""
-    single = math.log(length) + 7
+    """Noise passes it about once in a hundred records, at any frequency and damping.
+
+    One amplitude's statistic is exponential, at each of the rates that are in effect tried. The sum over
+    several has a gamma distribution, whose tail is approximated.
+    """
+    single = math.log(_RATES_PER_SAMPLE * length / _FALSE_ALARMS)
     return single + (amplitudes - 1) + 1.5 * math.sqrt((amplitudes - 1) * single)
 
 

@@ -36,7 +36,7 @@ class Autoregression(NamedTuple):
         sizes = np.sqrt(np.trace(grams, 0, 1, 2).real / (equations * (most + 1)) + floor)
         lags = [*range(most - 1, -1, -1), most]
         own = grams[:, lags][..., lags] / sizes[:, None, None] ** 2
-        # The channels share one filter, unless they differ by enough to pay for one each.
+        # The channels share one filter, unless one each has the lower BIC.
         choices = [own.sum(0, keepdims=True), own][: len(sizes)]
         fits = [_regression(choice, equations * len(sizes)) for choice in choices]
         _, taps = min(fits, key=lambda fit: fit[0])

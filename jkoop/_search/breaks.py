@@ -1,4 +1,4 @@
-"""Moments at which a record is struck or switched. The modes keep their rates, and get new amplitudes."""
+"""Change points, as at a kick or a switch. The modes keep their rates, and get new amplitudes."""
 
 from typing import NamedTuple
 

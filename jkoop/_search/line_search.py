@@ -118,13 +118,13 @@ class _Rounds:
         return lines._replace(fits=fits, noise=noise) if noise.cost < lines.noise.cost else lines
 
     def completed(self, lines: Lines, nothing: Lines) -> Lines:
-        """Add the peaks that are left and improve, for as long as that pays. `nothing` has no lines."""
+        """Add the peaks that are left and improve, while the BIC falls. `nothing` has no lines."""
         gain = nothing.cost - lines.cost
         best = lines = lines if gain > 0 else nothing
         for turn in range(_ROUNDS - 1):
             if turn and not can_spend():
                 break
-            rates = self.joined(lines.rates, self._missing(lines, doubt_colour=turn < 2))
+            rates = self.joined(lines.rates, self._missing(lines, ignore_colour=turn < 2))
             grown = len(rates) > len(lines.rates)
             if len(rates) == 1 or (turn > 1 and (gain < 0 or (gain < 2 and not grown))):
                 break
@@ -172,13 +172,13 @@ class _Rounds:
                 return self._without_twins(fewer)
         return lines
 
-    def _missing(self, lines: Lines, doubt_colour: bool) -> Rates:
+    def _missing(self, lines: Lines, ignore_colour: bool) -> Rates:
         residuals = lines.residuals
         white = [lines.noise.standardised(residual) for residual in residuals]
         more = peaks(white, lines.whitened_weights)
         if not lines.level.steady:  # a brief line may have been taken for loud noise
             more = np.append(more, peaks(white)[:4])
-        if lines.coloured and doubt_colour:  # the filter may have taken a line for noise
+        if lines.coloured and ignore_colour:  # the filter may have taken a line for noise
             spread = np.sqrt(Periodogram.of(residuals).level / self.amplitudes) + np.sqrt(self.floor)
             more = np.append(more, peaks([residual / spread for residual in residuals])[:12])
         return more

@@ -17,6 +17,8 @@ from .stabilisation import tolerance
 
 Mask = Bool[np.ndarray, " lines"]
 
+SIGNIFICANT = 1.5
+"""Times the detection threshold. The search has tried many rates, so a candidate needs this margin."""
 _MOST_LINES = 240
 FASTEST_DECAY = 1 / 3
 """A line that dies within three samples fits the edge of a jump, and does not ring."""
@@ -34,7 +36,7 @@ class Lines(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """The noise's information criterion, with each line charged what it takes to detect one."""
+        """The noise's information criterion, with each line penalised by the threshold for detecting one."""
         return self.noise.cost + self.level.cost + self.threshold * (len(self.rates) - 1)
 
     @property

@@ -1,4 +1,4 @@
-"""One list of modes from the lines and the driven poles, with a verdict on each."""
+"""One list of modes from the lines and the driven poles, and which of them are candidates for trust."""
 
 import math
 from typing import NamedTuple
@@ -7,10 +7,10 @@ import numpy as np
 
 from .._modes.driven import MOST_DAMPING, Windows
 from .._modes.samples import Values
-from .lines import Lines, Mask, relaxes
+from .lines import SIGNIFICANT, Lines, Mask, relaxes
 from .modulation import Modulation, modulated_clusters
 from .periodogram import Periodogram, end_matched, swept_band
-from .resonances import judged
+from .resonances import resonances_among
 from .stabilisation import Pole
 
 _DEEPEST_MODULATION = 0.5
@@ -21,6 +21,7 @@ class Mode(NamedTuple):
     rate: complex
     """For each sample. On real data, one of each conjugate pair."""
     trusted: bool
+    """From the search, whether it may be trusted. The estimate's own tests then decide."""
     windows: Windows = ()
     """For a driven mode, the windows in which it is estimated."""
     modulation: Modulation | None = None
@@ -45,10 +46,10 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
     length, rates = max(map(len, parts)), lines.rates
     residual, raw = (Periodogram.of([*map(end_matched, own)]) for own in (lines.residuals, parts))
     kept = (rates.imag >= 0) | np.iscomplexobj(parts[0])
-    kept[0], struck = False, len(lines.fits) > len(parts)
+    kept[0], broken = False, len(lines.fits) > len(parts)
     clusters = modulated_clusters(lines, kept)
     modulated = np.any([np.zeros_like(kept), *(members for members, _ in clusters)], 0)
-    modes, kept = _driven_modes(lines, kept, modulated, poles, min(3, windows - 1), raw, residual, struck)
+    modes, kept = _driven_modes(lines, kept, modulated, poles, min(3, windows - 1), raw, residual, broken)
 
     # The autoregression cannot follow a narrow driven peak, so lines on its skirts must stand above those.
     driven_peaks = any(mode.trusted for mode in modes)
@@ -59,9 +60,9 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
     clear = lines.energies > (math.log(length) + 3) * np.array(floors)
     kept &= clear | (not driven_peaks)
     # A few samples beside a break look like a line that dies at once, or one that would swamp a forecast.
-    brief = (np.abs(rates.real) > MOST_DAMPING * np.abs(rates) / 2) & ~relaxes(rates) & struck
+    brief = (np.abs(rates.real) > MOST_DAMPING * np.abs(rates) / 2) & ~relaxes(rates) & broken
     kept &= ~brief | (rates.real * length < 10)
-    trusted = clear & (lines.significance > 1.5) & ~brief
+    trusted = clear & (lines.significance > SIGNIFICANT) & ~brief
     for members, modulation in clusters:
         if kept[members].all() and trusted[members].any():
             modes += _as_one_mode(lines, members, modulation, length)
@@ -97,11 +98,11 @@ def _driven_modes(
     least_windows: int,
     raw: Periodogram,
     residual: Periodogram,
-    struck: bool,
+    broken: bool,
 ) -> tuple[list[Mode], Mask]:
     """A driven pole replaces the lines under its peak, unless they explain all of that peak."""
     length, energies = len(raw.power), lines.energies
-    driven, centres = judged(poles, least_windows, raw), np.array([pole.rate for pole in poles])
+    driven, centres = resonances_among(poles, least_windows, raw), np.array([pole.rate for pole in poles])
     modes = []
     for pole, is_resonance in driven.items():
         distance = np.abs(lines.rates.imag - pole.rate.imag)
@@ -111,7 +112,7 @@ def _driven_modes(
         left, is_peak = residual.around(pole.rate)
         explained = energies[under].sum()
         exact = left < 0.01 * explained
-        resolved = under.any() and (struck or _resolved(lines, under & ~modulated, length, exact))
+        resolved = under.any() and (broken or _resolved(lines, under & ~modulated, length, exact))
         if resolved and left < (0.01 if is_peak else 1) * explained:
             continue
         # Short windows see free decays that other poles have resolved as one more pole between them.

@@ -94,9 +94,9 @@ def _modulation(lines: Lines, members: Mask, length: int) -> Modulation | None:
     saved = 2 * (len(rates) - 1 + spare * len(shape))
     products = np.sum([f.table.gram() * (f.amplitudes.conj() @ f.amplitudes.T) for f in lines.fits], 0).real
     own = products[np.ix_(members, members)]
-    # The lines have the benefit of the doubt, but less if they mostly cancel or all but coincide.
-    doubt = 1 if np.trace(own) > 3 * own.sum() or np.abs(rates - rates[0]).max() * length < 1.5 else 2
-    if not cost < PENALTY * (saved - doubt):
+    # The envelope must save two parameters, or one if the lines mostly cancel or nearly coincide.
+    margin = 1 if np.trace(own) > 3 * own.sum() or np.abs(rates - rates[0]).max() * length < 1.5 else 2
+    if not cost < PENALTY * (saved - margin):
         return None
     (mean, depth), (early, _), (late, _) = (envelope.exponential(logarithm, *span) for span in _SPANS)
     mean, early, late = (rate + 1j * carrier for rate in (mean, early, late))

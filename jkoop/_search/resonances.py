@@ -7,7 +7,7 @@ from .periodogram import Periodogram
 from .stabilisation import Pole
 
 
-def judged(poles: list[Pole], least_windows: int, spectrum: Periodogram) -> dict[Pole, bool]:
+def resonances_among(poles: list[Pole], least_windows: int, spectrum: Periodogram) -> dict[Pole, bool]:
     """The poles that decay within the record, blends apart, and whether each is a resonance."""
     persistent = [pole for pole in poles if len(pole.windows) >= least_windows]
     decaying = [pole for pole in persistent if pole.rate.real * len(spectrum.power) < -1]

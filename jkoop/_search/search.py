@@ -1,4 +1,4 @@
-"""A record's modes: lines where exponentials explain it, and predictable poles where something drives it."""
+"""Choosing a record's modes: lines where exponentials fit it, and predictable poles where it is driven."""
 
 import math
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from .._record.record import Record
 from .._support.budget import portion
 from .autoregression import Autoregression
 from .breaks import Break, spans
+from .change_points import best_breaks, likelihood_gain
 from .detection import peaks
 from .harmonics import harmonics, period_of
 from .imputation import with_short_gaps_filled
@@ -31,9 +32,10 @@ from .stabilisation import (
     predictable_rates,
     window_ladder,
 )
-from .struck import best_breaks, gain_by_breaks
 
 _SHORTEST_DECIMATED = 600
+_PASS_BAND = 0.75 * np.pi
+"""Block means colour the noise near their own Nyquist frequency, so faster poles are theirs."""
 _LEAST_MISMATCH = 0.01
 """The error of an autocorrelation that is taken over a few periods."""
 
@@ -103,8 +105,7 @@ def _lines_and_poles(parts: list[Values], floor: Float[np.ndarray, " channels"])
     record, length = Record.of(filled), max(map(len, parts))
     ladder = {delays: predictable_rates(record, delays) for delays in window_ladder(record, MOST_ROWS)}
     poles = [pole for pole in persistent_poles(ladder, length) if pole.rate.imag >= 0 or not real]
-    # Block means colour the noise up to their own Nyquist frequency, far above anything that was seen.
-    poles = [pole for pole in poles if decimation == 1 or abs(pole.rate.imag) < 0.75 * np.pi]
+    poles = [pole for pole in poles if decimation == 1 or abs(pole.rate.imag) < _PASS_BAND]
 
     firsts = [int(np.isnan(part).any(1).argmin()) for part in parts]
     parts, filled = ([trimmed(part) for part in own] for own in (parts, filled))
@@ -146,17 +147,17 @@ def _lines_and_breaks(parts: list[Values], poles: list[Pole], floor: np.ndarray)
     with portion(0.4):
         changing = whole.in_changing_noise()
     # Breaks are placed in steady noise, since a changing level would pass off a missed kick as loud noise.
-    struck = best_breaks(parts, unbroken, centres, floor, search_of)
+    segmented = best_breaks(parts, unbroken, centres, floor, search_of)
     if changing is None or changing.cost > unbroken.cost:
-        return (struck.lines, struck.breaks) if struck else (unbroken, [])
-    if struck is None:
+        return (segmented.lines, segmented.breaks) if segmented else (unbroken, [])
+    if segmented is None:
         return changing, []
-    # Loud noise also looks like kicks. It is then fitted by lines that its level does away with.
-    rival = struck.search.in_changing_noise()
-    fewer = rival is not None and len(rival.rates) < len(struck.lines.rates)
-    tried = [one for one in (None if fewer else struck.lines, rival) if one and len(one.rates) > 1]
-    if any(gain_by_breaks(changing, one, struck.breaks) > 0 for one in tried):
-        return tried[0], struck.breaks
+    # Loud noise also looks like kicks. The lines that fit it vanish once samples are weighted by its level.
+    weighted = segmented.search.in_changing_noise()
+    fewer = weighted is not None and len(weighted.rates) < len(segmented.lines.rates)
+    tried = [one for one in (None if fewer else segmented.lines, weighted) if one and len(one.rates) > 1]
+    if any(likelihood_gain(changing, one, segmented.breaks) > 0 for one in tried):
+        return tried[0], segmented.breaks
     return changing, []
 
 

@@ -26,7 +26,7 @@ class VectorAutoregression(NamedTuple):
 
     @staticmethod
     def fit(parts: list[Values], most_rows: int = 400, penalty: float = 2) -> "VectorAutoregression":
-        """By least squares. The order pays `penalty` for each coefficient: 2 is Akaike's criterion."""
+        """By least squares. Each coefficient adds `penalty` to the criterion: 2 is Akaike's criterion."""
         directions = principal_directions(measured := np.concatenate(parts))
         parts = with_short_gaps_filled([part @ directions.conj().T for part in parts], keep_power=True)
         values = np.concatenate([np.pad(p, ((0, 1), (0, 0)), constant_values=np.nan) for p in parts])
