@@ -8,8 +8,8 @@ OLDEST_SM := $(shell nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>
 CUDA := $(shell [ 0$(DRIVER) -lt 12 ] || { [ $(DRIVER)0 -ge 130 ] && [ "$(OLDEST_SM)" -ge 75 ] 2>/dev/null && echo ,cuda13 || echo ,cuda12; })
 COMMA := ,
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
-EXAMPLES := tests/test_docstrings.py tests/test_manual.py tests/test_experiments.py
-CONTRACT := tests/test_contract.py
+EXAMPLES := tests/docs/test_docstrings.py tests/docs/test_manual.py tests/docs/test_experiments.py
+CONTRACT := tests/numerics/test_contract.py
 TESTS ?= tests $(addprefix --ignore ,$(EXAMPLES) $(CONTRACT))
 
 .PHONY: demo test test-slow test-contract test-examples lint docs notebooks experiments benchmark

@@ -1,0 +1,103 @@
+import json
+import os
+import zipfile
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jkoop
+
+from ..support import close, miss, paired
+
+KEPT = Path(__file__).parents[1] / "format-1"
+K = np.arange(130)
+Y = np.cos(0.3 * K) + 0.5 * np.sin(0.7 * K)
+
+
+@pytest.fixture
+def model():
+    return jkoop.load(KEPT / "svd.jkoop")
+
+
+@pytest.mark.parametrize(
+    "name", ["svd", "selected", "refined", "fourier", "learned", "network", "waves", "hodmd", "inputs"]
+)
+def test_format_1_opens_for_good(name, tmp_path):
+    """These files and the forecasts beside them are never rewritten."""
+    inputs = {"inputs": np.sin(K[:125] ** 2)} if name == "inputs" else {}
+    model = jkoop.load(KEPT / f"{name}.jkoop")
+    forecast = model.forecast(Y[:120], 5, **inputs)
+    close(forecast, json.loads((KEPT / "forecasts.json").read_text())[name], 1e-10)
+    jkoop.save(tmp_path / "again", model)
+    assert (jkoop.load(tmp_path / "again").forecast(Y[:120], 5, **inputs) == forecast).all()
+
+
+@pytest.mark.parametrize("name", ["identified", "predictive", "horizon", "kernel", "neural", "field"])
+def test_format_2_opens_for_good(name):
+    """Nor are these."""
+    folder = KEPT.with_name("format-2")
+    model, kept = jkoop.load(folder / f"{name}.jkoop"), json.loads((folder / "kept.json").read_text())[name]
+    history = Y[:120, None, None] * np.array([[1, 2, np.nan], [3, 4, 5]]) if name == "field" else Y[:120]
+    close(model.forecast(history, 5), kept["forecast"], 1e-10)
+    assert (np.asarray(model.trusted).tolist(), list(model.notes)) == (kept["trusted"], kept["notes"])
+
+
+def test_a_kept_observable_lifts_as_it_did():
+    folder = KEPT.with_name("format-2")
+    kept = json.loads((folder / "kept.json").read_text())["observable"]
+    close(jkoop.load(folder / "observable.jkoop")(Y[:3]), kept, 1e-12)
+
+
+def test_the_kept_model_is_whole(model):
+    close(model.eigenvalues, np.array([0.3j, -0.3j, 0.7j, -0.7j]), 1e-9)
+    close(model.forecast(Y[:120], 10), Y[120:], 1e-9)
+    assert (model.time_unit, model.delays, model.intervals.level) == ("hour", 20, 0.9)
+    assert model.notes == ("rank 4 chosen by GavishDonoho",)
+
+
+def test_kept_waves_are_the_same_functions():
+    basis = jkoop.load(KEPT / "waves.jkoop").basis
+    close(basis(np.arange(20) - 9.5)[..., 0], basis.samples[:, 0], 1e-12)
+    assert miss(np.linalg.eigvals(basis.generator()), paired([0.3j, 0.7j])) < 1e-10
+
+
+def test_truncated_foreign_and_newer_files(tmp_path):
+    path, whole = tmp_path / "model", (KEPT / "svd.jkoop").read_bytes()
+    np.savez(tmp_path / "other.npz", y=Y)
+    for content in (
+        b"",
+        whole[:-30],
+        whole[:200] + b"\0" * 9 + whole[209:],
+        (tmp_path / "other.npz").read_bytes(),
+    ):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a jkoop model, or is truncated"):
+            jkoop.load(path)
+    for manifest, message in [
+        ({"format": 99}, "format 99.*Upgrade"),
+        ({"format": 1, "model": {"class": "Popen", "fields": {}}}, "not a jkoop model"),
+    ]:
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr("model.json", json.dumps({"type": "jkoop model", **manifest}))
+        with pytest.raises(ValueError, match=message):
+            jkoop.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    (tmp_path / "model").write_text("earlier")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        jkoop.save(tmp_path / "model", model)
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("model", "earlier")]
+
+
+def test_a_users_code_is_not_saved(tmp_path):
+    model = jkoop.fit(Y, delays=20, basis=lambda s: jnp.stack([jnp.cos(s), jnp.sin(s)]))
+    with pytest.raises(TypeError, match="your own code"):
+        jkoop.save(tmp_path / "model", model)
+    assert not list(tmp_path.iterdir())
