@@ -94,7 +94,8 @@ def _optimise(model: Model, parts: list[Array], max_steps: int) -> tuple[Array, 
     start = xp.where(partners < own, start[partners].conj(), start)
     rates, converged = best_rates(pieces, Prior(nan_unless(mask, start), partners, mask), steps=max_steps)
     leaders, shapes = xp.minimum(partners, own), strongest_amplitudes(pieces.fits(rates))
-    return *(zero_filled(x)[leaders].astype(model.spectrum.rates.dtype) for x in (rates, shapes)), converged
+    rates, shapes = (zero_filled(x)[leaders].astype(model.spectrum.rates.dtype) for x in (rates, shapes))
+    return rates, shapes, converged
 
 
 def _rebuilt(problem: HankelProblem, model: Model, rates: Array, shapes: Array, converged: Array) -> Model:

@@ -168,7 +168,7 @@ def fit(
         seen, own = (span.reduced, Origin(origin.real, basis=origin.basis)) if span else (record, origin)
 
         def fit_linear(record: Record, delays: int | None, rank: int | RankRule | None) -> Model:
-            notes = []
+            notes: list[str] = []
             if delays is None:
                 delays, rank, *notes = choose_settings(record, dt, rank, chosen, rule, preprocess, progress)
             noted = dataclasses.replace(own, notes=notes) if notes else own

@@ -14,8 +14,8 @@ from .._model.origin import Origin
 from .._model.recipe import with_recipe
 from .._modes.exponentials import Rates
 from .._modes.recipe import Estimates, Modes, line_shapes
-from .._modes.samples import Values
-from .._numerics.namespace import using_numpy
+from .._modes.samples import Values, in_precision_of
+from .._numerics.namespace import using_numpy, xp
 from .._numerics.threads import serial_blas
 from .._numerics.tolerances import EPSILON, ROUND_OFF
 from .._search.choices import driven_choices, filling_taps, line_choices
@@ -64,7 +64,8 @@ def recipe_for(screened: Screened, findings: Findings) -> Modes:
         screened.screening,
         findings.directions,
     )
-    return jax.device_put(Modes(*settings, stride, lines, driven, tuple(twins.tolist()), tuple(kept), taps))
+    recipe = Modes(*settings, stride, lines, driven, tuple(twins.tolist()), tuple(kept), taps)
+    return jax.device_put(jax.tree.map(lambda leaf: in_precision_of(screened.record, leaf), recipe))
 
 
 def _has_constant(screened: Screened, findings: Findings, level: Any, residuals: list[Values]) -> bool:
@@ -167,7 +168,7 @@ class Identified(NamedTuple):
             parts = screened.parts
             if completed is not None:
                 scaled = (
-                    screened.standard.scaling.apply_to_record(completed, record.starts)
+                    screened.standard.scaling.apply_to_record(completed, xp.asarray(record.starts))
                     - screened.standard.means
                 )
                 pairs = zip(parts, record.split(scaled), strict=True)

@@ -35,6 +35,7 @@ def best_window(
         np.vstack([shapes, shapes.conj()]).real + np.vstack([shapes, shapes.conj()]).imag if real else shapes,
         False,
     )[2]
+    powers, floor = squared(values).sum(1), HALF_THE_DIGITS(screened.record) ** 2 * values.var(0).sum()
     values, shapes = values @ directions.conj().T, shapes @ directions.conj().T
     apart = np.abs(rates[:, None] - rates)[np.triu_indices(len(rates), 1)].min(initial=1) * decimation
     rows = np.clip(
@@ -54,6 +55,10 @@ def best_window(
     targets = ends[:, None] - 1 + leads
     scored = measured[targets] | ~measured[targets].any(0)
 
+    # What lies outside the modes' shapes is missed too, or more modes would seem to forecast better.
+    outside = (powers - squared(values).sum(1))[targets].mean(0, where=scored)
+    floor += np.where(outside > ABOVE_ROUND_OFF(screened.record) * powers.mean(), outside, 0)
+
     least = max(1e-7, 10 * ABOVE_ROUND_OFF(screened.record))  # the model drops modes that are more alike
 
     trajectories = [block_means(part + screened.standard.means, decimation) for part in completed[:_ORIGINS]]
@@ -68,7 +73,10 @@ def best_window(
             for first in np.linspace(0, len(part) - delays, each).astype(int)
         ]
         weights = np.linalg.lstsq(basis, seen := np.nan_to_num(windows).T, rcond=least)[0]
-        return (squared(weights).sum(1) * squared(basis).sum(0)).sum() / (squared(seen).sum() + 1e-300)
+        return (
+            float(np.linalg.norm(weights.T * np.linalg.norm(basis, axis=0)) / (np.linalg.norm(seen) + 1e-150))
+            ** 2
+        )
 
     def scores(delays: int) -> tuple[float, float]:
         times = np.append(np.arange(delays), delays - 1 + leads)[:, None, None]
@@ -76,9 +84,8 @@ def best_window(
         windows = values[ends[:, None] - delays + np.arange(delays)].reshape(len(ends), -1)
         weights, _, rank, _ = np.linalg.lstsq(waves[:delays].reshape(-1, len(rates)), windows.T, rcond=least)
         misses = (waves[delays:] @ weights).transpose(2, 0, 1) - values[targets]
-        floor = HALF_THE_DIGITS(screened.record) * np.std(values)
-        squares = (np.abs(misses) ** 2).mean(2).mean(0, where=scored)
-        return np.log(squares + floor**2).mean() + 100 * (len(rates) - rank), cancellation(
+        squares = (np.abs(misses) ** 2).sum(2).mean(0, where=scored)
+        return np.log(squares + floor).mean() + 100 * (len(rates) - rank), cancellation(
             waves[:delays].reshape(-1, len(rates))
         )
 

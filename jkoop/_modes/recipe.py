@@ -35,7 +35,7 @@ from .exponentials import Rates
 from .imputation import conditional_mean
 from .lines import LineChoices, Span, pieces_of
 from .projection import Pieces, each, strongest_amplitudes, summed
-from .samples import Taps, Values, block_means, bridged, whole_windows
+from .samples import Taps, Values, block_means, bridged, in_precision_of, whole_windows
 from .screening import Screening, Standardised
 from .trust import outsized
 
@@ -162,22 +162,12 @@ def _estimates(recipe: Modes, values: Array, gappy: bool, judged: bool) -> Estim
         turned = shapes * xp.sqrt(phase((shapes**2).sum(1, keepdims=True))).conj()
         shapes = xp.where((partners == xp.arange(len(rates)))[:, None], turned.real, shapes)
     completed = _completed(recipe, standard, fits) if gappy else None
-
-    def cast(array: Array) -> Array:
-        return array.astype(xp.result_type(values, 1j) if xp.iscomplexobj(array) else values.real.dtype)
-
     scaling, parts, level = stop_gradient(standard)
     size = xp.sqrt(xp.nanmean(squared((xp.concatenate(parts) + level) * scaling.gain), 0).sum())
-    return Estimates(
-        cast(rates),
-        cast(shapes),
-        partners,
-        trusted,
-        redundant,
-        found,
-        converged,
-        *jax.tree.map(cast, (standard.scaling, size, completed)),
+    estimates = Estimates(
+        rates, shapes, partners, trusted, redundant, found, converged, standard.scaling, size, completed
     )
+    return jax.tree.map(lambda leaf: in_precision_of(values, leaf), estimates)
 
 
 def _completed(recipe: Modes, standard: Standardised, fits: Any) -> Values:
@@ -201,7 +191,8 @@ def _filled(
     sound = screening.without_faults(values)
     short = bridged(sound, max(1, delays // 2))[:, None] & xp.isnan(sound)
     mended, filled = (xp.where(where, completed, sound) for where in (short & ~xp.isnan(values), short))
-    needed = too_few_windows(*(whole_windows(x, delays + 1).sum() for x in (mended, filled)), rank)
+    whole, once_filled = (whole_windows(x, delays + 1).sum() for x in (mended, filled))
+    needed = too_few_windows(whole, once_filled, rank)
     return xp.where(needed, filled, mended), needed
 
 

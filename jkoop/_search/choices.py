@@ -45,9 +45,9 @@ def line_choices(findings: Findings, components: list[Values], round_off: float)
     if any(mode.driven and mode.trusted for mode in findings.modes):  # it may have replaced lines
         noise = fit_in_noise(pieces, rates, findings.level, np.full(pieces[0].shape[1], _FLOOR), 0)[1]
     widths = np.abs(rates.real) + 1 / length
-    unit, edges, weights = noise.variances.mean(), np.zeros(0, np.int32), np.ones(1)
+    unit, edges, weights = noise.variances.mean(), np.zeros(0, np.intp), np.ones(1)
     if not findings.level.steady:
-        every = np.concatenate(findings.level.weights)
+        every = np.concatenate([own for own in findings.level.weights if own is not None])
         edges = np.flatnonzero(np.diff(every)) + 1
         weights = every[np.append(0, edges)]
     gappy = noise.order > 0 and any(short_gaps(piece).any() for piece in pieces)

@@ -61,7 +61,7 @@ def _medians(rows: Inexact[np.ndarray, "rows size"]) -> Inexact[np.ndarray, " ro
 
 def _is_regular(spikes: Mask) -> bool:
     """Whether they are a train of impulses, at one interval to within a sample."""
-    intervals = np.diff(runs(spikes.any(1))[0])
+    intervals = np.diff(runs(spikes.sum(1) > 0)[0])
     return (
         len(intervals) > 2
         and np.ptp(intervals) <= 1

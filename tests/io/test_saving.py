@@ -6,6 +6,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import jkoop
 
@@ -42,6 +43,51 @@ def test_format_2_opens_for_good(name):
     history = Y[:120, None, None] * np.array([[1, 2, np.nan], [3, 4, 5]]) if name == "field" else Y[:120]
     close(model.forecast(history, 5), kept["forecast"], 1e-10)
     assert (np.asarray(model.trusted).tolist(), list(model.notes)) == (kept["trusted"], kept["notes"])
+
+
+@pytest.mark.parametrize("name", ["lines", "driven", "horizon", "kernel", "solver"])
+def test_format_3_opens_and_refits_for_good(name):
+    """Nor these."""
+    folder = KEPT.with_name("format-3")
+    model, kept = jkoop.load(folder / f"{name}.jkoop"), json.loads((folder / "kept.json").read_text())[name]
+    history, faulty = np.load(folder / "other.npy")
+    close(model.forecast(history, 5), kept["forecast"], 1e-10)
+    close(model.refit(faulty if name == "lines" else history).forecast(history, 5), kept["refitted"], 1e-5)
+
+
+@pytest.mark.parametrize(
+    "path", ["1/svd", "1/refined", "1/fourier", "1/learned", "1/waves", "1/inputs", "2/predictive"]
+)
+def test_an_older_model_refits_where_its_file_says_enough(path):
+    model, inputs = jkoop.load(KEPT.parent / f"format-{path}.jkoop"), np.sin(K**2)
+    y = np.cos(0.301 * K) + 0.5 * np.sin(0.699 * K)
+    if path == "1/inputs":
+        y = lfilter([1], np.poly(np.exp(paired([-0.1 + 0.3j, -0.1 + 0.7j]))).real, inputs)
+        assert model.refit(y, inputs=inputs).rank == model.rank
+    elif path in ("1/svd", "1/refined", "2/predictive"):
+        assert miss(model.refit(y).eigenvalues * model.dt, paired([0.301j, 0.699j])) < 1e-7
+    else:
+        close(model.refit(y).basis.samples, model.basis.samples, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("path", "missing"),
+    [("2/identified", "the noise's filter"), ("2/kernel", "its closure"), ("1/selected", "came from select")],
+)
+def test_an_older_model_says_what_a_refit_lacks(path, missing):
+    with pytest.raises(ValueError, match=missing):
+        jkoop.load(KEPT.parent / f"format-{path}.jkoop").refit(Y)
+
+
+def test_a_model_from_a_users_solver_is_saved_without_it(tmp_path):
+    class Own(jkoop.Dense):
+        pass
+
+    model = jkoop.fit(Y, delays=20, rank=4, solver=Own())
+    jkoop.save(tmp_path / "model", model)
+    close(jkoop.load(tmp_path / "model").eigenvalues, model.eigenvalues, 0)
+    with pytest.raises(ValueError, match="your own code"):
+        jkoop.load(tmp_path / "model").refit(Y)
 
 
 def test_a_kept_observable_lifts_as_it_did():
