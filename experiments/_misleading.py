@@ -48,7 +48,8 @@ def _periodic(shape, period):
         y = shape((K + (0 if plain else rng.integers(period))) % period) * 1.0
         y += (0 if plain else rng.choice([0, 1e-3, 1e-2])) * rng.normal(size=len(K))
         harmonics = [(n / period, 0) for n in range(1, period // 2 + 1)]
-        return Case(y, 1, harmonics[:1], harmonics, (0.25 / len(K), 1 / len(K)))
+        # These are three standard errors of a harmonic that is just significant.
+        return Case(y, 1, harmonics[:1], harmonics, (0.3 / len(K), 2 / len(K)))
 
     return case
 

@@ -94,6 +94,10 @@ def run(quick):
                 for kind in ("all", record.kind):
                     counts = numbers[name].setdefault(kind, {})
                     counts[key] = counts.get(key, 0) + count
+    return drawn(numbers), numbers
+
+
+def drawn(numbers):
     figure, axes = panels(1, 2, sharey=True)
     for ax, (part, whole), label in zip(
         axes,
@@ -108,4 +112,4 @@ def run(quick):
             )
         ax.set(yticks=range(len(KINDS)), yticklabels=KINDS, xlabel=label, xlim=(0, 1))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    return figure, numbers
+    return figure

@@ -31,7 +31,7 @@ def miss(found, wanted):
 def trusted_rates(model):
     """The constant is left out."""
     found = np.asarray(model.eigenvalues)[np.asarray(model.trusted)]
-    return found[found != 0]
+    return found[np.abs(found) * float(model.dt) > 1e-13]
 
 
 def worst_period(periods, wanted=None):

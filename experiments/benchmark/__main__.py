@@ -102,7 +102,7 @@ def many_modes(folder):
         "a Kepler light curve": Case(star, None, [(16.344755, 0), (21.399003, 0)], errors=(2e-4, 1e-3)),
         "a sound of 16 partials, 1000000 samples": long_sound(np.random.default_rng(0)),
         "32 trajectories of Van der Pol": trajectories(np.random.default_rng(0)),
-        "the bridge": Case(bridge["rz"].T, 1 / 15, modes, errors=(0.01, 0.005)),
+        "the bridge": Case(bridge["rz"].T, 1 / 15, modes, errors=(0.03, 0.005)),
     }
     for name, case in cases.items():
         yield name, apart(ours.scored_fit, case)

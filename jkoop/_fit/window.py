@@ -4,7 +4,6 @@ import numpy as np
 
 from .._modes.exponentials import Rates
 from .._modes.samples import Values, block_means
-from .._numerics.linalg import squared
 from .._numerics.tolerances import ABOVE_ROUND_OFF, HALF_THE_DIGITS
 from .._record.record import Record
 from .._settings.gaps import windows_once_filled
@@ -12,7 +11,8 @@ from .screen import Screened
 
 _ORIGINS = 48
 _SWELLING = 1.25
-_MOST_ROWS, _MOST_ENTRIES = 4096, 2**20
+"""How far the modes' energies may exceed their least over all windows, before the window is penalised."""
+_MOST_ROWS, _MOST_ENTRIES = 4096, 3_000_000
 """A window has more rows only if two modes need them to be told apart, and its filters stay so small."""
 
 
@@ -27,69 +27,50 @@ def best_window(
     measured = block_means(~np.isnan(screened.parts[which]), decimation).min(1) > 0
     present = np.flatnonzero(measured)
     within = slice(present[0], present[-1] + 1)
-    values, measured = (
-        block_means(completed[which] + screened.standard.means, decimation)[within],
-        measured[within],
+    both = np.vstack([shapes, shapes.conj()])
+    onto = np.linalg.svd(both.real + both.imag if real else shapes, False)[2].conj().T
+    whole, *others = (
+        block_means(part + screened.standard.means, decimation)
+        for part in (completed[which], *completed[:_ORIGINS])
     )
-    directions = np.linalg.svd(
-        np.vstack([shapes, shapes.conj()]).real + np.vstack([shapes, shapes.conj()]).imag if real else shapes,
-        False,
-    )[2]
-    powers, floor = squared(values).sum(1), HALF_THE_DIGITS(screened.record) ** 2 * values.var(0).sum()
-    values, shapes = values @ directions.conj().T, shapes @ directions.conj().T
-    apart = np.abs(rates[:, None] - rates)[np.triu_indices(len(rates), 1)].min(initial=1) * decimation
+    values, measured, others = whole[within] @ onto, measured[within], [part @ onto for part in others]
+    rates, shapes, channels = rates * decimation, shapes @ onto, onto.shape[1]
+    shapes = shapes / np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-300)
+
+    apart = np.abs(rates[:, None] - rates)[np.triu_indices(len(rates), 1)].min(initial=1)
     rows = np.clip(
-        np.pi / (apart + 1e-12) * values.shape[1],
-        _MOST_ROWS,
-        max(_MOST_ROWS, _MOST_ENTRIES // max(len(rates), 16)),
+        np.pi / (apart + 1e-12) * channels, _MOST_ROWS, max(_MOST_ROWS, _MOST_ENTRIES // max(len(rates), 64))
     )
-    longest = max(2, min(len(values) * 2 // 5, max(int(rows) // values.shape[1], 32)))
+    longest = max(2, min(len(values) * 2 // 5, max(int(rows) // channels, 32)))
     longest = max(2, min(longest, (screened.longest_window or longest * decimation) // decimation))
     leads = np.unique(np.geomspace(1, max(len(values) // 12, 1), 8).astype(int))
     ends = np.unique(np.linspace(longest, len(values) - leads[-1], _ORIGINS).astype(int))
     ends = ends[measured[ends - 1]] if measured[ends - 1].sum() > 3 else ends
-    rates, shapes = (
-        rates * decimation,
-        shapes / np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-300),
-    )
     targets = ends[:, None] - 1 + leads
     scored = measured[targets] | ~measured[targets].any(0)
-
     # What lies outside the modes' shapes is missed too, or more modes would seem to forecast better.
-    outside = (powers - squared(values).sum(1))[targets].mean(0, where=scored)
-    floor += np.where(outside > ABOVE_ROUND_OFF(screened.record) * powers.mean(), outside, 0)
-
+    powers = (np.abs(whole[within][targets]) ** 2).sum(2)
+    outside = (powers - (np.abs(values[targets]) ** 2).sum(2)).mean(0, where=scored)
+    floor = np.where(outside > ABOVE_ROUND_OFF(screened.record) * powers.mean(), outside, 0)
+    floor += HALF_THE_DIGITS(screened.record) ** 2 * whole[within].var(0).sum()
     least = max(1e-7, 10 * ABOVE_ROUND_OFF(screened.record))  # the model drops modes that are more alike
 
-    trajectories = [block_means(part + screened.standard.means, decimation) for part in completed[:_ORIGINS]]
-
-    def cancellation(basis: np.ndarray) -> float:
-        """The modes' energies over that of the windows, from the start of the record on."""
-        delays, each = len(basis) // values.shape[1], max(_ORIGINS // len(trajectories), 2)
-        windows = [
-            (part[first : first + delays] @ directions.conj().T).ravel()
-            for part in trajectories
-            if len(part) >= delays
-            for first in np.linspace(0, len(part) - delays, each).astype(int)
-        ]
-        weights = np.linalg.lstsq(basis, seen := np.nan_to_num(windows).T, rcond=least)[0]
-        return (
-            float(np.linalg.norm(weights.T * np.linalg.norm(basis, axis=0)) / (np.linalg.norm(seen) + 1e-150))
-            ** 2
-        )
-
     def scores(delays: int) -> tuple[float, float]:
+        """The error, and the modes' energies over that of windows from all over the record."""
         times = np.append(np.arange(delays), delays - 1 + leads)[:, None, None]
         waves = shapes.T * np.exp(rates * times - np.maximum(rates.real, 0) * delays)
-        windows = values[ends[:, None] - delays + np.arange(delays)].reshape(len(ends), -1)
-        weights, _, rank, _ = np.linalg.lstsq(waves[:delays].reshape(-1, len(rates)), windows.T, rcond=least)
-        misses = (waves[delays:] @ weights).transpose(2, 0, 1) - values[targets]
-        squares = (np.abs(misses) ** 2).sum(2).mean(0, where=scored)
-        return np.log(squares + floor).mean() + 100 * (len(rates) - rank), cancellation(
-            waves[:delays].reshape(-1, len(rates))
-        )
+        basis, windows = waves[:delays].reshape(-1, len(rates)), [values[end - delays : end] for end in ends]
+        for part in (part for part in others if len(part) >= delays):
+            firsts = np.linspace(0, len(part) - delays, max(_ORIGINS // len(others), 2)).astype(int)
+            windows += [np.nan_to_num(part[first : first + delays]) for first in firsts]
+        columns = np.reshape(windows, (len(windows), -1)).T
+        weights, _, rank, _ = np.linalg.lstsq(basis, columns, rcond=least)
+        misses = (waves[delays:] @ weights[:, : len(ends)]).transpose(2, 0, 1) - values[targets]
+        error = np.log((np.abs(misses) ** 2).sum(2).mean(0, where=scored) + floor).mean()
+        size = np.linalg.norm(weights.T * np.linalg.norm(basis, axis=0)) / (np.linalg.norm(columns) + 1e-150)
+        return error + 100 * (len(rates) - rank), float(size) ** 2
 
-    shortest = min(longest, max(2, -(-len(rates) // values.shape[1]) + 1))
+    shortest = min(longest, max(2, -(-len(rates) // channels) + 1))
     windows = np.unique(np.geomspace(shortest, longest, 10).round().astype(int))
     if not measured.all():
         windows = windows[[n == windows[0] or _suits_gaps(screened.sound, n * decimation) for n in windows]]

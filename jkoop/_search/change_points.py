@@ -15,7 +15,7 @@ from .breaks import Break, split
 from .imputation import with_short_gaps_filled
 from .kicks import kicks, onsets, with_first_kicks
 from .line_search import LineSearch
-from .lines import SIGNIFICANT, Lines, joined, oscillates, relaxes
+from .lines import FASTEST_DECAY, SIGNIFICANT, Lines, joined, oscillates
 from .modulation import modulated_clusters
 from .noise_level import NoiseLevel, fit_in_noise
 from .periodogram import Periodogram
@@ -28,6 +28,8 @@ _FEW_BREAKS = 4
 """With more, pieces can follow a mode that is driven all the time, so each further break has a penalty."""
 _MOST_AMPLITUDES = 1 / 8
 """For each sample, in coloured noise."""
+_MOST_STEP_ORDER = 3
+"""More lines than these, none of which rings, could follow any smooth shape after a baseline."""
 _DECISIVE = 10
 """A difference in BIC that is very strong evidence, on Kass and Raftery's scale."""
 _COLOUR_PENALTY = 0.15
@@ -62,7 +64,7 @@ def best_breaks(
         return selection.best
 
     if selection.best is None:
-        selection.try_breaks(starts, rough, relaxing=True)
+        selection.try_breaks(starts, rough, step=True)
     if has_run_out():  # any pieces would do better than an unfinished fit of the whole
         return selection.best
     if not _is_modulated(unbroken, real):
@@ -87,8 +89,8 @@ class _Selection:
         self.length, self.least_cost = max(map(len, parts)), math.inf
         self.best: Segmented | None = None
 
-    def try_breaks(self, breaks: list[Break], rates: Rates, relaxing: bool = False) -> Lines | None:
-        """Search for the lines between these breaks, and return them if they ring."""
+    def try_breaks(self, breaks: list[Break], rates: Rates, step: bool = False) -> Lines | None:
+        """Search for the lines between these breaks, and return them if they ring or follow a `step`."""
         pieces = self._pieces(breaks)
         if not breaks or not pieces or not can_spend():
             return None
@@ -97,7 +99,9 @@ class _Selection:
             return None
         search = self.search_of(pieces, rates[1:])
         lines = search.in_steady_noise()
-        ringing = _ringing(lines, self.length) | (relaxing & relaxes(lines.rates) & (lines.significance > 2))
+        ringing = _ringing(lines, max(map(len, pieces)))
+        if step and len(lines.rates) <= 1 + _MOST_STEP_ORDER:
+            ringing |= (lines.rates.real < 0) & (lines.rates.real > -FASTEST_DECAY) & (lines.significance > 2)
         most = max(MOST_RINGING, sum(map(len, pieces)) // len(pieces) // _SAMPLES_PER_LINE)
         # The share is of the variation within pieces, since a step in the level can hold nearly all energy.
         if lines.energies[ringing].sum() < 0.01 * _variation(pieces) or ringing.sum() > most:

@@ -17,6 +17,10 @@ _DEEPEST_MODULATION = 0.5
 """Beyond it, as in a chirp or a wave packet, one exponential says little about a mode."""
 
 
+_BRIEFEST = 50
+"""A heavily damped oscillation is a mode only if it lasts for one part in so many of the record."""
+
+
 class Mode(NamedTuple):
     rate: complex
     """For each sample. On real data, one of each conjugate pair."""
@@ -60,7 +64,8 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
     clear = lines.energies > (math.log(length) + 3) * np.array(floors)
     kept &= clear | (not driven_peaks)
     # A few samples beside a break look like a line that dies at once, or one that would swamp a forecast.
-    brief = (np.abs(rates.real) > MOST_DAMPING * np.abs(rates) / 2) & ~relaxes(rates) & broken
+    brief = (np.abs(rates.real) > MOST_DAMPING * np.abs(rates) / 2) & broken
+    brief &= ~(relaxes(rates) | ((rates.real < 0) & (rates.real * length > -_BRIEFEST)))
     kept &= ~brief | (rates.real * length < 10)
     trusted = clear & (lines.significance > SIGNIFICANT) & ~brief
     for members, modulation in clusters:

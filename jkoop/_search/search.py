@@ -10,11 +10,10 @@ from .._modes.exponentials import LinearFit, Rates
 from .._modes.imputation import short_gaps
 from .._modes.lines import Span
 from .._modes.samples import Values, block_means
-from .._numerics.linalg import squared
 from .._record.record import Record
 from .._support.budget import portion
 from .autoregression import Autoregression
-from .breaks import Break, spans
+from .breaks import Break, spans, split
 from .change_points import best_breaks, likelihood_gain
 from .detection import peaks
 from .harmonics import harmonics, period_of
@@ -76,18 +75,25 @@ def _as_harmonics(parts: list[Values], findings: Findings, floor: np.ndarray) ->
     """For a periodic record, if the lines that were found leave out much of what repeats."""
     repetition, length, real = period_of(parts), max(map(len, parts)), not np.iscomplexobj(parts[0])
     trusted = findings._replace(modes=[mode for mode in findings.modes if mode.trusted])
+    if repetition is None or (repetition[1] > _LEAST_MISMATCH and any(mode.driven for mode in trusted.modes)):
+        return None
     rates = trusted.lines(real)
     # Regular taps repeat too, and their modes are those that ring down.
-    rings = bool(findings.breaks) and (oscillates(rates, length) & (rates.real * length < -3)).any()
-    if repetition is None or rings or any(mode.driven for mode in trusted.modes):
+    ringing = np.append(0, rates[oscillates(rates, length) & (rates.real * length < -3)])
+    if findings.breaks and _unexplained(split(parts, findings.breaks), ringing) < 0.5:
         return None
-    left = sum(LinearFit.of(part, rates).misfit for part in parts) / sum(np.nansum(squared(p)) for p in parts)
-    if left < 2 * repetition[1] + _LEAST_MISMATCH:
+    if _unexplained(parts, rates) < 2 * repetition[1] + _LEAST_MISMATCH:
         return None
     lines = harmonics(parts, repetition[0], floor)
     modes = [Mode(rate, True) for rate in lines.rates[1:] if rate.imag > 0 or not real]
     spans = tuple((index, 0, len(part)) for index, part in enumerate(parts))
     return Findings(modes, 1, [], spans, lines.noise, lines.level) if modes else None
+
+
+def _unexplained(pieces: list[Values], rates: Rates) -> float:
+    """The share of the variation within pieces that these lines leave. The constant is the first."""
+    left, whole = (sum(LinearFit.of(piece, own).misfit for piece in pieces) for own in (rates, rates[:1]))
+    return left / (whole + 1e-300)
 
 
 def _lines_and_poles(parts: list[Values], floor: Float[np.ndarray, " channels"]) -> Findings:

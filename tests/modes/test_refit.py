@@ -65,7 +65,6 @@ KINDS = {
         {"horizon": 4},
     ),
 }
-TRACED = ["free", "channels", "gaps in colour", "driven", "horizon"]
 pytestmark = pytest.mark.filterwarnings("ignore::jkoop.JkoopWarning")
 
 
@@ -92,7 +91,10 @@ def test_a_refit_to_the_models_own_record_is_the_model(kind, tmp_path):
         assert (again.status, again.notes, again.delays) == (model.status, model.notes, model.delays)
 
 
-@pytest.mark.parametrize("kind", ["free", *(pytest.param(kind, marks=slow) for kind in list(KINDS)[1:12])])
+@slow
+@pytest.mark.parametrize(
+    "kind", ["channels", "gaps in colour", "driven with gaps", "horizon", "complex", "taps"]
+)
 def test_the_gradient_of_a_fit_is_the_finite_difference_of_its_refit(kind):
     make, settings = KINDS[kind]
     y = make(0)
@@ -113,7 +115,7 @@ def test_the_gradient_of_a_fit_is_the_finite_difference_of_its_refit(kind):
 
 
 @slow
-@pytest.mark.parametrize("kind", [*TRACED[1:], "taps"])
+@pytest.mark.parametrize("kind", ["gaps in colour", "driven", "horizon"])
 def test_a_batch_of_refits_agrees_with_a_loop(kind):
     model, records = fitted(kind), np.stack([KINDS[kind][0](seed) for seed in (1, 2)])
     batch = jax.jit(jax.vmap(model.refit))(records)

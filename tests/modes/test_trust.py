@@ -24,6 +24,14 @@ def test_a_misleading_record_gets_its_true_modes_and_no_others(name):
     assert not missed and not len(wrong)
 
 
+@pytest.mark.parametrize("damping_ratio", [0.1, 0.35, 0.6])
+def test_a_step_response_after_a_baseline_gives_its_pole(damping_ratio):
+    rate = 0.02 * (1j * np.sqrt(1 - damping_ratio**2) - damping_ratio)
+    ringing = np.exp(rate * np.maximum(np.arange(2000) - 300, 0)) * (1 + 1j * rate.real / rate.imag)
+    found = trusted_rates(jkoop.fit(1 - ringing.real + 0.01 * noise(2000)))
+    assert len(found) == 2 and miss(found, [rate]) < 0.02 * abs(rate)
+
+
 def test_a_rectified_sine_has_its_fourier_series():
     table = jkoop.fit(SHORT["a rectified sine"](np.random.default_rng(0)).y[:1801]).table()
     found = table[table.trusted].sort_values("frequency")[:3]
