@@ -10,8 +10,8 @@ import jkoop
 from ._common import COLOURS, panels
 from ._misleading import SHORT, score
 
-# The rules were set on seeds under 200.
-SEEDS = range(200, 210)
+# The rules were set on seeds under 300.
+SEEDS = range(300, 310)
 
 
 def outcome(case):

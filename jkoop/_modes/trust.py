@@ -32,6 +32,7 @@ _DRIFT = 0.2
 """The share of its width by which a line may move besides, since no measured system is exactly linear."""
 _STRICTER = 3
 """A line that has left its place may have found the noise's tallest peak. It needs so much more power."""
+_SAMPLES_PER_LINE, _SCRAP = 8, 0.05
 _OVERLAP = 0.5
 """The correlation from which two lines are neighbours."""
 _SAME_SHAPE = 0.75
@@ -98,6 +99,9 @@ def _pooled(statistics: Any, fits: Any) -> Float[Any, " rates"]:
 
     durations = xp.asarray(each(duration, fits))
     shares = xp.minimum(safe_divide(3 * durations, durations.max(0)), 1)
+    # Nor does a scrap of the record, in which so many lines would fit any burst.
+    counts = xp.asarray(each(lambda fit: fit.table.present.sum(), fits))[:, None]
+    shares *= (counts > _SAMPLES_PER_LINE * shares.shape[1]) | (counts > _SCRAP * counts.max())
     return (xp.asarray(statistics).sum(2) * shares**2).sum(0)
 
 

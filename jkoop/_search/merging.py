@@ -7,7 +7,7 @@ import numpy as np
 
 from .._modes.driven import MOST_DAMPING, Windows
 from .._modes.samples import Values
-from .lines import SIGNIFICANT, Lines, Mask, relaxes
+from .lines import SIGNIFICANT, Lines, Mask, connected, relaxes
 from .modulation import Modulation, modulated_clusters
 from .periodogram import Periodogram, end_matched, swept_band
 from .resonances import resonances_among
@@ -72,6 +72,7 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
         if kept[members].all() and trusted[members].any():
             modes += _as_one_mode(lines, members, modulation, length)
             kept &= ~members
+    trusted &= ~_in_wandering_cluster(lines, kept & ~brief, clear, residual)
     modes += [Mode(rates[j], bool(trusted[j])) for j in np.flatnonzero(kept)]
     low, high = swept_band(max(parts, key=len)) or (0, 0)
     return [mode._replace(trusted=False) if low < mode.rate.imag < high else mode for mode in modes]
@@ -142,3 +143,18 @@ def _resolved(lines: Lines, chosen: Mask, length: int, exact: bool) -> bool:
     strong = rates[lines.significance[chosen] > 3].real * length
     free = 1 < len(strong) <= len(rates) <= 3 and strong.min() < -2 and strong.max() < (0.5 if exact else -1)
     return bool(steady or free or (np.diff(np.sort(rates.imag)) > 12 / length + 2 * width).all())
+
+
+def _in_wandering_cluster(lines: Lines, kept: Mask, clear: Mask, residual: Periodogram) -> Mask:
+    """The sidebands that fit a randomly wandering line, and lines whose sidebands hold much energy."""
+    length, rates, energies = len(residual.power), lines.rates, lines.energies
+    left, is_peak = np.array([residual.around(rate) for rate in rates]).T
+    growing = rates.real * length > 3
+    weak = (lines.significance < 10) | growing | ((is_peak > 0) & (left > 1e-3 * energies))
+    weak &= (lines.significance < 3) | growing | (is_peak > 0) | lines.coloured
+    beside = np.abs(rates.imag[:, None] - rates.imag) < 50 / length + 2 * np.abs(rates.real)
+    beside &= kept & (rates.imag[:, None] * rates.imag > 0)
+    sidebands = weak & (beside & (energies > energies[:, None])).any(1)
+    clusters = connected(beside)
+    crowded = clusters @ (energies * (kept & (sidebands | ~clear))) > 0.2 * (clusters @ (energies * kept))
+    return sidebands | crowded
