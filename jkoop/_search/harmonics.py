@@ -27,7 +27,10 @@ def period_of(parts: list[Values]) -> tuple[float, float] | None:
     period = lags[-1] / len(lags)
     regular = np.abs(lags - period * np.arange(1, len(lags) + 1)).max() < 1 + 0.01 * period
     lasts = lags[-1] + 1.5 * period > len(mismatch)
-    return (float(period), abs(np.median(mismatch[lags]))) if regular and lasts else None
+    if not (regular and lasts):
+        return None
+    changes = [np.nanmean(np.abs(values[lag:] - values[:-lag]) ** 2) for lag in lags[:8]]
+    return float(period), min(changes) / (2 * np.nanvar(values, 0).mean())
 
 
 def harmonics(parts: list[Values], period: float, floor: Float[np.ndarray, " channels"]) -> Lines:

@@ -117,4 +117,4 @@ def relaxes(rates: Rates) -> Mask:
 
 def oscillates(rates: Rates, length: int) -> Mask:
     """The lines that make a few cycles before they die, or the record ends."""
-    return (np.abs(rates.imag) > 10 / length - 5 * rates.real) & (rates.real > -FASTEST_DECAY)
+    return (np.abs(rates.imag) > 10 / length + 5 * np.abs(rates.real)) & (rates.real > -FASTEST_DECAY)

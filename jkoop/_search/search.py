@@ -35,8 +35,9 @@ from .stabilisation import (
 _SHORTEST_DECIMATED = 600
 _PASS_BAND = 0.75 * np.pi
 """Block means colour the noise near their own Nyquist frequency, so faster poles are theirs."""
-_LEAST_MISMATCH = 0.01
-"""The error of an autocorrelation that is taken over a few periods."""
+_DRIVEN_MISMATCH = 0.01
+"""A record that repeats more exactly than this is not driven by noise."""
+_LEAST_UNEXPLAINED = 1e-4
 
 
 class Findings(NamedTuple):
@@ -75,14 +76,16 @@ def _as_harmonics(parts: list[Values], findings: Findings, floor: np.ndarray) ->
     """For a periodic record, if the lines that were found leave out much of what repeats."""
     repetition, length, real = period_of(parts), max(map(len, parts)), not np.iscomplexobj(parts[0])
     trusted = findings._replace(modes=[mode for mode in findings.modes if mode.trusted])
-    if repetition is None or (repetition[1] > _LEAST_MISMATCH and any(mode.driven for mode in trusted.modes)):
+    if repetition is None or (
+        repetition[1] > _DRIVEN_MISMATCH and any(mode.driven for mode in trusted.modes)
+    ):
         return None
     rates = trusted.lines(real)
     # Regular taps repeat too, and their modes are those that ring down.
     ringing = np.append(0, rates[oscillates(rates, length) & (rates.real * length < -3)])
     if findings.breaks and _unexplained(split(parts, findings.breaks), ringing) < 0.5:
         return None
-    if _unexplained(parts, rates) < 2 * repetition[1] + _LEAST_MISMATCH:
+    if _unexplained(parts, rates) < 2 * repetition[1] + _LEAST_UNEXPLAINED:
         return None
     lines = harmonics(parts, repetition[0], floor)
     modes = [Mode(rate, True) for rate in lines.rates[1:] if rate.imag > 0 or not real]
