@@ -10,8 +10,8 @@ import jkoop
 from ._common import COLOURS, panels
 from ._misleading import SHORT, score
 
-# The rules were set on seeds under 300.
-SEEDS = range(300, 310)
+# The rules were set on seeds under 400.
+SEEDS = range(400, 410)
 
 
 def outcome(case):
