@@ -208,7 +208,14 @@ def _block_intervals(
     block: int,
     chunk: int,
 ) -> Intervals:
-    signal = jnp.concatenate([reconstruction(model, part, jnp.int32(0), chunk) for part in parts])
+    def reconstructed(part: Array) -> Array:
+        return (
+            reconstruction(model, part, jnp.int32(0), chunk)
+            if len(part) >= model.delays
+            else jnp.full_like(part, jnp.nan)
+        )
+
+    signal = jnp.concatenate([reconstructed(part) for part in parts])
     residual = jnp.concatenate(parts) - signal
     present = ~jnp.isnan(residual).any(1)
     pool = zero_filled(residual / model.scaling.gain)[jnp.argsort(~present, stable=True)]

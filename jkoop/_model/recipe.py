@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,9 @@ M = TypeVar("M", bound=Any)
 
 class Recipe(eqx.Module):
     """What a model's own sizes, estimator and preprocessing do not say about how it was made."""
+
+    needs_windows: ClassVar[bool] = True
+    """Whether a trajectory that is shorter than a window adds nothing."""
 
     @abc.abstractmethod
     def refit(self, like: Any, record: Record, dt: Any, origin: Origin, inputs: Any) -> Any:

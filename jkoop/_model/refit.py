@@ -20,7 +20,8 @@ def refit(model: M, other: Any, inputs: Any) -> M:
     if (inputs is None) != (model.input_terms is None):
         had, remedy = ("with", "Pass inputs= too") if inputs is None else ("without", "Leave them out")
         raise ValueError(f"The model was fitted {had} inputs. {remedy}, or fit anew.")
-    record.check_fit(model.delays)
+    needed = recipe_of(model).needs_windows or max(record.lengths) == model.delays
+    record.check_fit(model.delays if needed else None)
     return refitted(model, record, record.time_step(model.dt)[0], inputs)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -59,6 +59,8 @@ class Estimates(NamedTuple):
 
 
 class Modes(Recipe):
+    needs_windows: ClassVar[bool] = False
+
     lengths: tuple[int, ...] = eqx.field(static=True)
     """Of the trajectories that it was chosen for. Faults, breaks and noise levels are places in those."""
     broken: bool = eqx.field(static=True)
