@@ -91,6 +91,11 @@ class LineChoices(eqx.Module):
         )
         return *results, converged & also
 
+    def over(self, spans: tuple[Span, ...]) -> "LineChoices":
+        """For other pieces, whose samples all count alike."""
+        detail = None if self.detail is None else self.detail.over(spans)
+        return dataclasses.replace(self, spans=spans, level_edges=np.zeros(0, np.int32), detail=detail)
+
     def judged_as_chosen(self, parts: list[Values], round_off: float) -> Verdict:
         pieces, rates = self._pieces(parts), self.prior.rates
         return judge_lines(pieces, self._whitened(pieces, rates), self.prior, rates, round_off)

@@ -103,7 +103,7 @@ class Modes(Recipe):
             raise ValueError(
                 f"A refit needs over {stride * len(self.lines.taps)} samples in a row. Use a longer record."
             )
-        lines = dataclasses.replace(self.lines, spans=spans, level_edges=none)
+        lines = self.lines.over(spans)
         screening = dataclasses.replace(self.screening, faults=none, padding=none)
         return dataclasses.replace(self, lengths=tuple(record.lengths), lines=lines, screening=screening)
 

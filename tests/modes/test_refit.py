@@ -142,6 +142,15 @@ def test_a_refit_follows_modes_that_have_moved(shift, length):
     assert model.trusted.all() and miss(0.5 * model.eigenvalues, paired(RATES + shift)) < 2e-4
 
 
+def test_a_refit_beside_a_changing_mode_uses_all_of_a_longer_record():
+    k = np.arange(2000)
+    y = np.cos(0.4 * k) + np.cos(1.1 * k + 0.5 * (k / 1000) ** 2) + 0.01 * noise(2000)
+    model = jkoop.fit(y[:1500])
+    assert model.recipe.lines.detail is not None
+    late = np.where(k < 1500, np.nan, y)
+    assert miss(trusted_rates(model.refit(late + np.cos(0.4005 * k) - np.cos(0.4 * k))), [0.4005j]) < 5e-5
+
+
 def test_a_refit_follows_a_driven_mode():
     rate, errors = -0.05 + 0.7j, []
     for seed in range(8):
