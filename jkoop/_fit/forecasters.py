@@ -174,8 +174,7 @@ def training_values(
     record: Record, filling: int, preprocess: Preprocess, directions: Any = None
 ) -> tuple[Values, Record]:
     """The last samples in the model's units, and the record with its gaps filled."""
-    has_gaps = record.runs is not None and record.runs[:, 1].sum() < sum(record.lengths)
-    whole = filled(record, filling, None) if has_gaps else record
+    whole = filled(record, filling, None) if record.has_gaps else record
     return to_host(_scaled(record.values, whole.values, record.starts, preprocess, directions)), whole
 
 

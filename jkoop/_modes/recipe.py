@@ -25,7 +25,7 @@ from .._numerics.linalg import phase, safe_divide, squared, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ROUND_OFF
 from .._numerics.tracing import concrete
-from .._record.record import Record
+from .._record.record import Record, starts_of
 from .._record.scaling import Scaling
 from .._settings.gaps import too_few_windows
 from .._support.status import Status, flag, warn
@@ -112,8 +112,8 @@ class Modes(Recipe):
         return dataclasses.replace(self, directions=directions, taps=np.ones((1, 1), self.taps.dtype))
 
     def estimate(self, record: Record, judged: bool = True) -> Estimates:
-        whole = record.runs is not None and record.runs[:, 1].sum() == sum(record.lengths)
-        return _estimates(self, record.values, not whole or len(self.screening.faults) > 0, judged)
+        gappy = record.has_gaps is not False or len(self.screening.faults) > 0
+        return _estimates(self, record.values, gappy, judged)
 
     def model(
         self, found: Estimates, record: Record, dt: Any, delays: int, rule: Estimator, origin: Origin
@@ -174,7 +174,7 @@ def _estimates(recipe: Modes, values: Array, gappy: bool, judged: bool) -> Estim
 
 def _completed(recipe: Modes, standard: Standardised, fits: Any) -> Values:
     expected = each(lambda fit: fit.signal + zero_filled(conditional_mean(fit.residual, recipe.taps)), fits)
-    starts, stride = np.cumsum([0, *(n + 1 for n in recipe.lengths)]), recipe.decimation
+    starts, stride = starts_of(recipe.lengths), recipe.decimation
     stretches, end = [], 0
     for number, (index, first, last) in enumerate(recipe.lines.spans):
         piece = standard.in_data_units(expected[number][: stride * (last - first)], stride * first)
@@ -182,7 +182,11 @@ def _completed(recipe: Modes, standard: Standardised, fits: Any) -> Values:
             xp.pad(piece, ((starts[index] + stride * first - end, 0), (0, 0)), constant_values=xp.nan)
         )
         end = starts[index] + stride * last
-    return xp.pad(xp.concatenate(stretches), ((0, starts[-1] - 1 - end), (0, 0)), constant_values=xp.nan)
+    return xp.pad(
+        xp.concatenate(stretches),
+        ((0, starts[-1] + recipe.lengths[-1] - end), (0, 0)),
+        constant_values=xp.nan,
+    )
 
 
 @functools.partial(numpy_or_replay, any_size=True)

@@ -11,6 +11,7 @@ from .._numerics.linalg import adjoint, nan_unless, safe_divide, safe_sqrt, squa
 from .._numerics.namespace import xp
 from .._numerics.runs import within
 from .._numerics.tolerances import ROUND_OFF
+from .._record.record import starts_of
 from .._record.scaling import Preprocess, Scaling, scaling_of
 from .samples import Values, in_double_precision
 
@@ -46,7 +47,7 @@ class Screening(eqx.Module):
         return nan_unless(~within(self.faults, len(values)), values) if len(self.faults) else values
 
     def apply(self, values: Values, lengths: tuple[int, ...]) -> Standardised:
-        starts = np.cumsum([0, *(length + 1 for length in lengths[:-1])], dtype=np.int32)
+        starts = starts_of(lengths)
         round_off, values = ROUND_OFF(values), self.without_faults(in_double_precision(values))
         scaling = scaling_of(values, xp.asarray(starts), self.preprocess)
         scaled = scaling.apply_to_record(values, xp.asarray(starts))

@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -63,7 +63,7 @@ class Record:
 
     @property
     def starts(self) -> Int[np.ndarray, " trajectories"]:
-        return np.cumsum([0, *(length + 1 for length in self.lengths[:-1])], dtype=np.int32)
+        return starts_of(self.lengths)
 
     @property
     def shortest(self) -> np.int32:
@@ -136,6 +136,11 @@ class Record:
             release_pages(values)
         bounds = np.concatenate([*changes, np.full(int(present), len(values))]).reshape(-1, 2)
         return np.stack([bounds[:, 0], bounds[:, 1] - bounds[:, 0]], 1)
+
+    @property
+    def has_gaps(self) -> bool | None:
+        """Joins apart. None if the values are not known now."""
+        return None if self.runs is None else bool(self.runs[:, 1].sum() < sum(self.lengths))
 
     def _present(self, values: np.ndarray, first: int) -> Bool[np.ndarray, " time"]:
         finite = np.isfinite(values)
@@ -214,6 +219,11 @@ class Record:
         if value is not None and not 0 < value < np.inf:
             raise ValueError(f"dt must be positive and finite, not {value}. It is the time between samples.")
         return step, unit
+
+
+def starts_of(lengths: Sequence[int]) -> Int[np.ndarray, " trajectories"]:
+    """Where trajectories of these lengths begin, once they are joined."""
+    return np.cumsum([0, *(length + 1 for length in lengths[:-1])], dtype=np.int32)
 
 
 def _is_several(y: Any) -> bool:
