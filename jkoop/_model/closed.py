@@ -9,6 +9,7 @@ from jaxtyping import Array, Inexact, Int
 from .._closures.closure import Closure
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit, numpy_or_jit_by, to_host
 from .._numerics.namespace import xp
+from .._numerics.runs import edges_of
 from .._numerics.tracing import concrete, known
 from .._record.record import Record
 from .apply import to_data
@@ -88,7 +89,7 @@ def _bridged(model: ModelFields, closure: Closure, samples: Any, end: Any) -> An
         )
     index = np.arange(len(samples))
     samples = to_host(_interpolated(samples, [index[~absent] for absent in missing.T]))
-    gaps = np.flatnonzero(np.diff(missing.any(1), prepend=False, append=False)).reshape(-1, 2)
+    gaps = edges_of(missing.sum(1) > 0).reshape(-1, 2)
     for start, stop in gaps[gaps[:, 0] >= max(closure.least_history, closure.memory // 4)][-100:].tolist():
         history = samples[max(start - closure.memory, 0) : start]
         values = _forecast_one(closure, model, history, first + np.asarray(start), stop - start)

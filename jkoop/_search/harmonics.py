@@ -6,6 +6,7 @@ from jaxtyping import Float
 from .._closures.naive import autocorrelation
 from .._hankel.blocks import fast_length
 from .._modes.samples import Values, periodogram
+from .._numerics.runs import edges_of
 from .line_search import lines_in_white_noise
 from .lines import Lines, with_conjugates
 
@@ -20,7 +21,7 @@ def period_of(parts: list[Values]) -> tuple[float, float] | None:
     values = max(parts, key=len)
     mismatch = 1 - autocorrelation(values, 2 * len(values) // 3)
     mismatch[: int((mismatch > 1).argmax()) or len(mismatch)] = 1
-    dips = np.flatnonzero(np.diff(mismatch < 3 * _MOST_MISMATCH, prepend=False, append=False)).reshape(-1, 2)
+    dips = edges_of(mismatch < 3 * _MOST_MISMATCH).reshape(-1, 2)
     lags = np.array([first + mismatch[first:end].argmin() for first, end in dips if end < len(mismatch)])
     if len(lags) < 2 or lags[0] * _FEWEST_PERIODS > len(values) or np.median(mismatch[lags]) > _MOST_MISMATCH:
         return None
