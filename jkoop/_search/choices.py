@@ -10,9 +10,9 @@ from .._modes.exponentials import Rates, partners_of
 from .._modes.imputation import short_gaps
 from .._modes.lines import LineChoices, pieces_of
 from .._modes.projection import Prior
-from .._modes.samples import Taps, Values, block_means
+from .._modes.samples import Values, block_means
 from .._support.budget import budget_of
-from .imputation import autoregression_through_gaps
+from .imputation import filling_taps
 from .lines import with_conjugates
 from .merging import Mode
 from .noise_level import fit_in_noise
@@ -85,12 +85,6 @@ def driven_choices(findings: Findings, components: list[Values]) -> DrivenChoice
     order = _autoregressive_order(components, rates) if candidates.sum() == len(findings.modes) else 0
     taps = filling_taps([block_means(part, stride) for part in components if len(part) >= 4 * stride])
     return DrivenChoices(rates * stride, candidates, tuple(mode.windows for mode in modes), taps, order)
-
-
-def filling_taps(parts: list[Values]) -> Taps:
-    if not any(short_gaps(part).any() for part in parts):
-        return np.ones((1, 1))
-    return autoregression_through_gaps(parts, np.full(parts[0].shape[1], _FLOOR)).taps
 
 
 def _autoregressive_order(parts: list[Values], rates: Rates) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._modes.imputation import conditional_mean, least_innovations, short_gaps
-from .._modes.samples import Values
+from .._modes.samples import Taps, Values
 from .._numerics.runs import runs
 from .autoregression import Autoregression
 
@@ -48,11 +48,22 @@ def autoregression_through_gaps(parts: list[Values], floor: Float[np.ndarray, " 
     return min(choices, key=lambda noise: noise.cost)
 
 
+def _filling_process(parts: list[Values]) -> Autoregression | None:
+    """None if there is no short gap to fill."""
+    if not any(short_gaps(part).any() for part in parts):
+        return None
+    return autoregression_through_gaps(parts, np.full(parts[0].shape[1], 1e-24))
+
+
+def filling_taps(parts: list[Values]) -> Taps:
+    process = _filling_process(parts)
+    return np.ones((1, 1)) if process is None else process.taps
+
+
 def with_short_gaps_filled(parts: list[Values], keep_power: bool = False) -> list[Values]:
     """By their conditional means, which keep a record's poles, or by a seeded draw, to `keep_power` too."""
-    if not any(short_gaps(part).any() for part in parts):
+    if (process := _filling_process(parts)) is None:
         return parts
-    process = autoregression_through_gaps(parts, np.full(parts[0].shape[1], 1e-24))
     if keep_power:
         return _drawn(parts, process, _EM_TURNS)
     return [least_innovations(part, process.taps)[0] for part in parts]
