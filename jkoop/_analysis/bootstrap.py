@@ -20,7 +20,7 @@ from .._model.apply import checked_record, reconstruction, with_forecast_shape
 from .._model.fields import Intervals
 from .._model.forecast import advance
 from .._model.model import Model
-from .._model.recipe import recipe_of, with_recipe
+from .._model.recipe import for_spectrum_alone, recipe_of
 from .._model.updated import up_to_date
 from .._modes.recipe import Modes
 from .._numerics.compilation import compiled
@@ -133,7 +133,7 @@ def _with_intervals(model: Model, intervals: Intervals, record: Record) -> Model
 
 
 def _refit(model: Model, parts: list[Any]) -> Model:
-    return with_recipe(model, recipe_of(model).for_spectrum()).refit(parts)
+    return for_spectrum_alone(model).refit(parts)
 
 
 def _sieve_intervals(

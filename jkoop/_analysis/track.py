@@ -18,7 +18,7 @@ from .._model.assemble import fit_problem
 from .._model.attributes import SpectralAttributes
 from .._model.model import Model
 from .._model.origin import Origin
-from .._model.recipe import recipe_of, with_recipe
+from .._model.recipe import for_spectrum_alone, with_recipe
 from .._model.refit import refitted
 from .._model.updated import as_computed
 from .._numerics.compilation import compiled
@@ -127,7 +127,7 @@ def track(
         raise ValueError("Give track either delays and rank, with any other settings, or a model to refit.")
     if model is not None:
         checked_record(model, record)
-        delays, rank, model = model.delays, model.rank, with_recipe(model, recipe_of(model).for_spectrum())
+        delays, rank, model = model.delays, model.rank, for_spectrum_alone(model)
     segment, delays, rank = whole_number(segment, "segment"), as_delays(delays), whole_number(rank, "rank")
     hop = max(1, segment // 4) if hop is None else whole_number(hop, "hop")
     if record.several or not delays + rank <= segment <= record.length or rank > delays * record.channels:

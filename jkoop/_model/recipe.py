@@ -60,3 +60,8 @@ def recipe_of(model: Any) -> Recipe:
         return isinstance(node, _Static)
 
     return jax.tree.map(lambda leaf: leaf.value if is_static(leaf) else leaf, model.recipe, is_leaf=is_static)
+
+
+def for_spectrum_alone(model: M) -> M:
+    """The model, set to refit its eigenvalues and no closure."""
+    return with_recipe(model, recipe_of(model).for_spectrum())
