@@ -18,7 +18,8 @@ from .._modes.samples import Values, in_precision_of
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.threads import serial_blas
 from .._numerics.tolerances import EPSILON, ROUND_OFF
-from .._search.choices import driven_choices, filling_taps, line_choices
+from .._search.choices import driven_choices, line_choices
+from .._search.imputation import filling_taps
 from .._search.merging import Mode
 from .._search.screening import principal_directions
 from .._search.search import Findings, find_modes

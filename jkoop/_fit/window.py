@@ -73,7 +73,8 @@ def best_window(
     shortest = min(longest, max(2, -(-len(rates) // channels) + 1))
     windows = np.unique(np.geomspace(shortest, longest, 10).round().astype(int))
     if not measured.all():
-        windows = windows[[n == windows[0] or _suits_gaps(screened.sound, n * decimation) for n in windows]]
+        sound = screened.sound
+        windows = windows[[n == windows[0] or _suits_gaps(sound, n * decimation) for n in windows]]
     errors, excess = np.transpose([scores(delays) for delays in windows])
     # What the modes leave out, such as a kick, swells their amplitudes in a window that barely parts them.
     errors += 10 * np.log(np.maximum(excess / (_SWELLING * max(excess.min(), 1)), 1))
