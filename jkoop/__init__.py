@@ -20,6 +20,7 @@ from ._bases.waves import Waves
 from ._closures.kernel import KernelClosure
 from ._closures.linear import LinearClosure
 from ._closures.neural import NeuralClosure
+from ._closures.state_space import StateSpaceClosure
 from ._estimators.antisymmetric import Antisymmetric
 from ._estimators.automatic import AutoEstimator
 from ._estimators.derivative import Derivative
@@ -35,9 +36,9 @@ from ._hankel.blocks import block_plan
 from ._hankel.moments import Moments
 from ._hankel.operator import HankelOperator
 from ._model.fields import Intervals
-from ._model.inputs import StateSpace
 from ._model.model import Model
 from ._model.observable import Observable
+from ._model.state_space import StateSpace
 from ._record.resample import resample
 from ._record.scaling import Preprocess
 from ._settings.gaps import fill_gaps
@@ -123,6 +124,7 @@ __all__ = [
     "Solver",
     "SpectralMeasure",
     "StateSpace",
+    "StateSpaceClosure",
     "Status",
     "SubspaceEstimate",
     "Taylor",

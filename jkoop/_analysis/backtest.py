@@ -9,15 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._closures.average import Unclosed
 from .._closures.closure import Closure, as_real, like
 from .._closures.naive import naive_forecasts, season_of
 from .._closures.spread import half_widths
+from .._closures.windows import split_inputs
 from .._model.apply import checked_record, first_sample
-from .._model.closed import forecast_by
+from .._model.closed import forecast_by, forecaster_of
+from .._model.inputs import checked_inputs, joined
 from .._model.model import Model
 from .._numerics.control import sequential_map, slices
-from .._numerics.dispatch import numpy_or_eager, numpy_or_jit, numpy_or_jit_by
+from .._numerics.dispatch import numpy_or_jit, numpy_or_jit_by
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.platform import on_device_of_arguments
 from .._numerics.tracing import concrete, refuse_tracers, tracers
@@ -116,6 +117,7 @@ def backtest(
     y: RecordLike,
     *,
     horizon: int,
+    inputs: RecordLike | None = None,
     first: int | None = None,
     season: int | None = None,
     start: int | None = None,
@@ -124,9 +126,10 @@ def backtest(
     """Forecast from every origin of a record, beside the naive forecasts.
 
     Args:
-        model: Any model without inputs, closed or not.
+        model: Any model, closed or not.
         y: The record. For honest errors, the model must not have been fitted to what is forecast.
         horizon: How many samples to forecast from each origin.
+        inputs: For a model fitted with inputs: their values over `y`. Each forecast knows them.
         first: The first origin, such as the length of the part that was fitted. By default the earliest
             that has enough history.
         season: The season in samples, for the "last season" forecast. By default it is looked for.
@@ -149,25 +152,25 @@ def backtest(
         ```
     """
     record, horizon = checked_record(model, y), whole_number(horizon, "horizon")
-    if model.input_terms is not None:
-        raise ValueError("backtest takes a model without inputs. Loop over model.forecast(..., inputs=).")
+    driving = checked_inputs(model, record, inputs)
+    joint = joined(record, driving)
     first = 0 if first is None else whole_number(first, "first", least=0)
     if refit:
         if not first or record.several:
             raise ValueError("refit=True needs one trajectory and first=, the number of samples to refit to.")
-        model, start = model.refit(record.values[:first]), 0
-    reach, seen = shared_reach([model], record, horizon, first), concrete(record.values)
+        model, start = model.refit(record.values[:first], inputs=driving and driving.values[:first]), 0
+    reach, seen = shared_reach([model], joint, horizon, first), concrete(record.values)
     if season is not None:
         reach = max(reach, whole_number(season, "season"))
     elif seen is not None:
         season = season_of(seen[: max(first, reach, len(seen) // 2)])
         reach = max(reach, season or 0)
-    ends = whole_origins(record, reach, horizon, first)
+    ends = whole_origins(joint, reach, horizon, first)
     size = 8 * len(ends) * horizon * record.channels * record.dtype.itemsize
     require_memory(
         size, f"A backtest from {len(ends):,} origins", "Pass a later first=, or a shorter horizon."
     )
-    forecasts = forecasts_from(model, record, ends, reach, horizon, start)
+    forecasts = forecasts_from(model, joint, ends, reach, horizon, start)
     origins, *results = _scored(forecasts, record.values, ends, season)
     return Backtest(
         origins, *jax.tree.map(lambda values: record.trajectories[0].shaped(values, 2), results), season
@@ -183,11 +186,6 @@ def _scored(forecasts: Array, values: Array, ends: Array, season: int | None) ->
     mean = xp.nanmean(xp.where(xp.arange(len(values))[:, None] < ends[0], values, xp.nan), 0)
     naive = {name: (one - truth) for name, one in naive_forecasts(histories, mean, season, horizon).items()}
     return ends, forecasts, (forecasts - truth), naive
-
-
-@numpy_or_eager
-def _forecaster(model: Model) -> Closure:
-    return Unclosed(xp.where(model.active, model.basis.weights, 0), model.step, model.basis.samples[-1])
 
 
 def shared_reach(models: list[Model], record: Record, horizon: int, first: int = 0) -> int:
@@ -213,7 +211,7 @@ def whole_origins(record: Record, reach: int, horizon: int, first: int = 0) -> I
 def forecasts_from(
     model: Model, record: Record, ends: np.ndarray, reach: int, horizon: int, start: int | None
 ) -> Inexact[Array, "origins horizon channels"]:
-    closure = model.closure or _forecaster(model)
+    closure = forecaster_of(model)
     numbers = ends - record.starts[np.searchsorted(record.starts, ends - 1, side="right") - 1]
     offset, size = first_sample(model, record.trajectories[0], start), min(reach, closure.memory)
     return _in_batches(closure, model, record.values, ends, numbers, offset, size, horizon)
@@ -236,7 +234,8 @@ def _in_batches(
 ) -> Array:
     def batch(origins: Array) -> Array:
         histories = slices(values, origins[0] - size, size).swapaxes(1, 2)
-        return forecast_by(closure, model, histories, origins[1] + offset, steps)
+        inputs = split_inputs(slices(values, origins[0], steps).swapaxes(1, 2), model._input_count)[1]
+        return forecast_by(closure, model, histories, origins[1] + offset, steps, inputs)
 
     width = min(_BATCH, len(ends))
     padded = xp.pad(xp.stack([ends, numbers]), ((0, 0), (0, -len(ends) % width)), mode="edge")

@@ -18,9 +18,11 @@ from .._fit.screen import screen
 from .._hankel.blocks import chunk_samples, correlate
 from .._model.apply import checked_record, reconstruction, with_forecast_shape
 from .._model.fields import Intervals
-from .._model.forecast import advance
+from .._model.forecast import linear_forecast
+from .._model.inputs import checked_inputs, joined
 from .._model.model import Model
 from .._model.recipe import for_spectrum_alone, recipe_of
+from .._model.spectrum import nearest_rates
 from .._model.updated import up_to_date
 from .._modes.recipe import Modes
 from .._numerics.compilation import compiled
@@ -36,6 +38,7 @@ from .._record.record import Record
 from .._support.aliases import RecordLike
 from .._support.limits import require_memory, whole_number
 from .._support.status import JkoopWarning, Status
+from .paired_blocks import paired_errors
 from .refine import Refinement
 from .sieve import Sieve, sieve_draws
 
@@ -45,6 +48,7 @@ def bootstrap(
     model: Model,
     y: RecordLike,
     *,
+    inputs: RecordLike | None = None,
     key: PRNGKeyArray | None = None,
     draws: int = 200,
     level: float = 0.9,
@@ -57,22 +61,25 @@ def bootstrap(
     record is the reconstruction plus resampled blocks of the residual. Where the noise is coloured,
     changes its level or drives the modes, and for a model made with no settings, it is the record's lines
     plus a draw from a long autoregression (the sieve bootstrap). A driven mode's interval always comes from
-    an unbiased estimator, so it need not hold a biased model's own value.
+    an unbiased estimator, so it need not hold a biased model's own value. With inputs, the record is long
+    blocks of the data, each with its own inputs.
 
     Args:
         model: A model from `fit`, `sweep`, `learn` or `refine`. Learned filters are held fixed.
         y: The record that it was fitted to.
+        inputs: For a model fitted with inputs: their values over `y`, and then over any `steps`.
         key: The same key gives the same intervals.
         draws: How many refits to make, in batches under `vmap`.
         level: The probability that each interval should cover.
         steps: How many samples after `y` get an interval. These include the noise of the samples themselves.
-        block: Resample blocks of this length, whatever the noise. By default the cube root of the length.
+        block: Resample blocks of this length, whatever the noise. By default the cube root of the length,
+            or with inputs a fortieth of it.
 
     Returns:
         The model, with `intervals` set.
 
     Raises:
-        ValueError: If the model has inputs or came from `select`, or if `steps` is given for a closed model.
+        ValueError: If the model came from `select`, or if `steps` is given for a closed model.
 
     Example:
         ```python
@@ -85,21 +92,31 @@ def bootstrap(
     draws, steps = whole_number(draws, "draws", least=2), whole_number(steps, "steps", least=0)
     if not 0 < level < 1:
         raise ValueError(f"level is a probability such as 0.9, not {level}.")
-    if model.input_terms is not None or isinstance(model.basis, MixedFilters) or (steps and record.several):
-        raise ValueError(
-            "bootstrap needs a model without inputs, before any select, and for a forecast one trajectory."
-        )
+    if isinstance(model.basis, MixedFilters) or (steps and record.several):
+        raise ValueError("bootstrap needs a model before any select, and for a forecast one trajectory.")
+    driving, block = (
+        checked_inputs(model, record, inputs, steps),
+        None if block is None else whole_number(block, "block"),
+    )
     if steps and model.closure is not None:
         raise ValueError(
             "A closed model's forecast intervals come from held-out errors. Fit with horizon=, or use "
             "jkoop.backtest(...).interval, and leave steps out here."
         )
     refuse_derivative(
-        (model, record.values),
+        (model, record.values, driving and driving.values),
         "Bootstrap intervals have no derivative. Differentiate the model's own frequencies or forecast.",
     )
     model, status = up_to_date(model), concrete(model.status)
     key = jax.random.key(0) if key is None else key
+    if driving is not None:
+        ahead = driving.values[record.length :] if steps else None
+        with serial_blas():
+            rate_errors, forecast, forecast_errors = paired_errors(
+                model, joined(record, driving), ahead, key, draws, block
+            )
+        estimates = (model.spectrum.rates, forecast, rate_errors, forecast_errors)
+        return _with_intervals(model, _basic_intervals(model, *estimates, level), record)
     if block is None and not is_tracing() and status is not None and not record.on_disk:
         intervals = _sieve_intervals(model, record, key, draws, level, steps)
         if intervals is not None:
@@ -112,7 +129,7 @@ def bootstrap(
         raise ValueError(
             "The model was fitted after filling gaps. Pass jkoop.fill_gaps(y, delays=...) as the record."
         )
-    block = round(record.length ** (1 / 3)) if block is None else whole_number(block, "block")
+    block = block or round(record.length ** (1 / 3))
     each = (
         16 * record.length * record.channels + 6 * min(model.delays * record.channels, 1024) ** 2
     ) * record.dtype.itemsize
@@ -222,7 +239,7 @@ def _block_intervals(
     restoring, length = _restoring_filter(model, block), len(signal)
 
     def forecast(model: Model, values: Array) -> Array:
-        return advance(model, values[-model.delays :], jnp.int32(length), None, jnp.arange(steps))
+        return linear_forecast(model, values[-model.delays :], jnp.int32(length), jnp.arange(steps))
 
     def draw(task: tuple[Array, Array]) -> tuple[Array, Any]:
         starts = jax.random.randint(
@@ -232,10 +249,8 @@ def _block_intervals(
         noise = task[1] * model.scaling.gain * correlate(restoring, noise, chunk)
         values = signal + noise[:length]
         other = _refit(model, jnp.split(values, np.cumsum([len(part) for part in parts[:-1]], dtype=int)))
-        distance = jnp.abs(model.spectrum.rates[:, None] - other.spectrum.rates)
-        nearest = jnp.where(other.spectrum.mode_mask, distance, jnp.inf).argmin(1)
         miss = forecast(other, values) - noise[length : length + steps] if steps else None
-        return other.spectrum.rates[nearest], miss
+        return nearest_rates(model.spectrum, other.spectrum), miss
 
     # The first draw has no noise. It is the truth that the others are measured from.
     count = -(-(draws + 1) // batch) * batch

@@ -1,6 +1,6 @@
 import dataclasses
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Inexact
 
@@ -85,10 +85,10 @@ def canonical_variates(products: PastFuture, rank: int) -> Variates:
     return Variates(subspace.singular_values, responses[0] @ filters, responses, above)
 
 
-def noise_correlation(rows: int, windows: int) -> float:
+def noise_correlation(rows: int, windows: Any) -> Any:
     """A canonical correlation that noise seldom reaches.
 
     Independent windows would stay under 2√(rows / windows). Overlapping ones give a random Hankel matrix,
     whose norm has a further √log(rows).
     """
-    return math.sqrt(-math.expm1(-(math.log(rows) + 5) * rows / windows))
+    return (1 - math.e ** (-(math.log(rows) + 5) * rows / windows)) ** 0.5

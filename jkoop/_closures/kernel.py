@@ -1,38 +1,30 @@
 import dataclasses
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._numerics.control import member, stop_gradient, vmap
 from .._numerics.factorisations import solve
 from .._numerics.namespace import xp
+from .._numerics.ridge import ridge_regressions
 from .._numerics.tolerances import EPSILON
 from .._support.limits import whole_number
-from .closure import (
-    Analysis,
-    Closure,
-    Forecasts,
-    Histories,
-    Windows,
-    as_real,
-    balanced,
-    bounds_of,
-    like,
-    real_projection,
-    roll_out,
-)
+from .closure import Analysis, Closure, Forecasts, Histories, Inputs, Samples, as_real, like
 from .validation import Validation
+from .windows import Predictor, Windows, balanced, bounds_of, real_projection, roll_out, shifted, split_inputs
 
 _GAMMAS = (0.3, 1.5, 5.0)
 _RIDGES = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2)
+_STRIDED_GAMMAS = (1.5, 4.0, 10.0)
+_STRIDED_RIDGES = (1e-22, 1e-19, 1e-16, 1e-13, 1e-10, 1e-7, 1e-4)
 KEPT = 5
 
 
 class Regressors(eqx.Module):
-    """Several regressions of the next sample on a window's coordinates, a constant and Gaussians."""
+    """Several regressions of the next samples on a window's coordinates, a constant and Gaussians."""
 
     projection: Float[Array, "members rows coordinates"]
     mean: Float[Array, "members 1 coordinates"]
@@ -52,9 +44,31 @@ def _features(coordinates: Array, centres: Array, gamma: Array) -> Float[Array, 
     return xp.concatenate([coordinates, ones, xp.exp(left @ right.swapaxes(-1, -2))], -1)
 
 
+def _strided_samples(delays: int, channels: int, stride: int, dtype: Any) -> Analysis:
+    """Filters that each pick one value, up to the newest."""
+    picked = np.arange(delays * channels) // channels % stride == (delays - 1) % stride
+    return xp.asarray(np.eye(len(picked), dtype=dtype)[:, picked]).reshape(delays, channels, -1)
+
+
+def _by_normal_equations(
+    features: Array, targets: Array, ridges: Array
+) -> Float[Array, "ridges features targets"]:
+    """Several times faster than `ridge_regressions`, but it resolves no ridge under round-off."""
+    gram, cross = features.T @ features, features.T @ targets
+    identity, floor = xp.eye(len(gram), dtype=gram.dtype), 10 * EPSILON(gram) * xp.trace(gram)
+    return vmap(lambda ridge: solve(gram + xp.maximum(ridge, floor) * identity, cross))(ridges)
+
+
 def _median(members: Array) -> Array:
-    ordered = xp.sort(members, 0)
-    return (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+    ordered = xp.sort(as_real(members), 0)
+    return like((ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2, members)
+
+
+class _State(NamedTuple):
+    each: Inexact[Array, "members origins delays channels"] | None
+    """The members' own trajectories, which forecast up to the horizon."""
+    shared: Inexact[Array, "origins delays channels"]
+    steps_taken: Int[Array, ""]
 
 
 class KernelClosure(Closure):
@@ -70,6 +84,8 @@ class KernelClosure(Closure):
         centres: How many Gaussians, centred on evenly spread windows of the record.
         horizon: Up to so many steps, forecast by the median of the five whole trajectories instead. That errs
             less once they diverge, but leaves the attractor. `fit` sets it to its own `horizon`.
+        stride: Regress on samples so far apart in the window, in place of the coordinates, and predict all
+            those up to a stride ahead at once. That suits chaos with little noise. It takes no inputs.
     """
 
     gamma: Float[Array, ""] | float | None = None
@@ -78,48 +94,68 @@ class KernelClosure(Closure):
     horizon: int = eqx.field(static=True, default=0)
     regressors: Regressors | None = None
     bounds: Float[Array, "2 channels"] | None = None
+    stride: int | None = eqx.field(static=True, default=None)
+    inputs: int = eqx.field(static=True, default=0)
 
     def __check_init__(self) -> None:
         whole_number(self.centres, "centres")
         whole_number(self.horizon, "horizon", least=0)
+        if self.stride is not None:
+            whole_number(self.stride, "stride")
         if any(isinstance(value, int | float) and not value > 0 for value in (self.gamma, self.ridge)):
             raise ValueError(
                 "KernelClosure's gamma and ridge must be positive. Leave them out to choose them."
             )
 
-    def fitted(self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int) -> Self:
-        every, delays = self.candidates(analysis, values), len(analysis)
+    def for_horizon(self, horizon: int) -> Self:
+        return dataclasses.replace(self, horizon=horizon)
+
+    def converted(self, analysis: Any, values: Any, inputs: int = 0) -> Self:
+        if inputs and self.stride is not None:
+            raise ValueError(
+                "A step knows only its own inputs, and not those a stride ahead. Leave stride out."
+            )
+        return self
+
+    def fitted(
+        self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int, inputs: int = 0
+    ) -> Self:
+        every, delays = self.candidates(analysis, values, inputs), len(analysis)
         if self.gamma is not None and self.ridge is not None:
             return every
         analysis, values = stop_gradient((analysis, values))
         last = len(values) - xp.isnan(values[::-1]).any(1).argmin()  # a sweep blanks the record's end
         cut = xp.maximum(last * 4 // 5, delays + 2)
         early = xp.where(xp.arange(len(values))[:, None] < cut, values, xp.nan)
-        validation = Validation.of(values, cut, delays, max(delays, 4), 32)
-        scores = stop_gradient(self).candidates(analysis, early).scores(validation, validation.leads)
+        validation = Validation.of(values, cut, delays, max(delays, 4), 32, inputs)
+        scores = stop_gradient(self).candidates(analysis, early, inputs).scores(validation, validation.leads)
         return every.taken(xp.argsort(scores)[: min(KEPT, len(scores) // 2 | 1)])
 
-    def candidates(self, analysis: Analysis, values: Inexact[Array, "time channels"]) -> Self:
+    def candidates(
+        self, analysis: Analysis, values: Inexact[Array, "time channels"], inputs: int = 0
+    ) -> Self:
         """With one regression for each setting."""
-        projection, reals = real_projection(analysis, values), as_real(values)
-        windows, dtype = Windows.of(reals, len(analysis)), reals.dtype
-        shares, coordinates = windows.weights, windows.past @ projection
+        if self.stride is not None:
+            analysis = _strided_samples(len(analysis), analysis.shape[1], self.stride, values.real.dtype)
+        projection, reals = real_projection(analysis, values, inputs), as_real(values)
+        windows, dtype = Windows.of(reals, len(analysis), self.stride or 1), reals.dtype
+        shares, coordinates = windows.weights, windows.rows(inputs) @ projection
         mean = shares @ coordinates
         gains = balanced(shares @ (coordinates - mean) ** 2)
         coordinates = (coordinates - mean) * gains
-        centres = (windows.spread(self.centres).past @ projection - mean) * gains
-        level, targets = shares @ windows.future[:, 0], windows.future[:, 0]
+        centres = (windows.spread(self.centres).rows(inputs) @ projection - mean) * gains
+        targets = split_inputs(windows.future, inputs)[0].reshape(len(shares), -1)
+        level = shares @ targets
         gammas, ridges = (
             xp.asarray(default if given is None else [given], dtype)
-            for given, default in ((self.gamma, _GAMMAS), (self.ridge, _RIDGES))
+            for given, default in zip((self.gamma, self.ridge), self._defaults, strict=True)
         )
         constant = xp.arange(coordinates.shape[1] + 1 + self.centres) == coordinates.shape[1]
 
         def weights(gamma: Array) -> Array:
             features = _features(coordinates, centres, gamma) * xp.sqrt(shares)[:, None]
-            gram, cross = features.T @ features, features.T @ (xp.sqrt(shares)[:, None] * (targets - level))
-            identity, floor = xp.eye(len(gram), dtype=dtype), 10 * EPSILON(gram) * xp.trace(gram)
-            solutions = vmap(lambda ridge: solve(gram + xp.maximum(ridge, floor) * identity, cross))(ridges)
+            solver = _by_normal_equations if self.stride is None else ridge_regressions
+            solutions = solver(features, xp.sqrt(shares)[:, None] * (targets - level), ridges)
             return solutions + constant[:, None] * level
 
         count = len(gammas) * len(ridges)
@@ -128,9 +164,12 @@ class KernelClosure(Closure):
         )
         every = vmap(weights)(gammas).reshape(count, len(constant), -1)
         regressors = Regressors(*shared, xp.repeat(gammas, len(ridges))[:, None, None], every)
-        return dataclasses.replace(
-            self, gamma=None, ridge=None, regressors=regressors, bounds=bounds_of(reals)
-        )
+        fields = dict(regressors=regressors, bounds=bounds_of(split_inputs(reals, inputs)[0]), inputs=inputs)
+        return dataclasses.replace(self, gamma=None, ridge=None, **fields)
+
+    @property
+    def _defaults(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        return (_GAMMAS, _RIDGES) if self.stride is None else (_STRIDED_GAMMAS, _STRIDED_RIDGES)
 
     def work(self, channels: int) -> int:
         members = len(_GAMMAS) * len(_RIDGES) if self.regressors is None else len(self.regressors.gamma)
@@ -163,30 +202,59 @@ class KernelClosure(Closure):
     @property
     def memory(self) -> int:
         assert self.regressors is not None and self.bounds is not None
-        return self.regressors.projection.shape[-2] // self.bounds.shape[-1]
+        return self.regressors.projection.shape[-2] // (self.bounds.shape[-1] + self.inputs)
 
     def scores(self, validation: Validation, steps: int) -> Float[Array, " members"]:
-        histories = validation.histories(self.memory)
-        return validation.score(like(self._each(histories, steps), histories))
+        return validation.score(self._each(validation.histories(self.memory), steps, validation.inputs))
 
-    def forecast(self, histories: Histories, steps: int) -> Forecasts:
-        regressors, bounds, early = self.regressors, self.bounds, min(steps, self.horizon)
-        assert regressors is not None and bounds is not None
+    def start(self, histories: Histories) -> _State:
+        windows = histories[:, -self.memory :]
+        return _State(self._for_each(windows) if self.horizon else None, windows, xp.zeros((), np.int32))
 
-        def predict(windows: Array) -> Array:
-            return _median(regressors(xp.broadcast_to(windows, (len(regressors.gamma), *windows.shape))))
-
-        parts = [_median(self._each(histories, early))] if early else []
-        if steps > early or not parts:
-            windows = as_real(histories[:, -self.memory :]).reshape(len(histories), -1)
-            parts.append(roll_out(predict, windows, bounds, steps)[:, early:])
-        return like(xp.concatenate(parts, 1), histories)
-
-    def _each(self, histories: Histories, steps: int) -> Float[Array, "members origins steps channels"]:
+    def advance(self, state: _State, inputs: Inputs) -> tuple[_State, Samples]:
         assert self.regressors is not None and self.bounds is not None
-        windows = as_real(histories[:, -self.memory :]).reshape(len(histories), -1)
-        windows = xp.broadcast_to(windows, (len(self.regressors.gamma), *windows.shape))
-        return roll_out(self.regressors, windows, self.bounds, steps)
+        regressors, bounds, phase = self.regressors, self.bounds, state.steps_taken % (self.stride or 1)
+
+        def stepped(predict: Predictor, windows: Array) -> tuple[Array, Array]:
+            """A window moves once a whole stride has been given out."""
+            later, samples = shifted(predict, windows, bounds, inputs)
+            return xp.where(phase == samples.shape[-2] - 1, later, windows), samples[..., phase, :]
+
+        each, (shared, samples) = None, stepped(self._predict, state.shared)
+        if state.each is not None:
+            each, own = stepped(regressors, state.each)
+            samples = xp.where(state.steps_taken < self.horizon, _median(own), samples)
+        return _State(each, shared, state.steps_taken + 1), samples
+
+    def forecast(self, histories: Histories, steps: int, inputs: Inputs = None) -> Forecasts:
+        assert self.bounds is not None
+        early, windows = min(steps, self.horizon), histories[:, -self.memory :]
+        parts = [_median(self._each(windows, early, inputs))] if early else []
+        if steps > early or not parts:
+            parts.append(
+                roll_out(self._predict, windows, self.bounds, steps, inputs, self.stride or 1)[:, early:]
+            )
+        return xp.concatenate(parts, 1)
+
+    def single_trajectory(self) -> Self:
+        return dataclasses.replace(self, horizon=0)
+
+    def _for_each(self, values: Array) -> Array:
+        assert self.regressors is not None
+        return xp.broadcast_to(values, (len(self.regressors.gamma), *values.shape))
+
+    def _predict(self, rows: Array) -> Array:
+        assert self.regressors is not None
+        return _median(self.regressors(self._for_each(rows)))
+
+    def _each(
+        self, windows: Histories, steps: int, inputs: Inputs
+    ) -> Inexact[Array, "members origins steps _"]:
+        assert self.regressors is not None and self.bounds is not None
+        return roll_out(
+            self.regressors, self._for_each(windows), self.bounds, steps, inputs, self.stride or 1
+        )
 
     def describe(self) -> str:
-        return f"KernelClosure on up to {self.memory} delays"
+        stride = f", at a stride of {self.stride}" * bool(self.stride)
+        return f"KernelClosure on up to {self.memory} delays{stride}"

@@ -1,5 +1,5 @@
 import dataclasses
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -10,7 +10,8 @@ from .._numerics.linalg import safe_divide, squared, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import EPSILON
 from .._support.limits import whole_number
-from .closure import Analysis, Closure, Forecasts, Histories
+from .arx import Arx
+from .closure import Analysis, Closure, Forecasts, Histories, Inputs, Samples
 
 _SHARES = (0.12, 0.2, 0.26, 0.33)
 _LONGEST = 12_000
@@ -22,10 +23,18 @@ def _as_orders(orders: int | tuple[int, ...] | None) -> tuple[int, ...] | None:
     return None if orders is None else tuple(whole_number(n, "Each of orders") for n in np.atleast_1d(orders))
 
 
+class _State(NamedTuple):
+    past: Inexact[Array, "orders origins lags channels"]
+    """Each order's own trajectory, newest first, less the mean."""
+    last: Samples
+    taps: Inexact[Array, "orders lags channels"]
+
+
 class LinearClosure(Closure):
     """Long linear memory: an autoregression of each channel, fitted by Burg's method, which is always stable.
 
     It suits noisy, seasonal and many-toned records. It costs O(length · order), and cannot follow chaos.
+    With inputs it is a least-squares ARX model instead, of the highest of `orders` or else of two windows.
 
     Attributes:
         orders: The forecasts of these orders are averaged. By default 12% to 33% of the record's length. A
@@ -40,7 +49,11 @@ class LinearClosure(Closure):
     reflections: Inexact[Array, "order channels"] | None = None
     mean: Inexact[Array, " channels"] | None = None
 
-    def fitted(self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int) -> Self:
+    def fitted(
+        self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int, inputs: int = 0
+    ) -> Closure:
+        if inputs:
+            return Arx.of(values, max(self.orders or (2 * len(analysis),)), longest, inputs, self.differenced)
         orders = self.orders or tuple(max(1, round(share * min(longest, _LONGEST))) for share in _SHARES)
         values = xp.diff(values[-_MOST_SAMPLES:], int(self.differenced), 0)
         mean = safe_divide(zero_filled(values).sum(0), (~xp.isnan(values)).sum(0, dtype=values.real.dtype))
@@ -55,12 +68,23 @@ class LinearClosure(Closure):
     def least_history(self) -> int:
         return 1 + self.differenced
 
-    def forecast(self, histories: Histories, steps: int) -> Forecasts:
+    def start(self, histories: Histories) -> _State:
         assert self.reflections is not None and self.orders is not None and self.mean is not None
         past = xp.diff(histories[:, -self.memory :], int(self.differenced), 1) - self.mean
-        reflections = self.reflections[: past.shape[1]]
-        taps = _predictors(reflections, self.orders)
-        past = xp.transpose(past[:, ::-1][:, : len(reflections)], (2, 0, 1)).copy()
+        taps = _predictors(self.reflections[: past.shape[1]], self.orders)
+        past = past[:, ::-1][:, : taps.shape[1]]
+        return _State(xp.broadcast_to(past, (len(taps), *past.shape)), histories[:, -1], taps)
+
+    def advance(self, state: _State, inputs: Inputs) -> tuple[_State, Samples]:
+        assert self.mean is not None
+        each = (state.past * state.taps[:, None]).sum(2, keepdims=True)
+        sample = each.mean((0, 2)) + self.mean + self.differenced * state.last
+        return _State(xp.concatenate([each, state.past[:, :, :-1]], 2), sample, state.taps), sample
+
+    def forecast(self, histories: Histories, steps: int, inputs: Inputs = None) -> Forecasts:
+        assert self.mean is not None
+        each, _, taps = self.start(histories)
+        past = xp.transpose(each[0], (2, 0, 1)).copy()
 
         def step(rows: Array, _: None) -> tuple[Array, Array]:
             """`rows` give this lead from the history. For the next, the newest sample is itself predicted."""
@@ -69,6 +93,9 @@ class LinearClosure(Closure):
 
         ahead = xp.transpose(scan(step, taps, length=steps)[1], (2, 0, 1)) + self.mean
         return histories[:, -1:] + xp.cumsum(ahead, 1) if self.differenced else ahead
+
+    def single_trajectory(self) -> Closure:
+        return dataclasses.replace(self, orders=(max(self.orders or (0,)),))
 
     def describe(self) -> str:
         orders = "–".join(map(str, sorted({min(self.orders or (0,)), max(self.orders or (0,))})))

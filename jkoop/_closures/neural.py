@@ -15,19 +15,8 @@ from .._numerics.linalg import regress, safe_divide, safe_sqrt
 from .._numerics.tolerances import LOSS_FLOOR
 from .._numerics.tracing import refuse_derivative
 from .._support.limits import whole_number
-from .closure import (
-    Analysis,
-    Closure,
-    Forecasts,
-    Histories,
-    Windows,
-    as_real,
-    balanced,
-    bounds_of,
-    like,
-    real_projection,
-    roll_out,
-)
+from .closure import Analysis, Closure, Histories, Inputs, Samples, as_real
+from .windows import Windows, balanced, bounds_of, real_projection, shifted, split_inputs
 
 _BATCH, _VALIDATED, _MEASURED = 64, 256, 1024
 
@@ -170,7 +159,8 @@ class NeuralClosure(Closure):
     `KernelClosure` first: it needs no training.
 
     Attributes:
-        network: Your own Equinox module from (rank,) to (channels,), or twice each for complex data.
+        network: Your own Equinox module from (rank,) to (channels,), or twice each for complex data. With
+            inputs it takes (2 · rank + inputs,): the state, the coordinates and the present inputs.
         width: Of the default network's hidden layers.
         depth: How many of those there are.
         steps: How many steps `fit` trains for. `learn` has its own `steps`, `horizon` and `key`.
@@ -191,6 +181,7 @@ class NeuralClosure(Closure):
     readout: Float[Array, "coordinates_and_one channels"] | None = None
     size: Float[Array, " channels"] | None = None
     bounds: Float[Array, "2 channels"] | None = None
+    inputs: int = eqx.field(static=True, default=0)
 
     def __check_init__(self) -> None:
         for name in ("width", "depth", "steps", "horizon"):
@@ -203,16 +194,18 @@ class NeuralClosure(Closure):
             "differentiate the model's forecasts.",
         )
 
-    def converted(self, analysis: Any, values: Any) -> Self:
+    def converted(self, analysis: Any, values: Any, inputs: int = 0) -> Self:
         if self.network is None:
             return self
         channels, rank = analysis.shape[-2:]
-        inputs = rank * (1 + (jnp.result_type(analysis, values.dtype).kind == "c"))
-        sizes = (inputs, channels * (1 + (values.dtype.kind == "c")))
+        coordinates = rank * (1 + (jnp.result_type(analysis, values.dtype).kind == "c"))
+        sizes = (coordinates + inputs, (channels - inputs) * (1 + (values.dtype.kind == "c")))
         network = converted_network(self.network, *sizes, jnp.finfo(analysis.dtype).dtype)
         return dataclasses.replace(self, network=network)
 
-    def fitted(self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int) -> Self:
+    def fitted(
+        self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int, inputs: int = 0
+    ) -> Self:
         delays, keys = len(analysis), jax.random.split(jax.random.key(self.seed))
         horizon = max(1, min(self.horizon, (longest - delays) // 4))
         last = len(values) - jnp.isnan(values[::-1]).any(1).argmin()
@@ -221,7 +214,7 @@ class NeuralClosure(Closure):
             jnp.where(kept, values, jnp.nan) for kept in (index < cut, index >= cut - delays - horizon)
         )
         batches = Batches.of(early, late, delays, horizon)
-        placed = self.placed(real_projection(analysis, values), batches)
+        placed = self.placed(real_projection(analysis, values, inputs), batches, inputs)
         start = Descent.start(placed.first_network(keys[0]), default_optimizer(), placed.size.dtype)
         constant, batches = stop_gradient((placed, batches))
         best = descend(start, constant.with_network, batches, default_optimizer(), keys[1], self.steps)[
@@ -229,16 +222,20 @@ class NeuralClosure(Closure):
         ].best
         return placed.with_network(best)
 
-    def placed(self, projection: Array, batches: Batches) -> Any:
+    def placed(self, projection: Array, batches: Batches, inputs: int = 0) -> Any:
         """On these coordinates, with their scales and the linear prediction by least squares."""
-        past, future, _ = batches.training.spread(_MEASURED)
-        coordinates, level = past @ projection, future[:, 0].mean(0)
-        gains = balanced(coordinates.var(0))
-        inputs, targets = (coordinates - coordinates.mean(0)) * gains, future[:, 0] - level
-        linear = regress(targets.T @ inputs, inputs.T @ inputs).T
-        size = safe_sqrt(((targets - inputs @ linear) ** 2).mean(0))
+        measured = batches.training.spread(_MEASURED)
+        coordinates, following = (
+            measured.rows(inputs) @ projection,
+            split_inputs(measured.future[:, 0], inputs)[0],
+        )
+        gains, level = balanced(coordinates.var(0)), following.mean(0)
+        centred, targets = (coordinates - coordinates.mean(0)) * gains, following - level
+        linear = regress(targets.T @ centred, centred.T @ centred).T
+        size = safe_sqrt(((targets - centred @ linear) ** 2).mean(0))
         fields = dict(projection=projection * gains, mean=coordinates.mean(0) * gains, size=size)
-        return dataclasses.replace(self, **fields, readout=jnp.vstack([linear, level]), bounds=batches.bounds)
+        readout, bounds = jnp.vstack([linear, level]), split_inputs(batches.bounds, inputs)[0]
+        return dataclasses.replace(self, **fields, readout=readout, bounds=bounds, inputs=inputs)
 
     def first_network(self, key: PRNGKeyArray) -> Any:
         assert self.mean is not None and self.size is not None
@@ -253,9 +250,9 @@ class NeuralClosure(Closure):
 
     def loss(self, windows: Windows) -> Float[Array, ""]:
         """The mean square error of rolled-out forecasts, over the variance of what they forecast."""
-        assert self.bounds is not None
-        forecasts = roll_out(self._predict, windows.past, self.bounds, windows.future.shape[1])
-        return safe_divide(((forecasts - windows.future) ** 2).mean(), windows.future.var((0, 1)).mean())
+        future, inputs = split_inputs(windows.future, self.inputs)
+        forecasts = self.forecast(windows.past, future.shape[1], inputs)
+        return safe_divide(((forecasts - future) ** 2).mean(), future.var((0, 1)).mean())
 
     def _predict(self, windows: Float[Array, "origins rows"]) -> Array:
         assert self.readout is not None and self.projection is not None and self.mean is not None
@@ -265,9 +262,12 @@ class NeuralClosure(Closure):
     @property
     def memory(self) -> int:
         assert self.projection is not None and self.size is not None
-        return self.projection.shape[-2] // self.size.shape[-1]
+        return self.projection.shape[-2] // (self.size.shape[-1] + self.inputs)
 
-    def forecast(self, histories: Histories, steps: int) -> Forecasts:
+    def start(self, histories: Histories) -> Histories:
+        return histories[:, -self.memory :]
+
+    def advance(self, state: Histories, inputs: Inputs) -> tuple[Histories, Samples]:
         assert self.bounds is not None
-        windows = as_real(histories[:, -self.memory :]).reshape(len(histories), -1)
-        return like(roll_out(self._predict, windows, self.bounds, steps), histories)
+        windows, samples = shifted(self._predict, state, self.bounds, inputs)
+        return windows, samples[:, 0]

@@ -5,10 +5,11 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._hankel.hankel import run_lengths
-from .._numerics.linalg import safe_divide, zero_filled
+from .._numerics.linalg import safe_divide, safe_sqrt, squared, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ROUND_OFF
-from .closure import Histories
+from .closure import Closure, Forecasts, Histories, Inputs
+from .windows import split_inputs
 
 
 class Validation(NamedTuple):
@@ -19,25 +20,41 @@ class Validation(NamedTuple):
     """How many samples in a row come before it."""
     targets: Inexact[Array, "origins leads channels"]
     scored: Bool[Array, "origins leads"]
+    inputs: Inputs = None
+    """Over the leads. They are also the last channels of `values`."""
 
     @staticmethod
-    def of(values: Array, cut: int | Array, reach: int | Array, leads: int, origins: int) -> "Validation":
+    def of(
+        values: Array, cut: int | Array, reach: int | Array, leads: int, origins: int, inputs: int = 0
+    ) -> "Validation":
         """Origins spread evenly from `cut` on, each after at least `reach` samples in a row."""
-        index, after = xp.arange(len(values)), run_lengths(values)
-        running = xp.cumsum((index >= cut) & (_runs_before(values) >= reach) & (after > 0))
+        return Validation.among(values, xp.arange(len(values)) >= cut, reach, leads, origins, inputs)
+
+    @staticmethod
+    def among(
+        values: Array,
+        allowed: Bool[Array, " time"],
+        reach: int | Array,
+        leads: int,
+        origins: int,
+        inputs: int,
+    ) -> "Validation":
+        running = xp.cumsum(allowed & (runs_before(values) >= reach) & (run_lengths(values) > 0))
         slots, count = xp.arange(origins), running[-1]
         picks = xp.where(count > origins, slots * count // origins, slots)
         ends = xp.minimum(xp.searchsorted(running, picks + 1), len(values) - 1)
-        whole = Validation.at(values, ends, leads)
+        whole = Validation.at(values, ends, leads, inputs)
         return whole._replace(scored=whole.scored & (slots < count)[:, None])
 
     @staticmethod
-    def at(values: Array, ends: Array, leads: int) -> "Validation":
-        scored = xp.arange(leads) < xp.take(run_lengths(values), ends, mode="clip")[:, None]
-        targets = xp.take(zero_filled(values), ends[:, None] + xp.arange(leads), 0, mode="clip")
-        return Validation(
-            zero_filled(values), ends, xp.take(_runs_before(values), ends, mode="clip"), targets, scored
-        )
+    def at(values: Array, ends: Array, leads: int, inputs: int = 0) -> "Validation":
+        """A forecast is scored up to the next gap. With inputs, it goes on past gaps in the outputs."""
+        ahead = xp.take(values, ends[:, None] + xp.arange(leads), 0, mode="clip")
+        unbroken = xp.take(run_lengths(values[:, -inputs:]), ends, mode="clip")
+        scored = (xp.arange(leads) < unbroken[:, None]) & ~xp.isnan(ahead).any(2)
+        targets, known = split_inputs(zero_filled(ahead), inputs)
+        runs = xp.take(runs_before(values), ends, mode="clip")
+        return Validation(zero_filled(values), ends, runs, targets, scored, known)
 
     @property
     def leads(self) -> int:
@@ -48,11 +65,20 @@ class Validation(NamedTuple):
         back = xp.minimum(xp.arange(size, 0, -1), xp.maximum(self.runs, 1)[:, None])
         return self.values[self.ends[:, None] - back]
 
+    def forecasts(self, closure: Closure) -> Forecasts:
+        return closure.forecast(self.histories(closure.memory), self.leads, self.inputs)
+
     def errors(self, forecasts: Array) -> Float[Array, "... leads"]:
         """The mean absolute error at each lead, for forecasts with any leading axes."""
         leads = forecasts.shape[-2]
         misses = xp.where(self.scored[:, :leads], xp.abs(forecasts - self.targets[:, :leads]).mean(-1), 0)
         return safe_divide(misses.sum(-2), self.scored[:, :leads].sum(0, dtype=misses.dtype))
+
+    def rms(self, forecasts: Array, sizes: Float[Array, " channels"]) -> Float[Array, ""]:
+        """Over all that is scored, with each channel in units of its size. Infinite if any is not finite."""
+        misses = xp.where(self.scored[..., None], forecasts - self.targets, 0) / sizes
+        error = safe_sqrt(safe_divide(squared(misses).mean(2).sum(), self.scored.sum(dtype=sizes.dtype)))
+        return xp.where(xp.isnan(error), xp.inf, error)
 
     def score(self, forecasts: Array) -> Float[Array, "..."]:
         """The errors' geometric mean over the leads, so that the small errors of short leads count."""
@@ -62,5 +88,5 @@ class Validation(NamedTuple):
         return xp.where(xp.isnan(score), xp.inf, score)
 
 
-def _runs_before(values: Array) -> Int[Array, " time"]:
+def runs_before(values: Array) -> Int[Array, " time"]:
     return xp.pad(run_lengths(values[::-1])[::-1], (1, 0))[:-1]

@@ -38,14 +38,14 @@ from .._settings.rank import RankRule
 from .._solvers.solver import Solver
 from .._support.aliases import BasisLike, RecordLike, StepLike
 from .._support.limits import whole_number
-from .._support.status import JkoopWarning
+from .._support.status import JkoopWarning, warn_of_divergence
 from .automatic import choose_settings, in_memory_and_concrete
 from .horizon import fit_for_horizon
-from .inputs import fit_with_inputs
 from .masked import fit_masked
 from .no_settings import fit_with_no_settings
 from .screen import screen
 from .snapshots import SnapshotSpan, is_wide
+from .with_inputs import fit_with_inputs
 
 
 @on_device_of_arguments
@@ -95,9 +95,11 @@ def fit(
             with a horizon. Use `Instrumental()` for the damping of a driven or noisy record.
         preprocess: What to take out first. By default nothing, but with a horizon the mean, and the
             sizes of up to 32 channels.
-        inputs: Known inputs that drive the system, sampled as `y` is.
+        inputs: Known inputs that drive the system, sampled as `y` is. `rank` is then the system's order. With
+            a horizon, held-out simulations choose between a linear model and a `StateSpaceClosure`.
         horizon: How many samples ahead the model is to forecast.
-        closure: What forecasts in place of K: `LinearClosure()`, `KernelClosure()` or `NeuralClosure()`.
+        closure: What forecasts in place of K: `LinearClosure()`, `KernelClosure()`, `NeuralClosure()` or
+            `StateSpaceClosure()`.
         max_delays: The most that `delays` or `tau` will mean, so that either can be traced.
         max_rank: The same for `rank`. With either, the SVD is as accurate as a sweep's.
         progress: Whether long work shows a progress bar. By default, after two seconds.
@@ -120,15 +122,16 @@ def fit(
     record = Record.of(y)
     dt, time_unit = record.time_step(dt)
     chosen, closure = as_basis(basis, solver), as_closure(closure)
+    horizon = None if horizon is None else whole_number(horizon, "horizon")
     forecasting = horizon is not None or (closure is not None and delays is None and tau is None)
-    if preprocess is None and forecasting:
+    if preprocess is None and forecasting and inputs is None:
         preprocess = Preprocess(center=True, scale=1 < record.channels <= 32)
-    preprocess, origin = as_preprocess(preprocess), origin_of(record, time_unit, chosen)
+    given = None if preprocess is None else as_preprocess(preprocess)
+    preprocess, origin = given or Preprocess(), origin_of(record, time_unit, chosen)
     rule = as_estimator(estimator, chosen)
-    if sum([forecasting or closure is not None, inputs is not None, bool(max_delays or max_rank)]) > 1:
+    if (max_delays or max_rank) and (forecasting or closure is not None or inputs is not None):
         raise ValueError(
-            "Closures do not see inputs, and neither goes with max_delays or max_rank. So leave horizon and "
-            "closure out, or the others."
+            "max_delays and max_rank give a plain linear model, so leave horizon, closure and inputs out."
         )
     if max_delays is not None or max_rank is not None:
         if rank is None or (delays is None and tau is None):
@@ -146,7 +149,10 @@ def fit(
     record.check_fit(delays)
     rank = chosen.size(record.channels) if rank is None else _as_rank(rank)
     if inputs is not None:
-        return fit_with_inputs(record, inputs, dt, delays, rank, chosen, estimator, preprocess, origin)
+        settings = (None if basis is None and solver is None else chosen, estimator, given, horizon, closure)
+        model = fit_with_inputs(record, inputs, dt, delays, rank, *settings, origin, progress)
+        warn_of_divergence(model.status)
+        return model
     if forecasting and isinstance(rank, RankRule):
         raise ValueError("With a horizon the rank is chosen by forecasts. Give a number, or leave it out.")
     if forecasting and estimator is None and isinstance(chosen, HankelSVD):
@@ -159,7 +165,7 @@ def fit(
     reducible &= forecasting or delays is None or (not tracers(record.values) and is_on_host(record.values))
     searching = not forecasting and all(x is None for x in (delays, rank, basis, solver, estimator))
     if forecasting:
-        horizon = max(1, max(record.lengths) // 20) if horizon is None else whole_number(horizon, "horizon")
+        horizon = horizon or max(1, max(record.lengths) // 20)
         remedy = "To differentiate by a basis or a closure, give delays and rank, and leave horizon out."
         refuse_tracers((chosen, rule, closure), "Choosing by held-out forecasts", remedy)
 
@@ -184,7 +190,8 @@ def fit(
             model = fit_with_no_settings(screened, dt, chosen, rule, preprocess, own, progress)
         else:
             model = fit_linear(seen, delays, rank)
-            model = model if closure is None else with_fitted_closure(model, closure, seen)
+            model = model if closure is None else with_fitted_closure(model, closure, seen, progress)
+        warn_of_divergence(model.status)
         return as_computed(with_forecast_shape(span.lifted(model, origin) if span else model, record))
 
     return _chosen_on_host(model_of, record, dt) if searching or forecasting else model_of(record, dt)

@@ -20,6 +20,7 @@ from .._closures.kernel import KernelClosure
 from .._estimators.estimator import Estimator
 from .._hankel.problem import HankelProblem, on_record
 from .._model.assemble import estimate_at_rank
+from .._model.closed import closed_by
 from .._model.model import Model
 from .._model.origin import Origin
 from .._model.recipe import Recipe
@@ -161,7 +162,7 @@ class Forecasting(Recipe):
         if isinstance(closure, Unclosed):
             return dataclasses.replace(model, status=_of_the_record(model.status))
         closure = closure if self.directions is None else InSpan(closure, self.directions)
-        return dataclasses.replace(model, status=_of_the_record(model.status), closure=closure)
+        return closed_by(dataclasses.replace(model, status=_of_the_record(model.status)), closure)
 
 
 @numpy_or_eager

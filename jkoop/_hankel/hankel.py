@@ -236,27 +236,32 @@ class Hankel(HankelOperator):
         exact = ~(allowed & lags.complete)
         return lambda columns: when(exact, lambda: self.normal(columns), operator(columns))
 
-    def factor(self) -> Inexact[Array, "rows width"]:
-        """F with F F* = H H*, no wider than it is tall, by a QR that streams: O(L · rows²)."""
+    def factor(self, count: int | None = None) -> Inexact[Array, "rows width"]:
+        """F with F F* = H H*, no wider than it is tall, by a QR that streams: O(L · rows²).
+
+        With a `count`, it is of only so many rows of H, taken channel by channel.
+        """
+        height = count or self.rows
 
         def merge(top: Array, bottom: Array) -> Array:
             stacked = xp.concatenate([top, bottom])
-            return triangle_of(stacked) if len(stacked) > self.rows else stacked
+            return triangle_of(stacked) if len(stacked) > height else stacked
 
         def on_piece(piece: Piece) -> Array:
             values, whole = zero_filled(piece.values), self._runs(piece) >= self.span
-            count = min(piece.count, self.columns)
+            columns = min(piece.count, self.columns)
 
             def windows(starts: Array) -> Array:
-                rows = slices(values, MARGIN + starts, self.span).swapaxes(1, 2).reshape(len(starts), -1)
-                used = xp.take(whole, MARGIN + starts, mode="clip") & (starts < count)
+                rows = slices(values, MARGIN + starts, self.span)
+                rows = (rows if count else rows.swapaxes(1, 2)).reshape(len(starts), -1)[:, :height]
+                used = xp.take(whole, MARGIN + starts, mode="clip") & (starts < columns)
                 return xp.where(used[:, None], rows, 0)
 
-            if self.columns <= self.rows and piece.count == self.source.length:
-                return windows(xp.arange(count))
-            size = min(count, max(4 * self.rows, 1024))
-            starts = xp.arange(-(-count // size) * size).reshape(-1, size)
-            empty = xp.zeros((self.rows, self.rows), values.dtype)
+            if self.columns <= height and piece.count == self.source.length:
+                return windows(xp.arange(columns))
+            size = min(columns, max(4 * height, 1024))
+            starts = xp.arange(-(-columns // size) * size).reshape(-1, size)
+            empty = xp.zeros((height, height), values.dtype)
             return scan(lambda top, at: (merge(top, windows(at)), None), empty, starts)[0]
 
         return self.source.fold(on_piece, merge).T

@@ -67,7 +67,7 @@ class Moments(eqx.Module):
     def instrumented_regression(self, backward: bool = False) -> Inexact[Array, "rank rank"]:
         """The map from w to w₊, or back, whose errors are uncorrelated with the instruments."""
         if self.lagged is None:
-            raise ValueError("Instrumental() needs a record without inputs=. Use Regression() with inputs.")
+            raise ValueError("These moments have no instruments. Fit with estimator=jkoop.Instrumental().")
         given, wanted = self.lagged[::-1] if backward else self.lagged
         scales = self.scales[:, None]
         sizes = norm(given / scales, 0)

@@ -29,10 +29,13 @@ from .._bases.hankel_svd import HankelSVD
 from .._bases.learnable import Network, Polynomials
 from .._bases.legendre import Legendre
 from .._bases.waves import Waves
+from .._closures.arx import Arx
 from .._closures.average import Average, InSpan, Unclosed
 from .._closures.kernel import KernelClosure, Regressors
 from .._closures.linear import LinearClosure
 from .._closures.neural import NeuralClosure, Perceptron
+from .._closures.state_space import StateSpaceClosure
+from .._closures.state_space_step import StateSpaceStep
 from .._estimators.antisymmetric import Antisymmetric
 from .._estimators.automatic import AutoEstimator
 from .._estimators.derivative import Derivative
@@ -44,8 +47,8 @@ from .._estimators.shift import Shift
 from .._filters.mixed import MixedFilters
 from .._filters.sampled import SampledFilters
 from .._fit.forecasters import ClosureMember, Forecasting, KernelMember, LinearMember
-from .._fit.inputs import WithInputs
 from .._hankel.moments import Moments
+from .._inputs.recipe import WithInputs
 from .._model.fields import InputTerms, Intervals
 from .._model.model import Model
 from .._model.observable import Observable
@@ -71,15 +74,23 @@ from .._support.status import warn
 from ..baselines import Baseline, Monomials
 from .atomic import replacing
 from .binary import read_array
-from .migrations import from_format_1, from_format_2, implied_recipe, judged_without_record
+from .migrations import (
+    from_format_1,
+    from_format_2,
+    from_format_3,
+    implied_recipe,
+    judged_without_record,
+    with_state_filters,
+)
 
-FORMAT = 3
+FORMAT = 4
 _MAGIC = "jkoop model"
 _PARTS = (Model, Origin, Spectrum, Moments, Scaling, Preprocess, InputTerms, Intervals, Baseline, Monomials)
 _FILTERS = (SampledFilters, ContinuousFilters, MixedFilters)
 _FAMILIES = (Legendre, Fourier, Chebyshev, Polynomials, Waves, Network, Stretched)
 _ESTIMATORS = (AutoEstimator, Derivative, Shift, Regression, Antisymmetric, NonGrowing, Refined, Instrumental)
 _CLOSURES = (LinearClosure, KernelClosure, Regressors, NeuralClosure, Perceptron, Average, InSpan, Unclosed)
+_STEPS = (StateSpaceClosure, StateSpaceStep, Arx)
 _SOLVERS = (AutoSolver, Autocorrelation, Dense, Randomized, Taylor)
 _BASES = (HankelSVD, CanonicalVariates, Borrowed)
 _RECIPES = (Settings, WithInputs, Refinement, Unavailable, Modes, Forecasting)
@@ -98,6 +109,7 @@ _CLASSES: dict[str, Any] = {
         *_FAMILIES,
         *_ESTIMATORS,
         *_CLOSURES,
+        *_STEPS,
         *_SOLVERS,
         *_BASES,
         *_RECIPES,
@@ -212,8 +224,10 @@ def load(path: str | os.PathLike[str]) -> Model | Baseline | Observable:
                     raise ValueError("it is of another type")
                 tree = manifest["model"] if manifest["format"] <= FORMAT else None
                 tree = from_format_1(tree) if manifest["format"] == 1 else tree
-                model = _decode(from_format_2(tree) if manifest["format"] <= 2 else tree, archive, path)
+                tree = from_format_2(tree) if manifest["format"] <= 2 else tree
+                model = _decode(from_format_3(tree) if manifest["format"] <= 3 else tree, archive, path)
             if isinstance(model, Model):
+                model = with_state_filters(model) if manifest["format"] <= 3 and model.input_terms else model
                 model = judged_without_record(model) if manifest["format"] == 1 else model
                 model = with_recipe(model, model.recipe or implied_recipe(model))
             sound = model is None or isinstance(model, Observable)

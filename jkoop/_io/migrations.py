@@ -14,27 +14,38 @@ from .._estimators.refined import Refined
 from .._estimators.shift import Shift
 from .._filters.mixed import MixedFilters
 from .._filters.sampled import SampledFilters
-from .._fit.inputs import WithInputs
+from .._inputs.recipe import WithInputs
+from .._model.fields import InputTerms
 from .._model.model import Model
 from .._model.recipe import SELECTED, Recipe, Unavailable
 from .._model.spectrum import is_exact
+from .._numerics.control import vmap
 from .._numerics.dispatch import numpy_or_eager
+from .._numerics.namespace import xp
+from .._record.scaling import Preprocess, Scaling
 from .._settings.linear import Settings
 from .._support.status import Status
 
 
-def from_format_1(node: Any) -> Any:
-    """Format 2 has instruments, a verdict on each mode, closures, and more about the record."""
+def _with_fields(node: Any, added: dict[str, dict[str, Any]]) -> Any:
+    """A file's tree, with more fields in each object of the classes that are named."""
+    if isinstance(node, list):
+        return [_with_fields(item, added) for item in node]
     if not isinstance(node, dict) or "class" not in node:
         return node
+    fields = {name: _with_fields(item, added) for name, item in node["fields"].items()}
+    return node | {"fields": fields | added.get(node["class"], {})}
+
+
+def from_format_1(node: Any) -> Any:
+    """Format 2 has instruments, a verdict on each mode, closures, and more about the record."""
     added: dict[str, dict[str, Any]] = {
         "Moments": {"lagged": None},
         "Spectrum": {"trusted": None},
         "Origin": {"basis": "HankelSVD", "index": [], "shape": None, "absent": None, "padded": False},
         "Model": {"closure": None},
     }
-    fields = {name: from_format_1(item) for name, item in node["fields"].items()}
-    return node | {"fields": fields | added.get(node["class"], {})}
+    return _with_fields(node, added)
 
 
 @numpy_or_eager
@@ -51,8 +62,40 @@ def judged_without_record(model: Model) -> Model:
 
 def from_format_2(node: Any) -> Any:
     """Format 3 has a recipe."""
-    is_model = isinstance(node, dict) and node["class"] == "Model"
-    return node | {"fields": node["fields"] | {"recipe": None}} if is_model else node
+    return _with_fields(node, {"Model": {"recipe": None}})
+
+
+def from_format_3(node: Any) -> Any:
+    """Format 4 has closures with inputs or a stride, and filters for the state of a model with inputs."""
+    svd = {"class": "HankelSVD", "fields": {"solver": {"class": "AutoSolver", "fields": {}}}}
+    added: dict[str, dict[str, Any]] = {
+        "KernelClosure": {"stride": None, "inputs": 0},
+        "NeuralClosure": {"inputs": 0},
+        "WithInputs": {"basis": svd, "closure": None},
+        "InputTerms": {"filters": None, "offset": None, "scaling": None},
+    }
+    return _with_fields(node, added)
+
+
+@numpy_or_eager
+def with_state_filters(model: Model) -> Model:
+    """Before format 4 the state was the window's coordinates and its inputs, and was read after each step."""
+    if model.batch_shape:
+        return vmap(with_state_filters)(model)
+    terms, rank, count = model.input_terms, model.rank, model._input_count
+    assert terms is not None
+    weights = xp.where(model.active, model.basis.weights, 0).conj()
+    past = xp.eye(model.delays * count, dtype=terms.taps.dtype).reshape(model.delays, count, -1)
+    parts = ((weights, (0, past.shape[2])), (past, (rank, 0)))
+    filters = xp.concatenate([xp.pad(part, ((0, 0), (0, 0), states)) for part, states in parts], 1)
+    taps, constant = (
+        xp.concatenate([part[..., :rank], part[..., rank:] + part[..., :rank] @ terms.readout.T], -1)
+        for part in (terms.taps, terms.constant)
+    )
+    ones = xp.ones(count, model.dt.dtype)
+    scaling = Scaling(ones[0], 0 * ones, 0 * ones, ones, Preprocess())
+    terms = InputTerms(taps, constant, terms.readout @ model.step, filters, 0 * filters[0, 0], scaling)
+    return dataclasses.replace(model, input_terms=terms)
 
 
 def implied_recipe(model: Model) -> Recipe:

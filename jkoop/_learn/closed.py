@@ -9,8 +9,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._bases.analytic import AnalyticBasis
 from .._bases.continuous import under_sum
-from .._closures.closure import real_projection
 from .._closures.neural import Batches, Descent, NeuralClosure, descend
+from .._closures.windows import real_projection
 from .._model.closed import scaled_values
 from .._model.model import Model
 from .._numerics.compilation import compiled

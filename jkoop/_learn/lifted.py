@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._bases.analytic import AnalyticBasis
 from .._bases.continuous import under_sum
-from .._closures.closure import Windows
 from .._closures.neural import Batches, Descent, converted_network, descend
+from .._closures.windows import Windows
 from .._filters.filters import Filters
 from .._model.observable import Observable
 from .._numerics.compilation import compiled
@@ -46,8 +46,8 @@ class _LiftedForecast(NamedTuple):
 
     def loss(self, windows: Windows) -> Float[Array, ""]:
         """The model's relative error on the measured channels. Its step is regressed on these windows."""
-        count, horizon, channels = windows.future.shape
-        samples = jnp.concatenate([windows.past.reshape(count, -1, channels), windows.future], 1)
+        _, horizon, channels = windows.future.shape
+        samples = jnp.concatenate([windows.past, windows.future], 1)
         lifted = self.observable.lift(samples.reshape(-1, channels)).reshape(*samples.shape[:2], -1)
         now, later = (
             jnp.tensordot(lifted[:, lead : lead + len(self.filters.weights)], self.filters.weights, 2)

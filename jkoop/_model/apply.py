@@ -8,8 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
+from .._closures.state_space_step import with_one
 from .._hankel.blocks import chunk_samples, correlate
 from .._hankel.hankel import run_lengths
+from .._numerics.control import slices
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.linalg import adjoint, nan_unless, safe_divide, squared, zero_filled
 from .._numerics.namespace import xp
@@ -21,6 +23,8 @@ from .._record.trajectory import Trajectory
 from .._support.limits import require_memory
 from .._support.status import warn
 from .fields import ModelFields
+from .inputs import checked_inputs, in_core_units, joined, scaled_inputs
+from .state_space import as_filters, window_response
 
 M = TypeVar("M", bound=ModelFields)
 
@@ -65,7 +69,9 @@ def checked_record(
         )
     if model.origin.real and record.dtype.kind == "c":
         raise ValueError("The model was fitted to real data, and this is complex. Pass each part by itself.")
-    if (max if any_length else min)(record.lengths) < model.delays:
+    # With inputs, a linear model can fit its state to a shorter history.
+    short = forecasting and model.input_terms is not None
+    if (max if any_length else min)(record.lengths) < model.delays and not short:
         raise ValueError(
             f"The model needs at least {model.delays} samples, one window, and got {min(record.lengths)}."
         )
@@ -162,7 +168,7 @@ def along_trajectory(
     """`function(model, samples, first, *arguments, chunk)`, which gives a row for each sample or window."""
     samples = part.samples
     if len(samples) < model.delays:  # it has no whole window
-        samples = np.full((model.delays, model.channels), np.nan, part.dtype)
+        samples = np.full((model.delays, samples.shape[1]), np.nan, part.dtype)
         start = 0
     samples = padded_for_reuse(samples)
     result = function(model, samples, first_sample(model, part, start), *arguments, chunk_samples(samples))
@@ -177,9 +183,27 @@ def _first_rows(values: Array, count: int) -> Array:
 def _scaled_coordinates(
     model: ModelFields, values: Array, start: Array, chunk: int
 ) -> tuple[Array, Bool[Array, " windows"]]:
-    scaled = model.scaling.apply(values, start + xp.arange(len(values)))
-    outputs = correlate(xp.where(model.active, model.basis.weights, 0), zero_filled(scaled), chunk)
-    return outputs, run_lengths(scaled)[: len(outputs)] >= model.delays
+    """Where `values` has the inputs too, their response over each window is taken out of it first."""
+    scaled = in_core_units(model, values, start + xp.arange(len(values)))
+    weights, offset = xp.where(model.active, model.basis.weights, 0), None
+    if values.shape[1] > model.channels:
+        rows = adjoint(weights.reshape(-1, model.rank))
+        filters, offset = as_filters(rows, -rows @ window_response(model, model.delays).forced, model.delays)
+        weights = filters.conj()
+    outputs = correlate(weights, zero_filled(scaled), chunk)
+    return outputs if offset is None else outputs + offset, run_lengths(scaled)[
+        : len(outputs)
+    ] >= model.delays
+
+
+def _with_any_inputs(model: ModelFields, y: Any, inputs: Any, needed: bool) -> tuple[Record, Record]:
+    """The record, and the same joined with the inputs if there are some."""
+    record = checked_record(model, y, any_length=True)
+    if inputs is None and needed and model.input_terms is not None:
+        warn(
+            "The model was fitted with inputs, and their effect is now taken for its modes. Pass inputs= too."
+        )
+    return record, record if inputs is None else joined(record, checked_inputs(model, record, inputs))
 
 
 @numpy_or_jit
@@ -190,8 +214,10 @@ def _coordinates(model: ModelFields, values: Array, start: Array, modal: bool, c
     return nan_unless(whole, outputs * (model.scaling.size * xp.sqrt(model.dt)))
 
 
-def coordinates(model: ModelFields, y: Any, start: int | None, modal: bool = False) -> Any:
-    record = checked_record(model, y, any_length=True)
+def coordinates(
+    model: ModelFields, y: Any, start: int | None, modal: bool = False, inputs: Any = None
+) -> Any:
+    record = _with_any_inputs(model, y, inputs, modal)[1]
     size = 3 * max(record.lengths) * model.rank * model.step.dtype.itemsize
     require_memory(size, "Holding the coordinates", "Pass the record in parts.")
     return record.collect(
@@ -215,11 +241,15 @@ def windows(model: ModelFields, coordinates: Inexact[Array, "... rank"]) -> Arra
 def project(model: ModelFields, values: Array, start: Array, mixing: Array | None, chunk: int) -> Array:
     """Project each window, after `mixing` its coordinates, and average. In the core's units."""
     outputs, whole = _scaled_coordinates(model, values, start, chunk)
-    outputs = xp.where(whole[:, None], outputs if mixing is None else outputs @ mixing.T, 0)
-    pad = model.delays - 1
-    total = correlate(
-        model.basis.samples[::-1].swapaxes(1, 2).conj(), xp.pad(outputs, ((pad, pad), (0, 0))), chunk
-    )
+    outputs, shapes = outputs if mixing is None else outputs @ mixing.T, model.basis.samples
+    if values.shape[1] > model.channels:
+        inputs = zero_filled(scaled_inputs(model, values[:, model.channels :]))
+        windows = slices(inputs, xp.arange(len(outputs)), model.delays).swapaxes(1, 2)
+        outputs = xp.hstack([outputs, with_one(windows.reshape(len(outputs), -1))])
+        forced = window_response(model, model.delays).forced
+        shapes = xp.concatenate([shapes, forced.reshape(*shapes.shape[:2], -1)], 2)
+    outputs, pad = xp.where(whole[:, None], outputs, 0), model.delays - 1
+    total = correlate(shapes[::-1].swapaxes(1, 2).conj(), xp.pad(outputs, ((pad, pad), (0, 0))), chunk)
     running = xp.cumsum(xp.pad(whole, (pad + 1, pad)))
     cover = running[model.delays :] - running[: -model.delays]
     average = safe_divide(total, cover[:, None].astype(total.real.dtype))
@@ -232,8 +262,9 @@ def reconstruction(model: ModelFields, values: Array, start: Array, chunk: int) 
     return nan_unless(~xp.isnan(scaled), to_data(model, zero_filled(scaled), start + xp.arange(len(values))))
 
 
-def reconstruct(model: ModelFields, y: Any, start: int | None) -> Any:
-    record = checked_record(model, y, any_length=True)
+def reconstruct(model: ModelFields, y: Any, start: int | None, inputs: Any) -> Any:
+    record, joint = _with_any_inputs(model, y, inputs, needed=True)
+    results = [along_trajectory(reconstruction, model, part, start) for part in joint.trajectories]
     return record.collect(
-        [part.like(along_trajectory(reconstruction, model, part, start)) for part in record.trajectories]
+        [part.like(values) for part, values in zip(record.trajectories, results, strict=True)]
     )

@@ -43,14 +43,18 @@ def estimate_at_rank(
     return filters, Estimate(estimator.estimate(filters, moments, active), moments, active, status)
 
 
-def fields_of(projection: Projection, estimate: Estimate, scaling: Scaling) -> dict[str, Any]:
-    """The fields of a model, flagged if its window is too short for the record."""
+def with_window_checked(projection: Projection, estimate: Estimate) -> Estimate:
+    """Flagged if the window is too short for the record."""
     _, moments, active, status = estimate
     # Windows with nothing left outside the filters must predict the next sample, or they are too short.
     exhaustive = projection.exhaustive & (active == projection.above_tolerance).all()
     misfit = closure_error(moments.regression(), moments)
     status = status | flag(exhaustive & (misfit > 100 * HALF_THE_DIGITS(misfit)), Status.TOO_FEW_DELAYS)
-    return estimate._replace(status=status).model_fields(projection.filters, scaling)
+    return estimate._replace(status=status)
+
+
+def fields_of(projection: Projection, estimate: Estimate, scaling: Scaling) -> dict[str, Any]:
+    return with_window_checked(projection, estimate).model_fields(projection.filters, scaling)
 
 
 def assemble(

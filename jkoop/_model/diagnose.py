@@ -101,10 +101,15 @@ def report(model: Model) -> Model:
         )
     if Status.WEAK_INPUT in Status(int(value)):
         warn(
-            "The input does not vary enough to show how the system responds at all frequencies, so "
-            "forecasts hold only for inputs like it. Use a richer input, or fewer delays."
+            "The input does not vary enough, against the noise, to show how the system responds at all "
+            "frequencies, so forecasts hold only for inputs like it. Use a richer input, or fewer delays."
         )
-    if Status.BIASED in Status(int(value)):
+    if Status.BIASED in Status(int(value)) and model.input_terms is not None:
+        warn(
+            "The inputs react to the noise in the data, as under feedback, so some modes are biased and are "
+            "not trusted. Give the loop's reference as the input, or add a stronger signal to the input."
+        )
+    elif Status.BIASED in Status(int(value)):
         warn(
             "The growth rates are biased: the record's modes decay at other rates, as under random forcing, "
             "kicks, an onset or heavy noise. Fit with estimator=jkoop.Instrumental() or "

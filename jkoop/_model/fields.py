@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
 from .._filters.filters import Filters
-from .._hankel.blocks import chunk_samples, correlate
 from .._hankel.moments import Moments
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.linalg import as_dtype, broadcast_leading, nan_unless, rescaled
@@ -34,24 +33,28 @@ class Intervals(eqx.Module):
 
 
 class InputTerms(eqx.Module):
-    """w₊ = step · w + drive ⋆ u, and the newest sample is readout · w₊ + direct ⋆ u, in the core's units.
+    """w₊ = step · w + drive ⋆ u, and the next sample is readout · w + direct ⋆ u, each with a constant.
 
-    ⋆ sums over the inputs at the window's samples and the next, oldest first. Each also has a constant,
-    which is zero unless the data was centred.
+    ⋆ sums over the latest inputs, oldest first. A fit has one tap, the present input. The state is w and the
+    inputs of any earlier taps, and it is the last window times `filters`, plus `offset`.
     """
 
     taps: Inexact[Array, "taps inputs rank_and_channels"]
     constant: Inexact[Array, " rank_and_channels"]
     readout: Inexact[Array, "channels rank"]
+    filters: Inexact[Array, "delays channels_and_inputs states"]
+    offset: Inexact[Array, " states"]
+    scaling: Scaling
+    """Of the inputs."""
 
-    def effects(self, inputs: Inexact[Array, "time inputs"]) -> tuple[Array, Array]:
-        """The drive and the direct term at each step."""
-        rank = self.readout.shape[1]
-        if len(inputs) < len(self.taps):
-            total = xp.zeros((0, len(self.constant)), self.taps.dtype)
-        else:
-            total = correlate(self.taps.conj(), inputs, chunk_samples()) + self.constant
-        return total[:, :rank], total[:, rank:]
+    def linear(self, step: Inexact[Array, "rank rank"]) -> Inexact[Array, "_ _"]:
+        """The matrix of a `StateSpaceStep`."""
+        (taps, inputs, _), rank = self.taps.shape, len(step)
+        effects = xp.vstack(
+            [xp.hstack([step.T, self.readout.T]), self.taps.reshape(taps * inputs, -1), self.constant]
+        )
+        shift = xp.eye(len(effects), (taps - 1) * inputs, -rank - inputs, effects.dtype)
+        return xp.hstack([effects[:, :rank], shift, effects[:, rank:]])
 
 
 class ModelFields(SpectralAttributes):
@@ -107,6 +110,10 @@ class ModelFields(SpectralAttributes):
     @property
     def channels(self) -> int:
         return self.scaling.gain.shape[-1]
+
+    @property
+    def _input_count(self) -> int:
+        return 0 if self.input_terms is None else self.input_terms.taps.shape[-2]
 
     @property
     def time_unit(self) -> str | None:

@@ -16,9 +16,9 @@ from .._record.trajectory import Trajectory, as_array
 from .._support.limits import require_memory, whole_number
 from .._support.status import warn
 from .apply import checked_record, first_sample, to_data
-from .closed import closed_forecast, spliced
+from .closed import ending_at_newest, forecast_one, forecaster_of, spliced, whole_history
 from .fields import ModelFields
-from .inputs import checked_inputs
+from .inputs import checked_inputs, joined
 from .updated import up_to_date
 
 _ENOUGH = 0.1
@@ -31,17 +31,30 @@ def forecast(model: ModelFields, history: Any, steps: int, inputs: Any, start: i
     require_memory(size, f"A forecast of {steps:,} steps", "Ask for fewer steps.")
     if model.closure is None:
         _warn_of_blow_up(model, steps)
-    results = []
-    for part, drive in zip(record.trajectories, checked_inputs(model, record, inputs, steps), strict=True):
-        if model.closure is None:
-            values = advance(model, *_last_window(model, part, start), drive, np.arange(steps))
+    results, driving = [], checked_inputs(model, record, inputs, steps)
+    for index, (part, joint) in enumerate(
+        zip(record.trajectories, joined(record, driving).trajectories, strict=True)
+    ):
+        if model.closure is None and driving is None:
+            values = linear_forecast(model, *last_window(model, part, start), np.arange(steps))
         else:
-            values = closed_forecast(
-                model, part.samples, first_sample(model, part, start) + len(part.values), steps
+            closure, end = (
+                forecaster_of(model, len(part.values)),
+                first_sample(model, part, start) + len(part.values),
+            )
+            ahead = driving and _present(driving.trajectories[index].samples[len(part.values) :])
+            values = forecast_one(
+                closure, model, whole_history(model, closure, joint.samples, end), end, steps, ahead
             )
         _warn_of_overflow(model, values)
         results.append(part.at(values, len(part.values)))
     return record.collect(results)
+
+
+def _present(inputs: Any) -> Any:
+    if (seen := concrete(inputs)) is not None and np.isnan(seen).any():
+        raise ValueError("The inputs are missing at some of the steps. Fill them in.")
+    return inputs
 
 
 def forecast_at(model: ModelFields, history: Any, times: ArrayLike, start: int | None) -> Any:
@@ -55,13 +68,13 @@ def forecast_at(model: ModelFields, history: Any, times: ArrayLike, start: int |
         _warn_of_blow_up(model, float(np.abs(known_times).max(initial=0) / dt))
     results = []
     for part in record.trajectories:
-        values = _advance_to(model, *_last_window(model, part, start), times)
+        values = _advance_to(model, *last_window(model, part, start), times)
         _warn_of_overflow(model, values)
         results.append(part.shaped(values, times.ndim))
     return record.collect(results)
 
 
-def _last_window(model: ModelFields, part: Trajectory, start: int | None) -> tuple[Any, Any]:
+def last_window(model: ModelFields, part: Trajectory, start: int | None) -> tuple[Any, Any]:
     window, first = part.samples[-model.delays :], first_sample(model, part, start)
     seen, end = concrete(window), first + len(part.values)
     if seen is None or not np.isnan(seen).any():
@@ -69,7 +82,7 @@ def _last_window(model: ModelFields, part: Trajectory, start: int | None) -> tup
     present = int((~np.isnan(seen)).sum())
     lacking = f"The last window of the history has only {present} of its {seen.size} values"
     remedy = "Forecast from an earlier point, or fill the gaps with jkoop.fill_gaps."
-    usable = model.input_terms is None and present >= seen.size // 2
+    usable = present >= seen.size // 2
     seen_share = _least_share_present(model, seen) if usable else 1
     if seen_share < _ENOUGH:
         filled = _predicted_in_gaps(model, part.samples, first)
@@ -100,42 +113,28 @@ def _predicted_in_gaps(model: ModelFields, samples: Any, first: Any) -> Any:
         at = gaps[-back][0]
         if _least_share_present(model, seen[at - model.delays : at]) >= _ENOUGH:
             for at, length in gaps[-back:]:
-                ahead = advance(model, samples[at - model.delays : at], first + at, None, np.arange(length))
+                ahead = linear_forecast(model, samples[at - model.delays : at], first + at, np.arange(length))
                 samples = to_host(spliced(samples, np.isnan(seen), int(at), ahead))
             return samples
     return None
-
-
-def _ending_at_newest(model: ModelFields) -> tuple[Array, ...]:
-    """The weights and the samples. Any padding is moved from after the window to before it."""
-    parts = (model.basis.weights, model.basis.samples)
-    if not model.origin.padded:
-        return parts
-    padding = model.delays - 1 - xp.round(2 * model.basis.half_width).astype(np.int32)
-    return tuple(xp.roll(part, padding, 0) for part in parts)
 
 
 def window_state(model: ModelFields, window: Array, end: Array) -> Inexact[Array, " rank"]:
     """The window's coordinates; by least squares on the samples present, if some are missing."""
     scaled = model.scaling.apply(window, end - model.delays + xp.arange(model.delays)).ravel()
     present, samples = ~xp.isnan(scaled), zero_filled(scaled)
-    weights, filters = (x.reshape(-1, model.rank) for x in _ending_at_newest(model))
+    weights, filters = (x.reshape(-1, model.rank) for x in ending_at_newest(model))
     seen = xp.where(present[:, None] & model.active, filters, 0)
     fitted = regress((samples.conj() @ seen)[None], adjoint(seen) @ seen)[0].conj()
     state = xp.where(model.active, xp.where(present.all(), adjoint(weights) @ samples, fitted), 0)
     return nan_unless(present.sum() >= model.active.sum(), state)
 
 
-@numpy_or_jit_by(lambda model, window, end, inputs, leads: len(leads) * model.channels)
-def advance(model: ModelFields, window: Array, end: Array, inputs: Array | None, leads: Array) -> Array:
+@numpy_or_jit_by(lambda model, window, end, leads: len(leads) * model.channels)
+def linear_forecast(model: ModelFields, window: Array, end: Array, leads: Array) -> Array:
     """The samples `end + leads`, for leads 0, 1, 2, …, from a window that ends just before `end`."""
-    state, readout = window_state(model, window, end), _ending_at_newest(model)[1][-1]
-    drive, direct = xp.zeros((len(leads), model.rank), state.dtype), xp.zeros((), state.dtype)
-    if model.input_terms is not None and inputs is not None:
-        drive, direct = model.input_terms.effects(inputs)
-        readout = model.input_terms.readout
-    states = rolled_out(state.astype(xp.result_type(state, drive)), model.step.T, len(drive), drive)
-    return to_data(model, states @ readout.T + direct, end + leads)
+    states = rolled_out(window_state(model, window, end), model.step.T, len(leads))
+    return to_data(model, states @ ending_at_newest(model)[1][-1].T, end + leads)
 
 
 @numpy_or_jit_by(lambda model, window, end, times: times.size * (model.channels + model.rank**2))
@@ -145,7 +144,7 @@ def _advance_to(model: ModelFields, window: Array, end: Array, times: Array) -> 
     states = (
         sequential_map(lambda n: expm(generator * n, squarings=40) @ state, steps, batch_size=256) * scales
     )
-    values = states @ _ending_at_newest(model)[1][-1].T
+    values = states @ ending_at_newest(model)[1][-1].T
     return to_data(model, values, end - 1 + steps).reshape(*times.shape, model.channels)
 
 

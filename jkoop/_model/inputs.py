@@ -1,69 +1,83 @@
-"""What known inputs add to a model."""
+"""A record joined with its known inputs, which become its last channels."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._numerics.dispatch import numpy_or_jit
-from .._numerics.linalg import rolled_out
 from .._numerics.namespace import xp
-from .._numerics.tracing import concrete
 from .._record.record import Record
+from .._record.trajectory import Trajectory
+from .._support.status import warn
 from .fields import ModelFields
 
 
-def checked_inputs(model: ModelFields, history: Record, inputs: Any, steps: int) -> list[Any]:
-    """For each trajectory, the inputs over its last window and the steps."""
+def input_record(record: Record, inputs: Any, steps: int = 0) -> Record:
+    """The inputs over each trajectory and so many further steps."""
+    driving, wanted = Record.of(inputs), [length + steps for length in record.lengths]
+    if driving.lengths != wanted:
+        span = "cover the history and then the steps" if steps else "have a sample for each of the data's"
+        raise ValueError(f"The inputs must {span}: {wanted} samples, not {driving.lengths}.")
+    driving.refuse_infinities()
+    for part, drive in zip(record.trajectories, driving.trajectories, strict=True):
+        first, second = part.axis, drive.axis
+        if (
+            first
+            and second
+            and first.dated
+            and second.dated
+            and (first.start, first.dt) != (second.start, second.dt)
+        ):
+            warn("The inputs have other dates than the data, and are paired with it by position. Align them.")
+    return driving
+
+
+def checked_inputs(model: ModelFields, record: Record, inputs: Any, steps: int = 0) -> Record | None:
     if model.input_terms is None:
         if inputs is not None:
-            raise ValueError("The model was fitted without inputs. Pass them to fit as well.")
-        return [None] * len(history.trajectories)
+            raise ValueError(
+                "The model was fitted without inputs. Leave them out, or pass them to fit as well."
+            )
+        return None
     if inputs is None:
-        raise ValueError("The model was fitted with inputs. Pass inputs= over the history and the steps.")
-    record, wanted = Record.of(inputs), [length + steps for length in history.lengths]
-    count = model.input_terms.taps.shape[1]
-    if record.lengths != wanted or record.channels != count:
+        span = "the history and the steps" if steps else "the record"
+        raise ValueError(f"The model was fitted with inputs. Pass inputs= over {span}.")
+    driving = input_record(record, inputs, steps)
+    if driving.channels != model._input_count:
+        raise ValueError(f"The model has {model._input_count} inputs, not {driving.channels}. Pass the same.")
+    if driving.dtype.kind == "c" and model.step.dtype.kind != "c":
         raise ValueError(
-            f"The inputs must cover the history and then the steps: {wanted} samples of {count} inputs, "
-            f"not {record.lengths} of {record.channels}."
+            "The model was fitted to real inputs, and these are complex. Pass each part by itself."
         )
-    parts = [part.samples[-(model.delays + steps) :] for part in record.trajectories]
-    if any(seen is not None and not np.isfinite(seen).all() for seen in map(concrete, parts)):
-        raise ValueError("The inputs are missing or infinite in the last window or the steps. Fill them in.")
-    return parts
+    return driving
 
 
-class StateSpace(NamedTuple):
-    """x[k + 1] = A x[k] + B u[k] and y[k] = C x[k] + D u[k], at the model's `dt`."""
+def joined(record: Record, driving: Record | None) -> Record:
+    """Inputs past the end of a trajectory are left out."""
+    if driving is None:
+        return record
 
-    A: Inexact[Array, "states states"]
-    B: Inexact[Array, "states inputs"]
-    C: Inexact[Array, "channels states"]
-    D: Inexact[Array, "channels inputs"]
+    def join(part: Trajectory, drive: Trajectory) -> Trajectory:
+        arrays = (part.samples, drive.samples[: len(part.values)])
+        module: Any = jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+        values = module.hstack(arrays)
+        return dataclasses.replace(part, values=values, dtype=values.dtype)
+
+    return Record(tuple(map(join, record.trajectories, driving.trajectories)), record.several)
 
 
-@numpy_or_jit
-def state_space(model: ModelFields, minimal: bool) -> StateSpace:
-    terms, rank = model.input_terms, model.rank
-    if terms is None:
-        raise ValueError(
-            "Only a model fitted with inputs= has a state-space form. Without inputs, use model.step."
-        )
-    count, dtype = terms.taps.shape[1], terms.taps.dtype
-    taps = terms.taps.reshape(-1, terms.taps.shape[2]).T
-    past = taps.shape[1] - count
-    # Columns: the last coordinates, the past inputs, the present input.
-    coordinates = xp.hstack([model.step, taps[:rank]])
-    update = xp.vstack([coordinates, xp.eye(past, rank + past + count, rank + count, dtype=dtype)])
-    size = model.scaling.unit * model.scaling.gain[:, None]
-    output = size * (terms.readout @ coordinates + xp.pad(taps[rank:], ((0, 0), (rank, 0))))
-    full = StateSpace(update[:, :-count], update[:, -count:], output[:, :-count], output[:, -count:])
-    if not minimal:
-        return full
-    readout = size * model.basis.samples[0]
-    states = xp.concatenate([full.B.T[None], rolled_out(full.B.T, full.A.T, 4 * model.delays - 1)])
-    impulse = full.C @ states.swapaxes(1, 2)
-    observed = xp.concatenate([readout[None], rolled_out(readout, model.step, 4 * model.delays - 1)])
-    drive = xp.linalg.lstsq(observed.reshape(-1, rank), impulse.reshape(-1, count))[0]
-    return StateSpace(model.step, drive, readout, full.D)
+def in_core_units(model: ModelFields, values: Array, numbers: Array) -> Inexact[Array, "time channels"]:
+    """Samples, and any inputs beside them. `numbers` count from the start of each trajectory."""
+    outputs = model.scaling.apply(values[:, : model.channels], numbers)
+    if values.shape[1] == model.channels:
+        return outputs
+    return xp.hstack([outputs, scaled_inputs(model, values[:, model.channels :])])
+
+
+def scaled_inputs(model: ModelFields, inputs: Inexact[Array, "... inputs"]) -> Inexact[Array, "... inputs"]:
+    assert model.input_terms is not None
+    rows = inputs.reshape(-1, inputs.shape[-1])
+    return model.input_terms.scaling.apply(rows, xp.zeros(len(rows), rows.real.dtype)).reshape(inputs.shape)

@@ -9,13 +9,14 @@ from .._numerics.platform import on_device_of_arguments
 from .._numerics.tracing import refuse_tracers
 from .._record.trajectory import as_array
 from .._support.aliases import RecordLike
-from . import apply, forecast, summary
+from .._support.status import warn_of_divergence
+from . import apply, forecast, stepping, summary
 from .batch import members_table, pick, unpadded
 from .fields import ModelFields
-from .inputs import StateSpace, state_space
 from .pseudospectrum import pseudospectrum
 from .refit import refit
 from .select import decompose, select, with_dynamics
+from .state_space import StateSpace, state_space
 from .updated import up_to_date
 
 
@@ -36,11 +37,15 @@ class Model(ModelFields):
         recipe: The choices that `refit` applies. Its contents are private.
     """
 
-    def coordinates(self, y: RecordLike, *, start: int | None = None) -> RecordLike:
+    def coordinates(
+        self, y: RecordLike, *, inputs: RecordLike | None = None, start: int | None = None
+    ) -> RecordLike:
         """The filters' outputs, w = ⟨φ, window⟩, for each window of a record.
 
         Args:
             y: Any record with the model's channels and step.
+            inputs: For a model fitted with inputs: their values over `y`. Their response over each window is
+                taken out, which leaves the state at its first sample.
             start: As for `forecast`.
 
         Returns:
@@ -56,13 +61,16 @@ class Model(ModelFields):
             w = jkoop.fit(y, delays=20, rank=2).coordinates(y)
             ```
         """
-        return apply.coordinates(self, y, start)
+        return apply.coordinates(self, y, start, inputs=inputs)
 
-    def eigenfunctions(self, y: RecordLike, *, start: int | None = None) -> RecordLike:
+    def eigenfunctions(
+        self, y: RecordLike, *, inputs: RecordLike | None = None, start: int | None = None
+    ) -> RecordLike:
         """The Koopman eigenfunctions along a record: the mixes of coordinates that each follow one mode.
 
         Args:
             y: Any record with the model's channels and step.
+            inputs: As for `coordinates`.
             start: As for `forecast`.
 
         Returns:
@@ -81,7 +89,7 @@ class Model(ModelFields):
             ```
         """
         self._check_eigenvectors()
-        return apply.coordinates(up_to_date(self), y, start, modal=True)
+        return apply.coordinates(up_to_date(self), y, start, modal=True, inputs=inputs)
 
     def eigenfilters(self, s: ArrayLike) -> Complex[Array, "... rank channels"]:
         """Filters whose inner products with a window are the eigenfunctions."""
@@ -92,11 +100,14 @@ class Model(ModelFields):
         """Σ w_j φ_j: the window that coordinates stand for, before `Preprocess` is undone."""
         return apply.windows(self, coordinates)
 
-    def reconstruct(self, y: RecordLike, *, start: int | None = None) -> RecordLike:
+    def reconstruct(
+        self, y: RecordLike, *, inputs: RecordLike | None = None, start: int | None = None
+    ) -> RecordLike:
         """y as the kept coordinates see it, averaged over all the windows that hold each sample.
 
         Args:
             y: Any record with the model's channels and step.
+            inputs: For a model fitted with inputs: their values over `y`. Their response is kept.
             start: As for `forecast`.
 
         Returns:
@@ -112,7 +123,7 @@ class Model(ModelFields):
             denoised = jkoop.fit(y, delays=40, rank=2).reconstruct(y)
             ```
         """
-        return apply.reconstruct(self, y, start)
+        return apply.reconstruct(self, y, start, inputs)
 
     def forecast(
         self, history: RecordLike, steps: int, *, inputs: RecordLike | None = None, start: int | None = None
@@ -120,7 +131,8 @@ class Model(ModelFields):
         """The next `steps` samples after `history`, in its layout.
 
         Args:
-            history: At least `delays` samples, which may have gaps. A closure can use more than a window.
+            history: At least `delays` samples, which may have gaps. A closure can use more than a window,
+                and a linear model with inputs can do with `rank` values.
             steps: How many samples to forecast.
             inputs: For a model fitted with inputs: their values over the history and then the steps.
             start: For a detrended model: the position of the history's first sample in the fitted record.
@@ -141,6 +153,53 @@ class Model(ModelFields):
             ```
         """
         return forecast.forecast(self, history, steps, inputs, start)
+
+    def state(
+        self, history: RecordLike, *, inputs: RecordLike | None = None, start: int | None = None
+    ) -> stepping.State:
+        """The model's state after a history, for `advance`. It works under `jit`, `vmap` and `grad`.
+
+        Args:
+            history: As for `forecast`, but one trajectory.
+            inputs: For a model fitted with inputs: their values over the history.
+            start: As for `forecast`.
+
+        Returns:
+            A pytree, whose contents are private.
+
+        Raises:
+            ValueError: As for `forecast`.
+
+        Example:
+            ```python
+            y = np.cos(0.3 * np.arange(200))
+            state = jkoop.fit(y, delays=20, rank=2).state(y)
+            ```
+        """
+        return stepping.state_after(self, history, inputs, start)
+
+    def advance(self, state: stepping.State, inputs: ArrayLike | None = None) -> tuple[stepping.State, Array]:
+        """One step of any model. `jax.lax.scan` of it gives the values of `forecast`.
+
+        Args:
+            state: From `state`, or from an earlier step.
+            inputs: For a model fitted with inputs: their values at the sample that is to be predicted.
+
+        Returns:
+            The next state, and that sample, in the shape of one of the history's.
+
+        Raises:
+            ValueError: If the inputs do not suit the model.
+
+        Example:
+            ```python
+            y = np.cos(0.3 * np.arange(201))
+            model = jkoop.fit(y[:200], delays=20, rank=2)
+            state, sample = model.advance(model.state(y[:200]))
+            assert np.isclose(sample, y[200])
+            ```
+        """
+        return stepping.advance(self, state, inputs)
 
     def forecast_at(self, history: RecordLike, times: ArrayLike, *, start: int | None = None) -> RecordLike:
         """The forecast at any times, on the grid of samples or between.
@@ -192,7 +251,9 @@ class Model(ModelFields):
             print(model.refit(np.exp(-0.006 * k) * np.cos(0.31 * k) + noise).eigenvalues)
             ```
         """
-        return refit(self, other, inputs)
+        new = refit(self, other, inputs)
+        warn_of_divergence(new.status)
+        return new
 
     def select(
         self,
@@ -305,10 +366,11 @@ class Model(ModelFields):
     def state_space(self, *, minimal: bool = False) -> StateSpace:
         """Discrete-time (A, B, C, D) of a model with inputs, in the data's units.
 
-        The state is the coordinates and the last `delays` inputs, and the response is exactly the model's.
+        The state is the coordinates and the last `delays` inputs, and the response is exactly the linear
+        model's, in departures from any steady state. A closure is left out.
 
         Args:
-            minimal: Give a state of `rank` entries, which is exact only if the system's order is no higher.
+            minimal: Give the same response from a state of `rank` entries.
 
         Returns:
             A `StateSpace`, for python-control or `scipy.signal`.

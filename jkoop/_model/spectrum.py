@@ -139,6 +139,13 @@ def conjugate_pairs(rates: Complex[Array, " rank"], mode_mask: Bool[Array, " ran
     return xp.where(paired, distance.argmin(1), xp.arange(len(rates)))
 
 
+def nearest_rates(spectrum: Spectrum, other: Spectrum) -> Complex[Array, " rank"]:
+    """For each mode, the rate of the other spectrum that is nearest to its own."""
+    return other.rates[
+        xp.where(other.mode_mask, xp.abs(spectrum.rates[:, None] - other.rates), xp.inf).argmin(1)
+    ]
+
+
 def is_exact(residuals: Float[Array, " rank"], moments: Moments) -> Bool[Array, " rank"]:
     """Whether the errors of all the record's steps together are small. A few windows always fit."""
     pairs = moments.counts[..., 1:2]

@@ -132,6 +132,25 @@ def regress(
     return solve(balanced.T, (cross / scales).T).T / scales
 
 
+def truncated_whitener(
+    factor: Inexact[Array, "rows columns"], floor: Any
+) -> tuple[Inexact[Array, "directions rows"], Bool[Array, " directions"]]:
+    """W that makes the rows of W · factor orthonormal, or zero for singular values under `floor`; and which.
+
+    It has no derivative. It removes the ill-conditioning, so that normal equations can then carry one.
+    """
+    left, sigma = left_svd(adjoint(triangle_of(adjoint(stop_gradient(factor)))))
+    kept = sigma > stop_gradient(floor)
+    return adjoint(left * safe_divide(1, xp.where(kept, sigma, 0))), kept
+
+
+def pseudo_inverse(matrix: Inexact[Array, "rows columns"]) -> Inexact[Array, "columns rows"]:
+    """For least squares. Its derivative is finite where the rank is deficient."""
+    rough, kept = truncated_whitener(adjoint(matrix), ABOVE_ROUND_OFF(matrix) * norm(matrix, 0).max())
+    nearly = rough @ adjoint(matrix)
+    return adjoint(rough) @ solve(nearly @ adjoint(nearly) + xp.diag(~kept), nearly)
+
+
 def gram_schmidt(
     columns: Inexact[Array, "rows rank"],
 ) -> tuple[Inexact[Array, "rank rank"], Bool[Array, " rank"]]:

@@ -83,7 +83,7 @@ def _without_absent(values: Values) -> tuple[Values, Any]:
 
 
 @numpy_or_eager
-def _as_samples(values: Any, absent: Any, shape: tuple[int, ...], axis: int) -> Any:
+def as_samples(values: Any, absent: Any, shape: tuple[int, ...], axis: int) -> Any:
     if absent is not None:
         values = xp.where(absent.reshape(-1, *[1] * (values.ndim - axis - 1)), xp.nan, values)
     return values.reshape((*values.shape[:axis], *shape, *values.shape[axis + 1 :]))
@@ -168,7 +168,7 @@ class Trajectory:
         return (
             values
             if len(self.shape) == 1 and self.absent is None
-            else _as_samples(values, self.absent, self.shape, axis)
+            else as_samples(values, self.absent, self.shape, axis)
         )
 
     def _labelled(self, values: np.ndarray, index: Any) -> Any:

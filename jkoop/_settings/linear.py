@@ -145,10 +145,12 @@ def fit_in_scaling(problem: HankelProblem, scaling: Scaling | None, *settings: A
     return fit_problem(problem if scaling is None else problem.with_scaling(scaling), *settings)
 
 
-def with_fitted_closure(model: Model, closure: Closure, record: Record) -> Model:
+def with_fitted_closure(
+    model: Model, closure: Closure, record: Record, progress: bool | None = None
+) -> Model:
     """With that closure fitted, and its settings added to the recipe."""
     recipe = dataclasses.replace(recipe_of(model), closure=closure)
-    return with_recipe(with_closure(model, closure, record), recipe)
+    return with_recipe(with_closure(model, closure, record, progress), recipe)
 
 
 def check_size(record: Record, delays: int, rank: int | RankRule | None) -> None:

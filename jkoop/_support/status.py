@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 from .._numerics.namespace import xp
+from .._numerics.tracing import concrete
 
 
 class Status(enum.IntFlag):
@@ -39,13 +40,16 @@ class Status(enum.IntFlag):
     UNSCORED = 128
     """A sweep's cell has no held-out error, because its window does not fit on both sides of the cut."""
     WEAK_INPUT = 256
-    """The known input does not excite every direction of its window."""
+    """The known inputs do not excite every direction of a window, or the noise hides their effect."""
     BIASED = 512
-    """The record decays at other rates than the default estimator's, as under forcing or after an onset."""
+    """The record decays at other rates than the default estimator's, as under forcing or after an onset.
+    With inputs, feedback biases a mode."""
     NO_STEADY_MODE = 1024
     """With no settings, nothing was found that persists through the record."""
     NO_SKILL = 2048
     """With a horizon, held-out forecasts did no better than the last value, the mean or the last season."""
+    DIVERGED = 4096
+    """A simulation of held-out samples left the record's range."""
 
 
 class JkoopWarning(UserWarning):
@@ -64,3 +68,11 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(inner):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JkoopWarning, stacklevel=level)
+
+
+def warn_of_divergence(status: Int[Array, ""]) -> None:
+    if (value := concrete(status)) is not None and value & Status.DIVERGED.value:
+        warn(
+            "The model diverged in a simulation of held-out samples, so only its short forecasts may hold. "
+            "Try another rank, a longer horizon, or a longer record."
+        )

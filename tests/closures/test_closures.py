@@ -165,7 +165,7 @@ def test_bad_uses_of_closures_name_the_remedy():
         (lambda: jkoop.fit(y, closure="kernel"), TypeError, "KernelClosure()"),
         (lambda: jkoop.fit(y[:10], horizon=2), ValueError, "at least 16"),
         (lambda: jkoop.fit(y, horizon=0), ValueError, "horizon"),
-        (lambda: jkoop.fit(y, horizon=2, inputs=y), ValueError, "leave horizon"),
+        (lambda: jkoop.fit(y, horizon=2, max_rank=3), ValueError, "leave horizon"),
         (lambda: model.forecast_at(y, 0.5), ValueError, r"forecast\(\)"),
         (lambda: jkoop.bootstrap(model, y, steps=3), ValueError, "backtest"),
         (lambda: jkoop.KernelClosure(ridge=-1.0), ValueError, "positive"),

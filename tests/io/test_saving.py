@@ -6,7 +6,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.signal import lfilter
+from scipy.signal import dlsim, lfilter
 
 import jkoop
 
@@ -147,3 +147,26 @@ def test_a_users_code_is_not_saved(tmp_path):
     with pytest.raises(TypeError, match="your own code"):
         jkoop.save(tmp_path / "model", model)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["inputs", "arx", "state_space", "stride"])
+def test_format_4_opens_and_refits_for_good(name):
+    """These files are never rewritten either."""
+    folder = KEPT.with_name("format-4")
+    model, kept = jkoop.load(folder / f"{name}.jkoop"), json.loads((folder / "kept.json").read_text())[name]
+    (y, u), driven = np.load(folder / "other.npy"), name != "stride"
+    close(model.forecast(y[:-5], 5, inputs=u if driven else None), kept["forecast"], 1e-10)
+    if name != "state_space":
+        refitted = model.refit(y, inputs=u if driven else None)
+        close(refitted.forecast(y[:-5], 5, inputs=u if driven else None), kept["refitted"], 1e-6)
+
+
+def test_an_older_model_with_inputs_steps_and_has_its_state_space():
+    model, u = jkoop.load(KEPT / "inputs.jkoop"), np.sin(K[:125] ** 2)
+    sample = model.advance(model.state(Y[:120], inputs=u[:120]), u[120])[1]
+    close(sample, json.loads((KEPT / "forecasts.json").read_text())["inputs"][0], 1e-10)
+    rest = np.zeros(model.delays)
+    response = model.forecast(rest, 125, inputs=np.append(rest, u)) - model.forecast(
+        rest, 125, inputs=np.append(rest, 0 * u)
+    )
+    close(dlsim((*map(np.asarray, model.state_space()), 1), u)[1][:, 0], response, 1e-10)

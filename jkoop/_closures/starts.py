@@ -1,0 +1,133 @@
+"""Several starts of a state-space step, trained as one batch, each with its best parameters so far."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._numerics.compilation import compiled
+from .._numerics.factorisations import eigh
+from .._numerics.tracing import is_tracing, tracers
+from .held_out import HeldOut, overall
+from .neural import first_memory
+from .segments import Parameters, Segments
+
+_DAMPING_FACTORS = (1 / 8, 1 / 2.5, 1, 3, 12, 100)
+_SHARES_OF_THE_HORIZON = (1, 0.5, 1, 0.2)
+"""Segments that outlast the growth of errors make the loss rugged, so some starts get shorter ones."""
+_STAGE = 5
+LEVENBERG_MARQUARDT_STEPS = 120
+OPTAX_STEPS_FOR_ONE = 20
+"""A first-order step does about as much as this share of a Levenberg–Marquardt one."""
+_PATIENCE = 30
+
+
+class Starts(NamedTuple):
+    parameters: Parameters
+    memory: Any
+    """The damping, or an Optax optimiser's state."""
+    leads: Int[Array, " starts"]
+    best: Parameters
+    errors: Float[Array, "starts 2"]
+    """The held-out errors of `best`."""
+    waited: Int[Array, " starts"]
+    """Steps since those last fell."""
+
+    @staticmethod
+    def at(parameters: Parameters, leads: Array, optimizer: Any) -> "Starts":
+        def one(parameters: Parameters, leads: Array) -> Starts:
+            dtype = parameters.linear.dtype
+            memory = jnp.ones((), dtype) if optimizer is None else first_memory(optimizer, parameters)
+            return Starts(parameters, memory, leads, parameters, jnp.full(2, jnp.inf, dtype), jnp.int32(0))
+
+        return jax.vmap(one)(parameters, leads)
+
+    @staticmethod
+    def random(segments: Segments, key: PRNGKeyArray, count: int, width: int, optimizer: Any) -> "Starts":
+        parameters = jax.vmap(lambda key: segments.first_parameters(key, width))(jax.random.split(key, count))
+        leads = np.ceil(np.resize(_SHARES_OF_THE_HORIZON, count) * segments.segments.leads)
+        return Starts.at(parameters, jnp.asarray(leads, jnp.int32), optimizer)
+
+
+def _levenberg_marquardt(
+    segments: Segments, parameters: Parameters, damping: Array
+) -> tuple[Parameters, Array]:
+    """Several dampings share one Jacobian, so few steps are rejected, and a batch keeps pace."""
+    (flat, rebuild), penalties = ravel_pytree(parameters), segments.penalties(parameters)
+    (gram, gradient), variance = (
+        segments.normal_equations(parameters),
+        segments.floored_mean_square(parameters),
+    )
+    curvatures, directions = eigh(gram / variance + jnp.diag(penalties))
+    slopes = (gradient / variance + penalties * flat) @ directions
+    dampings = damping * jnp.array([1e3, *_DAMPING_FACTORS], flat.dtype)
+    moves = slopes / (jnp.maximum(curvatures, 0) + dampings[1:, None]) @ directions.T
+    trials = jnp.vstack([flat, flat - moves])  # the first stays, and is damped more next time
+    best = jnp.nan_to_num(jax.vmap(lambda trial: segments.loss(rebuild(trial)))(trials), nan=jnp.inf).argmin()
+    return rebuild(trials[best]), jnp.clip(dampings[best], 1e-12, 1e12)
+
+
+def _by_optax(
+    segments: Segments, parameters: Parameters, memory: Any, optimizer: Any
+) -> tuple[Parameters, Any]:
+    import optax
+
+    value, gradient = jax.value_and_grad(segments.loss)(parameters)
+    extras = dict(value=value, grad=gradient, value_fn=segments.loss)
+    changes, later = optax.with_extra_args_support(optimizer).update(gradient, memory, parameters, **extras)
+    sound = jnp.isfinite(value + optax.tree.norm(changes))
+    return optax.tree.where(sound, (optax.apply_updates(parameters, changes), later), (parameters, memory))
+
+
+def _patience(optimizer: Any) -> int:
+    return _PATIENCE * (1 if optimizer is None else OPTAX_STEPS_FOR_ONE)
+
+
+@compiled
+def _trained(
+    starts: Starts, segments: Segments, held_out: HeldOut, optimizer: Any, steps: int, wanted: Array
+) -> tuple[Starts, Float[Array, "steps starts 2"]]:
+    """Each step scores the parameters and then moves them. Only the `wanted` first steps count."""
+
+    def step(start: Starts, counts: Array) -> tuple[Starts, Array]:
+        own, closure = segments.shortened(start.leads), segments.step(start.parameters)
+        errors = held_out.errors(lambda part: part.forecasts(closure))
+        if optimizer is None:
+            moved = _levenberg_marquardt(own, start.parameters, start.memory)
+        else:
+            moved = _by_optax(own, start.parameters, start.memory, optimizer)
+
+        def either(condition: Array, first: Any, second: Any) -> Any:
+            return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+        kept = (start.best, start.errors, start.waited + 1)
+        best = either(
+            overall(errors) < overall(start.errors), (start.parameters, errors, 0 * start.waited), kept
+        )
+        later = either(
+            counts & (start.waited < _patience(optimizer)), Starts._make([*moved, start.leads, *best]), start
+        )
+        return later, jnp.stack([own.mean_square(start.parameters), overall(errors) ** 2])
+
+    return jax.lax.scan(lambda now, i: jax.vmap(step, (0, None))(now, i < wanted), starts, jnp.arange(steps))
+
+
+def trained(
+    starts: Starts, segments: Segments, held_out: HeldOut, optimizer: Any, steps: int, bar: Any
+) -> tuple[Starts, Float[Array, "steps starts 2"]]:
+    """The starts, and their training and held-out losses. Stages let the bar move, and training end early."""
+    if is_tracing() or tracers((starts, segments)):
+        return _trained(starts, segments, held_out, optimizer, steps, np.int32(steps))
+    stage = _STAGE * (1 if optimizer is None else OPTAX_STEPS_FOR_ONE)
+    losses: list[np.ndarray] = []
+    for first in range(0, steps, stage):
+        count = min(stage, steps - first)
+        if not losses or np.asarray(starts.waited).min() < _patience(optimizer):
+            starts, latest = _trained(starts, segments, held_out, optimizer, stage, np.int32(count))
+            losses += list(np.asarray(latest)[:count])
+            bar.set_postfix(held_out=float(losses[-1][:, 1].min()) ** 0.5, refresh=False)
+        bar.update(count)
+    return starts, jnp.asarray(np.array(losses + losses[-1:] * (steps - len(losses))))

@@ -1,0 +1,1 @@
+"""The linear model of a record with known inputs, by subspace identification."""

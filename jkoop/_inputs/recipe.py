@@ -1,0 +1,116 @@
+"""The model of a record with inputs, at a given window."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._bases.basis import Basis
+from .._bases.canonical_variates import noise_correlation
+from .._bases.hankel_svd import HankelSVD
+from .._closures.closure import Closure
+from .._estimators.estimator import Estimator
+from .._hankel.blocks import chunk_samples
+from .._hankel.past_future import past_and_future
+from .._model.closed import with_closure
+from .._model.diagnose import fitted, with_notes
+from .._model.inputs import joined
+from .._model.model import Model
+from .._model.origin import Origin
+from .._model.recipe import Recipe, with_recipe
+from .._numerics.control import stop_gradient
+from .._numerics.dispatch import numpy_or_jit
+from .._numerics.factorisations import left_svd
+from .._numerics.namespace import xp
+from .._numerics.threads import serial_blas
+from .._numerics.tracing import concrete
+from .._record.record import Record
+from .._record.scaling import Preprocess
+from .._record.source import padded_for_reuse
+from .._settings.rank import GavishDonoho, RankRule, apply_rule
+from .._support.limits import require_memory
+from .estimate import identified
+from .instruments import Instrumented, instrumented
+
+
+class WithInputs(Recipe):
+    basis: Basis = HankelSVD()
+    closure: Closure | None = None
+    """Its settings, as they were before it was fitted."""
+
+    def refit(self, like: Model, record: Record, dt: Any, origin: Origin, inputs: Any) -> Model:
+        joint, settings = joined(record, inputs), (self.basis, like.rule, like.scaling.choice, origin)
+        model = model_with_inputs(joint, inputs.channels, dt, like.delays, like.rank, *settings)
+        return model if self.closure is None else with_closure(model, self.closure, joint)
+
+    def for_spectrum(self) -> WithInputs:
+        return dataclasses.replace(self, closure=None)
+
+
+def has_instruments(joint: Record, inputs: int, delays: int) -> bool:
+    """Whether enough windows have a whole one before them: more than there are regressors, by a half."""
+    regressors = delays * joint.channels + (delays + 1) * inputs + 1
+    return joint.whole_windows(past_and_future(delays)) >= 1.5 * regressors
+
+
+def regressed(joint: Record, inputs: int, delays: int, preprocess: Preprocess) -> Instrumented:
+    past = delays * has_instruments(joint, inputs, delays)
+    size = 32 * ((past + delays + 1) * joint.channels) ** 2 * joint.dtype.itemsize
+    require_memory(size, f"A fit with inputs and {delays:,} delays", "Use fewer.")
+    values = padded_for_reuse(np.asarray(joint.values) if joint.on_disk else joint.values)
+    return instrumented(values, joint.starts, inputs, delays, past, preprocess, chunk_samples())
+
+
+def model_with_inputs(
+    joint: Record,
+    inputs: int,
+    dt: Any,
+    delays: int,
+    rank: int | RankRule | None,
+    basis: Basis,
+    estimator: Estimator,
+    preprocess: Preprocess,
+    origin: Origin,
+) -> Model:
+    """`joint` has so many inputs as its last channels."""
+    rows, taps, notes = delays * (joint.channels - inputs), (delays + 1) * inputs + 1, []
+    spare = joint.whole_windows(delays + 1) - taps
+    if spare < 1:
+        raise ValueError(
+            f"The response to {delays} delays of the inputs takes over {taps} whole windows to fit, and "
+            f"there are {spare + taps}. Use fewer delays."
+        )
+    with serial_blas(delays * joint.channels <= 128):
+        data = regressed(joint, inputs, delays, preprocess)
+        if rank is None and data.past:
+            rank = significant_order(data)
+            notes.append(f"rank {rank} chosen: so many canonical correlations stand above those of noise")
+        if not isinstance(rank, int):
+            sigma = concrete(_singular_values(data)[0])
+            leading = (sigma, None if sigma is None else (sigma**2).sum())
+            shape = (rows, data.free.factor.shape[1] if data.past else spare)
+            rank = apply_rule(rank or GavishDonoho(), lambda _: leading, shape)
+        settings = (basis, estimator, joint.shortest, origin)
+        model = fitted(lambda rank: identified(data, dt, rank, *settings), rank, rows, spare, from_data=True)
+    if not data.past:
+        notes.append("too few windows have one before them, so only modes that fit exactly are trusted")
+    return with_recipe(with_notes(model, 0, notes), WithInputs(basis))
+
+
+def significant_order(data: Instrumented) -> int:
+    correlations = concrete(_singular_values(data)[1])
+    if correlations is None:
+        raise ValueError("The rank sets array shapes, so under jit or vmap give it as a number: rank=10.")
+    threshold = noise_correlation(data.free.factor.shape[1], concrete(data.free.windows))
+    return max(1, int((correlations > threshold).sum()))
+
+
+@numpy_or_jit
+def _singular_values(data: Instrumented) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
+    """Those of the free response, with zeros for round-off; and the canonical correlations."""
+    data = stop_gradient(data)
+    sigma = left_svd(data.free.matrix)[1]
+    return xp.where(sigma > data.free.round_off, sigma, 0), left_svd(data.whitened())[1]

@@ -1,0 +1,94 @@
+"""Any model, one sample at a time."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from .._closures.closure import Closure
+from .._numerics.dispatch import numpy_or_jit
+from .._numerics.namespace import xp
+from .._numerics.tracing import concrete
+from .._record.trajectory import as_array, as_samples
+from .apply import checked_record, first_sample, require_single, to_data
+from .closed import forecaster_of, scaled_histories, whole_history
+from .fields import ModelFields
+from .forecast import last_window, window_state
+from .inputs import checked_inputs, joined, scaled_inputs
+
+
+class State(eqx.Module):
+    """All that a model needs of the past. Its contents are private."""
+
+    values: Any
+    number: Int[Array, ""]
+    """Of the next sample, which places it on a detrended model's line."""
+    absent: Bool[Array, " channels"] | None
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+
+def state_after(model: ModelFields, history: Any, inputs: Any, start: int | None) -> State:
+    record = checked_record(model, history, forecasting=True)
+    if record.several:
+        raise ValueError("A state follows one history. For several, use jax.vmap or a loop.")
+    (part,), (joint,) = (
+        record.trajectories,
+        joined(record, checked_inputs(model, record, inputs)).trajectories,
+    )
+    if model.closure is None and inputs is None:
+        closure, (window, end) = None, last_window(model, part, start)
+    else:
+        closure, end = (
+            forecaster_of(model, len(part.values)),
+            first_sample(model, part, start) + len(part.values),
+        )
+        window = whole_history(model, closure, joint.samples, end)
+    return _started(
+        closure,
+        model,
+        window,
+        np.asarray(end) if isinstance(end, np.generic) else end,
+        part.absent,
+        part.shape,
+    )
+
+
+@numpy_or_jit
+def _started(
+    closure: Closure | None,
+    model: ModelFields,
+    window: Array,
+    end: Array,
+    absent: Any,
+    shape: tuple[int, ...],
+) -> State:
+    if closure is None:
+        values = window_state(model, window, end)[None]
+    else:
+        values = closure.start(scaled_histories(model, window[None], xp.reshape(end, 1)))
+    return State(values, end.astype(np.int32), absent, shape)
+
+
+def advance(model: ModelFields, state: State, inputs: Any) -> tuple[State, Any]:
+    require_single(model)
+    if not isinstance(state, State):
+        raise TypeError("advance takes what model.state or an earlier advance returned, and then the inputs.")
+    count, inputs = model._input_count, None if inputs is None else as_array(inputs)
+    if (0 if inputs is None else inputs.size) != count:
+        remedy = f"Pass {count} for this step, as advance(state, u)" if count else "Leave them out"
+        raise ValueError(f"The model has {count or 'no'} input{'s' * (count != 1)}. {remedy}.")
+    if count and (seen := concrete(inputs)) is not None and not np.isfinite(seen).all():
+        raise ValueError("An input is missing or infinite. Fill it in.")
+    return _advanced(forecaster_of(model), model, state, inputs if count else None)
+
+
+@numpy_or_jit
+def _advanced(
+    closure: Closure, model: ModelFields, state: State, inputs: Array | None
+) -> tuple[State, Array]:
+    if inputs is not None:
+        inputs = scaled_inputs(model, inputs.reshape(1, -1).astype(model.step.dtype))
+    values, samples = closure.advance(state.values, inputs)
+    sample = as_samples(to_data(model, samples, state.number[None])[0], state.absent, state.shape, 0)
+    return State(values, state.number + np.int32(1), state.absent, state.shape), sample
