@@ -18,6 +18,9 @@ from .forecasters import ClosureMember, KernelMember, LinearMember, Member, Trai
 _RANKS = (1, 2, 3, 4, 5, 7, 9, 13, 17, 25, 33, 48)
 _MOST_ROWS = 1200
 _KERNEL_RANK = 8
+_STRIDES_A_PERIOD = (36, 24, 16, 10)
+_STRIDED_VALUES, _MOST_STRIDED_VALUES = (4, 7), 16
+_FEW_CENTRES, _MANY_CENTRES = 300, 1000
 
 
 class Candidate(NamedTuple):
@@ -79,17 +82,36 @@ class Families:
                 best = min(shorter, key=self.score)
                 yield Candidate(best, ClosureMember(LinearClosure(best.orders, differenced)))
 
-    def kernels(self, closure: KernelClosure) -> Candidate:
+    def kernels(self, closure: KernelClosure, windows: list[int] | None = None) -> Candidate:
         """The best few of all windows and settings, judged over about half a period."""
         rank, tried = self.rank or _KERNEL_RANK, []
         leads = min(self.validation.leads, max(self._period() // 2, 4), 100)
-        for delays in self.nonlinear_windows():
+        for delays in windows or self.nonlinear_windows():
             every = self.early.regressions(closure, delays, rank)
             scores = every.scores(self.validation, leads)
             tried += [(score, delays, index, every) for index, score in enumerate(scores)]
-        _, windows, indices, best = zip(*sorted(tried, key=lambda one: one[:3])[:KEPT], strict=True)
-        member = KernelMember(closure, windows, indices, rank)
-        return Candidate(pooled(list(best), list(indices)), member, self._settings(windows[0]))
+        _, kept, indices, best = zip(*sorted(tried, key=lambda one: one[:3])[:KEPT], strict=True)
+        member = KernelMember(closure, kept, indices, rank)
+        return Candidate(pooled(list(best), list(indices)), member, self._settings(kept[0]))
+
+    def strided_kernels(self, closure: KernelClosure) -> Candidate | None:
+        """The stride and the window are chosen with few centres, and the best are then fitted with many."""
+        channels, period = self.values.shape[1], self._period()
+        strides = sorted({max(1, round(period / share)) for share in _STRIDES_A_PERIOD})
+        counts = sorted({max(2, -(-count // channels)) for count in _STRIDED_VALUES})
+        sizes = [(stride, self.delays or (count - 1) * stride + 1) for stride in strides for count in counts]
+        sizes = sorted({(stride, n) for stride, n in sizes if stride < n <= self.early.longest // 4})
+
+        def with_centres(most: int, stride: int, delays: int) -> Candidate:
+            return self.kernels(
+                dataclasses.replace(closure, stride=stride, centres=min(most, self.cut)), [delays]
+            )
+
+        if not sizes or 2 * channels > _MOST_STRIDED_VALUES:
+            return None
+        tried = {size: with_centres(_FEW_CENTRES, *size) for size in sizes}
+        best = min(sizes, key=lambda size: self.score(tried[size].closure))
+        return tried[best] if self.cut <= _FEW_CENTRES else with_centres(_MANY_CENTRES, *best)
 
     def given(self, closure: Closure, delays: int | None) -> Candidate:
         """Any closure, on the coordinates of that window if it needs some."""

@@ -101,9 +101,15 @@ def _candidates(
     families: Families, closure: Closure | None, linear: Candidate, horizon: int
 ) -> list[Candidate]:
     if closure is None:
-        return [linear, *families.autoregressions(), families.kernels(KernelClosure(horizon=horizon))]
+        kernel = KernelClosure(horizon=horizon)
+        candidates = [linear, *families.autoregressions(), families.kernels(kernel)]
+        scores = [families.score(one.closure) for one in candidates]
+        # Strides cost the most, and pay only on a record that is nonlinear.
+        strided = families.strided_kernels(kernel) if scores[-1] == min(scores) else None
+        return candidates + ([strided] if strided else [])
+    closure = closure.for_horizon(horizon)
     if isinstance(closure, KernelClosure):
-        return [families.kernels(dataclasses.replace(closure, horizon=horizon))]
+        return [families.kernels(closure)]
     windows = families.nonlinear_windows()
     return [families.given(closure, windows[len(windows) // 2] if closure.uses_coordinates else None)]
 
