@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ._analysis.backtest import Backtest, backtest
 from ._analysis.bootstrap import bootstrap
 from ._analysis.compare import Comparison, compare, principal_angles
+from ._analysis.lyapunov import lyapunov_exponents
 from ._analysis.spectral_measure import SpectralMeasure, spectral_measure
 from ._analysis.track import Track, track
 from ._bases.analytic import AnalyticBasis
@@ -141,6 +142,7 @@ __all__ = [
     "learn",
     "load",
     "losses",
+    "lyapunov_exponents",
     "plot",
     "principal_angles",
     "read",

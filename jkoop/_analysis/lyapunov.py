@@ -1,0 +1,137 @@
+"""Lyapunov exponents of a model's own step, by Benettin's method."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from .._closures.closure import Closure, as_real, like
+from .._model.apply import checked_record, first_sample
+from .._model.closed import scaled_histories, whole_history
+from .._model.inputs import checked_inputs, joined, scaled_inputs
+from .._model.model import Model
+from .._numerics.compilation import compiled
+from .._numerics.dispatch import numpy_or_eager
+from .._numerics.factorisations import qr
+from .._numerics.linalg import random_matrix
+from .._numerics.namespace import xp
+from .._numerics.platform import on_device_of_arguments
+from .._numerics.tracing import concrete, refuse_derivative
+from .._support.aliases import RecordLike
+from .._support.limits import whole_number
+from .._support.status import warn
+
+_STEPS = 30_000
+_TRANSIENT = 0.1
+
+
+@on_device_of_arguments
+def lyapunov_exponents(
+    model: Model,
+    y: RecordLike,
+    *,
+    inputs: RecordLike | None = None,
+    steps: int | None = None,
+    start: int | None = None,
+) -> Float[Array, " exponents"]:
+    """The rates at which nearby runs of a model part, from the Jacobians of its step along its own run.
+
+    A positive one is chaos. A largest one of zero is a cycle, so a model of a chaotic record has then lost
+    the chaos. Those of a linear model are its growth rates. Where forecasts average several closures, these
+    are the exponents of the one with most weight.
+
+    Args:
+        model: Any model.
+        y: One trajectory. The model runs on from its end, or with inputs from its first window.
+        inputs: For a model fitted with inputs: their values over `y`. The exponents are conditional on them.
+        steps: How long the run is: by default 30,000 samples, or as long as the inputs last. The first tenth
+            is not counted.
+        start: As for `Model.forecast`.
+
+    Returns:
+        Up to `rank` exponents, largest first, per unit of time. The record hardly fixes the strongly negative
+        ones, and those beyond the system's own dimension are the model's alone.
+
+    Raises:
+        ValueError: If the record does not suit the model, or the inputs have gaps.
+
+    Example:
+        ```python
+        y = [0.3]
+        for _ in range(500):
+            y.append(4 * y[-1] * (1 - y[-1]))
+        model = jkoop.fit(y, horizon=5)
+        print(jkoop.lyapunov_exponents(model, y, steps=2000))  # the largest is near log 2
+        ```
+    """
+    record = checked_record(model, y, forecasting=True)
+    driving = checked_inputs(model, record, inputs)
+    steps = None if steps is None else whole_number(steps, "steps", least=10)
+    if model.closure is None:
+        return _descending(model.growth_rates)
+    if record.several:
+        raise ValueError("A run starts from one trajectory. Pass one, or map over them.")
+    refuse_derivative(
+        (model, record.values, driving and driving.values),
+        "The Lyapunov exponents of a closed model have no useful derivative, since that grows with the run. "
+        "Differentiate the model's forecasts.",
+    )
+    closure, samples, ahead = (
+        model.closure.single_trajectory(),
+        joined(record, driving).trajectories[0].samples,
+        None,
+    )
+    if driving is not None:
+        samples, ahead = samples[: closure.memory], driving.values[closure.memory :][:steps]
+        if driving.has_gaps or len(ahead) < (steps or 10):
+            raise ValueError(
+                f"The run needs inputs without gaps for {closure.memory + (steps or 10)} samples."
+            )
+    end = first_sample(model, record.trajectories[0], start) + len(samples)
+    history = whole_history(model, closure, samples, end)
+    exponents = _exponents(
+        closure, model, history, jnp.asarray(end), ahead, (steps or _STEPS) if ahead is None else len(ahead)
+    )
+    if (seen := concrete(exponents)) is not None and jnp.isnan(seen).any():
+        warn("The model's run diverged, so it has no exponents. Try another rank, or a longer horizon.")
+    return exponents
+
+
+@numpy_or_eager
+def _descending(values: Array) -> Array:
+    return -xp.sort(-values)
+
+
+@compiled
+def _exponents(
+    closure: Closure, model: Model, history: Array, end: Array, inputs: Array | None, steps: int
+) -> Array:
+    histories = scaled_histories(model, history[None], end[None])
+    moving, fixed = eqx.partition(closure.start(histories), eqx.is_inexact_array)
+    template, rebuild = ravel_pytree(moving)
+
+    def flat(state: Any) -> tuple[Array, Any]:
+        moving, fixed = eqx.partition(state, eqx.is_inexact_array)
+        return as_real(ravel_pytree(moving)[0]), fixed
+
+    def step(carry: Any, known: Array | None) -> tuple[Any, Array]:
+        def advance(state: Array) -> tuple[Array, Any]:
+            return flat(closure.advance(eqx.combine(rebuild(like(state, template)), carry[1]), known)[0])
+
+        state, linear, fixed = jax.linearize(advance, carry[0], has_aux=True)
+        tangents, triangle = qr(jax.vmap(linear, 1, 1)(carry[2]))
+        return (state, fixed, tangents), jnp.log(jnp.abs(jnp.diagonal(triangle)))
+
+    # The first tangents come from changes of the history, so that none is along a constant part of the state.
+    first, linear = jax.linearize(
+        lambda past: flat(closure.start(like(past, histories)))[0], as_real(histories)
+    )
+    shape, count = as_real(histories).shape, min(model.rank, len(first), as_real(histories).size)
+    changes = random_matrix(count, as_real(histories).size, first.dtype).reshape(count, *shape)
+    ahead = None if inputs is None else scaled_inputs(model, inputs)[:, None]
+    carry, logs = jax.lax.scan(step, (first, fixed, qr(jax.vmap(linear, 0, 1)(changes))[0]), ahead, steps)
+    exponents = -jnp.sort(-logs[int(_TRANSIENT * steps) :].mean(0)) / model.dt
+    return jnp.where(jnp.isfinite(carry[0]).all(), exponents, jnp.nan)
