@@ -19,6 +19,7 @@ from .._bases.learnable import Learnable
 from .._bases.waves import Waves
 from .._closures.closure import Closure
 from .._closures.neural import NeuralClosure, default_optimizer
+from .._closures.state_space import StateSpaceClosure
 from .._estimators.derivative import Derivative
 from .._estimators.regression import Regression
 from .._fit.fit import fit
@@ -48,9 +49,10 @@ from .lifted import LiftedProblem, first_lift, first_lifted_state, train_lifted
 from .run import Run
 from .split import default_horizon, split_record
 from .start import initial_filters, sized_for_record
+from .state_space import learn_state_space
 from .training import DEFAULT_OPTIMIZER, TrainingProblem, first_state, train
 
-_STAGE = 50
+_STEPS, _STAGE = 1000, 50
 _NO_DERIVATIVE = (
     "Training has no derivative. Differentiate one of jkoop.losses, or the trained model's results."
 )
@@ -65,12 +67,13 @@ def learn(
     delays: int | None = None,
     tau: float | None = None,
     rank: int,
+    inputs: RecordLike | None = None,
     horizon: int | None = None,
     basis: BasisLike | None = None,
     start: BasisLike | Literal["random"] | None = None,
     loss: Loss = forecast,
     optimizer: optax.GradientTransformation | None = None,
-    steps: int = 1000,
+    steps: int | None = None,
     validation: float | None = None,
     preprocess: Preprocess | None = None,
     key: PRNGKeyArray | None = None,
@@ -90,6 +93,7 @@ def learn(
         delays: Samples in a window.
         tau: Half the window's duration, instead.
         rank: How many filters to train.
+        inputs: Known inputs, as for `fit`. They need a `StateSpaceClosure`, which by default is then linear.
         horizon: How many samples ahead the forecast loss looks. By default a fifth of the window, or
             less if the record is too short for that.
         basis: What to train: `Waves()` by default, `Polynomials()`, `Network()`, or your own Equinox
@@ -97,7 +101,7 @@ def learn(
         start: Any `basis=` of `fit`, or "random". By default the SVD basis, or for your own module, itself.
         loss: One of `jkoop.losses`, or your own function of filters and `Examples`.
         optimizer: Any Optax optimiser, L-BFGS by default. It is given the logarithm of the loss.
-        steps: How many steps to take.
+        steps: How many steps to take: by default 1000, or as a `StateSpaceClosure` says.
         validation: The share at the record's end that only picks the best step: a fifth by default. With 0
             all of the record trains and picks. That is the default on a record under three times delays +
             horizon, on one whose earlier part lacks some of the rank, and for the reconstruction loss, whose
@@ -107,7 +111,9 @@ def learn(
         resume: An earlier run with the same settings, to go on from.
         closure: A `NeuralClosure` is trained together with the filters, in minibatches, on the error of
             forecasts rolled out to the horizon. The optimiser is then Adam by default, and K is the
-            coordinates' regression. Any other closure is fitted once the filters are trained.
+            coordinates' regression. A `StateSpaceClosure` trains filters of its own, from those of `start`,
+            and takes no `basis`, `loss`, `validation` or `observable`. Any other closure is fitted once the
+            filters are trained.
         observable: An `Observable` to train in front of the filters, in the same way.
         progress: Whether to show a progress bar. By default, after two seconds.
 
@@ -125,7 +131,7 @@ def learn(
         ```
     """
     record = Record.of(y)
-    dt, time_unit = record.time_step(dt)
+    given_step, (dt, time_unit) = dt, record.time_step(dt)
     family, delays = as_basis(Waves() if basis is None else basis), window(delays, tau, dt, as_basis(None))[0]
     if delays is None:
         raise ValueError("learn needs a window: pass delays or tau. jkoop.fit(y).delays is a good first try.")
@@ -139,10 +145,34 @@ def learn(
         )
     refuse_derivative((record.values, dt, family, start, closure, observable), _NO_DERIVATIVE)
     record.check_fit(delays)
-    rank, steps = whole_number(rank, "rank"), whole_number(steps, "steps")
+    rank, steps = whole_number(rank, "rank"), None if steps is None else whole_number(steps, "steps")
     horizon = None if horizon is None else whole_number(horizon, "horizon")
+    if inputs is not None or isinstance(closure, StateSpaceClosure):
+        closure = StateSpaceClosure(width=0, starts=1) if closure is None else closure
+        if not isinstance(closure, StateSpaceClosure):
+            raise ValueError(
+                "With inputs, learn trains a StateSpaceClosure. For another closure, use jkoop.fit."
+            )
+        if (
+            loss is not forecast
+            or isinstance(start, str)
+            or any(x is not None for x in (basis, validation, observable))
+        ):
+            raise ValueError(
+                "A StateSpaceClosure trains sampled filters on forecasts, from a linear model, and holds a "
+                'fifth out. So leave basis, loss, validation, observable and start="random" out.'
+            )
+        changes = dict(steps=steps, horizon=horizon, optimizer=optimizer)
+        closure = dataclasses.replace(
+            closure, **{name: one for name, one in changes.items() if one is not None}
+        )
+        linear = dict(delays=delays, rank=rank, basis=start, preprocess=preprocess)
+        return learn_state_space(record, given_step, inputs, closure, key, resume, progress, **linear)
+    steps = steps or _STEPS
     if loss is reconstruction:
         horizon, validation = 0, validation or 0
+    if resume is not None and type(resume.state) is tuple:
+        raise ValueError("To resume, pass the same closure as the first run had.")
     neural = closure if isinstance(as_closure(closure), NeuralClosure) else None
     if (neural or observable) and loss is not forecast:
         raise ValueError("A NeuralClosure or an Observable is trained on forecasts, so leave loss out.")

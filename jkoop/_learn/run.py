@@ -1,3 +1,5 @@
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -6,8 +8,6 @@ from .._model.model import Model
 from .._model.observable import Observable
 from .._numerics.tracing import concrete
 from .._support.text import cell, html_table, text_table
-from .closed import ClosedState
-from .training import TrainingState
 
 
 class Run(eqx.Module):
@@ -27,7 +27,7 @@ class Run(eqx.Module):
     losses: Float[Array, " steps"]
     validation_losses: Float[Array, " steps"]
     diverged: Bool[Array, ""]
-    state: TrainingState | ClosedState
+    state: Any
     observable: Observable | None = None
 
     def __repr__(self) -> str:
