@@ -6,12 +6,16 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._closures.windows import split_inputs
 from .._hankel.blocks import chunk_samples
 from .._model.apply import checked_record, coordinates, first_sample, reconstruction
+from .._model.inputs import checked_inputs, joined, scaled_inputs
 from .._model.model import Model
+from .._numerics.namespace import using_numpy
 from .._numerics.tracing import refuse_tracers
 from .._record.record import Record
 from .._support.aliases import RecordLike
@@ -79,7 +83,12 @@ def principal_angles(first: Model, second: Model) -> Float[np.ndarray, " rank"]:
 
 
 def compare(
-    models: Mapping[str, Model], y: RecordLike, *, horizon: int, start: int | None = None
+    models: Mapping[str, Model],
+    y: RecordLike,
+    *,
+    horizon: int,
+    inputs: RecordLike | None = None,
+    start: int | None = None,
 ) -> Comparison:
     """Score models on a record that none of them was fitted to.
 
@@ -90,13 +99,14 @@ def compare(
         models: The models, by name. Their windows and ranks may differ.
         y: The held-out record.
         horizon: How many samples ahead to forecast, from up to 1000 origins that all the models share.
+        inputs: For the models that were fitted with inputs: their values over `y`.
         start: As for `Model.forecast`.
 
     Returns:
         A `Comparison`, which prints as a table.
 
     Raises:
-        TypeError: If `models` is not a mapping of models without inputs.
+        TypeError: If `models` is not a mapping of models.
         ValueError: If the record is shorter than the longest window and the horizon.
 
     Example:
@@ -109,15 +119,14 @@ def compare(
     if (
         not isinstance(models, Mapping)
         or not models
-        or not all(isinstance(m, Model) and m.input_terms is None for m in models.values())
+        or not all(isinstance(m, Model) for m in models.values())
     ):
-        raise TypeError(
-            'compare takes models without inputs, by name: {"learned": run.model, "svd": run.svd_model}.'
-        )
+        raise TypeError('compare takes models by name: {"learned": run.model, "svd": run.svd_model}.')
     horizon = whole_number(horizon, "horizon")
     first, errors, scores = next(iter(models.values())), {}, {}
     for name, model in models.items():
         record = checked_record(model, y)
+        record = joined(record, checked_inputs(model, record, inputs if model.input_terms else None))
         refuse_tracers(
             (model, record.values), "compare", "For errors that can be traced, use jkoop.backtest."
         )
@@ -128,7 +137,7 @@ def compare(
         )
         ends = ends[np.unique(np.linspace(0, len(ends) - 1, _ORIGINS).round().astype(int))]
         forecasts = np.asarray(forecasts_from(model, record, ends, reach, horizon, start))
-        misses = forecasts - np.asarray(record.values)[ends[:, None] + np.arange(horizon)]
+        misses = forecasts - np.asarray(record.values)[ends[:, None] + np.arange(horizon), : model.channels]
         errors[name] = rms_by_lead(np.where(np.isnan(misses), np.inf, misses))
         unit, same_window = float(model.scaling.unit), model.delays == first.delays
         scores[name] = {
@@ -144,12 +153,26 @@ def compare(
 
 
 def _fit_errors(model: Model, record: Record, start: Any) -> dict[str, float]:
-    parts, unit = [part.samples for part in record.trajectories], float(model.scaling.unit)
+    parts: list[Any] = [part.samples for part in record.trajectories]
+    unit = float(model.scaling.unit)
     missed = np.concatenate(
-        [part - np.asarray(reconstruction(model, part, start, chunk_samples())) for part in parts]
+        [
+            part[:, : model.channels] - np.asarray(reconstruction(model, part, start, chunk_samples()))
+            for part in parts
+        ]
     )
-    paths = [np.asarray(path) / float(model.scaling.size) for path in coordinates(model, parts, start)]
-    misfit = np.concatenate([path[1:] - path[:-1] @ np.asarray(model.step).T for path in paths])
+    outputs, inputs = zip(*(split_inputs(part, model._input_count) for part in parts), strict=True)
+    terms, misfits = model.input_terms, []
+    paths = coordinates(model, list(outputs), start, inputs=terms and list(inputs))
+    paths = [np.asarray(path) / float(model.scaling.size) for path in paths]
+    for path, known in zip(paths, inputs, strict=True):
+        misfits.append(path[1:] - path[:-1] @ np.asarray(model.step).T)
+        if terms is not None and len(terms.taps) == 1:
+            with using_numpy():
+                drive = scaled_inputs(jax.device_get(model), known[: len(path) - 1])
+            pushes = drive @ np.asarray(terms.taps)[0] + np.asarray(terms.constant)
+            misfits[-1] -= pushes[:, : model.rank] * float(model.dt) ** 0.5
+    misfit = np.concatenate(misfits)
     return {
         "closure_error": _rms(misfit) / _rms(np.concatenate(paths)),
         "reconstruction_error": unit * _rms(missed / unit),

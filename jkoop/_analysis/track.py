@@ -127,6 +127,10 @@ def track(
         raise ValueError("Give track either delays and rank, with any other settings, or a model to refit.")
     if model is not None:
         checked_record(model, record)
+        if model.input_terms is not None:
+            raise ValueError(
+                "track takes no inputs. Map model.refit(y, inputs=u) over the segments with jax.vmap."
+            )
         delays, rank, model = model.delays, model.rank, for_spectrum_alone(model)
     segment, delays, rank = whole_number(segment, "segment"), as_delays(delays), whole_number(rank, "rank")
     hop = max(1, segment // 4) if hop is None else whole_number(hop, "hop")
