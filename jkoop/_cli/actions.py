@@ -35,16 +35,19 @@ def analyze(arguments: Namespace) -> None:
     _check_outputs(arguments.file, arguments.plot, arguments.save, arguments.forecast)
     if arguments.steps is not None and (arguments.forecast is None or arguments.steps < 1):
         raise ValueError("--steps is the length of the forecast: give 1 or more, and --forecast FILE.")
-    y, facts = _read(arguments)
-    model = jkoop.fit(y, arguments.dt, delays=arguments.delays, rank=arguments.rank, **_settings(arguments))
+    y, inputs, facts = _read(arguments, arguments.input)
+    if arguments.forecast and inputs is not None:
+        arguments.steps = _steps_with_inputs(y, inputs, arguments.steps)
+    sizes = {"delays": arguments.delays, "rank": arguments.rank}
+    model = jkoop.fit(y, arguments.dt, inputs=inputs, **sizes, **_settings(arguments))
     if arguments.forecast:
-        _write_forecast(arguments.forecast, model, y, arguments)
+        _write_forecast(arguments.forecast, model, y, inputs, arguments)
     _finish(arguments, model, facts, lambda: jkoop.plot.overview(model, y))
 
 
 def sweep(arguments: Namespace) -> None:
     _check_outputs(arguments.file, arguments.plot, arguments.save)
-    y, facts = _read(arguments)
+    y, _, facts = _read(arguments, None)
     delays, ranks = default_grid(Record.of(y))
     delays, ranks = sum(arguments.delays or [delays], []), sum(arguments.ranks or [ranks], [])
     grid = jkoop.sweep(
@@ -61,7 +64,7 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
     preprocess = jkoop.Preprocess(arguments.center, arguments.detrend, arguments.scale)
     return {
         "estimator": name and getattr(jkoop, name)(),
-        "preprocess": preprocess,
+        "preprocess": None if preprocess == jkoop.Preprocess() else preprocess,
         "progress": None if sys.stderr.isatty() else False,
     }
 
@@ -79,19 +82,16 @@ def _check_outputs(source: str | None, figure: str | None, *others: str | None) 
             raise ValueError(f"Cannot write {name}: give a file's name in a folder that exists.")
 
 
-def _read(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
+def _read(arguments: Namespace, input_columns: list[str] | None) -> tuple[Any, Any, dict[str, Any]]:
     step = arguments.resample
     if isinstance(step, str) and step.replace(".", "", 1).replace("e-", "", 1).isdecimal():
         step = float(step)
     names = ("time", "dayfirst", "decimal", "encoding", "sheet")
     missing = arguments.missing or ([] if arguments.keep_fill else None)
-    y = jkoop.read(
-        arguments.file,
-        arguments.column,
-        missing=missing,
-        resample=step,
-        **{n: getattr(arguments, n) for n in names},
-    )
+    options = {"missing": missing, "resample": step} | {name: getattr(arguments, name) for name in names}
+    y, inputs = jkoop.read(arguments.file, arguments.column, **options), None
+    if input_columns:
+        y, inputs = _apart(y, jkoop.read(arguments.file, input_columns, **options), arguments.column)
     record = Record.of(y)
     dt, unit = record.time_step(arguments.dt)
     columns, field = list(record.columns or [str(y.name)]), not is_pandas(y)
@@ -102,6 +102,8 @@ def _read(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
         "samples": record.length,
         "missing": int(np.isnan(record.values).any(1).sum()),
     }
+    if inputs is not None:
+        facts["inputs"] = list(map(str, inputs.columns))
     shown = [f"{n} in {units[n]}" if units.get(n) and units[n] not in n else n for n in columns[:8]]
     shown += [f"a field of shape {y.shape[1:]}"] * field
     timed = (
@@ -111,10 +113,40 @@ def _read(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     )
     print(
         f"Read {Path(arguments.file).name}: {', '.join(shown)}{', …' * (len(columns) > 8)}; {len(y)} "
-        f"rows; step {dt:.6g}{f' {unit}' if unit else ''}{timed}; {facts['missing']} missing",
+        f"rows; step {dt:.6g}{f' {unit}' if unit else ''}{timed}; {facts['missing']} missing"
+        + ("" if inputs is None else f"; inputs {', '.join(map(str, inputs.columns))}"),
         file=sys.stderr if arguments.json else sys.stdout,
     )
-    return y, facts
+    return y, inputs, facts
+
+
+def _apart(y: Any, inputs: Any, columns: list[str] | None) -> tuple[Any, Any]:
+    """The outputs, without any column that is an input; and the inputs, as a table."""
+    import pandas as pd
+
+    if not is_pandas(y) or not is_pandas(inputs):
+        raise ValueError("--input takes columns, and not a field. For a field, use jkoop.fit(y, inputs=u).")
+    table, inputs = pd.DataFrame(y), pd.DataFrame(inputs)
+    outputs = table.columns.difference(inputs.columns, sort=False)
+    if len(outputs) < len(table.columns) and (not len(outputs) or columns not in (None, ["all"])):
+        raise ValueError("A column cannot be both an input and an output. Name the outputs with --column.")
+    return y if len(outputs) == len(table.columns) else y[outputs], inputs
+
+
+def _history(y: Any) -> Any:
+    import pandas as pd
+
+    return y.loc[: pd.DataFrame(y).dropna(how="all").index[-1]]
+
+
+def _steps_with_inputs(y: Any, inputs: Any, steps: int | None) -> int:
+    ahead = int(inputs.iloc[len(_history(y)) :].notna().all(axis=1).cummin().sum())
+    if ahead < (steps or 1):
+        raise ValueError(
+            f"A forecast needs the inputs at each of its steps, and the file has {ahead} such rows. Add rows "
+            "that have the inputs, and leave their outputs empty."
+        )
+    return steps or ahead
 
 
 def _finish(arguments: Namespace, model: jkoop.Model, facts: dict[str, Any], figure: Any) -> None:
@@ -155,7 +187,7 @@ def _write_figure(path: str, draw: Any) -> None:
     print(f"Wrote {path}", file=sys.stderr)
 
 
-def _write_forecast(path: str, model: jkoop.Model, y: Any, arguments: Namespace) -> None:
+def _write_forecast(path: str, model: jkoop.Model, y: Any, inputs: Any, arguments: Namespace) -> None:
     import pandas as pd
 
     def inert(name: Any) -> str:  # a spreadsheet would run these as formulas
@@ -175,14 +207,13 @@ def _write_forecast(path: str, model: jkoop.Model, y: Any, arguments: Namespace)
             else index
         )
         y = pd.DataFrame(y.values.reshape(len(y), -1), index, points).loc[:, kept]
-    history = y.loc[: pd.DataFrame(y).dropna(how="all").index[-1]]
-    steps = arguments.steps or model.delays
+    history, steps = _history(y), arguments.steps or model.delays
+    past, known = (None if inputs is None else inputs.iloc[: len(history) + more] for more in (0, steps))
     if len(history) >= max(SHORTEST, 2 * (arguments.delays or 0)) or model.origin.shape:
         given = {"delays": arguments.delays, "rank": arguments.rank, **_settings(arguments)}
-        given["preprocess"] = given["preprocess"] if given["preprocess"] != jkoop.Preprocess() else None
-        model = jkoop.fit(history, arguments.dt, horizon=steps, **given)
+        model = jkoop.fit(history, arguments.dt, inputs=past, horizon=steps, **given)
         print(f"Forecast: {'; '.join(model.notes[-2:])}", file=sys.stderr)
-    table = pd.DataFrame(model.forecast(history, steps, start=0))
+    table = pd.DataFrame(model.forecast(history, steps, inputs=known, start=0))
     if y.index.name is None:
         table.index = table.index * (arguments.dt or 1)
     with replacing(path) as file:

@@ -90,6 +90,12 @@ def parser() -> argparse.ArgumentParser:
         help="samples in a window; chosen from the record if left out",
     )
     analyze.add_argument("--rank", type=int, metavar="R", help="coordinates to keep; chosen if left out")
+    analyze.add_argument(
+        "--input",
+        action="append",
+        metavar="NAME_OR_NUMBER",
+        help="a column of known inputs; repeat for more. A forecast is of the rows after the last output",
+    )
     _add_common(analyze)
     group = analyze.add_argument_group("forecasting")
     group.add_argument(

@@ -168,3 +168,24 @@ def test_tides_in_float32(tides):
 def test_a_month_of_tides_is_forecast_with_no_settings(tides):
     past, future = tides.iloc[:-720], tides.iloc[-720:]
     assert rms(jkoop.fit(past).forecast(past, 720) - future) <= 0.25
+
+
+def test_inputs_are_columns_and_their_last_rows_are_forecast(run):
+    u = noise(320)
+    y = np.convolve(u, 0.8 ** np.arange(320))[:320]
+    table = pd.DataFrame(
+        {"time": 0.5 * np.arange(320), "u": u, "y": np.where(np.arange(320) < 300, y, np.nan)}
+    )
+    table.to_csv("driven.csv", index=False)
+    outputs = ("--forecast", "ahead.csv", "--plot", "driven.png", "--save", "driven.jkoop")
+    result = analysed(run, "driven.csv", "--input", "u", "--column", "all", *outputs)
+    (mode,) = result["modes"]
+    assert (result["columns"], result["inputs"], mode["trusted"]) == (["y"], ["u"], True)
+    close(mode["growth_rate"], np.log(0.8) / 0.5, 1e-9)
+    close(pd.read_csv("ahead.csv")["y"], y[300:], 1e-9)
+    for words, message in [
+        (("--column", "u"), "both an input and an output"),
+        (("--column", "y", "--forecast", "more.csv", "--steps", 21), "the file has 20 such rows"),
+    ]:
+        code, _, error = run("analyze", "driven.csv", "--input", "u", *words)
+        assert code and message in error
