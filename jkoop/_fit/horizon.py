@@ -38,6 +38,8 @@ SHORTEST = 16
 _ORIGINS = 48
 _SHARPNESS = 8
 """A forecast whose held-out error is 9% larger gets half the weight."""
+_STRIDE_GAIN = 0.5
+"""A strided kernel is the best of some hundreds on the held-out part, so a smaller gain may be chance."""
 _LEVEL = 0.9
 
 
@@ -106,7 +108,8 @@ def _candidates(
         scores = [families.score(one.closure) for one in candidates]
         # Strides cost the most, and pay only on a record that is nonlinear.
         strided = families.strided_kernels(kernel) if scores[-1] == min(scores) else None
-        return candidates + ([strided] if strided else [])
+        pays = strided is not None and families.score(strided.closure) < _STRIDE_GAIN * scores[-1]
+        return candidates + ([strided] if strided and pays else [])
     closure = closure.for_horizon(horizon)
     if isinstance(closure, KernelClosure):
         return [families.kernels(closure)]
