@@ -64,7 +64,7 @@ class StateSpaceClosure(Closure):
     steps: int | None = eqx.field(static=True, default=None)
     horizon: int | None = eqx.field(static=True, default=None)
     segments: int | None = eqx.field(static=True, default=None)
-    weight_decay: float = eqx.field(static=True, default=10.0, converter=float)
+    weight_decay: float = eqx.field(static=True, default=200.0, converter=float)
     optimizer: Any = None
     train_filters: bool = eqx.field(static=True, default=True)
     seed: UInt32[Array, ""] | int = 0
