@@ -14,7 +14,7 @@ from .._closures.naive import naive_forecasts, season_of
 from .._closures.spread import half_widths
 from .._closures.windows import split_inputs
 from .._model.apply import checked_record, first_sample
-from .._model.closed import forecast_by, forecaster_of
+from .._model.forecaster import forecast_by, forecaster_of
 from .._model.inputs import checked_inputs, joined
 from .._model.model import Model
 from .._numerics.control import sequential_map, slices

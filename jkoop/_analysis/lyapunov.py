@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from .._closures.closure import Closure, as_real, like
 from .._model.apply import checked_record, first_sample
-from .._model.closed import scaled_histories, whole_history
+from .._model.forecaster import scaled_histories
+from .._model.history import whole_history
 from .._model.inputs import checked_inputs, joined, scaled_inputs
 from .._model.model import Model
 from .._numerics.compilation import compiled

@@ -14,7 +14,8 @@ from .._inputs.choosing import simulated
 from .._inputs.estimate import identified
 from .._inputs.instruments import instrumented
 from .._inputs.recipe import WithInputs, has_instruments
-from .._model.closed import forecast_one, forecaster_of, whole_history
+from .._model.forecaster import forecast_one, forecaster_of
+from .._model.history import whole_history
 from .._model.model import Model
 from .._model.recipe import recipe_of
 from .._model.spectrum import nearest_rates

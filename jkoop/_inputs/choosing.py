@@ -11,7 +11,7 @@ from .._closures.held_out import HeldOut, overall
 from .._closures.validation import Validation
 from .._estimators.estimator import Estimator
 from .._hankel.past_future import past_and_future
-from .._model.closed import forecast_by, forecaster_of
+from .._model.forecaster import forecast_by, forecaster_of
 from .._model.model import Model
 from .._model.origin import Origin
 from .._numerics.namespace import xp

@@ -16,8 +16,9 @@ from .._record.trajectory import Trajectory, as_array
 from .._support.limits import require_memory, whole_number
 from .._support.status import warn
 from .apply import checked_record, first_sample, to_data
-from .closed import ending_at_newest, forecast_one, forecaster_of, spliced, whole_history
 from .fields import ModelFields
+from .forecaster import ending_at_newest, forecast_one, forecaster_of
+from .history import spliced, whole_history
 from .inputs import checked_inputs, joined
 from .updated import up_to_date
 

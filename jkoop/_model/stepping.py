@@ -12,9 +12,10 @@ from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
 from .._record.trajectory import as_array, as_samples
 from .apply import checked_record, first_sample, require_single, to_data
-from .closed import forecaster_of, scaled_histories, whole_history
 from .fields import ModelFields
 from .forecast import last_window, window_state
+from .forecaster import forecaster_of, scaled_histories
+from .history import whole_history
 from .inputs import checked_inputs, joined, scaled_inputs
 
 
