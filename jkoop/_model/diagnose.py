@@ -72,6 +72,11 @@ def usable_rank(model: Model, from_data: bool) -> int:
             f"Basis function {count + 1} is not finite, or depends on those before it. Remove it, or use "
             f"rank {count}."
         )
+    if count == 0 and model.input_terms is not None:
+        raise ValueError(
+            "The record is constant, or the present inputs alone explain it, so it has no dynamics to fit. "
+            "Regress it on the inputs instead."
+        )
     if count == 0:
         raise ValueError(
             "The record is zero throughout, or is once its mean or trend is removed. There is nothing to fit."

@@ -223,3 +223,10 @@ def test_refits_and_bootstraps_in_a_batch():
         return jkoop.bootstrap(model.refit(y, inputs=u), y, inputs=u, draws=5).intervals.growth_rates
 
     close(jax.jit(jax.vmap(rates))(ys, us), [rates(*pair) for pair in zip(ys, us, strict=True)], 1e-8)
+
+
+@pytest.mark.parametrize("gain", [0, 2])
+def test_a_record_with_no_dynamics_is_refused_by_that_name(gain):
+    u = noise(300)
+    with pytest.raises(ValueError, match="no dynamics"):
+        jkoop.fit(3 + gain * u, inputs=u, delays=5, rank=2)
