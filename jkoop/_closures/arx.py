@@ -1,13 +1,11 @@
 """What `LinearClosure` becomes on a record with inputs."""
 
-from typing import Self
-
 import equinox as eqx
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
 from .._numerics.linalg import pseudo_inverse
 from .._numerics.namespace import xp
-from .closure import Analysis, Closure, Histories, Inputs, Samples
+from .closure import Closure, Histories, Inputs, Samples
 from .windows import Windows, shifted, split_inputs
 
 _EXAMPLES_A_WEIGHT = 4
@@ -37,11 +35,6 @@ class Arx(Closure):
             last = xp.eye(size, width - inputs, -(order - 1) * width, dtype)
         weights = regressors @ (pseudo_inverse(rows @ regressors) @ (targets - rows @ last))
         return Arx(weights + last, inputs)
-
-    def fitted(
-        self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int, inputs: int = 0
-    ) -> Self:
-        return self
 
     @property
     def memory(self) -> int:

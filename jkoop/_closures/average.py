@@ -16,11 +16,6 @@ class Unclosed(Closure):
     step: Inexact[Array, "rank rank"]
     readout: Inexact[Array, "channels rank"]
 
-    def fitted(
-        self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int, inputs: int = 0
-    ) -> Self:
-        return self
-
     @property
     def memory(self) -> int:
         return self.analysis.shape[-3]

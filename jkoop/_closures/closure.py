@@ -23,14 +23,14 @@ class Closure(eqx.Module):
 
     uses_coordinates: ClassVar[bool] = True
 
-    @abc.abstractmethod
     def fitted(
         self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int, inputs: int = 0
     ) -> "Closure":
         """Fit to `values`, in which NaN marks gaps and joins, and no trajectory is over `longest`.
 
-        The last `inputs` channels are known ahead.
+        The last `inputs` channels are known ahead. A closure that is built from its numbers stays as it is.
         """
+        return self
 
     def work(self, channels: int) -> int:
         """About how many values it computes for each sample, which decides whether an accelerator pays."""

@@ -1,12 +1,12 @@
 """The step of a state-space model, linear or not, with filters that give its state."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from jaxtyping import Array, Inexact
 
 from .._numerics.control import scan
 from .._numerics.namespace import xp
-from .closure import Analysis, Closure, Histories, Inputs, Samples
+from .closure import Closure, Histories, Inputs, Samples
 
 
 def with_one(values: Inexact[Array, "... size"]) -> Inexact[Array, "... size+1"]:
@@ -24,11 +24,6 @@ class StateSpaceStep(Closure):
     linear: Inexact[Array, "states_inputs_and_one states_and_channels"]
     hidden: Inexact[Array, "states_inputs_and_one width"] | None = None
     output: Inexact[Array, "width states_and_channels"] | None = None
-
-    def fitted(
-        self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int, inputs: int = 0
-    ) -> Self:
-        return self
 
     @property
     def memory(self) -> int:
