@@ -23,6 +23,7 @@ from .._model.model import Model
 from .._model.origin import Origin
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.threads import serial_blas
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import as_estimator
@@ -82,8 +83,8 @@ def fit_with_inputs(
             "With inputs, a rank rule needs delays and no horizon. Give a number, or leave it out."
         )
 
-    known = in_memory_and_concrete(problem.joint, dt)
-    known = known if known.several else Record.of(known.values[-_MOST_SAMPLES:])
+    whole = in_memory_and_concrete(problem.joint, dt)
+    known = whole if whole.several else Record.of(whole.values[-_MOST_SAMPLES:])
     windows = [delays] if delays else [n for n in windows_to_try(known) if n * record.channels > (rank or 0)]
     if not windows or not known.whole_windows(2 * windows[-1] + 10):
         if horizon is not None:
@@ -101,12 +102,15 @@ def fit_with_inputs(
         horizon and not (closure or best.exact or known.dtype.kind == "c")
     ):
         sizes = nonlinear_sizes(trials, delays, rank, record.channels)
-        trial, model = _best_nonlinear(problem, sizes, closure or _NONLINEAR.for_horizon(horizon or _LEADS))
+        nonlinear = closure or _NONLINEAR.for_horizon(horizon or _LEADS)
+        with jax.core.eval_context():  # a linear choice can then still be differentiated
+            trial, model = _best_nonlinear(problem._replace(joint=whole, dt=concrete(dt)), sizes, nonlinear)
         notes.append(
             f"a nonlinear step has {trial.score / best.score:.2g} of the linear model's held-out error"
         )
         if closure or trial.score < _GAIN * best.score:
-            return _with_errors(with_notes(model, 0, notes[1:]), trial)
+            nonlinear.check_traced((problem.joint.values, dt))
+            return _with_errors(report(with_notes(model, 0, notes[1:])), trial)
     model = problem.model(best.delays, best.rank, closure, *notes)
     return _with_errors(model, best) if horizon and not closure else model
 
@@ -153,7 +157,7 @@ def _best_nonlinear(problem: _Problem, sizes: list[tuple[int, int]], closure: Cl
         tried.append((Trial(delays, rank, np.asarray(model.closure.held_out_errors), 0), model))
     trial, model = min(tried, key=lambda pair: pair[0].score)
     status = np.asarray(model.status) & np.int32(Status.DIVERGED | Status.DEFECTIVE | Status.WEAK_INPUT)
-    return trial, report(dataclasses.replace(model, status=jax.device_put(status)))
+    return trial, dataclasses.replace(model, status=jax.device_put(status))
 
 
 def _with_errors(model: Model, trial: Trial) -> Model:

@@ -102,6 +102,8 @@ def test_a_horizon_chooses_between_linear_and_nonlinear(linear_error, monkeypatc
     assert error(model) < linear_error / 4 and "training" in capsys.readouterr().err
     y = lfilter([0, 1], [1, -1.5, 0.7], U) + 0.3 * noise(1000, 3)
     assert jkoop.fit(y, inputs=U, horizon=15, **SIZES).closure is None
+    slope = jax.grad(lambda dt: jkoop.fit(y, dt, inputs=U, horizon=15, **SIZES).eigenvalues[0].imag)(1.0)
+    assert slope == pytest.approx(-0.459, abs=0.01)
 
 
 @pytest.mark.slow
