@@ -47,9 +47,7 @@ def forecaster_of(model: ModelFields, history: int | None = None) -> Closure:
 def _magnifies_noise(model: ModelFields, step: Any) -> Array:
     assert model.input_terms is not None
     own, full = (norm(one.filters[:, : model.channels]) for one in (step, model.input_terms))
-    return own * model._closure_error > _MOST_GAIN * full * (
-        model._closure_error + 100 * HALF_THE_DIGITS(own)
-    )
+    return (own > _MOST_GAIN * full) & (model._closure_error > 100 * HALF_THE_DIGITS(own))
 
 
 @numpy_or_eager
