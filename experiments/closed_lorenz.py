@@ -14,10 +14,10 @@ BINS = np.linspace(-20, 20, 21)
 
 def valid_time(model, x):
     """The median, over 100 origins, of the Lyapunov times until the error is 0.4 standard deviations."""
-    stretches = x[: 100 * 720].reshape(100, 720)
-    forecasts = jax.vmap(lambda history: model.forecast(history, 700))(stretches[:, :20])
-    lost = ~(np.abs(forecasts - stretches[:, 20:]) < 0.4 * x.std())
-    return np.median(np.where(lost.any(1), lost.argmax(1), 700)) * DT * LYAPUNOV_EXPONENT
+    stretches = x[: 100 * 1000].reshape(100, 1000)
+    forecasts = jax.vmap(lambda history: model.forecast(history, 900))(stretches[:, :100])
+    lost = ~(np.abs(forecasts - stretches[:, 100:]) < 0.4 * x.std())
+    return np.median(np.where(lost.any(1), lost.argmax(1), 900)) * DT * LYAPUNOV_EXPONENT
 
 
 def statistics(x):
@@ -31,7 +31,13 @@ def models(x, seed, quick):
         return {"SVD, kernel": kernel}
     closure, key = jkoop.NeuralClosure(), jax.random.key(seed)
     run = jkoop.learn(x, DT, horizon=10, closure=closure, steps=4000, key=key, progress=False, **SETTINGS)
-    return {"SVD, kernel": kernel, "SVD, neural": run.svd_model, "learned, neural": run.model}
+    chosen = jkoop.fit(x, DT, horizon=100, progress=False)
+    return {
+        "chosen": chosen,
+        "SVD, kernel": kernel,
+        "SVD, neural": run.svd_model,
+        "learned, neural": run.model,
+    }
 
 
 def run(quick):
@@ -51,6 +57,7 @@ def run(quick):
             own_shares, own_switches = statistics(np.asarray(model.forecast(past, round(1000 / DT))))
             scores = {
                 "valid time": valid_time(model, reference),
+                "largest exponent": jkoop.lyapunov_exponents(model, past)[0],
                 "histogram distance": np.abs(own_shares - shares).sum() / 2,
                 "switch rate over the true one": own_switches / switches,
             }

@@ -56,6 +56,7 @@ def members(owner, names):
 K = np.arange(160)
 NOISE, DIRECTION, INPUT = np.random.default_rng(0).normal(size=(3, len(K)))
 Y = np.exp(-0.004 * K) * np.cos(0.5 * K) + 0.4 * np.sin(1.1 * K) + 0.02 * NOISE
+RESPONSE = lfilter([0, 0.5], [1, -1.5, 0.7], INPUT)
 SIZES = {"delays": 12, "rank": 4}
 SETTINGS = "fit with delays and rank"
 
@@ -240,14 +241,20 @@ def _(a):
 
 @row("fit with inputs", "StateSpace Model.state_space")
 def _(a):
-    y, u = lfilter([0, 0.5], [1, -1.5, 0.7], INPUT) + 0.02 * samples(a), INPUT + a * NOISE
+    y, u = RESPONSE + 0.02 * samples(a), INPUT + a * NOISE
     model = jkoop.fit(y, inputs=u, delays=4, rank=2)
-    return model.forecast(y[:20], 3, inputs=u[:23]), model.state_space(minimal=True)
+    results = model.reconstruct(y, inputs=u), jkoop.backtest(model, y, inputs=u, horizon=2, season=3).errors
+    return model.forecast(y[:20], 3, inputs=u[:23]), model.state_space(minimal=True), results
+
+
+@row("fit with inputs and no window", "", SHAPES, "model's refit", "fit with inputs")
+def _(a):
+    return jkoop.fit(RESPONSE + 0.02 * samples(a), inputs=INPUT).eigenvalues
 
 
 @row("closures in closed form", "LinearClosure KernelClosure")
 def _(a):
-    closures = (jkoop.LinearClosure(6), jkoop.KernelClosure(1.0 + a, 1e-4, centres=8))
+    closures = (jkoop.LinearClosure(6), *(jkoop.KernelClosure(1.0 + a, 1e-4, 8, stride=n) for n in (None, 2)))
     return [jkoop.fit(samples(a), **SIZES, closure=closure).forecast(Y, 3) for closure in closures]
 
 
@@ -259,6 +266,31 @@ NEURAL = jkoop.NeuralClosure(width=4, depth=1, steps=3, horizon=2)
 )
 def _(a):
     return jkoop.fit(samples(a), **SIZES, closure=NEURAL).forecast(Y, 3)
+
+
+STATE_SPACE = jkoop.StateSpaceClosure(width=2, starts=1, steps=2, horizon=3, segments=40)
+
+
+@row(
+    "training a state-space closure",
+    "StateSpaceClosure",
+    DERIVATIVES,
+    "Use KernelClosure",
+    "closures in closed form",
+)
+def _(a):
+    return jkoop.fit(samples(a), delays=4, rank=2, closure=STATE_SPACE).forecast(Y, 3)
+
+
+@row("stepping", "Model.state Model.advance")
+def _(a):
+    models = (layer(a), fitted(closure=jkoop.KernelClosure(1.0, 1e-4, centres=8)))
+    return [model.advance(model.advance(model.state(samples(a)))[0])[1] for model in models]
+
+
+@row("exponents of a closed model", "lyapunov_exponents", DERIVATIVES, "model's forecasts", "forecasts")
+def _(a):
+    return jkoop.lyapunov_exponents(fitted(closure=jkoop.LinearClosure(6)), samples(a), steps=10)
 
 
 @row("forecasts", "Model.forecast Model.forecast_at")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ._nonlinear import PUBLISHED
 from .competitions import M4_BEST, N_BEATS
 from .contract import ROWS, TRANSFORMATIONS
 
@@ -113,6 +114,39 @@ def closed_lorenz():
     yield "filters, closure", *found["SVD, kernel"]
     for name, scores in found.items():
         yield name, *(f"{np.median(x):.2f} ({min(x):.2f} to {max(x):.2f})" for x in scores.values())
+
+
+def inputs():
+    found = numbers("inputs")
+    covered, count = found.pop("covered"), found.pop("intervals")
+    yield *found, f"90% intervals cover, of {count}: frequency, growth rate"
+    yield *found.values(), ", ".join(f"{share:.0%}" for share in covered)
+
+
+def nonlinear():
+    found = numbers("nonlinear")
+    yield "test error", "`inputs` alone", "with settings", "with `horizon` alone", "published"
+    for name, errors in found["errors"].items():
+        cells = (f"{digits(error)} ({found['seconds'][name][call]} s)" for call, error in errors.items())
+        yield name, *cells, PUBLISHED.get(name, "")
+
+
+def control():
+    yield ("cost of control, over that with the true equations and state",)
+    yield (f"{numbers('nonlinear')['control']:.2f}",)
+
+
+def trained_filters():
+    found = numbers("trained_filters")
+    yield "test error", *next(iter(found.values()))
+    for name, errors in found.items():
+        yield (
+            name,
+            *(
+                f"{digits(np.median(x))} ({digits(min(x), 2)} to {digits(max(x), 2)})"
+                for x in errors.values()
+            ),
+        )
 
 
 def learned_bases():

@@ -12,8 +12,8 @@ import pytest
 import jkoop
 
 METHODS = {
-    jkoop.Model: "coordinates eigenfunctions reconstruct forecast forecast_at select decompose "
-    "pseudospectrum with_dynamics state_space table",
+    jkoop.Model: "coordinates eigenfunctions reconstruct forecast forecast_at state advance select "
+    "decompose pseudospectrum with_dynamics state_space table",
     jkoop.Grid: "best model",
     jkoop.Backtest: "interval",
 }
