@@ -36,6 +36,7 @@ nav:
   - Questions:
       - spectra.md
       - forecasts.md
+      - inputs.md
       - choosing.md
       - learning.md
   - Guide:
@@ -52,6 +53,7 @@ nav:
       - A flow field: notebooks/flow.ipynb
       - The paper's Lorenz model: notebooks/first-look.ipynb
       - Forecasting chaos: notebooks/chaos.ipynb
+      - Control: notebooks/control.ipynb
       - A parameter sweep: notebooks/sweep.ipynb
       - Learning a basis: notebooks/learning.ipynb
       - Fitting a parameter by gradient: notebooks/gradients.ipynb
