@@ -44,10 +44,10 @@ from .blocks import (
     invert_blocks,
     transform,
 )
-from .lag_products import LagProducts, SegmentEnds
+from .lag_products import LagProducts, SegmentEnds, moments_of_segments
 from .moments import Moments, WindowMasks, sum_moments
 from .operator import Columns, HankelOperator
-from .routes import forms_gram_matrix, takes_moments_from_gram, uses_lag_products
+from .routes import MAX_SEGMENTS, forms_gram_matrix, takes_moments_from_gram, uses_lag_products
 
 T = TypeVar("T")
 
@@ -206,7 +206,7 @@ class Hankel(HankelOperator):
     @property
     def suits_lag_products(self) -> bool:
         return isinstance(self.delays, int) and uses_lag_products(
-            self.rows, self.channels, self.gaps.segments
+            self.rows, self.channels, self.gaps.segments, self.source.in_one_piece
         )
 
     def lag_products(self) -> LagProducts:
@@ -218,14 +218,21 @@ class Hankel(HankelOperator):
     def fast_moments(self, columns: Columns, allowed: Bool[Array, ""] | None) -> Moments:
         pays = takes_moments_from_gram(self.source.length, self.span, columns.shape[1])
         # The margins need a longer window, and only a record in one piece has room for that.
-        if allowed is None or not (pays and self.gaps.absent and self.source.in_one_piece):
+        suits = self.gaps.absent or self.gaps.segments > MAX_SEGMENTS
+        if allowed is None or not (pays and suits and self.source.in_one_piece):
             return self.moments(columns)
-        longer = dataclasses.replace(self, delays=self._overlap, span=self._overlap)
-        return cond(
-            allowed,
-            lambda: longer.lag_products().moments(columns, xp.asarray(self.end - self.span + 1)),
-            lambda: self.moments(columns),
-        )
+
+        def products(extra: int) -> LagProducts:
+            return dataclasses.replace(self, delays=self.span + extra, span=self.span + extra).lag_products()
+
+        def from_gram() -> Moments:
+            if self.gaps.absent:
+                return products(2 * MARGIN).moments(columns, xp.asarray(self.end - self.span + 1))
+            spans = self.span + xp.array([0, 1, 2 * MARGIN])
+            counts = self.source.fold(lambda piece: (self._runs(piece) >= spans[:, None]).sum(1))
+            return moments_of_segments(products, columns, self.channels, counts.astype(columns.real.dtype))
+
+        return cond(allowed, from_gram, lambda: self.moments(columns))
 
     def fast_normal(self, allowed: Bool[Array, ""]) -> Callable[[Columns], Columns]:
         if not self.suits_lag_products:

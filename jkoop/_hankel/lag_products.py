@@ -3,18 +3,21 @@
 Along a diagonal, (H H*)[i + 1, j + 1] = (H H*)[i, j] + Σ (tail[i] tail[j]* − head[i] head[j]*).
 """
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._numerics.control import add, scan, vmap
 from .._numerics.interpolation import MARGIN
+from .._numerics.linalg import adjoint
 from .._numerics.namespace import xp
 from .blocks import contract, fast_length, invert, transform
 from .moments import Moments, WindowMasks, gram_moments, place_between_margins, sum_moments
 from .operator import Columns
+from .routes import MAX_SEGMENTS
 
 
 class SegmentEnds(eqx.Module):
@@ -39,20 +42,22 @@ class LagProducts(eqx.Module):
 
     def matrix(self) -> Inexact[Array, "rows rows"]:
         delays, channels, _ = self.first_column.shape
-        ends = self.edges.samples.reshape(-1, delays - 1, channels)
-        signed = (self.edges.samples * self._signs[:, None, None, None]).reshape(len(ends), -1).conj()
+        heads, tails = self.edges.samples.reshape(2, -1, (delays - 1) * channels)
+        changes = (tails.T @ tails.conj() - heads.T @ heads.conj()).reshape(delays - 1, channels, -1)
 
         def next_row(row: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
-            start, samples = known
-            row = xp.concatenate([start, row[:, :-channels] + samples.T @ signed], 1)
+            start, change = known
+            row = xp.concatenate([start, row[:, :-channels] + change], 1)
             return row, row
 
         top = self.first_column.reshape(-1, channels).conj().T
-        rest = scan(next_row, top, (self.first_column[1:], ends.swapaxes(0, 1)))[1]
+        rest = scan(next_row, top, (self.first_column[1:], changes))[1]
         return xp.concatenate([top, rest.reshape(-1, delays * channels)])
 
     def operator(self) -> Callable[[Columns], Columns]:
-        """Multiplication by H H*, by FFTs of twice the window."""
+        """Multiplication by H H*: by FFTs of twice the window, unless there are many segments."""
+        if self.edges.samples.shape[1] > MAX_SEGMENTS:
+            return functools.partial(xp.matmul, self.matrix())
         delays, channels, _ = self.first_column.shape
         length, dtype = fast_length(2 * delays), self.first_column.dtype
         lags = self.first_column.transpose(1, 2, 0)
@@ -60,7 +65,7 @@ class LagProducts(eqx.Module):
         toeplitz = transform(xp.concatenate([lags, gap, lags.swapaxes(0, 1)[..., :0:-1].conj()], 2), length)
         ends = xp.pad(self.edges.samples.reshape(-1, delays - 1, channels), ((0, 0), (1, 0), (0, 0)))
         triangles = transform(ends.swapaxes(1, 2), length)
-        signs = xp.repeat(self._signs, len(ends) // 2)[:, None]
+        signs = xp.repeat(xp.array([-1, 1], dtype), len(ends) // 2)[:, None]
 
         def multiply(columns: Columns) -> Columns:
             spectra = transform(columns.reshape(delays, channels, -1).transpose(2, 1, 0), length)
@@ -87,6 +92,21 @@ class LagProducts(eqx.Module):
         ends = sum_moments(lambda n: xp.roll(outputs, -n, 1), lambda _: xp.zeros_like(margins), masks)
         return add(gram_moments(now, later, image, margins, windows - 2 * MARGIN), ends)
 
-    @property
-    def _signs(self) -> Array:
-        return xp.array([-1, 1], self.first_column.dtype)
+
+def moments_of_segments(
+    products: Callable[[int], LagProducts], columns: Columns, channels: int, counts: Float[Array, " 3"]
+) -> Moments:
+    """The moments of any segments, from the Gram matrices of windows that are so many samples longer."""
+
+    def images(before: int, after: int, *more: Columns) -> list[Array]:
+        placed = xp.pad(columns, ((before * channels, after * channels), (0, 0)))
+        both = xp.hstack([placed, *more])
+        image = products(before + after).operator()(both)
+        return [image, adjoint(both) @ image]
+
+    rank, later = columns.shape[1], xp.pad(columns, ((channels, 0), (0, 0)))
+    gram, pairs, (image, inner) = images(0, 0)[1], images(0, 1, later)[1], images(MARGIN, MARGIN)
+    margins = xp.concatenate([image[: MARGIN * channels], image[-MARGIN * channels :]])
+    return Moments(
+        gram, pairs[:rank, :rank], pairs[rank:, :rank], pairs[rank:, rank:], inner, margins, counts
+    )

@@ -12,7 +12,7 @@ There are two routes to the moments: a pass over the windows, or products with t
 from .._numerics.namespace import on_numpy
 
 MAX_SEGMENTS = 64
-"""Past this many unbroken segments, the edge terms of lag products cost as much as passes do."""
+"""Past this many unbroken segments, the FFTs of their ends cost as much as passes do."""
 
 MAX_STEPS = 200
 """LOBPCG steps on the record. A rank that ends in a flat noise floor takes up to about 100."""
@@ -23,9 +23,12 @@ def uses_dense_svd(rows: int, columns: int) -> bool:
     return min(rows, columns) ** 2 * max(rows, columns) <= 2e7
 
 
-def uses_lag_products(rows: int, channels: int, segments: int) -> bool:
-    """They cost a pass for each channel, so with many channels a sketch is cheaper."""
-    return (channels <= 16 or rows <= 2048) and segments <= MAX_SEGMENTS
+def uses_lag_products(rows: int, channels: int, segments: int, in_memory: bool) -> bool:
+    """They cost a pass for each channel, so with many channels a sketch is cheaper.
+
+    The ends of many segments are as large as the record, and cost rows² each.
+    """
+    return channels <= 16 or rows <= 2048 if segments <= MAX_SEGMENTS else in_memory and rows <= 1024
 
 
 def uses_method_of_snapshots(rows: int, length: int) -> bool:

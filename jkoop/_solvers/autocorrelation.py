@@ -58,7 +58,7 @@ def _from_gram_matrix(hankel: Hankel, rank: int) -> SubspaceEstimate:
     estimate = when(resolved, lambda: _eigenvectors(operator, matrix, rough, values, rank), rough)
     estimate = when(~resolved, lambda: randomized_range(hankel, rank)[0], estimate)
     weakest = values[min(rank + KEPT_OVERSAMPLING, block) - 1]
-    return estimate._replace(gram_is_accurate=weakest > GRAM_ACCURATE(values) * values[0])
+    return estimate._replace(gram_is_accurate=lags.complete & (weakest > GRAM_ACCURATE(values) * values[0]))
 
 
 def _squaring_errors(eigenvalues: Float[Array, " block"]) -> Float[Array, " block"]:
