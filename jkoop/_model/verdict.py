@@ -79,6 +79,7 @@ def _verdict(model: ModelFields, source: Scaled) -> tuple[Bool[Array, " rank"], 
     sizes = xp.where(real_modes & (speeds > 0), spectrum.amplitudes, 0)
     power = squared(spectrum.right).sum(0)
     peaks = (power > 10 * background) & (speeds * delays > 3 * 2 * np.pi)
+    peaks &= (evidence.usable & (evidence.lags >= delays)).any()  # or else no line could have been borne out
     strongest = sizes == sizes.max()
     biased |= (strongest & peaks).any() & peaks & ~trusted & (sizes > 0.3 * sizes.max())
 
