@@ -57,9 +57,7 @@ def choose_settings(
     coarse: bool = False,
 ) -> tuple[int, int | RankRule | None, str]:
     """`coarse` tries fewer and smaller models, for a record that has no lines to resolve."""
-    record = in_memory_and_concrete(record, dt)
-    if record.length > _MOST_SAMPLES and not record.several:
-        record = Record.of(record.values[-_MOST_SAMPLES:])
+    record = in_memory_and_concrete(record, dt).sample(_MOST_SAMPLES)
     delays, ranks = default_grid(record, rank if isinstance(rank, int) else 1, coarse)
     fallback = max(2, max(record.lengths) // 2)
     if record.length < 40:

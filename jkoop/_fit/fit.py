@@ -22,7 +22,7 @@ from .._model.updated import as_computed
 from .._numerics.dispatch import is_on_host
 from .._numerics.platform import on_device_of_arguments
 from .._numerics.tracing import concrete, refuse_tracers, tracers
-from .._record.record import Record
+from .._record.record import Ensemble, Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import (
     as_basis,
@@ -46,6 +46,9 @@ from .no_settings import fit_with_no_settings
 from .screen import screen
 from .snapshots import SnapshotSpan, is_wide
 from .with_inputs import fit_with_inputs
+
+_MOST_SEARCHED = 32
+"""The search fits each trajectory's amplitudes, so a larger ensemble is sized by held-out forecasts."""
 
 
 @on_device_of_arguments
@@ -81,8 +84,9 @@ def fit(
 
     Args:
         y: Shape (time,), (time, channels) or, for a field, (time, ...). It is real or complex, with NaN for
-            missing samples. An array, a pandas or xarray object or a list of numbers; a list of those for
-            several trajectories; a memory map or an iterator of chunks for a record larger than memory.
+            missing samples. An array, a pandas or xarray object or a list of numbers; a list of those, or
+            `Trajectories`, for several trajectories;
+            a memory map or an iterator of chunks for a record larger than memory.
         dt: The step between samples. By default an index gives it, and otherwise it is 1.
         delays: Samples in a window.
         tau: Half the window's duration, instead: 2·tau = (delays − 1)·dt. It is rounded to whole
@@ -164,6 +168,7 @@ def fit(
     # The span is found on the host, so a record that belongs on a device goes there only to be chosen for.
     reducible &= forecasting or delays is None or (not tracers(record.values) and is_on_host(record.values))
     searching = not forecasting and all(x is None for x in (delays, rank, basis, solver, estimator))
+    searching &= not (isinstance(record, Ensemble) and len(record.trajectories) > _MOST_SEARCHED)
     if forecasting:
         horizon = horizon or max(1, max(record.lengths) // 20)
         remedy = "To differentiate by a basis or a closure, give delays and rank, and leave horizon out."

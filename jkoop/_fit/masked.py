@@ -18,7 +18,8 @@ from .._model.recipe import with_recipe
 from .._model.verdict import with_verdict
 from .._numerics.compilation import compiled
 from .._numerics.tracing import concrete
-from .._record.record import Record
+from .._record.ensemble import Trajectories
+from .._record.record import Ensemble, Record
 from .._record.scaling import Preprocess
 from .._settings.linear import Settings
 from .._sweep.program import project_masked
@@ -53,14 +54,23 @@ def fit_masked(
     basis = converted(basis, settings[-1], max_delays, dt)
     rules = (basis, estimator, dataclasses.replace(origin, padded=True))
     instruments = basis.needs_instruments or estimator.needs_instruments
-    model = _run(record.split(record.values), max_delays, preprocess, instruments, *settings, *rules)
+    parts = (
+        Trajectories(record.trajectories.stacked)
+        if isinstance(record, Ensemble)
+        else record.split(record.values)
+    )
+    model = _run(parts, max_delays, preprocess, instruments, *settings, *rules)
     model = with_recipe(model, Settings.of(basis))
     return model if concrete(model.status) is None else unpadded(model)
 
 
 @compiled
 def _run(
-    parts: list[Array], max_delays: int, preprocess: Preprocess, instruments: bool, *arguments: Any
+    parts: list[Array] | Trajectories,
+    max_delays: int,
+    preprocess: Preprocess,
+    instruments: bool,
+    *arguments: Any,
 ) -> Model:
     return on_record(_fit, Record.of(parts), max_delays, preprocess, *arguments, instruments=instruments)
 

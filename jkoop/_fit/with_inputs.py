@@ -1,7 +1,9 @@
 """`fit` with known inputs: the window and the order if they are left out, and with a horizon the closure."""
 
+import contextlib
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +20,7 @@ from .._estimators.instrumental import Instrumental
 from .._inputs.choosing import Trial, by_preference, linear_trials, nonlinear_sizes, trial_of, windows_to_try
 from .._inputs.recipe import model_with_inputs
 from .._model.diagnose import report, with_notes
-from .._model.inputs import input_record, joined
+from .._model.inputs import are_parameters, input_record, joined
 from .._model.model import Model
 from .._model.origin import Origin
 from .._numerics.namespace import using_numpy, xp
@@ -50,9 +52,21 @@ class _Problem(NamedTuple):
     progress: bool | None
 
     def model(self, delays: int, rank: int | RankRule | None, closure: Closure | None, *notes: str) -> Model:
-        model = model_with_inputs(self.joint, self.inputs, self.dt, delays, rank, *self.settings, self.origin)
+        with allowing_parameters(closure, self.joint.values[:, -self.inputs :]):
+            model = model_with_inputs(
+                self.joint, self.inputs, self.dt, delays, rank, *self.settings, self.origin
+            )
         model = model if closure is None else with_fitted_closure(model, closure, self.joint, self.progress)
         return with_notes(model, 0, notes)
+
+
+@contextlib.contextmanager
+def allowing_parameters(closure: Closure | None, inputs: Any) -> Iterator[None]:
+    """Constant inputs fix no linear response, but they are all that a model of a family needs."""
+    with warnings.catch_warnings():
+        if isinstance(closure, StateSpaceClosure) and inputs is not None and concrete(are_parameters(inputs)):
+            warnings.filterwarnings("ignore", "The input does not vary enough", JkoopWarning)
+        yield
 
 
 def fit_with_inputs(
@@ -84,7 +98,7 @@ def fit_with_inputs(
         )
 
     whole = in_memory_and_concrete(problem.joint, dt)
-    known = whole if whole.several else Record.of(whole.values[-_MOST_SAMPLES:])
+    known = whole.sample(_MOST_SAMPLES)
     windows = [delays] if delays else [n for n in windows_to_try(known) if n * record.channels > (rank or 0)]
     if not windows or not known.whole_windows(2 * windows[-1] + 10):
         if horizon is not None:
@@ -110,7 +124,8 @@ def fit_with_inputs(
         )
         if closure or trial.score < _GAIN * best.score:
             nonlinear.check_traced((problem.joint.values, dt))
-            return _with_errors(report(with_notes(model, 0, notes[1:])), trial)
+            with allowing_parameters(nonlinear, driving.values):
+                return _with_errors(report(with_notes(model, 0, notes[1:])), trial)
     model = problem.model(best.delays, best.rank, closure, *notes)
     return _with_errors(model, best) if horizon and not closure else model
 

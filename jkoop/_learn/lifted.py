@@ -37,7 +37,7 @@ def first_lift(observable: Any, record: Record) -> tuple[Observable, Record]:
         network = converted_network(observable.network, record.channels, observable.outputs, record.dtype)
         observable = dataclasses.replace(observable, network=network)
     observable, values = _started(observable, record.values)
-    return observable, Record.of(record.collect(record.split(values)))
+    return observable, record.with_channels(values)
 
 
 class _LiftedForecast(NamedTuple):

@@ -10,8 +10,9 @@ from jaxtyping import Array, PRNGKeyArray
 from .._closures.starts import Starts
 from .._closures.state_space import StateSpaceClosure
 from .._fit.fit import fit
+from .._fit.with_inputs import allowing_parameters
 from .._model.closed import with_trained
-from .._model.inputs import checked_inputs, joined
+from .._model.inputs import checked_inputs, input_record, joined
 from .._model.recipe import recipe_of, with_recipe
 from .._model.updated import as_computed
 from .._numerics.compilation import compiled_unoptimised
@@ -35,7 +36,8 @@ def learn_state_space(
     """`settings` are those of the linear fit that both closures start from."""
     if key is not None:  # as a seed, so that a refit trains from the same starts
         closure = dataclasses.replace(closure, seed=_seed(key))
-    linear = fit(record, dt, inputs=inputs, progress=progress, **settings)
+    with allowing_parameters(closure, None if inputs is None else input_record(record, inputs).values):
+        linear = fit(record, dt, inputs=inputs, progress=progress, **settings)
     joint = joined(record, checked_inputs(linear, record, inputs))
     if resume is not None and not (type(resume.state) is tuple and isinstance(resume.state[0], Starts)):
         raise ValueError("To resume, pass the same closure as the first run had.")

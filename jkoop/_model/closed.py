@@ -8,16 +8,20 @@ from jaxtyping import Array, Inexact
 
 from .._closures.closure import Closure
 from .._closures.state_space import StateSpaceClosure, Training
+from .._closures.windows import Windows
+from .._numerics.control import when
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit_by
+from .._numerics.factorisations import left_svd
 from .._numerics.namespace import xp
 from .._record.record import Record
 from .._record.scaling import sample_numbers
 from .._support.status import Status, flag
 from .fields import ModelFields
-from .inputs import in_core_units
+from .inputs import are_parameters, in_core_units
 
 M = TypeVar("M", bound=ModelFields)
 C = TypeVar("C", bound=Closure)
+_MEASURED = 4096
 
 
 def with_closure(model: M, closure: Closure, record: Record, progress: bool | None = None) -> M:
@@ -37,7 +41,7 @@ def with_trained(
         max(record.lengths) if record.runs is None or model.input_terms else int(record.runs[:, 1].max())
     )
     training = closure.training(
-        analysis_of(model, True), values, longest, model._input_count, progress, resumed
+        _first_filters(model, values), values, longest, model._input_count, progress, resumed
     )
     return closed_by(model, training.closure), training
 
@@ -69,14 +73,34 @@ _scaled = numpy_or_eager(scaled_values)
 
 
 @numpy_or_eager
-def analysis_of(model: ModelFields, state_alone: bool = False) -> Inexact[Array, "delays channels rank"]:
-    """The filters that a closure works from: the model's, and with inputs also those that give its state."""
+def analysis_of(model: ModelFields) -> Inexact[Array, "delays channels rank"]:
+    """The filters that a closure works from: with inputs those that give the state, and the model's."""
     weights = xp.where(model.active, model.basis.weights, 0)
     if model.input_terms is None:
         return weights
     state = xp.where(model.active, model.input_terms.filters[..., : model.rank], 0)
-    on_outputs = xp.pad(weights, ((0, 0), (0, model._input_count), (0, 0)))
-    return state if state_alone else xp.concatenate([state, on_outputs], 2)
+    return xp.concatenate([state, xp.pad(weights, ((0, 0), (0, model._input_count), (0, 0)))], 2)
+
+
+@numpy_or_eager
+def _first_filters(model: ModelFields, values: Array) -> Inexact[Array, "delays channels rank"]:
+    """Parameters force no window, so its leading SVD coordinates are a state.
+
+    They keep what a linear model cannot predict, which a nonlinear step needs. The linear observer does not.
+    """
+    filters = analysis_of(model)[..., : model.rank]
+    if model.input_terms is None:
+        return filters
+    outputs, inputs = xp.split(values, [model.channels], 1)
+
+    def by_svd() -> Array:
+        rows = Windows.of(outputs, model.delays).spread(_MEASURED).rows(0)
+        vectors = left_svd((rows - rows.mean(0)).T)[0][:, : model.rank]
+        return xp.pad(
+            vectors.reshape(model.delays, model.channels, -1), ((0, 0), (0, inputs.shape[1]), (0, 0))
+        )
+
+    return when(are_parameters(inputs), by_svd, filters)
 
 
 @numpy_or_jit_by(lambda closure, model, values, *_: closure.work(model.channels) * len(values))

@@ -1,36 +1,33 @@
 """A record joined with its known inputs, which become its last channels."""
 
-import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Bool, Inexact
 
+from .._numerics.dispatch import numpy_or_eager
 from .._numerics.namespace import xp
-from .._record.record import Record
-from .._record.trajectory import Trajectory
+from .._record.ensemble import Trajectories
+from .._record.record import Ensemble, Record
 from .._support.status import warn
+from .._support.text import listed
 from .fields import ModelFields
 
 
 def input_record(record: Record, inputs: Any, steps: int = 0) -> Record:
     """The inputs over each trajectory and so many further steps."""
-    driving, wanted = Record.of(inputs), [length + steps for length in record.lengths]
+    if isinstance(record, Ensemble) and eqx.is_array(inputs):
+        inputs = Trajectories(inputs)
+    driving, wanted = Record.of(inputs), np.add(record.lengths, steps).tolist()
     if driving.lengths != wanted:
         span = "cover the history and then the steps" if steps else "have a sample for each of the data's"
-        raise ValueError(f"The inputs must {span}: {wanted} samples, not {driving.lengths}.")
+        raise ValueError(
+            f"The inputs must {span}: [{listed(wanted)}] samples, not [{listed(driving.lengths)}]."
+        )
     driving.refuse_infinities()
-    for part, drive in zip(record.trajectories, driving.trajectories, strict=True):
-        first, second = part.axis, drive.axis
-        if (
-            first
-            and second
-            and first.dated
-            and second.dated
-            and (first.start, first.dt) != (second.start, second.dt)
-        ):
+    for first, second in zip(record.axes, driving.axes, strict=False):
+        if first.dated and second.dated and (first.start, first.dt) != (second.start, second.dt):
             warn("The inputs have other dates than the data, and are paired with it by position. Align them.")
     return driving
 
@@ -56,17 +53,16 @@ def checked_inputs(model: ModelFields, record: Record, inputs: Any, steps: int =
 
 
 def joined(record: Record, driving: Record | None) -> Record:
-    """Inputs past the end of a trajectory are left out."""
-    if driving is None:
-        return record
+    return record if driving is None else record.beside(driving)
 
-    def join(part: Trajectory, drive: Trajectory) -> Trajectory:
-        arrays = (part.samples, drive.samples[: len(part.values)])
-        module: Any = jnp if any(isinstance(array, jax.Array) for array in arrays) else np
-        values = module.hstack(arrays)
-        return dataclasses.replace(part, values=values, dtype=values.dtype)
 
-    return Record(tuple(map(join, record.trajectories, driving.trajectories)), record.several)
+@numpy_or_eager
+def are_parameters(inputs: Inexact[Array, "time inputs"]) -> Bool[Array, ""]:
+    """Whether each input changes between trajectories, and none within one."""
+    return (
+        ~(xp.abs(xp.diff(inputs, axis=0)) > 0).any()
+        & (xp.nanmax(inputs.real, 0) > xp.nanmin(inputs.real, 0)).all()
+    )
 
 
 def in_core_units(model: ModelFields, values: Array, numbers: Array) -> Inexact[Array, "time channels"]:

@@ -13,23 +13,26 @@ from jaxtyping import Array, Bool, Int
 
 from .._numerics.dispatch import is_on_host, to_host
 from .._numerics.namespace import on_numpy
-from .._numerics.tracing import concrete, known
+from .._numerics.tracing import concrete, known, tracers
 from .._support.status import warn
+from .ensemble import Members, Trajectories
 from .source import Gaps
 from .streamed import PIECE_VALUES, release_pages, spool
-from .time_axis import in_natural_unit
+from .time_axis import TimeAxis, in_natural_unit
 from .trajectory import Trajectory, Values, as_array, as_columns, is_pandas
 
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    trajectories: tuple[Trajectory, ...]
+    trajectories: Sequence[Trajectory]
     several: bool
 
     @staticmethod
     def of(y: Any) -> "Record":
         if isinstance(y, Record):
             return y
+        if isinstance(y, Trajectories):
+            return Ensemble(Members.of(y), True)
         if isinstance(y, Iterator):
             y = spool(_chunk(part) for part in y)
         several = _is_several(y)
@@ -74,6 +77,10 @@ class Record:
         return self.trajectories[0].columns
 
     @property
+    def axes(self) -> list[TimeAxis]:
+        return [part.axis for part in self.trajectories if part.axis is not None]
+
+    @property
     def on_disk(self) -> bool:
         values = self.trajectories[0].values
         return not self.several and isinstance(values, np.memmap) and values.size > PIECE_VALUES
@@ -83,8 +90,7 @@ class Record:
         arrays = [part.values for part in self.trajectories]
         if self.on_disk:
             return arrays[0]
-        # Those that `to_host` left are traced, or must stay where they are.
-        module: Any = jnp if any(isinstance(array, jax.Array) for array in arrays) and not on_numpy() else np
+        module = module_for(arrays)
         if len(arrays) == 1 and isinstance(arrays[0], jax.Array):
             return self.trajectories[0].samples
         join = np.full((1, self.channels), np.nan, self.dtype)
@@ -95,6 +101,24 @@ class Record:
     def with_values(self, values: Values) -> "Record":
         parts = zip(self.trajectories, self.split(values), strict=True)
         return Record(tuple(dataclasses.replace(part, values=new) for part, new in parts), self.several)
+
+    def with_channels(self, values: Values) -> "Record":
+        """Other channels at the same times, with no labels."""
+        return Record.of(self.collect(self.split(values)))
+
+    def beside(self, other: "Record") -> "Record":
+        """With the other's channels after its own. Samples past the end of a trajectory are left out."""
+
+        def join(part: Trajectory, more: Trajectory) -> Trajectory:
+            arrays = (part.samples, more.samples[: len(part.values)])
+            values = module_for(arrays).hstack(arrays)
+            return dataclasses.replace(part, values=values, dtype=values.dtype)
+
+        return Record(tuple(map(join, self.trajectories, other.trajectories)), self.several)
+
+    def sample(self, most: int) -> "Record":
+        """A part of about so many samples, to make choices on. A list of trajectories stays whole."""
+        return self if self.several else Record.of(self.values[-most:])
 
     def without_derivative(self) -> "Record":
         """For choices, which are locally constant in the samples."""
@@ -191,13 +215,13 @@ class Record:
                 f"A window of {delays} delays does not fit a record of {longest} samples. The largest that "
                 f"fits is {longest - 1}; about {max(2, longest // 3)} or fewer works better."
             )
-        unused = [i for i, length in enumerate(self.lengths) if length < (delays or 0)]
+        unused = np.flatnonzero(np.less(self.lengths, delays or 0)).tolist()
         if unused:
             warn(f"Trajectories {unused} are shorter than {delays} delays and add nothing. Use fewer delays.")
 
     def time_step(self, dt: Any) -> tuple[Any, str | None]:
         """The checked step, as a scalar of the working precision, and its unit if it has one."""
-        axes = [part.axis for part in self.trajectories if part.axis is not None]
+        axes = self.axes
         if any(axis.unit != axes[0].unit or abs(axis.dt / axes[0].dt - 1) > 1e-3 for axis in axes):
             raise ValueError(
                 f"The trajectories have different steps, {[a.dt for a in axes]}. Resample them to one."
@@ -221,9 +245,65 @@ class Record:
         return step, unit
 
 
+class Ensemble(Record):
+    """The record of `Trajectories`. It gives the same answers as a list, with no loop over the members."""
+
+    trajectories: Members
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.trajectories.end_to_end.dtype
+
+    @property
+    def lengths(self) -> list[int]:
+        return [self.trajectories.length] * len(self.trajectories)
+
+    @property
+    def axes(self) -> list[TimeAxis]:
+        return []
+
+    @functools.cached_property
+    def values(self) -> Values:
+        stacked = self.trajectories.stacked
+        padded = module_for([stacked]).pad(stacked, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+        return padded.reshape(-1, self.channels)[:-1]
+
+    def with_values(self, values: Values) -> Record:
+        return self._with_stacked(self._stacked(values))
+
+    def with_channels(self, values: Values) -> Record:
+        return Record.of(Trajectories(self._stacked(values)))
+
+    def beside(self, other: Record) -> Record:
+        if not isinstance(other, Ensemble):
+            return super().beside(other)
+        arrays = (self.trajectories.stacked, other.trajectories.stacked[:, : self.trajectories.length])
+        return self._with_stacked(module_for(arrays).concatenate(arrays, 2))
+
+    def sample(self, most: int) -> Record:
+        count = min(len(self.trajectories), max(most // self.trajectories.length, 1))
+        chosen = np.linspace(0, len(self.trajectories) - 1, count).astype(int)
+        return self._with_stacked(self.trajectories.stacked[chosen])
+
+    def collect(self, results: list[Any]) -> Any:
+        return jnp.stack(results) if tracers(results) else jax.device_put(np.stack(results))
+
+    def _stacked(self, values: Values) -> Any:
+        padded = module_for([values]).pad(values, ((0, 1), (0, 0)))
+        return padded.reshape(len(self.trajectories), -1, values.shape[1])[:, :-1]
+
+    def _with_stacked(self, stacked: Any) -> Record:
+        return Ensemble(self.trajectories.with_stacked(stacked), True)
+
+
+def module_for(arrays: Sequence[Any]) -> Any:
+    """JAX arrays that `to_host` left are traced, or must stay where they are."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) and not on_numpy() else np
+
+
 def starts_of(lengths: Sequence[int]) -> Int[np.ndarray, " trajectories"]:
     """Where trajectories of these lengths begin, once they are joined."""
-    return np.cumsum([0, *(length + 1 for length in lengths[:-1])], dtype=np.int32)
+    return np.cumsum(np.add([-1, *lengths[:-1]], 1), dtype=np.int32)
 
 
 def _is_several(y: Any) -> bool:
