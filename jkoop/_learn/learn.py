@@ -102,10 +102,11 @@ def learn(
         loss: One of `jkoop.losses`, or your own function of filters and `Examples`.
         optimizer: Any Optax optimiser, L-BFGS by default. It is given the logarithm of the loss.
         steps: How many steps to take: by default 1000, or as a `StateSpaceClosure` says.
-        validation: The share at the record's end that only picks the best step: a fifth by default. With 0
-            all of the record trains and picks. That is the default on a record under three times delays +
-            horizon, on one whose earlier part lacks some of the rank, and for the reconstruction loss, whose
-            minimum is the record's own SVD basis.
+        validation: The share at each trajectory's end that only picks the best step: a fifth by default.
+            Under three times delays + horizon, that share of the trajectories is held out whole. With 0 all
+            of the record trains and picks. That is the default with under 20 such short trajectories, if the
+            earlier part lacks some of the rank, and for the reconstruction loss, whose minimum is the
+            record's own SVD basis.
         preprocess: As for `fit`, but measured on the training stretch.
         key: For the random parts of the start. The same key gives the same run.
         resume: An earlier run with the same settings, to go on from.

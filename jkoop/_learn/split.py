@@ -4,15 +4,22 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from .._bases.hankel_svd import HankelSVD
 from .._hankel.problem import on_record
 from .._model.assemble import fit_problem
 from .._model.model import Model
+from .._numerics.namespace import using_numpy, xp
+from .._numerics.runs import within
 from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._settings.arguments import as_estimator
 from .._settings.gaps import filled
+
+_SHARE = 0.2
+_FEWEST_WHOLE = 4
+"""Fewer whole trajectories than this say too little of the others."""
 
 
 def default_horizon(record: Record, delays: int) -> int:
@@ -35,11 +42,9 @@ def split_record(
             f"Learning needs a whole stretch of delays + horizon = {span} samples, and this record of "
             f"{whole.length} has none. Use fewer delays, a shorter horizon, or jkoop.fill_gaps."
         )
-    share = 0.2 * (whole.length > 3 * span) if validation is None else validation
-    if not share:
+    early = ~_held_out(whole, span, validation)
+    if early.all():
         return [whole], svd_model
-    last = whole.length if whole.runs is None else int(whole.runs[-1].sum())
-    early = np.arange(whole.length) < last - max(round(share * last), span + 1)
     parts = [_only(measured, early), _only(whole, ~early)]
     if whole is not measured and _has_samples(parts[0]):
         parts[0] = filled(parts[0], svd_model.delays, svd_model.rank)
@@ -54,6 +59,33 @@ def split_record(
     if validation is None:
         return [whole], svd_model
     raise ValueError(f"{trouble} Use fewer delays, a shorter horizon, jkoop.fill_gaps, or validation=0.")
+
+
+def _held_out(record: Record, span: int, validation: float | None) -> Bool[np.ndarray, " time"]:
+    """The end of each trajectory, since they may be unlike. Of many short ones, some are held out whole."""
+    share, starts, lengths = (
+        _SHARE if validation is None else validation,
+        record.starts,
+        np.array(record.lengths),
+    )
+    if record.runs is not None:  # up to each one's last sample
+        ends = record.runs.sum(1)
+        lengths = np.maximum(ends[np.searchsorted(ends, starts + lengths, side="right") - 1] - starts, 0)
+        lengths = np.minimum(lengths, record.lengths)
+    usable = lengths >= span
+    divisible = lengths > (3 * span if validation is None else 2 * span + 1)
+    held = np.where(divisible, np.maximum(np.round(share * lengths), span + 1), 0)
+    if not divisible[usable].all():
+        spaced = usable & (np.diff(np.floor(share * np.cumsum(usable)), prepend=0) > 0)
+        if spaced.sum() >= _FEWEST_WHOLE or (validation and spaced.any()):
+            held = lengths * spaced
+        elif validation is None:
+            held = 0 * lengths
+        elif not divisible.any():  # for the caller to refuse
+            held = lengths
+    edges = np.column_stack([starts + lengths - held * (share > 0), starts + lengths]).ravel()
+    with using_numpy():
+        return np.asarray(within(xp.asarray(edges), record.length))
 
 
 def _has_samples(record: Record) -> bool:

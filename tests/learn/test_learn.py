@@ -179,3 +179,12 @@ def test_a_huge_window_is_refused_if_the_family_needs_every_example():
 def test_bad_arguments(y, settings, message):
     with pytest.raises(ValueError, match=message):
         learn(y, **settings)
+
+
+@pytest.mark.slow
+def test_unlike_trajectories_are_each_validated():
+    ys = list(np.cos(np.outer([0.1, 0.2, 0.3, 0.45, 0.7], np.arange(2000))))
+    runs = [jkoop.learn(ys, delays=40, rank=6, steps=100, validation=share) for share in (None, 0)]
+    errors = [rms(jkoop.backtest(run.model, ys, horizon=8).errors) for run in runs]
+    assert np.argmin(runs[0].validation_losses) > 20 and errors[0] < 1.2 * errors[1]
+    close(runs[0].validation_losses / runs[0].losses, 1, 0.1)
