@@ -16,6 +16,7 @@ from .._closures.neural import first_memory
 from .._numerics.compilation import compiled, compiled_unoptimised
 from .._numerics.control import when
 from .._numerics.conversion import Converted, is_users
+from .._numerics.platform import platform
 from .._numerics.tolerances import EPSILON, LOSS_FLOOR
 from ..losses import Examples, Loss
 
@@ -104,13 +105,30 @@ def first_state(family: AnalyticBasis, optimizer: Any, dtype: Any) -> TrainingSt
 def train(
     state: TrainingState, problem: TrainingProblem, optimizer: Any, steps: int
 ) -> tuple[TrainingState, tuple[Array, Array]]:
-    """Each step scores the present parameters and then moves them. A diverged run stands still."""
+    """A batch waits at each step for its longest line search, so on a CPU `vmap` runs members in turn."""
+    if platform() != "cpu":
+        return _train(state, problem, optimizer, steps)
+    arrays, static = eqx.partition((state, problem), eqx.is_array)
+
+    @jax.custom_batching.sequential_vmap
+    def in_turn(arrays: Any) -> Any:
+        state, problem = eqx.combine(arrays, static)
+        return eqx.filter(_train(state, problem, optimizer, steps), eqx.is_array)
+
+    new, losses = in_turn(arrays)
+    return eqx.combine(new, static[0]), losses
+
+
+def _train(
+    state: TrainingState, problem: TrainingProblem, optimizer: Any, steps: int
+) -> tuple[TrainingState, tuple[Array, Array]]:
+    """Each step scores the present parameters and then moves them. A finished run stands still."""
     update = optax.with_extra_args_support(optimizer).update
 
     def choose(condition: Array, first: Any, second: Any) -> Any:
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), first, second)
 
-    def step(state: TrainingState, _: None) -> tuple[TrainingState, tuple[Array, Array]]:
+    def step(state: TrainingState) -> tuple[TrainingState, tuple[Array, Array]]:
         reals, rebuild = as_reals(state.family)
 
         @jax.jit  # traced and differentiated once, though the line search calls it in two more places
@@ -140,4 +158,12 @@ def train(
         best = choose(losses[1] < state.best_loss, (state.family, losses[1]), (state.best, state.best_loss))
         return TrainingState._make([*moved, *best, diverged]), losses
 
-    return jax.lax.scan(step, state, length=steps)
+    def unless_finished(carry: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+        state, losses = carry
+        finished = state.diverged | (jnp.abs(losses[0]) <= problem.round_off)
+        carry = when(~finished, lambda: step(state), carry)
+        return carry, carry[1]
+
+    unknown = jnp.full((), jnp.nan, problem.dt.dtype)
+    (state, _), losses = jax.lax.scan(unless_finished, (state, (unknown, unknown)), length=steps)
+    return state, losses
