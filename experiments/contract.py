@@ -340,6 +340,41 @@ def _(a):
     return grid(a).best().eigenvalues
 
 
+@row("fit to an ensemble", "Trajectories")
+def _(a):
+    runs = jkoop.Trajectories(samples(a).reshape(4, -1))
+    return jkoop.fit(runs, **SIZES).forecast(runs, 2)
+
+
+@row("distance", "distance")
+def _(a):
+    return jkoop.distance(layer(a), fitted(estimator=jkoop.NonGrowing()))
+
+
+@functools.cache
+def tones():
+    with jax.core.eval_context():
+        return [jkoop.fit(np.cos((0.5 + 0.1 * p) * K) + 0.02 * NOISE, delays=12, rank=2) for p in range(3)]
+
+
+@row("making a family", "Family", SHAPES, "at works inside", "a family's model")
+def _(a):
+    members = [dataclasses.replace(one, step=one.step * (1 + a)) for one in tones()[:1]] + tones()[1:]
+    return jkoop.Family(members, [0, 1, 2]).eigenvalues
+
+
+@functools.cache
+def family():
+    with jax.core.eval_context():
+        return jkoop.Family(tones(), [0, 1, 2])
+
+
+@row("a family's model", members("Family", f"at {SPECTRUM}"))
+def _(a):
+    model = family().at(0.7 + a)
+    return model.eigenvalues, model.amplitudes, model.forecast(Y, 3), read_all(family(), SPECTRUM)
+
+
 @row("track", "track Track " + members("Track", SPECTRUM))
 def _(a):
     return read_all(jkoop.track(samples(a), segment=80, hop=80, **SIZES), f"{SPECTRUM} amplitudes times")
@@ -498,9 +533,12 @@ on_host(
 )
 on_host(
     "tables, checks and saving",
-    "Model.table Grid.table Track.table Backtest.table principal_angles theory.check_crowding save",
+    "Model.table Grid.table Track.table Backtest.table Family.table Family.onsets principal_angles "
+    "theory.check_crowding save",
     lambda a: layer(a).table(),
     *(lambda a, name=name: traced(results()[name], a).table() for name in ("grid", "track", "backtest")),
+    lambda a: traced(family(), a).table(),
+    lambda a: traced(family(), a).onsets(),
     lambda a: jkoop.principal_angles(fitted(), layer(a)),
     lambda a: theory.check_crowding(layer(a)),
     lambda a: theory.forced_model(fitted()).active_intervals(samples(a)),

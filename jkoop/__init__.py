@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ._analysis.backtest import Backtest, backtest
 from ._analysis.bootstrap import bootstrap
 from ._analysis.compare import Comparison, compare, principal_angles
+from ._analysis.distance import distance
 from ._analysis.lyapunov import lyapunov_exponents
 from ._analysis.spectral_measure import SpectralMeasure, spectral_measure
 from ._analysis.track import Track, track
@@ -40,6 +41,7 @@ from ._model.fields import Intervals
 from ._model.model import Model
 from ._model.observable import Observable
 from ._model.state_space import StateSpace
+from ._record.ensemble import Trajectories
 from ._record.resample import resample
 from ._record.scaling import Preprocess
 from ._settings.gaps import fill_gaps
@@ -59,6 +61,7 @@ from ._sweep.sweep import sweep
 if TYPE_CHECKING:
     from . import baselines, losses, plot, systems, theory
     from ._analysis.refine import refine
+    from ._family.family import Family
     from ._io.archive import load, save
     from ._io.read import read
     from ._learn.learn import learn
@@ -67,9 +70,10 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 
-# These are loaded on first use, because Diffrax, Optax, pandas and Matplotlib are slow to import.
+# These are loaded on first use, because Diffrax, Optax, SciPy, pandas and Matplotlib are slow to import.
 _MODULES = ("baselines", "losses", "plot", "systems", "theory")
 _LAZY = {
+    "Family": "._family.family",
     "Run": "._learn.run",
     "learn": "._learn.learn",
     "load": "._io.archive",
@@ -95,6 +99,7 @@ __all__ = [
     "Dynamics",
     "Energy",
     "Estimator",
+    "Family",
     "Filters",
     "Fourier",
     "Frame",
@@ -131,12 +136,14 @@ __all__ = [
     "Taylor",
     "TooLargeError",
     "Track",
+    "Trajectories",
     "Waves",
     "backtest",
     "baselines",
     "block_plan",
     "bootstrap",
     "compare",
+    "distance",
     "fill_gaps",
     "fit",
     "learn",

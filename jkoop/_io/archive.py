@@ -44,6 +44,8 @@ from .._estimators.non_growing import NonGrowing
 from .._estimators.refined import Refined
 from .._estimators.regression import Regression
 from .._estimators.shift import Shift
+from .._family.family import Family
+from .._family.fields import Curves
 from .._filters.mixed import MixedFilters
 from .._filters.sampled import SampledFilters
 from .._fit.forecasters import ClosureMember, Forecasting, KernelMember, LinearMember
@@ -115,6 +117,8 @@ _CLASSES: dict[str, Any] = {
         *_RECIPES,
         *_CHOICES,
         Observable,
+        Family,
+        Curves,
     )
 }
 # How a damaged or foreign file shows itself, from the zip to the classes' own checks.
@@ -122,14 +126,14 @@ _UNSOUND = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 _MISSHAPEN = (AttributeError, LookupError, TypeError, ValueError)
 
 
-def save(path: str | os.PathLike[str], model: Model | Baseline | Observable) -> None:
+def save(path: str | os.PathLike[str], model: Model | Baseline | Observable | Family) -> None:
     """Write a model to one file, which holds no pickle.
 
     An existing file is replaced whole or not at all.
 
     Args:
         path: Where to write. By custom it ends in `.jkoop`.
-        model: A `Model`, a baseline or a trained `Observable`.
+        model: A `Model`, a `Family`, a baseline or a trained `Observable`.
 
     Raises:
         TypeError: If it holds code of your own, such as a basis function or a network.
@@ -140,7 +144,7 @@ def save(path: str | os.PathLike[str], model: Model | Baseline | Observable) -> 
         jkoop.save("tone.jkoop", model)
         ```
     """
-    if not isinstance(model, Model | Baseline | Observable):
+    if not isinstance(model, Model | Baseline | Observable | Family):
         raise TypeError(
             f"save(path, model) takes a model, not a {type(model).__name__}. Pass run.model or grid.best()."
         )
@@ -192,7 +196,7 @@ def _fields(kind: Any) -> dict[str, str]:
     return {_STORED_NAMES.get(field.name, field.name): field.name for field in dataclasses.fields(kind)}
 
 
-def load(path: str | os.PathLike[str]) -> Model | Baseline | Observable:
+def load(path: str | os.PathLike[str]) -> Model | Baseline | Observable | Family:
     """Read what `save` wrote, in this release or any earlier one. It runs no code from the file.
 
     Args:
@@ -230,7 +234,12 @@ def load(path: str | os.PathLike[str]) -> Model | Baseline | Observable:
                 model = with_state_filters(model) if manifest["format"] <= 3 and model.input_terms else model
                 model = judged_without_record(model) if manifest["format"] == 1 else model
                 model = with_recipe(model, model.recipe or implied_recipe(model))
-            sound = model is None or isinstance(model, Observable)
+            if isinstance(model, Family) and model.eigenvalues.shape != (
+                len(model.values),
+                len(model.curve_of),
+            ):
+                raise ValueError("its arrays do not match")
+            sound = model is None or isinstance(model, Observable | Family)
             if not sound and model.eigenvalues.shape[-1:] != model.step.shape[-1:]:
                 raise ValueError("its arrays do not match")
         except TooLargeError:
@@ -254,7 +263,7 @@ def _decode(node: Any, archive: zipfile.ZipFile, path: Path, name: str = "") -> 
         return node
     if "array" in node:
         array = read_array(io.BytesIO(archive.read(f"{node['array']}.npy")), path)
-        if name == "step" and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
+        if name in ("step", "durations") and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
             warn(
                 "The model is float64, and loses precision unless "
                 'jax.config.update("jax_enable_x64", True) comes first.'
@@ -264,4 +273,9 @@ def _decode(node: Any, archive: zipfile.ZipFile, path: Path, name: str = "") -> 
     fields = _fields(kind)
     if set(node["fields"]) != set(fields):
         raise ValueError(f"its {kind.__name__} has other fields")
-    return kind(**{fields[name]: _decode(item, archive, path, name) for name, item in node["fields"].items()})
+    values = {fields[name]: _decode(item, archive, path, name) for name, item in node["fields"].items()}
+    if kind is not Family:
+        return kind(**values)
+    family = object.__new__(Family)  # its constructor takes the members, which it does not keep
+    family.__dict__.update(values)
+    return family

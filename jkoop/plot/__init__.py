@@ -1,5 +1,6 @@
 """Figures. Each takes an optional `ax` and returns it, and none calls `show`. Overviews return a figure."""
 
+from ._family import branches, root_locus
 from ._model import eigenvalues, filters, generator, modes, singular_values, spectrum
 from ._overviews import comparison, overview, sweep_overview
 from ._records import attractor, forcing, forecast
@@ -8,6 +9,7 @@ from ._studies import error_map, losses, stabilisation
 
 __all__ = [
     "attractor",
+    "branches",
     "comparison",
     "eigenvalues",
     "error_map",
@@ -19,6 +21,7 @@ __all__ = [
     "modes",
     "overview",
     "pseudospectrum",
+    "root_locus",
     "singular_values",
     "spectral_measure",
     "spectrum",

@@ -170,3 +170,9 @@ def test_an_older_model_with_inputs_steps_and_has_its_state_space():
         rest, 125, inputs=np.append(rest, 0 * u)
     )
     close(dlsim((*map(np.asarray, model.state_space()), 1), u)[1][:, 0], response, 1e-10)
+
+
+def test_a_family_of_format_4_opens_for_good():
+    family, y = jkoop.load(KEPT.with_name("format-4") / "family.jkoop"), np.exp(-0.001 * K) * np.cos(0.35 * K)
+    close(family.at(0.5).forecast(y[:30], 50), y[30:80], 1e-8)
+    close(family.onsets()["value"], [0.6], 1e-8)

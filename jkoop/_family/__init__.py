@@ -1,0 +1,1 @@
+"""Models across the values of a parameter."""
