@@ -191,7 +191,8 @@ def _problems(
         HeldOut.of(reals, delays, horizon, longest, inputs, *share) for share in ((), (1,))
     )
     early, whole = (
-        Validation.of(part, 0, delays, horizon, count, inputs) for part in (held_out.early, reals)
+        Validation.among(part, jnp.ones(len(part), bool), delays, horizon, count, inputs, jittered=True)
+        for part in (held_out.early, reals)
     )
     segments = Segments.of(projection, held_out.early, early, inputs, weight_decay, train_filters)
     return (segments, held_out), (segments._replace(segments=whole), everything)

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._hankel.hankel import run_lengths
-from .._numerics.linalg import safe_divide, safe_sqrt, squared, zero_filled
+from .._numerics.linalg import hashed_uniform, safe_divide, safe_sqrt, squared, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ROUND_OFF
 from .closure import Closure, Forecasts, Histories, Inputs
@@ -38,10 +39,15 @@ class Validation(NamedTuple):
         leads: int,
         origins: int,
         inputs: int,
+        jittered: bool = False,
     ) -> "Validation":
+        """Evenly spaced origins can meet a cycle at only a few of its phases. `jittered` ones meet all."""
         running = xp.cumsum(allowed & (runs_before(values) >= reach) & (run_lengths(values) > 0))
         slots, count = xp.arange(origins), running[-1]
-        picks = xp.where(count > origins, slots * count // origins, slots)
+        jitter = (hashed_uniform(slots + 1, slots * 0, np.float32) % 1 * (count // origins)).astype(
+            slots.dtype
+        )
+        picks = xp.where(count > origins, slots * count // origins + jittered * jitter, slots)
         ends = xp.minimum(xp.searchsorted(running, picks + 1), len(values) - 1)
         whole = Validation.at(values, ends, leads, inputs)
         return whole._replace(scored=whole.scored & (slots < count)[:, None])
