@@ -13,6 +13,7 @@ STUDIES = (
     "inputs",
     "nonlinear",
     "trained_filters",
+    "families",
     "smallest_window",
     "learned_bases",
     "forecasts",

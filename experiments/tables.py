@@ -136,6 +136,29 @@ def control():
     yield (f"{numbers('nonlinear')['control']:.2f}",)
 
 
+def families():
+    found = numbers("families")
+    near = [sum(error < 0.05 for error in errors) for errors in found["peaks"]]
+    yield "error of", "cases", "median", "worst"
+    for label, name in [
+        ("the crossing modes' eigenvalues, at the worst unseen value", "rates"),
+        ("their onset, over the parameter's range", "onsets"),
+        ("Van der Pol's μ, by descending `distance` from a factor of two away; relative", "mu"),
+    ]:
+        yield label, len(found[name]), digits(np.median(found[name]), 2), digits(max(found[name]), 2)
+    yield "links between neighbours in planted families: the count that is wrong", (
+        total := found["links"][1]
+    ), "", total - found["links"][0]
+    yield "Rössler's peaks: unseen values of six that are within 5%", len(near), f"{np.median(near):g}", min(near)
+
+
+def parametric_dmd():
+    yield "family", "jkoop, from one window", "jkoop, with no history", "`ParametricDMD`"
+    for name, seeds in numbers("families")["forecasts"].items():
+        medians = (np.median([one[method] for one in seeds], 0) for method in seeds[0])
+        yield name, *(f"{error:.1%} ({duration(seconds)})" for error, seconds in medians)
+
+
 def trained_filters():
     found = numbers("trained_filters")
     yield "test error", *next(iter(found.values()))
@@ -253,6 +276,13 @@ def fits():
         theirs = (*ratios, memory(peer)) if peer else ("", "", "")
         own = (duration(run["first"]), duration(run["warm"]), memory(run))
         yield _shortened(name), *own, *theirs, times(run["propack"]["ratio"])
+
+
+def ensembles():
+    yield "settings", "first", "warm", "memory", "warm, over one record", "memory, over one record"
+    for name, run in numbers("benchmark")["ensembles"].items():
+        ratios = (times(run[key] / run["one record"][key]) for key in ("warm", "gigabytes"))
+        yield name, duration(run["first"]), duration(run["warm"]), memory(run), *ratios
 
 
 def checks():

@@ -112,6 +112,13 @@ def refits(folder):
     yield "64 ring-downs", apart(ours.refits, 64, 1000)
 
 
+def ensembles(folder):
+    """10,000 trajectories of 200 samples, beside one record of as many samples."""
+    for delays, rank in ((20, 4), (50, 4), (80, 16)):
+        many, one = (apart(ours.ensemble, count, 2 * 10**6 // count, delays, rank) for count in (10**4, 1))
+        yield f"{delays} delays, rank {rank}", many | {"one record": one}
+
+
 def checks(folder):
     for name, length, delays, rank in [("noisy tones", 10**4, 200, 10), *(case[:4] for case in FITS[:3])]:
         figures = apart(ours.checks, *record(folder, name, length), delays, rank)
@@ -208,7 +215,7 @@ def command(folder):
 
 def main():
     first_calls = (exploring, no_settings, many_modes, refits, fields, reading, command, first_gradient)
-    others = (fits, checks, sweeps, gradients, learning, streams, windows)
+    others = (fits, ensembles, checks, sweeps, gradients, learning, streams, windows)
     parts = {part.__name__: part for part in (*first_calls, *others)}
     parser = argparse.ArgumentParser(
         prog="python -m experiments.benchmark", description="Time jkoop and its peers."

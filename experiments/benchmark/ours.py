@@ -174,3 +174,11 @@ def long_window(path, dt, verb, delays, rank):
     first, result = seconds(lambda: getattr(jkoop, verb)(y, dt, progress=False, **settings))
     eigenvalues = np.ravel((result.model if verb == "learn" else result).eigenvalues) * dt
     return {"first": first, "gigabytes": peak_gigabytes()}, eigenvalues
+
+
+def ensemble(count, length, delays, rank):
+    rng, k = np.random.default_rng(0), np.arange(length)
+    ys = sum(np.cos(speed * k + rng.uniform(0, 7, (count, 1))) for speed in (0.3, 0.8))
+    ys += 0.1 * rng.normal(size=ys.shape)
+    given = jkoop.Trajectories(ys) if count > 1 else ys[0]
+    return timed(lambda: jkoop.fit(given, delays=delays, rank=rank).eigenvalues)[0]

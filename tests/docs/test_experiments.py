@@ -23,6 +23,9 @@ CLAIMS = {
     "inputs": lambda n: n["found and trusted"] >= 0.8 * n["poles"] and n["false and trusted"] == 0,
     "nonlinear": lambda n: all(one["settings"] < 0.08 for one in n["errors"].values()) and n["control"] < 1.2,
     "trained_filters": lambda n: all(one["trained"] < one["SVD"] for one in n.values()),
+    "families": lambda n: all(
+        one["history"][0] < min(0.03, one["ParametricDMD"][0]) for (one,) in n["forecasts"].values()
+    ),
     "smallest_window": lambda n: n["2tau for 0.001"] == pytest.approx([2.18, 2.18]),
     "learned_bases": lambda n: n["Lorenz"]["floor"] < n["Lorenz"]["learned"][0] < 0.6 * n["Lorenz"]["SVD"][0],
     "forecasts": lambda n: n["El Niño 1+2 (°C)"]["jkoop"][0] < 2.2,  # the record's own spread
