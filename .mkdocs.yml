@@ -37,6 +37,7 @@ nav:
       - spectra.md
       - forecasts.md
       - inputs.md
+      - families.md
       - choosing.md
       - learning.md
   - Guide:
@@ -55,6 +56,7 @@ nav:
       - Forecasting chaos: notebooks/chaos.ipynb
       - Control: notebooks/control.ipynb
       - A parameter sweep: notebooks/sweep.ipynb
+      - Families of systems: notebooks/families.ipynb
       - Learning a basis: notebooks/learning.ipynb
       - Fitting a parameter by gradient: notebooks/gradients.ipynb
   - Reference:
