@@ -6,6 +6,9 @@ import numpy as np
 
 from .._support.aliases import RecordLike, StepLike
 from .._support.limits import require_memory
+from .._support.status import warn
+
+_MOST_LOSS = 0.1
 
 
 def resample(y: RecordLike, dt: StepLike | None = None) -> RecordLike:
@@ -13,7 +16,7 @@ def resample(y: RecordLike, dt: StepLike | None = None) -> RecordLike:
 
     Repeated times are averaged. The rest is interpolated by a cubic spline, or by straight lines if some
     times nearly coincide. A hole longer than five typical steps stays a gap. Nothing is filtered, so a
-    `dt` coarser than the data's can alias.
+    `dt` coarser than the data's can alias. It warns if straight lines lose a tenth of the signal's power.
 
     Args:
         y: A Series or DataFrame whose index holds numbers or dates.
@@ -54,6 +57,8 @@ def resample(y: RecordLike, dt: StepLike | None = None) -> RecordLike:
     )
     grid = np.arange(int(times[-1] / step + 1e-9) + 1) * step
 
+    losses = [0.0]
+
     def interpolate(column: np.ndarray) -> np.ndarray:
         at, values = times[~np.isnan(column)], column[~np.isnan(column)]
         if len(at) < 2:
@@ -67,8 +72,26 @@ def resample(y: RecordLike, dt: StepLike | None = None) -> RecordLike:
         # Close pairs of noisy samples make a spline swing wildly; straight lines are safe there.
         smooth = len(at) > 3 and np.diff(at).min() > 0.2 * typical
         curve = make_interp_spline(at, values, k=3 if smooth else 1)(grid)
+        losses.append(0 if smooth else _share_lost(at, values, grid[inside], after[inside]))
         return np.where(inside | np.isclose(at[after], grid, 0, step / 1e6), curve, np.nan)
 
     index = pd.Index(start + (pd.to_timedelta(grid, "s") if dated else grid), name=y.index.name)
     result = pd.DataFrame(np.stack([interpolate(c) for c in frame.to_numpy().T], 1), index, frame.columns)
+    if max(losses) > _MOST_LOSS:
+        warn(
+            f"The record changes much between its irregular times, so interpolation loses {max(losses):.0%} "
+            "of its power, and the amplitudes of fast modes will be too low. Their frequencies hold. Use a "
+            "stretch with closer samples."
+        )
     return result if y.ndim == 2 else result.iloc[:, 0].rename(y.name)
+
+
+def _share_lost(at: np.ndarray, values: np.ndarray, grid: np.ndarray, after: np.ndarray) -> float:
+    """Of the signal's variance, by straight lines. The change over the shortest steps is taken for noise."""
+    steps, changes = np.diff(at), np.abs(np.diff(values)) ** 2
+    noise = changes[steps <= np.quantile(steps, 0.2)].mean()
+    way = (grid - at[after - 1]) / steps[after - 1]
+    lost = way * (1 - way) * (changes[after - 1] - noise)
+    # Three standard errors keep a short, noisy record from a false alarm.
+    margin = 3 * noise / 6 * np.sqrt(10 / len(steps))
+    return float((lost.sum() / max(len(lost), 1) - margin) / (values.var() or 1))
