@@ -8,12 +8,14 @@ from .._numerics.namespace import using_numpy, xp
 
 
 def half_widths(
-    errors: Inexact[np.ndarray, "origins leads channels"], span: int, level: float
+    errors: Inexact[np.ndarray, "origins leads channels"], span: float, level: float, leads: int = 0
 ) -> Float[np.ndarray, "leads channels"]:
     """What errors stay within, with that probability. The origins cover `span` samples.
 
     Each lead has few independent errors. So it gets only a size, which never falls with the lead, and all the
-    leads share one quantile. Student's t allows for how few there are.
+    leads share one quantile. Student's t allows for how few there are. Any further `leads` widen as a
+    power of the lead: slowly if neighbouring errors are unlike, and almost in proportion if they persist, as
+    a wrong drift's do.
     """
     from scipy.optimize import isotonic_regression
     from scipy.special import ndtri, stdtrit
@@ -35,5 +37,8 @@ def half_widths(
     correlation = sums / (sums[0] or 1)
     memory = np.minimum(np.arange(1, len(spread) + 1), max(2 * (correlation**2).sum() - 1, 1))
     tail = (1 + level) / 2
-    inflation = stdtrit(np.maximum(span / memory / 2, 2), tail) / ndtri(tail)
-    return np.asarray(quantile * spread * inflation[:, None])
+    inflation = stdtrit(np.maximum(span / memory / 2, 1.5), tail) / ndtri(tail)
+    widths = quantile * spread * inflation[:, None]
+    power = np.clip(0.2 + correlation[:2][-1], 0.2, 1)
+    further = (np.arange(len(widths) + 1, leads + 1) / len(widths))[:, None] ** power
+    return np.vstack([widths, widths[-1] * further])
