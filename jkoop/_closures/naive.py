@@ -30,6 +30,21 @@ def season_of(values: Inexact[np.ndarray, "time channels"]) -> int | None:
     return int(peaks[(similarity[peaks] > 0.9 * similarity[peaks].max()).argmax()])
 
 
+def likeliest_season(values: Inexact[np.ndarray, "time channels"], most: int = 60) -> int | None:
+    """The one by whose phase the mean step differs most significantly. It shows in as few as three cycles."""
+    from scipy.special import betainc
+
+    steps = np.nan_to_num(np.diff(values, axis=0))
+    steps = steps - steps.mean(0)
+    count, energy, chances = len(steps), (np.abs(steps) ** 2).sum(), {}
+    for season in range(2, min(most, 2 * count // 5) + 1) if energy else ():
+        sums = np.pad(steps, ((0, -count % season), (0, 0))).reshape(-1, season, steps.shape[1]).sum(0)
+        left = 1 - (np.abs(sums) ** 2 / np.bincount(np.arange(count) % season)[:, None]).sum() / energy
+        chances[season] = betainc((count - season) / 2, (season - 1) / 2, max(left, 0))
+    best = min(chances, key=chances.__getitem__, default=None)
+    return best if best and chances[best] < 0.01 else None
+
+
 def naive_forecasts(
     histories: Histories, mean: Array, season: int | None, steps: int
 ) -> dict[str, Forecasts]:

@@ -1,23 +1,48 @@
 """The forecasts that `fit` tries for a horizon. Each is fitted before a cut, and scored after it."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from .._closures.closure import Closure
 from .._closures.kernel import KEPT, KernelClosure
 from .._closures.linear import LinearClosure
-from .._closures.naive import autocorrelation
+from .._closures.naive import autocorrelation, likeliest_season
+from .._closures.smoothing import Smoothing
 from .._closures.validation import Validation
+from .._model.origin import Origin
+from .._modes.recipe import Modes
 from .._modes.samples import Values
+from .._modes.with_lines import WithLines
 from .._numerics.dispatch import numpy_or_jit
-from .forecasters import ClosureMember, KernelMember, LinearMember, Member, Training, pooled, unclosed
+from .._record.record import Record
+from .._record.scaling import Preprocess
+from .forecasters import (
+    MOST_SEARCHED,
+    ClosureMember,
+    KernelMember,
+    LinearMember,
+    LinesMember,
+    Member,
+    ModesMember,
+    Training,
+    line_rates,
+    pooled,
+    unclosed,
+)
+from .identify import Identified, search
+from .screen import screen
 
 _RANKS = (1, 2, 3, 4, 5, 7, 9, 13, 17, 25, 33, 48)
 _MOST_ROWS = 1200
 _KERNEL_RANK = 8
+_SEARCH_SHARE = 0.15
+_DECAY_TIMES = 20
+"""A line that lasts a smaller share of the record has died out."""
+_MOST_ORDER = 200
 _STRIDES_A_PERIOD = (36, 24, 16, 10)
 _STRIDED_VALUES, _MOST_STRIDED_VALUES = (4, 7), 16
 _FEW_CENTRES, _MANY_CENTRES = 300, 1000
@@ -41,6 +66,7 @@ class Families:
     """`delays` and `rank` are the user's, or None."""
 
     whole: Training
+    measured: Bool[np.ndarray, " time"]
     cut: int
     validation: Validation
     delays: int | None
@@ -52,7 +78,8 @@ class Families:
 
     @property
     def early(self) -> Training:
-        return self.whole._replace(values=self.values[: self.cut], longest=min(self.whole.longest, self.cut))
+        longest, last = min(self.whole.longest, self.cut), self.whole.last - (len(self.values) - self.cut)
+        return self.whole._replace(values=self.values[: self.cut], longest=longest, last=last)
 
     def linear_model(self) -> Candidate:
         """The best window and rank with no closure."""
@@ -81,6 +108,47 @@ class Families:
             if shorter := [dataclasses.replace(long.closure, orders=pair) for pair in orders]:
                 best = min(shorter, key=self.score)
                 yield Candidate(best, ClosureMember(LinearClosure(best.orders, differenced)))
+
+    def smoothing(self) -> Candidate:
+        return self.given(Smoothing.suited_to(self.early.values), None)
+
+    def modes(self) -> Iterator[Candidate]:
+        """The model of a fit with no settings, its lines with closures, and a season's harmonics.
+
+        They are chosen on the whole record, as in that fit, and estimated before the cut.
+        """
+        values = self.whole.recent
+        if self.early.last < len(values) // 2 or np.isnan(values).any(1).mean() > 0.5:
+            return
+        if season := likeliest_season(values):
+            yield self._lines(season, np.arange(season), Smoothing.suited_to)
+        screened = screen(Record.of(values), Preprocess())
+        findings = search(screened, False, _SEARCH_SHARE)
+        if findings.breaks or not any(mode.trusted for mode in findings.modes):
+            return
+        identified = Identified.of(screened, findings).with_best_trend()
+        model = identified.model(self.whole.dt, Origin(values.dtype.kind != "c"))
+        if model is None:
+            return
+        if model.delays <= self.validation.runs[self.validation.scored.any(1)].min():
+            member = ModesMember(identified.recipe, model.delays, model.rule)
+            yield Candidate(member.fitted(self.early), member, (model.delays, model.rank))
+        modes = dataclasses.replace(identified.recipe, driven=None, conjugated=())
+        rates = identified.found.rates[: len(modes.lines.candidates)] * len(values)
+        trusted = identified.found.trusted[: len(rates)] & (rates.real > -_DECAY_TIMES)
+        slow = np.abs(rates) <= 4 * np.pi
+        # The slow lines are the trend, or else a smoothed level follows the record.
+        for kept, suited_to in ((trusted | slow, _autoregression), (trusted & ~slow, Smoothing.suited_to)):
+            if kept[1:].any():
+                yield self._lines(modes, np.union1d(0, np.flatnonzero(kept)), suited_to)
+
+    def _lines(self, modes: Modes | int, kept: np.ndarray, suited_to: Callable[[Any], Closure]) -> Candidate:
+        values, runs = self.early.recent, self.validation.runs[self.validation.scored.any(1)]
+        rates = np.asarray(line_rates(modes, values))
+        window = MOST_SEARCHED if self.measured.all() else max(2, int(runs.min()))
+        left = WithLines.of(values, rates[kept], window).separated(values)[1]
+        member = LinesMember(modes, tuple(kept.tolist()), suited_to(np.asarray(left)), window)
+        return Candidate(member.at_rates(values, rates), member)
 
     def kernels(self, closure: KernelClosure, windows: list[int] | None = None) -> Candidate:
         """The best few of all windows and settings, judged over about half a period."""
@@ -142,3 +210,12 @@ class Families:
 
     def _settings(self, delays: int) -> tuple[int, int]:
         return delays, self.early.analysis(delays, self.rank or _KERNEL_RANK).shape[2]
+
+
+def _autoregression(values: Values) -> LinearClosure:
+    """Of the order that Akaike's criterion chooses, and twice that."""
+    longest = LinearClosure(max(1, min(len(values) // 4, _MOST_ORDER)))
+    reflections = longest.fitted(values[:0], values, len(values)).reflections
+    gains = np.log1p(-np.minimum(np.abs(reflections) ** 2, 1 - 1e-6)).mean(1) + 2 / len(values)
+    order = int(np.cumsum(gains).argmin()) + 1
+    return LinearClosure((order, 2 * order))

@@ -168,7 +168,8 @@ def fit(
     # The span is found on the host, so a record that belongs on a device goes there only to be chosen for.
     reducible &= forecasting or delays is None or (not tracers(record.values) and is_on_host(record.values))
     searching = not forecasting and all(x is None for x in (delays, rank, basis, solver, estimator))
-    searching &= not (isinstance(record, Ensemble) and len(record.trajectories) > _MOST_SEARCHED)
+    many = isinstance(record, Ensemble) and len(record.trajectories) > _MOST_SEARCHED
+    searching &= not many
     if forecasting:
         horizon = horizon or max(1, max(record.lengths) // 20)
         remedy = "To differentiate by a basis or a closure, give delays and rank, and leave horizon out."
@@ -187,9 +188,8 @@ def fit(
 
         if horizon is not None:
             assert not isinstance(rank, RankRule)
-            model = fit_for_horizon(
-                seen, dt, horizon, delays, rank, closure, chosen, rule, preprocess, fit_linear
-            )
+            choices = (delays, rank, closure, chosen, rule, preprocess)
+            model = fit_for_horizon(seen, dt, horizon, *choices, delays is None and not many, fit_linear)
         elif searching:
             screened = screen(seen, preprocess, span.longest_window if span else None)
             model = fit_with_no_settings(screened, dt, chosen, rule, preprocess, own, progress)

@@ -21,21 +21,27 @@ from .._estimators.estimator import Estimator
 from .._hankel.problem import HankelProblem, on_record
 from .._model.assemble import estimate_at_rank
 from .._model.closed import closed_by
+from .._model.forecaster import forecaster_of
 from .._model.model import Model
 from .._model.origin import Origin
 from .._model.recipe import Recipe
+from .._modes.exponentials import Rates
+from .._modes.recipe import Modes
 from .._modes.samples import Values
+from .._modes.with_lines import WithLines
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit, numpy_or_replay, to_host
 from .._numerics.linalg import adjoint
 from .._numerics.namespace import xp
 from .._numerics.threads import serial_blas
+from .._numerics.tracing import concrete, known
 from .._record.record import Record
 from .._record.scaling import Preprocess, scaling_of
 from .._settings.gaps import filled
 from .._settings.linear import Settings
 from .._support.status import JkoopWarning, Status
+from .screen import without_faults
 
-MOST_SAMPLES = 100_000
+MOST_SAMPLES, MOST_SEARCHED = 100_000, 20_000
 
 
 def _project(problem: HankelProblem, basis: Basis, estimator: Estimator, dt: Any, rank: int) -> Projection:
@@ -77,6 +83,13 @@ class Training(NamedTuple):
     dt: Any
     basis: Basis
     estimator: Estimator
+    last: int
+    """The length of the last trajectory."""
+
+    @property
+    def recent(self) -> Values:
+        """What lines are fitted to. They keep their phases only within a trajectory."""
+        return self.values[-min(self.last, MOST_SEARCHED) :]
 
     def projection(self, delays: int, rank: int) -> Projection:
         record = Record.of(self.values)
@@ -133,6 +146,57 @@ class KernelMember(Member):
         return pooled([every[n] for n in self.windows], list(self.indices))
 
 
+class ModesMember(Member):
+    """The model of a fit with no settings."""
+
+    modes: Modes
+    delays: int = eqx.field(static=True)
+    rule: Estimator
+
+    def fitted(self, training: Training) -> Closure:
+        record = Record.of(training.recent)
+        modes, origin = self.modes.for_record(record), Origin(record.dtype.kind != "c")
+        found = modes.estimate(record, judged=False)
+        return _unclosed_of(modes.model(found, record, training.dt, self.delays, self.rule, origin))
+
+
+@numpy_or_eager
+def _unclosed_of(model: Model) -> Unclosed:
+    """In the units of the record that it was fitted to, which must not have been centred."""
+    own, gain = forecaster_of(model), model.scaling.gain[:, None]
+    assert isinstance(own, Unclosed)
+    return Unclosed(own.analysis / gain, own.step, own.readout * gain)
+
+
+class LinesMember(Member):
+    """Lines that the search found, as with no settings, and a closure for what they leave."""
+
+    modes: Modes | int
+    """Or a season, for all of its harmonics."""
+    kept: tuple[int, ...] = eqx.field(static=True)
+    inner: Closure
+    window: int = eqx.field(static=True)
+
+    def fitted(self, training: Training) -> Closure:
+        return self.at_rates(training.recent, line_rates(self.modes, training.recent))
+
+    def at_rates(self, values: Values, rates: Rates) -> Closure:
+        return _with_lines(values, rates, self.kept, self.inner, self.window)
+
+
+def line_rates(modes: Modes | int, values: Values) -> Rates:
+    if isinstance(modes, int):
+        return (2j * np.pi * np.fft.fftfreq(modes)).astype(np.result_type(values.dtype, np.complex64))
+    record = Record.of(values)
+    return modes.for_record(record).estimate(record, judged=False).rates
+
+
+@numpy_or_jit
+def _with_lines(values: Values, rates: Rates, kept: tuple[int, ...], inner: Closure, window: int) -> Closure:
+    lines = WithLines.of(values, rates[np.array(kept)], min(window, len(values)))
+    return dataclasses.replace(lines, inner=_fitted(inner, None, lines.separated(values)[1], len(values)))
+
+
 class Forecasting(Recipe):
     linear: Settings
     basis: Basis
@@ -150,19 +214,43 @@ class Forecasting(Recipe):
             )
         with warnings.catch_warnings(action="ignore", category=JkoopWarning), serial_blas():
             model = self.linear.refit(like, record, dt, origin, None)
-            values = training_values(record, self.filling, like.scaling.choice, self.directions)[0]
-            training = Training(values, max(record.lengths), dt, self.basis, like.rule)
+            values = training_values(record, self.filling, like.scaling.choice, self.directions)
+            training = Training(values, max(record.lengths), dt, self.basis, like.rule, record.lengths[-1])
             return self.closed(model, [member.fitted(training) for member in self.members])
+
+    def usable(self, history: Any) -> Any:
+        """Up to its last sample that is present."""
+        seen = concrete(history[-MOST_SAMPLES:])
+        overdue = 0 if seen is None else int(np.argmin(np.isnan(seen[::-1]).all(1)))
+        return history[: len(history) - overdue] if overdue else history
 
     def for_spectrum(self) -> Settings:
         return self.linear
 
     def closed(self, model: Model, closures: list[Closure]) -> Model:
         closure = closures[0] if len(closures) == 1 else Average(tuple(closures), self.weights)
-        if isinstance(closure, Unclosed):
+        if len(closures) == 1 and isinstance(self.members[0], LinearMember):
             return dataclasses.replace(model, status=_of_the_record(model.status))
         closure = closure if self.directions is None else InSpan(closure, self.directions)
         return closed_by(dataclasses.replace(model, status=_of_the_record(model.status)), closure)
+
+
+class ScreenedForecasting(Forecasting):
+    """For a record that had spikes, clipping or dropouts. Histories and refits are then screened too."""
+
+    def refit(self, like: Model, record: Record, dt: Any, origin: Origin, inputs: Any) -> Model:
+        if (seen := concrete(record.values)) is not None and not record.on_disk:
+            with warnings.catch_warnings(action="ignore", category=JkoopWarning):
+                record = repaired(record, without_faults(record.with_values(seen))[0], self.filling)
+        return super().refit(like, record, dt, origin, inputs)
+
+    def usable(self, history: Any) -> Any:
+        if (seen := concrete(history[-MOST_SAMPLES:])) is None or np.isnan(seen).all():
+            return history
+        with warnings.catch_warnings(action="ignore", category=JkoopWarning):  # the fit has given them
+            missing = np.isnan(without_faults(Record.of([seen]))[0].values)
+        missing = np.pad(missing, ((len(history) - len(seen), 0), (0, 0)))
+        return super().usable(to_host(_replaced(history, missing, np.nan)))
 
 
 @numpy_or_eager
@@ -171,12 +259,23 @@ def _of_the_record(status: Array) -> Array:
     return status & np.int32(Status.GAPS_FILLED | Status.BAD_INPUT)
 
 
-def training_values(
-    record: Record, filling: int, preprocess: Preprocess, directions: Any = None
-) -> tuple[Values, Record]:
-    """The last samples in the model's units, and the record with its gaps filled."""
+def repaired(record: Record, sound: Record, filling: int) -> Record:
+    """With the faults filled where they can be. A derivative takes what fills them as constant."""
+    faults = np.isnan(sound.values) & ~np.isnan(np.asarray(known(record.values)))
+    if not faults.any():
+        return record
+    return record.with_values(to_host(_replaced(record.values, faults, filled(sound, filling, None).values)))
+
+
+@numpy_or_eager
+def _replaced(values: Array, where: Array, others: Any) -> Array:
+    return xp.where(where, others, values).astype(values.dtype)
+
+
+def training_values(record: Record, filling: int, preprocess: Preprocess, directions: Any = None) -> Values:
+    """The last samples in the model's units, with their gaps filled."""
     whole = filled(record, filling, None) if record.has_gaps else record
-    return to_host(_scaled(record.values, whole.values, record.starts, preprocess, directions)), whole
+    return to_host(_scaled(record.values, whole.values, record.starts, preprocess, directions))
 
 
 @functools.partial(numpy_or_replay, any_size=True)

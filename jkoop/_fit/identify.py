@@ -15,7 +15,7 @@ from .._model.recipe import with_recipe
 from .._modes.exponentials import Rates
 from .._modes.recipe import Estimates, Modes, line_shapes
 from .._modes.samples import Values, in_precision_of
-from .._numerics.namespace import using_numpy, xp
+from .._numerics.namespace import on_numpy, using_numpy, xp
 from .._numerics.threads import serial_blas
 from .._numerics.tolerances import EPSILON, ROUND_OFF
 from .._search.choices import driven_choices, line_choices
@@ -35,13 +35,13 @@ _OPERATIONS = 8e10
 """The search's budget, which lasts about twenty seconds on one core."""
 
 
-def search(screened: Screened, progress: bool | None = None) -> Findings:
+def search(screened: Screened, progress: bool | None = None, share: float = 1) -> Findings:
     values = np.concatenate(screened.parts)
     size = float(np.sqrt(np.nanmean(np.abs(values) ** 2)))
     precision = EPSILON(screened.record) * (np.abs(screened.standard.means).max() + np.nanmax(np.abs(values)))
     if not size > 10 * precision or (~np.isnan(values).any(1)).sum() < SHORTEST_SEARCHED:
         return Findings([])
-    with using_numpy(), serial_blas(), budget_of(_OPERATIONS, "search", progress) as budget:
+    with using_numpy(), serial_blas(), budget_of(share * _OPERATIONS, "search", progress) as budget:
         components = screened.standard.components(directions := principal_directions(values))
         findings = find_modes(components, max(30 * precision / size, 1e-12))
     return findings._replace(directions=directions, cut_short=budget.ran_out)
@@ -66,7 +66,8 @@ def recipe_for(screened: Screened, findings: Findings) -> Modes:
         findings.directions,
     )
     recipe = Modes(*settings, stride, lines, driven, tuple(twins.tolist()), tuple(kept), taps)
-    return jax.device_put(jax.tree.map(lambda leaf: in_precision_of(screened.record, leaf), recipe))
+    recipe = jax.tree.map(lambda leaf: in_precision_of(screened.record, leaf), recipe)
+    return recipe if on_numpy() else jax.device_put(recipe)
 
 
 def _has_constant(screened: Screened, findings: Findings, level: Any, residuals: list[Values]) -> bool:

@@ -48,7 +48,7 @@ class Screened(NamedTuple):
 def screen(record: Record, preprocess: Preprocess, longest_window: int | None = None) -> Screened:
     """`longest_window` is given for the components of a wide record, whose sizes are not units."""
     with using_numpy():
-        measured, spikes, notes = _without_faults(record)
+        measured, spikes, notes = _faults(record)
         missing, padding = np.isnan(record.values), np.zeros(record.length, bool)
         for part, own in zip(record.split(measured), record.split(padding), strict=True):
             own[:] = np.isnan(without_padding(np.asarray(part))).all(1) & ~np.isnan(part).all(1)
@@ -66,7 +66,15 @@ def screen(record: Record, preprocess: Preprocess, longest_window: int | None = 
     return Screened(record, screening, standard, notes, longest_window)
 
 
-def _without_faults(record: Record) -> tuple[Values, Bool[np.ndarray, "time channels"], list[str]]:
+def without_faults(record: Record) -> tuple[Record, list[str]]:
+    """With gaps for the faults that `screen` finds, and notes on them."""
+    with using_numpy():
+        measured, spikes, notes = _faults(record)
+    faults = np.isnan(measured) | spikes
+    return record.with_values(np.where(faults, np.nan, record.values)) if notes else record, notes
+
+
+def _faults(record: Record) -> tuple[Values, Bool[np.ndarray, "time channels"], list[str]]:
     """The values with gaps for clipping and dropouts, the spikes that were replaced in them, and notes."""
     measured, notes = np.asarray(record.values, np.result_type(record.dtype, float)), []
     remedy = "Replace them with NaN before a forecast, or give delays to keep them."

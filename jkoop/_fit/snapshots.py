@@ -120,8 +120,9 @@ class SnapshotSpan(NamedTuple):
         recipe = recipe_of(model)
         if isinstance(recipe, Modes):
             recipe = recipe.on_channels(self.on_channels(recipe.directions, 1))
-        elif isinstance(recipe, Forecasting) and model.closure:
-            recipe = dataclasses.replace(recipe, directions=changes["closure"].directions)
+        elif isinstance(recipe, Forecasting):  # the channels are too many to screen
+            directions = model.closure and changes["closure"].directions
+            recipe = Forecasting(**vars(recipe) | {"directions": directions})
         return jax.device_put(with_recipe(dataclasses.replace(model, **changes), recipe))
 
     def _intervals(self, intervals: Intervals) -> Intervals:

@@ -34,6 +34,7 @@ from .._closures.average import Average, InSpan, Unclosed
 from .._closures.kernel import KernelClosure, Regressors
 from .._closures.linear import LinearClosure
 from .._closures.neural import NeuralClosure, Perceptron
+from .._closures.smoothing import Smoothing
 from .._closures.state_space import StateSpaceClosure
 from .._closures.state_space_step import StateSpaceStep
 from .._estimators.antisymmetric import Antisymmetric
@@ -48,7 +49,15 @@ from .._family.family import Family
 from .._family.fields import Curves
 from .._filters.mixed import MixedFilters
 from .._filters.sampled import SampledFilters
-from .._fit.forecasters import ClosureMember, Forecasting, KernelMember, LinearMember
+from .._fit.forecasters import (
+    ClosureMember,
+    Forecasting,
+    KernelMember,
+    LinearMember,
+    LinesMember,
+    ModesMember,
+    ScreenedForecasting,
+)
 from .._hankel.moments import Moments
 from .._inputs.recipe import WithInputs
 from .._model.fields import InputTerms, Intervals
@@ -63,6 +72,7 @@ from .._modes.lines import LineChoices
 from .._modes.projection import Prior
 from .._modes.recipe import Modes
 from .._modes.screening import Screening
+from .._modes.with_lines import WithLines
 from .._numerics.tracing import refuse_tracers
 from .._record.scaling import Preprocess, Scaling
 from .._settings.linear import Settings
@@ -92,11 +102,12 @@ _FILTERS = (SampledFilters, ContinuousFilters, MixedFilters)
 _FAMILIES = (Legendre, Fourier, Chebyshev, Polynomials, Waves, Network, Stretched)
 _ESTIMATORS = (AutoEstimator, Derivative, Shift, Regression, Antisymmetric, NonGrowing, Refined, Instrumental)
 _CLOSURES = (LinearClosure, KernelClosure, Regressors, NeuralClosure, Perceptron, Average, InSpan, Unclosed)
-_STEPS = (StateSpaceClosure, StateSpaceStep, Arx)
+_STEPS = (StateSpaceClosure, StateSpaceStep, Arx, Smoothing, WithLines)
 _SOLVERS = (AutoSolver, Autocorrelation, Dense, Randomized, Taylor)
 _BASES = (HankelSVD, CanonicalVariates, Borrowed)
-_RECIPES = (Settings, WithInputs, Refinement, Unavailable, Modes, Forecasting)
-_CHOICES = (Screening, LineChoices, DrivenChoices, Prior, LinearMember, ClosureMember, KernelMember)
+_RECIPES = (Settings, WithInputs, Refinement, Unavailable, Modes, Forecasting, ScreenedForecasting)
+_CHOICES = (Screening, LineChoices, DrivenChoices, Prior)
+_MEMBERS = (LinearMember, ClosureMember, KernelMember, LinesMember, ModesMember)
 # A field that was renamed keeps its first name in files.
 _STORED_NAMES = {
     "mode_mask": "genuine",
@@ -116,6 +127,7 @@ _CLASSES: dict[str, Any] = {
         *_BASES,
         *_RECIPES,
         *_CHOICES,
+        *_MEMBERS,
         Observable,
         Family,
         Curves,

@@ -12,7 +12,7 @@ from .._numerics.matrix_functions import expm
 from .._numerics.namespace import xp
 from .._numerics.runs import runs
 from .._numerics.tracing import concrete, known
-from .._record.trajectory import Trajectory, as_array
+from .._record.trajectory import as_array
 from .._support.limits import require_memory, whole_number
 from .._support.status import warn
 from .apply import checked_record, first_sample, to_data
@@ -36,20 +36,25 @@ def forecast(model: ModelFields, history: Any, steps: int, inputs: Any, start: i
     for index, (part, joint) in enumerate(
         zip(record.trajectories, joined(record, driving).trajectories, strict=True)
     ):
+        samples = model.recipe.usable(joint.samples) if model.recipe else joint.samples
+        first = first_sample(model, part, start)
+        skipped, end = len(part.values) - len(samples), first + len(samples)
         if model.closure is None and driving is None:
-            values = linear_forecast(model, *last_window(model, part, start), np.arange(steps))
+            values = linear_forecast(model, *last_window(model, samples, first), np.arange(skipped + steps))
         else:
-            closure, end = (
-                forecaster_of(model, len(part.values)),
-                first_sample(model, part, start) + len(part.values),
-            )
+            closure = forecaster_of(model, len(samples))
             ahead = driving and _present(driving.trajectories[index].samples[len(part.values) :])
-            values = forecast_one(
-                closure, model, whole_history(model, closure, joint.samples, end), end, steps, ahead
-            )
+            history = whole_history(model, closure, samples, end)
+            values = forecast_one(closure, model, history, end, skipped + steps, ahead)
+        values = _without_first(values, skipped) if skipped else values
         _warn_of_overflow(model, values)
         results.append(part.at(values, len(part.values)))
     return record.collect(results)
+
+
+@numpy_or_eager
+def _without_first(values: Array, count: int) -> Array:
+    return values[count:]
 
 
 def _present(inputs: Any) -> Any:
@@ -69,15 +74,18 @@ def forecast_at(model: ModelFields, history: Any, times: ArrayLike, start: int |
         _warn_of_blow_up(model, float(np.abs(known_times).max(initial=0) / dt))
     results = []
     for part in record.trajectories:
-        values = _advance_to(model, *last_window(model, part, start), times)
+        values = _advance_to(
+            model, *last_window(model, part.samples, first_sample(model, part, start)), times
+        )
         _warn_of_overflow(model, values)
         results.append(part.shaped(values, times.ndim))
     return record.collect(results)
 
 
-def last_window(model: ModelFields, part: Trajectory, start: int | None) -> tuple[Any, Any]:
-    window, first = part.samples[-model.delays :], first_sample(model, part, start)
-    seen, end = concrete(window), first + len(part.values)
+def last_window(model: ModelFields, samples: Any, first: Any) -> tuple[Any, Any]:
+    """The window, and the number of the sample after it. `first` is that of the first sample."""
+    window = samples[-model.delays :]
+    seen, end = concrete(window), first + len(samples)
     if seen is None or not np.isnan(seen).any():
         return window, end
     present = int((~np.isnan(seen)).sum())
@@ -86,7 +94,7 @@ def last_window(model: ModelFields, part: Trajectory, start: int | None) -> tupl
     usable = present >= seen.size // 2
     seen_share = _least_share_present(model, seen) if usable else 1
     if seen_share < _ENOUGH:
-        filled = _predicted_in_gaps(model, part.samples, first)
+        filled = _predicted_in_gaps(model, samples, first)
         if filled is not None:
             return filled[-model.delays :], end
         if present >= model.rank and seen_share < _ENOUGH**2:

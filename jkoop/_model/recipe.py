@@ -29,6 +29,10 @@ class Recipe(eqx.Module):
         """One that gives the same eigenvalues and fits no closure."""
         return self
 
+    def usable(self, history: Any) -> Any:
+        """The samples to forecast from. If some are cut from the end, the forecast runs through them."""
+        return history
+
 
 class Unavailable(Recipe):
     reason: str = eqx.field(static=True)

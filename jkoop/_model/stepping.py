@@ -38,7 +38,7 @@ def state_after(model: ModelFields, history: Any, inputs: Any, start: int | None
         joined(record, checked_inputs(model, record, inputs)).trajectories,
     )
     if model.closure is None and inputs is None:
-        closure, (window, end) = None, last_window(model, part, start)
+        closure, (window, end) = None, last_window(model, part.samples, first_sample(model, part, start))
     else:
         closure, end = (
             forecaster_of(model, len(part.values)),

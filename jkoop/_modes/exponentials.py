@@ -54,6 +54,9 @@ class Exponentials(NamedTuple):
         blocks = self.block_weights
         return xp.arange(blocks.size, dtype=blocks.dtype).reshape(blocks.shape)
 
+    def at(self, time: int) -> Complex[Any, " rates"]:
+        return self.outer[time // len(self.inner)] * self.inner[time % len(self.inner)]
+
     def grams(self, count: int) -> list[Complex[Any, "rates rates"]]:
         """Σ weight · t^p · conj(e_i) · e_j over the samples present, for the first few powers p."""
 
