@@ -14,6 +14,7 @@ STUDIES = (
     "nonlinear",
     "trained_filters",
     "families",
+    "intervals",
     "smallest_window",
     "learned_bases",
     "forecasts",

@@ -146,10 +146,18 @@ def families():
         ("Van der Pol's μ, by descending `distance` from a factor of two away; relative", "mu"),
     ]:
         yield label, len(found[name]), digits(np.median(found[name]), 2), digits(max(found[name]), 2)
-    yield "links between neighbours in planted families: the count that is wrong", (
-        total := found["links"][1]
-    ), "", total - found["links"][0]
-    yield "Rössler's peaks: unseen values of six that are within 5%", len(near), f"{np.median(near):g}", min(near)
+    yield (
+        "links between neighbours in planted families: the count that is wrong",
+        (total := found["links"][1]),
+        "",
+        total - found["links"][0],
+    )
+    yield (
+        "Rössler's peaks: unseen values of six that are within 5%",
+        len(near),
+        f"{np.median(near):g}",
+        min(near),
+    )
 
 
 def parametric_dmd():

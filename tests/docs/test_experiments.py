@@ -29,6 +29,7 @@ CLAIMS = {
     "smallest_window": lambda n: n["2tau for 0.001"] == pytest.approx([2.18, 2.18]),
     "learned_bases": lambda n: n["Lorenz"]["floor"] < n["Lorenz"]["learned"][0] < 0.6 * n["Lorenz"]["SVD"][0],
     "forecasts": lambda n: n["El Niño 1+2 (°C)"]["jkoop"][0] < 2.2,  # the record's own spread
+    "intervals": lambda n: n["trend with noise"]["40 samples, 8 ahead"] > 0.7,
     "coverage": lambda n: n["planted tones"]["forecast"] > 0.7,
     "single_precision": lambda n: n["Lorenz"]["worst singular value"] < 1e-2,
 }
