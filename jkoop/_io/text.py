@@ -1,6 +1,5 @@
 """Delimited text: its encoding, comments and delimiter."""
 
-import codecs
 import csv
 import dataclasses
 import re
@@ -8,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import chardet
 import numpy as np
 import pandas as pd
 
@@ -21,25 +21,21 @@ from .table import Row, Table, from_rows, sample, usual_width
 _COMMENT = re.compile(r'\s*"?(#(?!N/?A\b|[A-Z/0]+[!?])|%|//)+')
 _VECTOR = re.compile(r"(?<=\s)[(\[] *([-+.\deE]+(?: +[-+.\deE]+)+) *[)\]]")
 _ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
+_PADDING = "\x1a\x00"
 _END = 30_000
 """So many characters at each end of a long file show its layout."""
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+"""Numbers and dates are the same in every legacy code page, so one stands for all."""
 
 
 def decode(data: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for name, marks in _MARKS.items() if data.startswith(marks)), None)
-    if encoding is None and data[:400].count(0) > len(data[:400]) / 3:
-        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
+    name = (
+        encoding or chardet.detect(data.rstrip(_PADDING.encode()), include_encodings=_ENCODINGS)["encoding"]
+    )
     try:
-        return data.decode(encoding or "utf-8").replace("\ufeff", "")
+        return data.decode(name or "utf-8", "strict" if encoding else "replace").replace("\ufeff", "")
     except (UnicodeDecodeError, LookupError) as error:
-        if encoding:
-            raise ValueError(f"The file cannot be read as {encoding} text. Give its --encoding.") from error
-    # Numbers and dates are the same in every legacy code page; only a column's name can come out wrong.
-    return data.decode("cp1252", errors="replace")
+        raise ValueError(f"The file cannot be read as {encoding} text. Give its --encoding.") from error
 
 
 def _split(lines: Iterable[tuple[int, str]], delimiter: str | None) -> list[Row]:
@@ -76,11 +72,12 @@ def _delimiter(lines: list[tuple[int, str]]) -> str | None:
 def read_text(path: Path, options: Options) -> Table:
     size, what = path.stat().st_size, (f"Reading {path.name} as text", "Convert it to .npy or Parquet.")
     require_memory(10 * size, *what, host=True)
-    text = decode(path.read_bytes(), options.encoding).rstrip("\x1a\x00")
+    text = decode(path.read_bytes(), options.encoding).rstrip(_PADDING)
     if "\x00" in text:
+        line = text.count("\n", 0, text.index("\x00")) + 1
         raise ValueError(
-            f"{path.name} is not text, nor a format that jkoop knows by its ending. See jkoop.read for "
-            "those, or give its --encoding."
+            f"Line {line} of {path.name} holds a NUL byte, so the file is damaged or is not text. Remove the "
+            "byte, or give the file its format's ending (see jkoop.read), or give its --encoding."
         )
     if "(" in text or "[" in text:
         text = _VECTOR.sub(r"\1", text)
