@@ -1,7 +1,6 @@
 """A column of dates or times of day."""
 
 import contextlib
-import datetime
 import re
 import warnings
 
@@ -12,7 +11,11 @@ from .._record.time_axis import is_even
 from .cells import CLOCK
 
 _YEAR_LAST = re.compile(r"\d\d?([-/.])\s?\d\d?\1\s?\d{2,4}\b")
-_SHORT_YEAR = re.compile(r"^(\d\d?[-/. ]+(?:\d\d?|[A-Za-z]{3,})[-/. ]+|[A-Za-z]{3,}-)(\d\d)(?![\d:-])(.*)")
+_SHORT_YEAR = re.compile(
+    r"^(\d\d?[-/. ]+\d\d?[-/. ]+|\d\d?[-/. ]*[A-Za-z]{3,}[-/. ]*|[A-Za-z]{3,}(?:-|\.? \d\d?,? ))"
+    r"(\d\d)(?![\d:-])(.*)"
+)
+_LATEST_YEAR = 2036
 _ZONE = re.compile(
     r"(?<=[\dMm])\s*(Z|[-+]\d\d(?::?\d\d)?|(?:UTC|GMT)(?:[-+]\d\d?(?::?\d\d)?)?|[A-Z]{2,4}T|MES?Z)$"
 )
@@ -47,11 +50,11 @@ def dates(cells: pd.Series, dayfirst: bool | None) -> pd.Index:
 
 
 def with_century(years: np.ndarray) -> np.ndarray:
-    """Two-digit years, which run on in the file's order, and end within ten years from now."""
+    """Two-digit years, which run on in the file's order, and end by `_LATEST_YEAR`."""
     known = ~np.isnan(years)
     years = years.copy()
     years[known] = np.unwrap(years[known], period=100)
-    return years + 100 * ((datetime.date.today().year + 10 - np.nanmax(years)) // 100)
+    return years + 100 * ((_LATEST_YEAR - np.nanmax(years)) // 100)
 
 
 def _past_midnight(clocks: pd.Index) -> pd.Index:

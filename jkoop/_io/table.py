@@ -19,6 +19,10 @@ Row = tuple[int, list[str]]
 """A line number and the line's cells."""
 
 
+class RaggedRows(ValueError):
+    """Some rows have more fields than others, or fewer."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
     """Columns of text or of values, indexed by line number. A name is empty if the file gives none."""
@@ -135,7 +139,7 @@ def from_rows(rows: list[Row], comments: list[list[str]], delimiter: str | None,
             delimiter is None and len(cells) < len(kinds) and not (line == body[-1][0] and _by_month(body))
         )
         if len(cells) != width and (any(cells[width:]) or short):
-            raise ValueError(
+            raise RaggedRows(
                 f"Line {line} has {len(cells)} fields, where the others have {width}. Correct or remove it."
             )
     lines = pd.Index([line for line, _ in body])
@@ -188,9 +192,14 @@ def _extent(rows: list[list[str]], kinds: list[str], example: list[str]) -> tupl
     # Marks for missing values must not make a row pass for a header.
     while first and len(rows[first - 1]) == width > 2 and _continues(rows[first - 1], rows[first], kinds):
         first -= 1
+    if kinds[0] == "empty":  # named settings with a value for each column, and then the columns' names
+        named = list(itertools.takewhile(lambda cells: cells[0], rows[first:]))
+        if named and are_names(named[-1]) and not any(map(is_missing, named[-1][:width])):
+            first = min(first + len(named), len(rows) - 1)
+    headed = first > 0 and len(rows[first - 1]) == width and are_names(rows[first - 1])
     counting = [str(i) for i in range(width)]
     whole_numbers = all(text.lstrip("-").isdecimal() for text in example)
-    if width > 1 and rows[first] in (counting, ["", *counting[:-1]]) and not whole_numbers:
+    if width > 1 and rows[first] in (counting, ["", *counting[:-1]]) and not (whole_numbers or headed):
         first += 1  # the names that pandas gives to unnamed columns
     elif first > 1 and len(rows[first - 2]) == len(rows[first - 1]) == width > 1:
         used = [text for text, kind in zip(rows[first - 1], kinds, strict=True) if kind != "empty"]

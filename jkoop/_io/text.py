@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -15,7 +16,7 @@ from .._support.limits import require_memory
 from .cells import MISSING, is_missing, is_number, is_time, numbers
 from .dates import dates
 from .options import Options
-from .table import Row, Table, from_rows, sample, usual_width
+from .table import RaggedRows, Row, Table, from_rows, sample, usual_width
 
 # A spreadsheet's errors, such as #REF!, are cells and not comments.
 _COMMENT = re.compile(r'\s*"?(#(?!N/?A\b|[A-Z/0]+[!?])|%|//)+')
@@ -104,7 +105,27 @@ def _table(text: str, path: Path, options: Options) -> tuple[Table, str | None]:
     if delimiter is None and len(wide := re.split(r"\s{2,}|\t", lines[0][1].strip())) == usual_width(rows):
         rows[0] = (rows[0][0], [text.strip('"') for text in wide])  # names with single spaces in them
     header = [cells for number, cells in _split(comments, delimiter) if number < lines[0][0]]
-    return from_rows(rows, header, delimiter, options), delimiter
+    try:
+        return from_rows(rows, header, delimiter, options), delimiter
+    except RaggedRows:
+        if delimiter is not None:
+            raise
+        return from_rows(_at_fixed_widths(lines, rows), header, None, options), None
+
+
+def _at_fixed_widths(lines: list[tuple[int, str]], rows: list[Row]) -> list[Row]:
+    """Fields that run together or are blank, cut where those of the row with the most fields end."""
+
+    def ends(line: str) -> list[int]:
+        return [field.end() for field in re.finditer(r"\S+", line)]
+
+    numeric = [line for (_, line), (_, cells) in zip(lines, rows, strict=True) if is_number(cells[0])]
+    edges = max(map(ends, numeric), key=len, default=[])
+    spans = list(itertools.pairwise([0, *edges]))
+    return [
+        (number, [line[start:end].strip() for start, end in spans]) if set(ends(line)) <= set(edges) else row
+        for (number, line), row in zip(lines, rows, strict=True)
+    ]
 
 
 def _by_its_ends(text: str, path: Path, options: Options) -> Table | None:
