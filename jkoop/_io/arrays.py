@@ -1,9 +1,10 @@
 """A file's named arrays as a table, or as a field."""
 
 import importlib
+import itertools
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -49,13 +50,27 @@ def optional(module: str, purpose: str) -> Any:
         ) from None
 
 
+def refuse_objects(classes: dict[str, str], entries: dict[str, Entry], options: Options) -> None:
+    """For MATLAB's objects, by name, if one is asked for or the file has nothing else."""
+    others = any(math.prod(entry.shape) > 1 for entry in entries.values())
+    if names := _named(classes, options.columns) or ([] if others else list(classes)):
+        raise ValueError(
+            f"{names[0]} is a MATLAB {classes[names[0]]}, which only MATLAB can decode. Save its columns as "
+            "arrays, or export it with writetable or writetimetable."
+        )
+
+
 def numbered(values: Any) -> pd.Series:
     return pd.Series(values).set_axis(pd.RangeIndex(1, len(values) + 1))
 
 
+def _parts(name: str) -> list[str]:
+    return re.split("[./]", name.lstrip("/"))
+
+
 def _leaf(name: str) -> str:
     """Without the groups or structs that hold it."""
-    return plain(re.split("[./]", name)[-1])
+    return plain(_parts(name)[-1])
 
 
 def _named(shapes: dict[str, Any], wanted: Any) -> list[str]:
@@ -63,6 +78,31 @@ def _named(shapes: dict[str, Any], wanted: Any) -> list[str]:
     return [name for name in shapes if plain(name) in names] or [
         name for name in shapes if _leaf(name) in names
     ]
+
+
+def _nearest(names: Iterable[str], data: str, signals: list[str]) -> list[str]:
+    """Those of the innermost group that holds `data`, or else of groups with no signal, or else all."""
+
+    def holds(group: list[str], name: str) -> bool:
+        return _parts(name)[: len(group)] == group
+
+    groups = {name: _parts(name)[:-1] for name in names}
+    depths = {name: len(group) for name, group in groups.items() if holds(group, data)}
+    own = [name for name, depth in depths.items() if depth == max(depths.values())]
+    shared = [name for name, group in groups.items() if not any(holds(group, one) for one in signals)]
+    return own or shared or list(groups)
+
+
+def _agreed(names: list[str], value_of: Callable[[str], Any]) -> list[str]:
+    """One for each name without its groups. Those that share it must agree."""
+    for _, namesakes in itertools.groupby(sorted(names, key=_leaf), _leaf):
+        first, *others = namesakes
+        if other := next((n for n in others if not np.array_equal(value_of(n), value_of(first))), None):
+            raise ValueError(
+                f"{first} and {other} give different steps. Pick one group's data with --column, or pass "
+                "--time none and --dt."
+            )
+    return list({_leaf(name): name for name in names}.values())
 
 
 def from_arrays(entries: dict[str, Entry], path: Path, options: Options) -> Any:
@@ -74,22 +114,29 @@ def from_arrays(entries: dict[str, Entry], path: Path, options: Options) -> Any:
         return array.astype(array.dtype.newbyteorder("="), copy=False)
 
     shapes = {name: tuple(n for n in entry.shape if n != 1) for name, entry in entries.items()}
-    scalars = {
-        _leaf(n): float(load(n).real) for n in shapes if not shapes[n] and _leaf(n) in (*_STEPS, *_RATES)
-    }
-    steps = [
-        scalars[key] if key in _STEPS else 1 / scalars[key] for key in (*_STEPS, *_RATES) if scalars.get(key)
-    ]
-    sampling = Sampling(steps[0]) if steps else None
+    scalars = {n: float(load(n).real) for n in shapes if not shapes[n] and _leaf(n) in (*_STEPS, *_RATES)}
     shapes = {name: shape for name, shape in shapes.items() if shape and 0 not in shape}
     times = _named(shapes, options.time) or [
         n for n in shapes if TIME_NAME.fullmatch(_leaf(n)) and len(shapes[n]) == 1
     ]
-    named = _named(shapes, options.columns)
-    data = named or [name for name in shapes if name not in times] or list(shapes)
+    named, signals = _named(shapes, options.columns), [name for name in shapes if name not in times]
+    data = named or signals or list(shapes)
     if not data:
         raise ValueError("The file must hold numbers with shape (time,) or (time, ...), but has none.")
     largest = max(data, key=lambda name: math.prod(shapes[name]))
+    alike = [name for name in data if shapes[name] == shapes[largest]] if options.columns else [largest]
+
+    def describing(names: Iterable[str]) -> list[str]:
+        return list(dict.fromkeys(n for name in alike for n in _nearest(names, name, signals)))
+
+    if not options.time and (fitting := [n for n in times if shapes[n][0] in shapes[largest]]):
+        own = _agreed(describing(fitting), load)
+        shapes, times = {n: shape for n, shape in shapes.items() if n in own or n not in times}, own
+    settings = describing(scalars)
+    settings = settings if options.time or times else _agreed(settings, scalars.get)
+    given = {_leaf(name): scalars[name] for name in settings if scalars[name]}
+    steps = [given[key] if key in _STEPS else 1 / given[key] for key in (*_STEPS, *_RATES) if key in given]
+    sampling = Sampling(steps[0]) if steps else None
     # Vectors that only label a field's axes are no rivals to it.
     rivals = [n for n in data if len(shapes[n]) > 1 or shapes[n][0] not in shapes[largest]]
     is_field = len(shapes[largest]) > 2
@@ -128,7 +175,7 @@ def from_arrays(entries: dict[str, Entry], path: Path, options: Options) -> Any:
             # The groups that hold it are left out of its name, unless they are needed or the user gave them.
             needed = sum(_leaf(other) == _leaf(name) for other in shapes) > 1
             needed |= plain(name) in [plain(str(given)) for given in (*options.columns, *options.time)]
-            names += [name if needed else re.split("[./]", name)[-1]] * len(parts)
+            names += [name if needed else _parts(name)[-1]] * len(parts)
             units += [entries[name].unit] * len(parts)
             columns += map(numbered, parts)
     return Table(names, columns, sampling=sampling, together=len(data) == 1 or bool(named), units=units)

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from .arrays import Entry, from_arrays, numbered, require_room
+from .arrays import Entry, from_arrays, numbered, refuse_objects, require_room
 from .header import Sampling, plain
 from .hierarchical import read_hdf5, read_netcdf
 from .options import Options
@@ -60,7 +60,7 @@ def read_mat(path: Path, options: Options) -> Any:
 
     if io.matlab.matfile_version(path)[0] == 2:
         return read_hdf5(path, options, matlab=True)
-    entries = {}
+    entries, objects = {}, {}
 
     def load(name: str) -> Any:
         return io.loadmat(path, variable_names=[name])[name]
@@ -77,6 +77,9 @@ def read_mat(path: Path, options: Options) -> Any:
             add_fields(name, load(name))
         elif re.fullmatch(r"double|single|logical|u?int\d+", kind) and not name.startswith("__"):
             entries[name] = Entry(shape, functools.partial(load, name))
+        elif kind in ("opaque", "object"):
+            objects[name] = "object, such as a table"
+    refuse_objects(objects, entries, options)
     return from_arrays(entries, path, options)
 
 

@@ -20,7 +20,7 @@ MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE = re.compile(
     rf"\d{{1,4}}([-/.])\s?\d\d?\1\s?\d{{1,4}}(\b|T)"
     r"|\d{4}[-/]\d\d?$|\d\d?/\d{4}$|\d{8}[T ]\d\d|\d{4}-?Q\d"
-    rf"|(\w+,? )?(\d+\w*[-/. ]+)?({MONTHS})[a-z]*[-/., ]+\d",
+    rf"|(\w+,? )?(\d+\w*[-/. ]+)?({MONTHS})[a-z]*[-/., ]+\d|\d\d?({MONTHS})\d\d",
     re.I,
 )
 _DURATION = re.compile(r"([-+]?[\d.,]+(?:e[-+]?\d+)?) ?([a-zµμ]+)", re.I)
