@@ -41,6 +41,14 @@ def time_dimension(y: Any) -> Any:
     )
 
 
+def with_time_index(y: Any) -> Any:
+    """A time dimension with no index takes that of an auxiliary coordinate of times."""
+    dim = time_dimension(y)
+    along = [coord for coord in y.coords.values() if coord.dims == (dim,)]
+    times = [coord for coord in along if coord.dtype.kind in "mM" or coord.name in ("t", "time")]
+    return y if dim in y.indexes or len(times) != 1 else y.assign_coords({dim: times[0].variable})
+
+
 def axis_of(y: Any) -> TimeAxis:
     import pandas as pd
 

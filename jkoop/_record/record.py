@@ -227,6 +227,8 @@ class Record:
                 f"The trajectories have different steps, {[a.dt for a in axes]}. Resample them to one."
             )
         unit = None
+        if getattr(getattr(dt, "dtype", None), "kind", None) == "m":  # such as a difference of xarray's times
+            dt = np.asarray(dt)[()]
         if dt is None:
             dt, unit = (axes[0].dt, axes[0].unit) if axes else (1.0, None)
         elif isinstance(dt, datetime.timedelta | np.timedelta64):

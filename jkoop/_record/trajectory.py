@@ -13,7 +13,7 @@ from .._numerics.dispatch import numpy_or_eager, to_host
 from .._numerics.namespace import on_numpy, xp
 from .._numerics.tracing import tracers
 from .._support.status import warn
-from .labelled import axis_of, is_xarray, labelled_like, time_dimension
+from .labelled import axis_of, is_xarray, labelled_like, time_dimension, with_time_index
 from .time_axis import TimeAxis, time_axis
 
 Values = Inexact[Array, "time channels"] | Inexact[np.ndarray, "time channels"]
@@ -22,6 +22,15 @@ Values = Inexact[Array, "time channels"] | Inexact[np.ndarray, "time channels"]
 def is_pandas(y: Any) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(y, pandas.Series | pandas.DataFrame)
+
+
+def _with_dates_as_index(y: Any) -> Any:
+    """A polars table that has a column of dates or durations, as a pandas one."""
+    polars = sys.modules.get("polars")
+    if polars is None or not isinstance(y, polars.DataFrame):
+        return y
+    times = [name for name, dtype in y.schema.items() if dtype.is_temporal()]
+    return y.to_pandas().set_index(times[0]) if times else y
 
 
 def working_dtype(dtype: Any) -> np.dtype:
@@ -48,11 +57,12 @@ def working_dtype(dtype: Any) -> np.dtype:
 def as_array(y: Any) -> Any:
     if isinstance(y, jax.Array | np.memmap):
         return to_host(y)
-    if isinstance(y, np.ma.MaskedArray):
-        return np.ma.filled(y.astype(y.dtype if y.dtype.kind in "fc" else float), np.nan)
     if isinstance(y, list | tuple) and any(isinstance(item, jax.core.Tracer) for item in y):
         return jnp.asarray(y)
-    array = np.asarray(y)
+    array = np.asanyarray(y)  # which keeps the mask of a netCDF4 variable
+    if isinstance(array, np.ma.MaskedArray):
+        return np.ma.filled(array.astype(array.dtype if array.dtype.kind in "fc" else float), np.nan)
+    array = np.asarray(array)
     if array.dtype == object:
         try:
             return array.astype(float)  # None becomes NaN
@@ -102,7 +112,9 @@ class Trajectory:
 
     @staticmethod
     def of(y: Any) -> "Trajectory":
+        y = _with_dates_as_index(y)
         if is_xarray(y):
+            y = with_time_index(y)
             array = np.asarray(y.transpose(time_dimension(y), ...))
             return Trajectory._of_array(array, array.ndim > 1)._on_grid(y, axis_of(y))
         if not is_pandas(y):
