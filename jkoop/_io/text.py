@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import itertools
+import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -30,8 +31,9 @@ _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
 
 
 def decode(data: bytes, encoding: str | None) -> str:
+    end = len(data.rstrip(_PADDING.encode()))  # loggers pad their files, which would pass for binary data
     name = (
-        encoding or chardet.detect(data.rstrip(_PADDING.encode()), include_encodings=_ENCODINGS)["encoding"]
+        encoding or chardet.detect(data[: 4 * math.ceil(end / 4)], include_encodings=_ENCODINGS)["encoding"]
     )
     try:
         return data.decode(name or "utf-8", "strict" if encoding else "replace").replace("\ufeff", "")

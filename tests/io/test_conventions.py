@@ -43,9 +43,9 @@ def test_each_group_has_its_own_step(tmp_path, clock):
         for group, dt in (("acc", 1e-3), ("temp", 1)):
             y = jkoop.read(tmp_path / name, f"{group}{mark}x")
             assert step(y) == (dt, None) and y.index.name
-        assert jkoop.read(tmp_path / name, f"bare{mark}x").index.name is None
-        with pytest.raises(ValueError, match="different steps"):
-            jkoop.read(tmp_path / name, [f"acc{mark}x", f"temp{mark}x"])
+        for unclear in ([f"acc{mark}x", f"temp{mark}x"], f"bare{mark}x"):
+            with pytest.raises(ValueError, match="different steps"):
+                jkoop.read(tmp_path / name, unclear)
 
 
 def test_a_group_of_settings_gives_the_step(tmp_path):
