@@ -87,8 +87,7 @@ def _candidates(
 
 
 def _handicap(candidate: Candidate) -> float:
-    drifts = getattr(candidate.closure, "differenced", False)
-    return _DRIFT_HANDICAP if drifts else _HANDICAPS.get(type(candidate.member), 1)
+    return _DRIFT_HANDICAP if candidate.drifts else _HANDICAPS.get(type(candidate.member), 1)
 
 
 def _ahead(closure: Closure, families: Families, steps: int) -> np.ndarray:

@@ -54,6 +54,8 @@ class Candidate(NamedTuple):
     member: Member
     settings: tuple[int, int] | None = None
     """The delays and the rank that it rests on."""
+    drifts: bool = False
+    """Whether it carries a whole trend on."""
 
 
 @numpy_or_jit
@@ -101,13 +103,15 @@ class Families:
         """Long and short memories, of the samples and of their differences."""
         for differenced in (False, True):
             long = self.given(LinearClosure(differenced=differenced), None)
-            yield long
+            yield long._replace(drifts=differenced)
             assert isinstance(long.closure, LinearClosure) and long.closure.orders is not None
             lowest = long.closure.orders[0]
             orders = sorted({(n, min(2 * n, lowest)) for n in (1, 3, 8, 24, 72, 216) if n < lowest})
             if shorter := [dataclasses.replace(long.closure, orders=pair) for pair in orders]:
                 best = min(shorter, key=self.score)
-                yield Candidate(best, ClosureMember(LinearClosure(best.orders, differenced)))
+                yield Candidate(
+                    best, ClosureMember(LinearClosure(best.orders, differenced)), None, differenced
+                )
 
     def smoothing(self) -> Candidate:
         return self.given(Smoothing.suited_to(self.early.values), None)
@@ -136,11 +140,12 @@ class Families:
         modes = dataclasses.replace(identified.recipe, driven=None, conjugated=())
         rates = identified.found.rates[: len(modes.lines.candidates)] * len(values)
         trusted = identified.found.trusted[: len(rates)] & (rates.real > -_DECAY_TIMES)
-        slow = np.abs(rates) <= 4 * np.pi
-        # The slow lines are the trend, or else a smoothed level follows the record.
-        for kept, suited_to in ((trusted | slow, _autoregression), (trusted & ~slow, Smoothing.suited_to)):
+        trend, cycles = np.abs(rates) < np.pi / 2, trusted & (np.abs(rates) > 4 * np.pi)
+        # Slower cycles are often the noise's own drift. A smoothed level can stand in for the trend.
+        for kept, suited_to in ((cycles | trend, _autoregression), (cycles, Smoothing.suited_to)):
             if kept[1:].any():
-                yield self._lines(modes, np.union1d(0, np.flatnonzero(kept)), suited_to)
+                lines = self._lines(modes, np.union1d(0, np.flatnonzero(kept)), suited_to)
+                yield lines._replace(drifts=bool((kept & trend)[1:].any()))
 
     def _lines(self, modes: Modes | int, kept: np.ndarray, suited_to: Callable[[Any], Closure]) -> Candidate:
         values, runs = self.early.recent, self.validation.runs[self.validation.scored.any(1)]
