@@ -8,6 +8,8 @@ from scipy.signal import lfilter
 STEADY = ("offset", "spike", "unlike units", "coloured noise")
 DRIVEN = ("ambient", "ambient, two sensors")
 KINDS = ("ring-down", "late onset", "taps", "padded", *DRIVEN, *STEADY)
+# These are one sum of exponentials over the whole record, which is the model of BOPDMD and harminv.
+EXPONENTIAL = ("ring-down", "offset", "unlike units", "coloured noise")
 
 
 class Planted(NamedTuple):

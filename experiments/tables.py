@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ._nonlinear import PUBLISHED
+from ._planted import EXPONENTIAL, KINDS
 from .competitions import M4_BEST, N_BEATS
 from .contract import ROWS, TRANSFORMATIONS
 
@@ -47,37 +48,52 @@ def _beside(job, ours, theirs):
     return job, duration(ours), duration(theirs), times(theirs / ours)
 
 
+def _ten_fits(job):
+    ten = numbers("benchmark")["exploring"]["ten fits"]
+    ratio = f"{times(ten['ratio'])} ({times(min(ten['ratios']))} to {times(max(ten['ratios']))})"
+    return job, duration(ten["first"]), duration(ten["havok"]), ratio
+
+
 def headline_speed():
     parts = numbers("benchmark")
-    ten, field = parts["exploring"]["ten fits"], parts["fields"]["64 by 64 by 300"]
+    field = parts["fields"]["64 by 64 by 300"]
     fit = parts["fits"]["lorenz, 100000 samples, 1000 delays, rank 30"]
     yield "job", "jkoop", "PyDMD", "ratio"
-    yield _beside("ten fits of different sizes", ten["first"], ten["havok"])
+    yield _ten_fits("ten fits of different sizes")
     yield _beside("a 64 × 64 × 300 field, with no settings", field["first"], field["hankel_dmd"]["first"])
     yield _beside("one fit: 1e5 samples, 1000 delays, rank 30", fit["first"], fit["havok"]["first"])
     yield _beside("the same, warm", fit["warm"], fit["havok"]["warm"])
 
 
+def _share(counts, part, whole):
+    return f"{counts[part] / counts[whole]:.0%}"
+
+
 def headline_accuracy():
-    ours, theirs = (numbers("identification")[name]["all"] for name in ("jkoop", "BOPDMD"))
-    found = [f"{counts['found'] / counts['findable']:.0%}" for counts in (ours, theirs)]
+    ours, theirs = (numbers("identification")[name] for name in ("jkoop", "BOPDMD"))
+    found = [_share(one["exponential"], "found", "findable") for one in (ours, theirs)]
     yield "task", "jkoop", "reference"
-    yield "planted modes found, in 300 noisy records", found[0], f"{found[1]}, PyDMD's BOPDMD"
-    headlines = ("La Jolla's tides", "M4 Hourly, MASE", "chaos at 15 points")
+    yield (
+        "planted modes found, in noisy sums of exponentials",
+        found[0],
+        f"{found[1]}, PyDMD's BOPDMD, told their number and at the best of four settings",
+    )
+    yield "the same, with taps, spikes and random forcing too", _share(ours["all"], "found", "findable"), ""
+    headlines = ("La Jolla's tides", "M4 Hourly, MASE", "M3 monthly", "chaos at 15 points")
     yield from (row[:3] for row in competitions() if row[0].startswith(headlines))
 
 
 def identification():
-    told = {
-        "jkoop": "nothing",
-        "BOPDMD": "the number of modes; 20 delays that span the slowest period; standardised channels",
-        "harminv": "a band around the true frequencies; the sum of the standardised channels",
-    }
-    yield "method", "was told", "findable modes found", "reported modes false"
-    for name, kinds in numbers("identification").items():
-        counts = kinds["all"]
-        pairs = [(counts["found"], counts["findable"]), (counts["false"], counts["reported"])]
-        yield name, told[name], *(f"{part / whole:.1%} of {whole}" for part, whole in pairs)
+    found = numbers("identification")
+    yield "record", "findable modes", *found
+    others = [kind for kind in KINDS if kind not in EXPONENTIAL]
+    for kind in (*EXPONENTIAL, "exponential", *others, "all"):
+        cells = (
+            "{found} found; {false} of {reported} false".format(**one[kind]) if kind in one else ""
+            for one in found.values()
+        )
+        label = {"exponential": "**those four**", "all": "**all ten**"}.get(kind, kind)
+        yield label, found["jkoop"][kind]["findable"], *cells
 
 
 def coverage():
@@ -87,18 +103,30 @@ def coverage():
 
 
 def competitions():
-    tides, m4, chaos = numbers("competitions").values()
-    yield "task", "jkoop", "reference", "90% intervals cover", "time", "memory"
-    for task, score, reference, run in [
-        ("La Jolla's tides, RMS error (ft)", tides["RMS"], f"{tides['NOAA']:.3f}, NOAA", tides),
-        ("M4 Hourly, MASE", m4["MASE"], f"{M4_BEST}, the best entry", m4),
-        ("chaos at 15 points a period, sMAPE", chaos["sMAPE at 15"], f"{N_BEATS[15]}, N-BEATS", {}),
-        ("chaos at 100 points a period, sMAPE", chaos["sMAPE at 100"], f"{N_BEATS[100]}, N-BEATS", {}),
-    ]:
-        cost = (f"{run['covered']:.0%}", f"{run['seconds']} s", memory(run)) if run else ("", "", "")
-        yield task, digits(score), reference, *cost
-    yield "both of those", "", "", "", f"{chaos['seconds']} s", memory(chaos)
-    yield "M4 Hourly, sMAPE", digits(m4["sMAPE"]), "", "", "", ""
+    found = numbers("competitions")
+    tides, m4, chaos = (found[name] for name in ("tides", "m4_hourly", "chaos"))
+    yield "task", "jkoop", "reference", "90% intervals cover", "time"
+
+    def row(task, score, reference, run):
+        return task, digits(score), reference, f"{run['covered']:.0%}", f"{run['seconds']} s"
+
+    yield row("La Jolla's tides, RMS error (ft)", tides["RMS"], f"{tides['NOAA']:.3f}, NOAA's table", tides)
+    references = f"{M4_BEST}, the best entry of 2018; 0.61 to 0.68, pretrained networks"
+    yield row("M4 Hourly, MASE", m4["MASE"], references, m4)
+    for kind in ("monthly", "quarterly"):
+        run = found[f"m3_{kind}"]
+        yield row(f"M3 {kind}, MASE", run["MASE"], f"{digits(run['Theta'])}, Theta, told the season", run)
+    for n, reference in N_BEATS.items():
+        task, covered = f"chaos at {n} points a period, sMAPE", f"{chaos[f'covered at {n}']:.0%}"
+        time = f"{chaos['seconds']} s for both"
+        yield task, digits(chaos[f"sMAPE at {n}"]), f"{reference}, N-BEATS, tuned, in 2021", covered, time
+
+
+def intervals():
+    found = numbers("intervals")
+    yield "90% intervals cover", *found["random walk"]
+    for name, shares in found.items():
+        yield name, *(f"{share:.0%}" for share in shares.values())
 
 
 def forecasts():
@@ -233,9 +261,9 @@ def machine():
 
 
 def exploring():
-    ten, command = numbers("benchmark")["exploring"]["ten fits"], numbers("benchmark")["command"]
+    command = numbers("benchmark")["command"]
     yield "job", "jkoop", "PyDMD", "ratio"
-    yield _beside("ten fits", ten["first"], ten["havok"])
+    yield _ten_fits("ten fits")
     yield _beside("`jkoop analyze`, first run", command["jkoop"]["first"], command["pydmd"]["first"])
 
 
@@ -250,6 +278,12 @@ def many_modes():
     for name, run in numbers("benchmark")["many_modes"].items():
         found = f"{run['found']} of {run['wanted']}"
         yield _shortened(name), duration(run["first"]), memory(run), found, run["trusted"]
+
+
+def bridge():
+    yield "method", "first call", "modes found, of six", "damping ratios; the true one is 0.5%"
+    for name, run in numbers("benchmark")["bridge"].items():
+        yield name, duration(run["first"]), run["found"], "{:.2%} to {:.2%}".format(*run["damping"])
 
 
 def refits():

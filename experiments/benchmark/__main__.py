@@ -1,5 +1,6 @@
 import argparse
 import functools
+import importlib.util
 import itertools
 import json
 import os
@@ -21,7 +22,7 @@ import jkoop
 from .._common import lorenz, measured_path
 from .._misleading import Case, long_sound, trajectories
 from . import ours, peers
-from .measure import apart, medians_in_turn, timed
+from .measure import apart, in_turn, medians_in_turn, timed
 
 TONES = np.array([0.01, 0.023])
 # The record, its length, the delays, the rank, and PyDMD's method if it has the memory to run.
@@ -84,8 +85,10 @@ def disagreement(first, second):
 
 def exploring(folder):
     path, dt = record(folder, "noisy tones", 10**4)
-    figures, havok = medians_in_turn((ours.explore, peers.explore), path, dt, EXPLORED)
-    yield "ten fits", figures | {"havok": havok["first"], "ratio": havok["first"] / figures["first"]}
+    runs = in_turn((ours.explore, peers.explore), path, dt, EXPLORED, rounds=9)
+    first, havok = (np.array([run["first"] for run in one]) for one in runs)
+    medians = {"first": np.median(first), "havok": np.median(havok), "ratio": np.median(havok / first)}
+    yield "ten fits", medians | {"ratios": list(havok / first)}
 
 
 def no_settings(folder):
@@ -96,16 +99,28 @@ def no_settings(folder):
 
 def many_modes(folder):
     """Records with more lines or trajectories than the search's budget may cover."""
-    star, bridge = jkoop.read(measured_path("kepler.txt")), loadmat(measured_path("bridge.mat"))
-    modes = [(speed / (2 * np.pi), -0.005 * speed) for speed in bridge["wn"].ravel()]
+    star = jkoop.read(measured_path("kepler.txt"))
     cases = {
         "a Kepler light curve": Case(star, None, [(16.344755, 0), (21.399003, 0)], errors=(2e-4, 1e-3)),
         "a sound of 16 partials, 1000000 samples": long_sound(np.random.default_rng(0)),
         "32 trajectories of Van der Pol": trajectories(np.random.default_rng(0)),
-        "the bridge": Case(bridge["rz"].T, 1 / 15, modes, errors=(0.03, 0.005)),
     }
     for name, case in cases.items():
         yield name, apart(ours.scored_fit, case)
+
+
+def bridge(folder):
+    """A mode is found if its frequency is within 3%. pyOMA2 is told the frequencies, to pick its modes by."""
+    data = loadmat(measured_path("bridge.mat"))
+    y, truth = data["rz"].T, data["wn"].ravel() / (2 * np.pi)
+    calls = {"jkoop": (ours.damping, y, 1 / 15)}
+    if importlib.util.find_spec("pyoma2"):
+        calls["pyOMA2"] = (peers.stochastic_subspace, y, 1 / 15, truth)
+    for name, call in calls.items():
+        first, (frequencies, damping) = apart(*call)
+        errors = np.abs(frequencies[:, None] / truth - 1)
+        ratios = damping[errors.argmin(0)[errors.min(0) < 0.03]]
+        yield name, {"first": first, "found": len(ratios), "damping": [ratios.min(), ratios.max()]}
 
 
 def refits(folder):
@@ -214,7 +229,17 @@ def command(folder):
 
 
 def main():
-    first_calls = (exploring, no_settings, many_modes, refits, fields, reading, command, first_gradient)
+    first_calls = (
+        exploring,
+        no_settings,
+        many_modes,
+        bridge,
+        refits,
+        fields,
+        reading,
+        command,
+        first_gradient,
+    )
     others = (fits, ensembles, checks, sweeps, gradients, learning, streams, windows)
     parts = {part.__name__: part for part in (*first_calls, *others)}
     parser = argparse.ArgumentParser(

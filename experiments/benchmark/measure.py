@@ -16,15 +16,19 @@ def apart(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def medians_in_turn(functions, *arguments):
-    """For first calls, which happen once in a process: each function's median figures over five processes.
+def in_turn(functions, *arguments, rounds=5):
+    """For first calls, which happen once in a process: each function's figures from several processes.
 
     The functions take turns, so that a slow spell of the machine falls on all of them.
     """
-    rounds = [[apart(function, *arguments) for function in functions] for _ in range(5)]
+    runs = [[apart(function, *arguments) for function in functions] for _ in range(rounds)]
+    return list(zip(*runs, strict=True))
+
+
+def medians_in_turn(functions, *arguments):
     return [
         {name: statistics.median(run[name] for run in runs) for name in runs[0]}
-        for runs in zip(*rounds, strict=True)
+        for runs in in_turn(functions, *arguments)
     ]
 
 

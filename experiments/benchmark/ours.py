@@ -54,6 +54,13 @@ def scored_fit(case):
     return {"first": first, "gigabytes": peak_gigabytes(), "trusted": int(np.sum(model.trusted))} | found
 
 
+def damping(y, dt):
+    first, model = seconds(lambda: jkoop.fit(y, dt, progress=False))
+    return first, [
+        np.asarray(x)[np.asarray(model.trusted)] for x in (model.frequencies, model.damping_ratios)
+    ]
+
+
 def refits(count, length):
     """Ring-downs of unlike damping: one batch of refits, a loop of them, and a loop of whole fits."""
     rng, t = np.random.default_rng(0), 0.01 * np.arange(length)

@@ -63,6 +63,22 @@ def hankel_dmd(path, dt, delays, rank):
     )
 
 
+def stochastic_subspace(y, dt, frequencies):
+    """pyOMA2's covariance-driven SSI, at the fastest settings that we found to be accurate on the bridge."""
+    from pyoma2.algorithms import SSI
+    from pyoma2.setup import SingleSetup
+
+    def fit():
+        setup, ssi = SingleSetup(y, fs=1 / dt), SSI(name="ssi", method="cov", br=40, ordmax=30, step=2)
+        setup.decimate_data(4)
+        setup.add_algorithms(ssi)
+        setup.run_all()
+        setup.mpe("ssi", sel_freq=list(frequencies), order_in=20)
+        return np.ravel(ssi.result.Fn), np.ravel(ssi.result.Xi)
+
+    return seconds(fit)
+
+
 def autodiff_through_svd(path, dt, delays, rank):
     """The same gradient from a bare JAX program. It has no verdict, and fails where singular values tie."""
 
