@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from .._analysis.compare import Comparison
 from .._model.model import Model
+from .._model.summary import mode_rows
 from .._support.aliases import RecordLike
 from .._sweep.grid import Grid
 from ._model import eigenvalues, filters, generator, singular_values, spectrum
@@ -39,7 +40,7 @@ def _panels(ax: Any, rows: int, columns: int) -> Any:
 
 @of_known_values
 def overview(model: Model, y: RecordLike, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
-    """Singular values, filters, T, eigenvalues, spectrum and attractor.
+    """What was found and what is trusted, above the singular values, filters and T that it came from.
 
     Args:
         model: The model to draw.
@@ -59,12 +60,14 @@ def overview(model: Model, y: RecordLike, *, ax: Axes | Sequence[Axes] | None = 
         ```
     """
     panels = _panels(ax, 2, 3)
-    singular_values(model, y, ax=panels[0])
-    filters(model, ax=panels[1])
-    generator(model, normalised=True, ax=panels[2])
-    eigenvalues(model, ax=panels[3])
-    spectrum(model, y, ax=panels[4])
-    attractor(model, y, ax=panels[5])
+    rows = mode_rows(model)
+    trusted = sum(row["trusted"] for row in rows)
+    spectrum(model, y, ax=panels[0]).set_title(f"Spectrum: {trusted} of {len(rows)} modes trusted")
+    eigenvalues(model, ax=panels[1])
+    attractor(model, y, ax=panels[2])
+    singular_values(model, y, ax=panels[3])
+    filters(model, ax=panels[4])
+    generator(model, normalised=True, ax=panels[5])
     return panels[0].figure
 
 

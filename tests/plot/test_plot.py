@@ -1,3 +1,5 @@
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -36,7 +38,8 @@ def test_every_plot_of_a_tiny_model_draws_on_the_axes_given(rank):
         ax.figure.canvas.draw()
         plt.close(ax.figure)
     titles = [ax.get_title() for ax in plot.overview(model, y).axes if ax.has_data() and ax.get_title()]
-    assert titles == ["Singular values", "Filters", "T", "Eigenvalues", "Spectrum", "Coordinates"]
+    assert re.fullmatch(r"Spectrum: \d of \d modes trusted", titles[0])
+    assert titles[1:] == ["Eigenvalues", "Coordinates", "Singular values", "Filters", "T"]
 
 
 def test_plots_show_the_models_numbers_with_units():
@@ -45,6 +48,7 @@ def test_plots_show_the_models_numbers_with_units():
     assert ax.get_xlabel() == "frequency (cycles per day)"
     close(ax.lines[1].get_xydata(), [[0.3 / (2 * np.pi), 1]], 1e-9)
     close(ax.lines[0].get_ydata().max(), 1, 0.1)
+    assert plot.overview(model, RECORDS[2]).axes[0].get_title() == "Spectrum: 1 of 1 modes trusted"
     assert "20.94395" in repr(model) and "<td>20.94395</td>" in model._repr_html_()
 
 
