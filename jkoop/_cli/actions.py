@@ -18,17 +18,14 @@ from .._model.summary import describe, mode_rows
 from .._record.record import Record
 from .._record.trajectory import is_pandas
 from .._support.text import text_table
+from .demo import tour
 
 _FIGURES = (".png", ".svg", ".pdf", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 
 
 def demo(arguments: Namespace) -> None:
     _check_outputs(None, arguments.plot)
-    print("Simulating Lorenz, and fitting its x with 100 delays at rank 15.", file=sys.stderr)
-    y = jkoop.simulate(jkoop.systems.Lorenz(), [-8.0, 8.0, 27.0], dt=1e-3, samples=100_001)[:, 0]
-    model = jkoop.fit(y, 1e-3, delays=100, rank=15)
-    print(model)
-    _write_figure(arguments.plot, lambda: jkoop.plot.overview(model, y))
+    _write_figure(arguments.plot, tour)
 
 
 def analyze(arguments: Namespace) -> None:
@@ -182,8 +179,9 @@ def _write_figure(path: str, draw: Any) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
+    figure = draw()
     with replacing(path) as file:
-        draw().savefig(file, format=Path(path).suffix[1:] or "png", dpi=110)
+        figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=110)
     print(f"Wrote {path}", file=sys.stderr)
 
 

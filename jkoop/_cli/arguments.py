@@ -77,7 +77,9 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"jkoop {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
 
-    demo = commands.add_parser("demo", help="simulate Lorenz, fit it and draw the model", allow_abbrev=False)
+    demo = commands.add_parser(
+        "demo", help="show a batch, a sweep, a gradient and learned filters", allow_abbrev=False
+    )
     demo.add_argument("--plot", default="jkoop-demo.png", metavar="FILE", help="where to write the figure")
 
     commands.add_parser("info", help="print versions, devices and precision, and any trouble with the GPU")
