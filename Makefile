@@ -47,6 +47,7 @@ experiments: $(VENV)/installed
 
 # These two settings pin OpenBLAS to slow kernels, which would be unfair to the peers.
 benchmark: $(VENV)/installed
+	$(BIN)/pip install --quiet --editable ".[benchmark]"
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m experiments.benchmark
 
 $(BIN)/jkoop: pyproject.toml
