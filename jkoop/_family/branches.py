@@ -34,7 +34,7 @@ _LONGEST_DOUBTFUL_MOVE = 5
 """In units of the resolution."""
 _LONGEST_FIRST_MOVE = 0.7
 """As a share of |λ|."""
-_SHAPE_COST, _TRUST_COST = 2, 20
+_SHAPE_COST, _TRUST_COST = 5, 20
 """On the scale of the logarithm of the miss. No two doubtful links outweigh a trusted one."""
 
 
