@@ -132,10 +132,15 @@ def test_white_noise_is_forecast_no_better_than_by_the_mean():
 
 def test_a_mode_seen_only_in_the_last_trial_is_still_learned():
     trials = [tones([0.3j], 400), tones([0.8j], 60)]
-    model = jkoop.learn(trials, delays=20, rank=4, steps=50).model
-    assert miss(model.eigenvalues, paired([0.3j, 0.8j])) < 1e-11
+    for validation in (None, 0.2):
+        model = jkoop.learn(trials, delays=20, rank=4, steps=50, validation=validation).model
+        assert miss(model.eigenvalues, paired([0.3j, 0.8j])) < 1e-11
+
+
+def test_validation_that_would_hide_a_mode_is_refused():
+    y = np.concatenate([tones([0.3j], 400), [np.nan], tones([0.8j], 59)])
     with pytest.raises(ValueError, match="only 2 of 4 coordinates.*validation=0"):
-        jkoop.learn(trials, delays=20, rank=4, validation=0.2)
+        jkoop.learn(y, delays=20, rank=4, validation=0.2)
 
 
 @pytest.mark.parametrize("channels, real, level", [(None, True, 0.3), (3, False, 1e-4)])
