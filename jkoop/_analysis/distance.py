@@ -1,3 +1,5 @@
+from __future__ import annotations
+
 from jaxtyping import Array, Float
 
 from .._model.apply import require_single

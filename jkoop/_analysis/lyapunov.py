@@ -1,5 +1,7 @@
 """Lyapunov exponents of a model's own step, by Benettin's method."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import equinox as eqx
