@@ -15,7 +15,7 @@ FIRST_SEED = 1000
 def run(quick):
     figure, ax = panels(1, 1)
     counts, covered = [], []
-    for seed in range(FIRST_SEED, FIRST_SEED + (3 if quick else 150)):
+    for seed in range(FIRST_SEED, FIRST_SEED + (12 if quick else 150)):
         y, u, rates = planted_system(seed)
         with expecting_trouble():
             model = jkoop.fit(y, inputs=u, progress=False)
