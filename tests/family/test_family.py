@@ -214,7 +214,7 @@ def test_a_vmapped_batch_and_the_derivative_in_the_value():
 
 @pytest.mark.slow
 def test_absent_branches_are_masked_under_vmap():
-    family, y = family_of(lambda p: two(p)[p < 0.5 :]), signal(two(0.2)[1:])
+    family, y = family_of(lambda p: two(p)[int(p < 0.5) :]), signal(two(0.2)[1:])
     models = jax.jit(jax.vmap(family.at))(jnp.array([0.2, 0.7]))
     assert np.isnan(models.eigenvalues).sum(1).tolist() == [2, 0]
     close(models[0].forecast(y[:60], 20), y[60:80], 1e-7)
