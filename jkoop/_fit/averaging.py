@@ -22,6 +22,8 @@ _HANDICAPS: dict[type, float] = {LinearMember: 1.5, KernelMember: 1.6, ModesMemb
 """Their settings were chosen with the held-out part in view, so their errors there are too small."""
 _DRIFT_HANDICAP = 1.2
 """A drift that fits one held-out stretch is often chance."""
+_NONLINEAR_GAIN = 0.75
+"""A kernel with this share of every linear forecast's one-step error needs no handicap. Set on chaos."""
 _STRIDE_GAIN = 0.5
 """A strided kernel is the best of some hundreds on the held-out part, so a smaller gain may be chance."""
 
@@ -43,7 +45,7 @@ def choose_average(families: Families, closure: Closure | None, horizon: int) ->
     exact = closure is None and families.score(linear.closure) < round_off
     candidates = [linear] if exact else _candidates(families, closure, linear, horizon)
     forecasts: Any = np.array([families.forecasts(one.closure) for one in candidates])
-    scores = np.asarray(families.validation.score(forecasts)) * np.array(list(map(_handicap, candidates)))
+    scores = np.asarray(families.validation.score(forecasts)) * _handicaps(candidates, forecasts, families)
     chosen: dict[int, Closure] = {}
     for index in np.argsort(scores).tolist():
         if chosen and (scores[next(iter(chosen))] / scores[index]) ** _SHARPNESS < _LEAST_WEIGHT:
@@ -86,8 +88,12 @@ def _candidates(
     return [families.given(closure, windows[len(windows) // 2] if closure.uses_coordinates else None)]
 
 
-def _handicap(candidate: Candidate) -> float:
-    return _DRIFT_HANDICAP if candidate.drifts else _HANDICAPS.get(type(candidate.member), 1)
+def _handicaps(candidates: list[Candidate], forecasts: Any, families: Families) -> np.ndarray:
+    handicaps = [_DRIFT_HANDICAP if one.drifts else _HANDICAPS.get(type(one.member), 1) for one in candidates]
+    kernels = np.array([isinstance(one.member, KernelMember) for one in candidates])
+    errors = np.nan_to_num(np.asarray(families.validation.errors(forecasts))[:, 0], nan=np.inf)
+    kernel, linear = (errors[kind].min(initial=np.inf) for kind in (kernels, ~kernels))
+    return np.where(kernels & (kernel < _NONLINEAR_GAIN * linear), 1, handicaps)
 
 
 def _ahead(closure: Closure, families: Families, steps: int) -> np.ndarray:
