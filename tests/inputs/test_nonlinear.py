@@ -16,7 +16,7 @@ from jkoop._closures.validation import Validation
 from ..support import close, noise, rms
 
 SIZES = {"delays": 4, "rank": 2}
-SMALL = jkoop.StateSpaceClosure(width=6, starts=2, steps=30, horizon=15)
+SMALL = jkoop.StateSpaceClosure(width=6, starts=2, steps=30, horizon=15, weight_decay=10)
 
 
 def saturating(u):
