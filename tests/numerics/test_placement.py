@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import jkoop
 from jkoop._numerics import compilation, dispatch
@@ -18,6 +19,8 @@ from ..support import noise, tones
 Y = tones([0.3j, 0.8j], 200) + 0.01 * noise(200)
 SIZES = {"delays": 10, "rank": 4}
 FIELD = np.outer(Y[:40], noise(300)) + np.outer(Y[1:41], noise(300, 1))
+INPUT = noise(200)
+RESPONSE = lfilter([0, 1], [1, -1.5, 0.7], INPUT) + 0.01 * noise(200, 1)
 GAPPY = np.where(np.arange(200) % 7 == 2, np.nan, Y)
 
 
@@ -35,7 +38,7 @@ CALLS = {
     "a horizon": lambda put: jkoop.fit(put(Y), horizon=5),
     "a wide field": lambda put: jkoop.fit([put(FIELD)], delays=4, rank=4),
     "a kernel": lambda put: jkoop.fit(put(Y), **SIZES, closure=jkoop.KernelClosure(1.0, 1e-4, 8)),
-    "inputs": lambda put: jkoop.fit(put(Y), inputs=put(noise(200)), delays=4, rank=2),
+    "inputs": lambda put: jkoop.fit(put(RESPONSE), inputs=put(INPUT), delays=4, rank=2),
     "fill_gaps": lambda put: jkoop.fill_gaps(put(GAPPY), delays=10, rank=4),
     "sweep": lambda put: jkoop.sweep(put(Y), delays=[10], ranks=[4]),
     "learn": lambda put: jkoop.learn(put(Y), **SIZES, steps=1),
