@@ -249,7 +249,7 @@ def _(a):
 
 @row("fit with inputs and no window", "", SHAPES, "model's refit", "fit with inputs")
 def _(a):
-    return jkoop.fit(RESPONSE + 0.02 * samples(a), inputs=INPUT).eigenvalues
+    return jkoop.fit(RESPONSE + 0.02 * NOISE + a * DIRECTION, inputs=INPUT).eigenvalues
 
 
 @row("closures in closed form", "LinearClosure KernelClosure")
@@ -348,7 +348,7 @@ def _(a):
 
 @row("distance", "distance")
 def _(a):
-    return jkoop.distance(layer(a), fitted(estimator=jkoop.NonGrowing()))
+    return jkoop.distance(layer(a), tones()[0])
 
 
 @functools.cache

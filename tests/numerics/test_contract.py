@@ -16,7 +16,18 @@ from ..support import close, noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::jkoop.JkoopWarning")
 MODULES = ("baselines", "losses", "plot", "systems", "theory")
-WITH_METHODS = ("Model", "Filters", "Grid", "Run", "Backtest", "Track", "Comparison", "Dynamics", "Moments")
+WITH_METHODS = (
+    "Model",
+    "Filters",
+    "Grid",
+    "Run",
+    "Backtest",
+    "Track",
+    "Comparison",
+    "Dynamics",
+    "Moments",
+    "Family",
+)
 POINTS = np.array([0.0, 1e-3])
 
 
