@@ -12,7 +12,7 @@ EXAMPLES := tests/docs/test_docstrings.py tests/docs/test_manual.py tests/docs/t
 CONTRACT := tests/numerics/test_contract.py
 TESTS ?= tests $(addprefix --ignore ,$(EXAMPLES) $(CONTRACT))
 
-.PHONY: demo test test-slow test-contract test-examples lint docs notebooks experiments benchmark
+.PHONY: demo test test-slow test-contract test-examples test-all lint docs notebooks experiments benchmark
 
 demo: $(BIN)/jkoop
 	$(BIN)/jkoop demo
@@ -28,6 +28,8 @@ test-contract: $(VENV)/installed
 
 test-examples: $(VENV)/installed
 	$(PYTEST) $(EXAMPLES)
+
+test-all: test test-slow test-contract test-examples
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

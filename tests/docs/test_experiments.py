@@ -4,6 +4,8 @@ import pytest
 
 from experiments.__main__ import write
 
+from ..support import slow_if
+
 CLAIMS = {
     "linear": lambda n: n["eigenvalue error"]["worst"] < 1e-9 and n["forecast error"]["worst"] < 1e-7,
     "van_der_pol": lambda n: n["frequency"]["1"]["fitted"] == pytest.approx(0.9429558475, 1e-6),
@@ -35,7 +37,7 @@ CLAIMS = {
 }
 
 
-@pytest.mark.parametrize("name", CLAIMS)
+@pytest.mark.parametrize("name", slow_if(CLAIMS, ["competitions", "coverage", "nonlinear", "closed_lorenz"]))
 def test_quick_form(name, tmp_path, request):
     if name in ("forecasts", "competitions"):
         request.getfixturevalue("data")

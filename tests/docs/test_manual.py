@@ -9,14 +9,19 @@ import jkoop
 from experiments.manual import PAGES, ROOT, code_of, run_samples
 from experiments.tables import numbers, power, with_current_tables
 
+from ..support import slow_if
+
 NOTEBOOKS = sorted(ROOT.glob("docs/notebooks/*.ipynb"))
+SLOW = [ROOT / "docs/notebooks/families.ipynb"]
 
 
 def text_of(name):
     return " ".join((ROOT / "docs" / name).read_text("utf-8").split())
 
 
-@pytest.mark.parametrize("path", list(filter(code_of, PAGES + NOTEBOOKS)), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", slow_if(filter(code_of, PAGES + NOTEBOOKS), SLOW), ids=lambda path: path.name
+)
 def test_samples_run_with_no_error_or_warning(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_samples(path)["jkoop"] is jkoop
