@@ -149,12 +149,12 @@ def test_a_users_code_is_not_saved(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("name", ["inputs", "arx", "state_space", "stride"])
+@pytest.mark.parametrize("name", ["inputs", "arx", "state_space", "stride", "average"])
 def test_format_4_opens_and_refits_for_good(name):
     """These files are never rewritten either."""
     folder = KEPT.with_name("format-4")
     model, kept = jkoop.load(folder / f"{name}.jkoop"), json.loads((folder / "kept.json").read_text())[name]
-    (y, u), driven = np.load(folder / "other.npy"), name != "stride"
+    (y, u), driven = np.load(folder / "other.npy"), name not in ("stride", "average")
     close(model.forecast(y[:-5], 5, inputs=u if driven else None), kept["forecast"], 1e-10)
     if name != "state_space":
         refitted = model.refit(y, inputs=u if driven else None)
