@@ -69,13 +69,14 @@ def by_bopdmd(record):
         # Its cost grows quickly with the snapshots. Drawn at random, 800 cover the record and alias nothing.
         times = np.sort(np.random.default_rng(0).permutation(count - step)[:800])
         now, later = (y[lags[:, None] + t].swapaxes(1, 2).reshape(-1, len(t)) for t in (times, times + step))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        # Its solver fails on exponentials that overflow, and on some processors never returns.
+        with warnings.catch_warnings(action="ignore"), np.errstate(over="raise"):
             try:
                 start = np.log(DMD(svd_rank=rank + spare).fit(now, later).eigs + 0j) / step
-                yield BOPDMD(svd_rank=len(start), init_alpha=start).fit(now, times * 1.0).eigs
-            except (np.linalg.LinAlgError, ValueError):
-                yield np.zeros(0, complex)
+                rates = BOPDMD(svd_rank=len(start), init_alpha=start).fit(now, times * 1.0).eigs
+            except (np.linalg.LinAlgError, ValueError, FloatingPointError):
+                rates = np.zeros(0, complex)
+        yield rates
 
 
 def by_harminv(record):
