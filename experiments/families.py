@@ -114,7 +114,7 @@ def recovered(true, start, seed):
     best, mu = (np.inf, start), start
     for _ in range(12):
         value, slope = _distance_and_slope(np.float64(mu), measured)
-        best, mu = min(best, (float(value), mu)), float(np.clip(mu - value / slope, mu / 2, 2 * mu))
+        best, mu = min(best, (float(value), mu)), float(np.clip(mu - value / slope, mu / 1.6, 1.6 * mu))
     return best[1]
 
 
