@@ -9,15 +9,13 @@ import jkoop
 from experiments._misleading import SHORT, Case, score
 from jkoop._fit import identify
 
-from ..support import miss, noise, tones, trusted_rates
+from ..support import miss, noise, slow_if, tones, trusted_rates
 
 SLOW = ("five wide pulses", "five cycles of a sawtooth", "a knock at the end")
 
 
 @pytest.mark.filterwarnings("ignore::jkoop.JkoopWarning")
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in SHORT]
-)
+@pytest.mark.parametrize("name", slow_if(SHORT, SLOW))
 def test_a_misleading_record_gets_its_true_modes_and_no_others(name):
     case = SHORT[name](np.random.default_rng(0))
     missed, wrong = score(case, jkoop.fit(case.y, case.dt, progress=False, **case.settings))
