@@ -97,12 +97,15 @@ def run(quick):
         methods["harminv"] = by_harminv
     numbers = {name: {} for name in methods}
     for record in map(planted, SEEDS[:10] if quick else SEEDS):
-        groups = (record.kind, *["exponential"] * (record.kind in EXPONENTIAL))
-        for name in methods if record.kind in EXPONENTIAL else ["jkoop"]:
+        exponential = record.kind in EXPONENTIAL
+        for name in methods if exponential else ["jkoop"]:
             with threadpool_limits(1):
                 scores = [score(record, rates) for rates in methods[name](record)]
             best = max(scores, key=lambda counts: (counts["found"], -counts["false"]))
-            for group in (*groups, *["all"] * (name == "jkoop")):
+            groups = [record.kind, "exponential"] if exponential else [record.kind]
+            if name == "jkoop":  # the peers skip some kinds, so they have no total
+                groups.append("all")
+            for group in groups:
                 numbers[name].setdefault(group, Counter()).update(best)
     return drawn(numbers), numbers
 
