@@ -126,18 +126,12 @@ class Segments(NamedTuple):
     def normal_equations(self, parameters: Parameters) -> tuple[Array, Array]:
         """JᵀJ and Jᵀr for the residuals r whose squares add up to `mean_square`.
 
-        Each step has few outputs, so its Jacobian is taken in reverse and chained forward. That is six times
-        faster than `jacfwd` of the whole roll-out, and J is never held.
+        Each step has few outputs, so its Jacobian is taken in reverse and chained forward, and J is never
+        held. The filters act only through each segment's first state, so they enter once, at the end.
         """
         segments, step, states = self.segments, self.step(parameters), parameters.filters.shape[1]
         dynamics, rebuild = ravel_pytree(parameters[1:])
-        histories = segments.histories(step.memory)
-        directions = with_one(histories.reshape(len(histories), -1)) @ self.whitening
-        of_filters = jax.vmap(lambda row: jnp.kron(row, jnp.eye(states, dtype=row.dtype)))(directions)
-        count, sizes = (
-            of_filters.shape[2],
-            self.units[states:] * jnp.sqrt(segments.scored.sum() * segments.targets.shape[2]),
-        )
+        sizes = self.units[states:] * jnp.sqrt(segments.scored.sum() * segments.targets.shape[2])
 
         def advance(dynamics: Array, state: Array, inputs: Array | None) -> tuple[Array, Array]:
             both = jnp.concatenate(
@@ -146,30 +140,29 @@ class Segments(NamedTuple):
             return both, both
 
         def accumulate(carry: Any, known: Any) -> tuple[Any, None]:
-            (state, sensitivity, gram, gradient), (inputs, targets, scored) = carry, known
+            """The columns of a sensitivity are the first state, the dynamics, and room for the residual."""
+            (state, sensitivity, of_starts, of_dynamics), (inputs, targets, scored) = carry, known
             jacobians = jax.vmap(jax.jacrev(advance, (0, 1), has_aux=True), (None, 0, 0))
             (by_dynamics, by_state), both = jacobians(dynamics, state, inputs)
-            total = jnp.pad(by_dynamics, ((0, 0), (0, 0), (count, 0)))
+            total = jnp.pad(by_dynamics, ((0, 0), (0, 0), (states, 1)))
             total += sum(by_state[:, :, i, None] * sensitivity[:, None, i] for i in range(states))
-            jacobian = jnp.where(scored[:, None, None], total[:, states:] / sizes[:, None], 0).reshape(
-                -1, len(gram)
-            )
-            residuals = jnp.where(scored[:, None], (both[:, states:] - targets) / sizes, 0).ravel()
-            return (
-                both[:, :states],
-                total[:, :states],
-                gram + jacobian.T @ jacobian,
-                gradient + residuals @ jacobian,
-            ), None
+            rows = total[:, states:].at[..., -1].set(both[:, states:] - targets) / sizes[:, None]
+            rows = jnp.where(scored[:, None, None], rows, 0)
+            of_starts += (rows[:, :, :states, None] * rows[:, :, None]).sum(1)
+            of_dynamics += jnp.einsum("scp,scq->pq", rows[..., states:-1], rows)
+            return (both[:, :states], total[:, :states], of_starts, of_dynamics), None
 
-        zeros = jnp.zeros(count + len(dynamics), dynamics.dtype)
-        first = (
-            step.start(histories),
-            jnp.pad(of_filters, ((0, 0), (0, 0), (0, len(dynamics)))),
-            jnp.diag(zeros),
-            zeros,
-        )
+        histories = segments.histories(step.memory)
+        identity = jnp.eye(states, states + len(dynamics) + 1, dtype=dynamics.dtype)
+        first = jnp.tile(identity, (len(histories), 1, 1))
+        sums = 0 * first, jnp.zeros((len(dynamics), identity.shape[1]), dynamics.dtype)
         known = jax.tree.map(
             lambda part: part.swapaxes(0, 1), (segments.inputs, segments.targets, segments.scored)
         )
-        return jax.lax.scan(accumulate, first, known)[0][2:]
+        of_starts, of_dynamics = jax.lax.scan(accumulate, (step.start(histories), first, *sums), known)[0][2:]
+        directions = with_one(histories.reshape(len(histories), -1)) @ self.whitening
+        count = parameters.filters.size
+        filters = jnp.einsum("sa,sb,sij->aibj", directions, directions, of_starts[..., :states])
+        mixed = jnp.einsum("sa,siq->aiq", directions, of_starts[..., states:]).reshape(count, -1)
+        both = jnp.block([[filters.reshape(count, count), mixed], [mixed[:, :-1].T, of_dynamics[:, states:]]])
+        return both[:, :-1], both[:, -1]
