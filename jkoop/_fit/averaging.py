@@ -23,7 +23,9 @@ _HANDICAPS: dict[type, float] = {LinearMember: 1.5, KernelMember: 1.6, ModesMemb
 _DRIFT_HANDICAP = 1.2
 """A drift that fits one held-out stretch is often chance."""
 _NONLINEAR_GAIN = 0.75
-"""A kernel with this share of every linear forecast's one-step error needs no handicap. Set on chaos."""
+"""A kernel with this share of every linear forecast's early error needs no handicap. Set on chaos."""
+_EARLY_ERROR = 0.05
+"""Of the spread. At shorter leads a finely sampled record is smooth, and any linear forecast follows it."""
 _STRIDE_GAIN = 0.5
 """A strided kernel is the best of some hundreds on the held-out part, so a smaller gain may be chance."""
 
@@ -91,9 +93,10 @@ def _candidates(
 def _handicaps(candidates: list[Candidate], forecasts: Any, families: Families) -> np.ndarray:
     handicaps = [_DRIFT_HANDICAP if one.drifts else _HANDICAPS.get(type(one.member), 1) for one in candidates]
     kernels = np.array([isinstance(one.member, KernelMember) for one in candidates])
-    errors = np.nan_to_num(np.asarray(families.validation.errors(forecasts))[:, 0], nan=np.inf)
-    kernel, linear = (errors[kind].min(initial=np.inf) for kind in (kernels, ~kernels))
-    return np.where(kernels & (kernel < _NONLINEAR_GAIN * linear), 1, handicaps)
+    errors = np.nan_to_num(np.asarray(families.validation.errors(forecasts)), nan=np.inf)
+    kernel, linear = (errors[kind].min(0, initial=np.inf) for kind in (kernels, ~kernels))
+    lead = np.argmax(linear > _EARLY_ERROR * np.nanstd(families.values))
+    return np.where(kernels & (kernel[lead] < _NONLINEAR_GAIN * linear[lead]), 1, handicaps)
 
 
 def _ahead(closure: Closure, families: Families, steps: int) -> np.ndarray:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import solve_ivp
 
 import jkoop
 from experiments._common import expecting_trouble
@@ -124,3 +125,19 @@ def test_a_forecast_by_lines_composes():
     close(model.advance(model.state(y))[1], value[0], 1e-7)
     assert abs(jkoop.lyapunov_exponents(model, y, steps=500)[0]) < 0.02
     assert rms(model.forecast(y[-model.delays :], 12) - value) < 0.2
+
+
+@pytest.mark.parametrize("seed", [4, 10])
+def test_linear_forecasts_that_only_lead_at_first_do_not_dilute_one_of_chaos(seed):
+    """Linz and Sprott's jerk equation, sampled so finely that an autoregression is best one step ahead."""
+    rng = np.random.default_rng(seed)
+    period, start, damping = rng.integers(35, 70), 0.1 * rng.normal(size=3), rng.uniform(0.58, 0.62)
+
+    def field(t, x):
+        return x[1], x[2], -damping * x[2] - x[1] + abs(x[0]) - 1
+
+    times = 6.3 * (20 + np.arange(12 * period) / period)
+    y = solve_ivp(field, (0, 33 * 6.3), start, t_eval=times, rtol=1e-8, atol=1e-9).y[rng.integers(2)]
+    past, future = np.split(y + 0.003 * y.std() * rng.normal(size=len(y)), [10 * period])
+    model = jkoop.fit(past, horizon=len(future))
+    assert rms(model.forecast(past, len(future)) - future) < 0.04 * y.std()
