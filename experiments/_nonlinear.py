@@ -49,7 +49,7 @@ def silverbox():
         "Silverbox, arrow (mV)": both[:, 100:40_575],
     }
     return Task(
-        *both[:, 40_650:105_712], _simulation_errors(tests, 50, 1e3), dict(delays=10, rank=3, horizon=100)
+        *both[:, 40_650:105_712], _simulation_errors(tests, 50, 1e3), dict(delays=10, rank=4, horizon=100)
     )
 
 

@@ -41,7 +41,8 @@ class Segments(NamedTuple):
     """The typical change of each coordinate in a step, and then each channel's spread."""
     linear: Float[Array, "states_inputs_and_one states_and_channels"]
     """The start, by least squares."""
-    weight_decay: Float[Array, ""]
+    samples: Float[Array, ""]
+    weight_decay: Float[Array, ""] | float = 0.0
 
     @staticmethod
     def of(
@@ -49,7 +50,6 @@ class Segments(NamedTuple):
         values: Float[Array, "time channels"],
         segments: Validation,
         inputs: int,
-        weight_decay: Any,
         train_filters: Bool[Array, ""],
     ) -> "Segments":
         windows = Windows.of(values, len(projection) // values.shape[1]).spread(_MEASURED)
@@ -73,14 +73,12 @@ class Segments(NamedTuple):
         whitening = jnp.column_stack(
             [affine(whitened(now, _WEAKEST)), jnp.eye(len(mean) + 1, dtype=mean.dtype)[-1]]
         )
-        decay = weight_decay / jnp.isfinite(values).all(1).sum(dtype=units.dtype)
-        return Segments(
-            segments, affine(filters), train_filters * whitening, units, linear, decay.astype(units.dtype)
-        )
+        count = jnp.isfinite(values).all(1).sum(dtype=units.dtype)
+        return Segments(segments, affine(filters), train_filters * whitening, units, linear, count)
 
-    def shortened(self, leads: Int[Array, ""]) -> "Segments":
+    def for_start(self, leads: Int[Array, ""], weight_decay: Float[Array, ""]) -> "Segments":
         scored = self.segments.scored & (jnp.arange(self.segments.leads) < leads)
-        return self._replace(segments=self.segments._replace(scored=scored))
+        return self._replace(segments=self.segments._replace(scored=scored), weight_decay=weight_decay)
 
     def first_parameters(self, key: PRNGKeyArray, width: int) -> Parameters:
         """The hidden units start with no effect."""
@@ -114,7 +112,7 @@ class Segments(NamedTuple):
         shares = Parameters(
             *(jnp.full_like(part, on) for part, on in zip(parameters, (1, 0, 1, 1), strict=True))
         )
-        return self.weight_decay * ravel_pytree(shares)[0]
+        return self.weight_decay / self.samples * ravel_pytree(shares)[0]
 
     def loss(self, parameters: Parameters) -> Float[Array, ""]:
         """Twice the negative log posterior for each sample, with the noise's variance at its best value."""

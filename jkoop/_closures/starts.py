@@ -18,6 +18,8 @@ from .segments import Parameters, Segments
 _DAMPING_FACTORS = (1 / 8, 1 / 2.5, 1, 3, 12, 100)
 _SHARES_OF_THE_HORIZON = (1, 0.5, 1, 0.2)
 """Segments that outlast the growth of errors make the loss rugged, so some starts get shorter ones."""
+_WEIGHT_DECAYS = (50, 200, 10)
+"""The best one and the best three on 44 seeded systems of six kinds, clean, noisy and disturbed."""
 _STAGE = 5
 LEVENBERG_MARQUARDT_STEPS = 120
 OPTAX_STEPS_FOR_ONE = 20
@@ -29,7 +31,8 @@ class Starts(NamedTuple):
     parameters: Parameters
     memory: Any
     """The damping, or an Optax optimiser's state."""
-    leads: Int[Array, " starts"]
+    settings: tuple[Int[Array, " starts"], Float[Array, " starts"]]
+    """The segments' length and the weight decay."""
     best: Parameters
     errors: Float[Array, "starts 2"]
     """The held-out errors of `best`."""
@@ -37,19 +40,28 @@ class Starts(NamedTuple):
     """Steps since those last fell."""
 
     @staticmethod
-    def at(parameters: Parameters, leads: Array, optimizer: Any) -> "Starts":
-        def one(parameters: Parameters, leads: Array) -> Starts:
+    def at(parameters: Parameters, settings: tuple[Array, Array], optimizer: Any) -> "Starts":
+        def one(parameters: Parameters, settings: tuple[Array, Array]) -> Starts:
             dtype = parameters.linear.dtype
             memory = jnp.ones((), dtype) if optimizer is None else first_memory(optimizer, parameters)
-            return Starts(parameters, memory, leads, parameters, jnp.full(2, jnp.inf, dtype), jnp.int32(0))
+            return Starts(parameters, memory, settings, parameters, jnp.full(2, jnp.inf, dtype), jnp.int32(0))
 
-        return jax.vmap(one)(parameters, leads)
+        return jax.vmap(one)(parameters, settings)
 
     @staticmethod
-    def random(segments: Segments, key: PRNGKeyArray, count: int, width: int, optimizer: Any) -> "Starts":
+    def random(
+        segments: Segments,
+        key: PRNGKeyArray,
+        count: int,
+        width: int,
+        weight_decay: float | None,
+        optimizer: Any,
+    ) -> "Starts":
         parameters = jax.vmap(lambda key: segments.first_parameters(key, width))(jax.random.split(key, count))
         leads = np.ceil(np.resize(_SHARES_OF_THE_HORIZON, count) * segments.segments.leads)
-        return Starts.at(parameters, jnp.asarray(leads, jnp.int32), optimizer)
+        decays = np.resize(_WEIGHT_DECAYS if weight_decay is None else weight_decay, count)
+        settings = jnp.asarray(leads, jnp.int32), jnp.asarray(decays, segments.units.dtype)
+        return Starts.at(parameters, settings, optimizer)
 
 
 def _levenberg_marquardt(
@@ -93,7 +105,7 @@ def _trained(
     """Each step scores the parameters and then moves them. Only the `wanted` first steps count."""
 
     def step(start: Starts, counts: Array) -> tuple[Starts, Array]:
-        own, closure = segments.shortened(start.leads), segments.step(start.parameters)
+        own, closure = segments.for_start(*start.settings), segments.step(start.parameters)
         errors = held_out.errors(lambda part: part.forecasts(closure))
         if optimizer is None:
             moved = _levenberg_marquardt(own, start.parameters, start.memory)
@@ -108,7 +120,9 @@ def _trained(
             overall(errors) < overall(start.errors), (start.parameters, errors, 0 * start.waited), kept
         )
         later = either(
-            counts & (start.waited < _patience(optimizer)), Starts._make([*moved, start.leads, *best]), start
+            counts & (start.waited < _patience(optimizer)),
+            Starts._make([*moved, start.settings, *best]),
+            start,
         )
         return later, jnp.stack([own.mean_square(start.parameters), overall(errors) ** 2])
 

@@ -50,6 +50,7 @@ class StateSpaceClosure(Closure):
         horizon: The segments' length. By default that of `fit` or `learn`, or else 50.
         segments: How many there are. By default 100 to 400, and fewer if they are long.
         weight_decay: The precision of a normal prior on the hidden units' weights and the filters' changes.
+            By default the starts take 50, 200 and 10 in turn, so that the held-out part chooses it too.
         optimizer: Any Optax optimiser. By default Levenberg–Marquardt, or Adam beyond 1000 parameters.
         train_filters: False holds the linear model's filters.
         seed: For the starts. `learn` draws it from its `key`, if it is given one.
@@ -64,7 +65,9 @@ class StateSpaceClosure(Closure):
     steps: int | None = eqx.field(static=True, default=None)
     horizon: int | None = eqx.field(static=True, default=None)
     segments: int | None = eqx.field(static=True, default=None)
-    weight_decay: float = eqx.field(static=True, default=200.0, converter=float)
+    weight_decay: float | None = eqx.field(
+        static=True, default=None, converter=lambda x: x if x is None else float(x)
+    )
     optimizer: Any = None
     train_filters: bool = eqx.field(static=True, default=True)
     seed: UInt32[Array, ""] | int = 0
@@ -78,7 +81,7 @@ class StateSpaceClosure(Closure):
         for name in ("steps", "horizon", "segments"):
             if getattr(self, name) is not None:
                 whole_number(getattr(self, name), name)
-        if not 0 <= self.weight_decay < np.inf:
+        if self.weight_decay is not None and not 0 <= self.weight_decay < np.inf:
             raise ValueError(f"weight_decay must be zero or more, and finite, not {self.weight_decay}.")
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise TypeError(f"optimizer must be such as optax.adam(1e-3), not {self.optimizer!r}.")
@@ -115,7 +118,7 @@ class StateSpaceClosure(Closure):
         horizon = min(self.horizon or _HORIZON, max(1, (longest - len(analysis)) // 2))
         count = int(np.clip(2 * len(values) // horizon, _FEWEST_SEGMENTS, _MOST_SEGMENTS))
         count = self.segments or min(count, max(_MOST_SAMPLES // horizon, _FEWEST_SEGMENTS // 3))
-        sizes = (horizon, count, longest, inputs, self.weight_decay, np.bool_(self.train_filters))
+        sizes = (horizon, count, longest, inputs, np.bool_(self.train_filters))
         early, whole = _problems(analysis, values, *sizes)
         parameters = sum(
             leaf.size
@@ -128,6 +131,7 @@ class StateSpaceClosure(Closure):
             np.uint32(self.seed) if isinstance(self.seed, int) else self.seed,
             self.starts,
             self.width,
+            self.weight_decay,
             optimizer,
         )
         if resumed is not None:
@@ -181,7 +185,6 @@ def _problems(
     count: int,
     longest: int,
     inputs: int,
-    weight_decay: float,
     train_filters: Array,
 ) -> tuple[tuple[Segments, HeldOut], tuple[Segments, HeldOut]]:
     """What to train on and what to score on: first with a part held out, and then on the whole record."""
@@ -194,20 +197,22 @@ def _problems(
         Validation.among(part, jnp.ones(len(part), bool), delays, horizon, count, inputs, jittered=True)
         for part in (held_out.early, reals)
     )
-    segments = Segments.of(projection, held_out.early, early, inputs, weight_decay, train_filters)
+    segments = Segments.of(projection, held_out.early, early, inputs, train_filters)
     return (segments, held_out), (segments._replace(segments=whole), everything)
 
 
 @compiled_unoptimised
-def _random_starts(segments: Segments, seed: Array, count: int, width: int, optimizer: Any) -> Starts:
-    return Starts.random(segments, jax.random.key(seed), count, width, optimizer)
+def _random_starts(
+    segments: Segments, seed: Array, count: int, width: int, weight_decay: float | None, optimizer: Any
+) -> Starts:
+    return Starts.random(segments, jax.random.key(seed), count, width, weight_decay, optimizer)
 
 
 @compiled_unoptimised
 def _chosen(starts: Starts, losses: Array, optimizer: Any) -> tuple[Starts, Array, Array]:
     best = overall(starts.errors).argmin()
     chosen = member(starts, best[None])
-    return Starts.at(chosen.best, chosen.leads, optimizer), chosen.errors[0], losses[:, best]
+    return Starts.at(chosen.best, chosen.settings, optimizer), chosen.errors[0], losses[:, best]
 
 
 @compiled_unoptimised

@@ -16,7 +16,7 @@ from jkoop._closures.validation import Validation
 from ..support import close, noise, rms
 
 SIZES = {"delays": 4, "rank": 2}
-SMALL = jkoop.StateSpaceClosure(width=6, starts=2, steps=30, horizon=15, weight_decay=10)
+SMALL = jkoop.StateSpaceClosure(width=6, starts=2, steps=30, horizon=15)
 
 
 def saturating(u):
@@ -51,7 +51,7 @@ def test_the_normal_equations_are_those_of_the_whole_jacobian():
 
     @jax.jit
     def both(values):
-        segments = Segments.of(noise((8, 2)), values, Validation.of(values, 0, 4, 6, 20, 1), 1, 0.0, True)
+        segments = Segments.of(noise((8, 2)), values, Validation.of(values, 0, 4, 6, 20, 1), 1, True)
         flat, rebuild = ravel_pytree(segments.first_parameters(jax.random.key(0), 3))
         flat, origins = flat + 0.1 * noise(len(flat)), segments.segments
 
