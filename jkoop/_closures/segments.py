@@ -128,39 +128,52 @@ class Segments(NamedTuple):
         held. The filters act only through each segment's first state, so they enter once, at the end.
         """
         segments, step, states = self.segments, self.step(parameters), parameters.filters.shape[1]
-        dynamics, rebuild = ravel_pytree(parameters[1:])
         sizes = self.units[states:] * jnp.sqrt(segments.scored.sum() * segments.targets.shape[2])
+        histories, dynamics = segments.histories(step.memory), parameters[1:]
 
-        def advance(dynamics: Array, state: Array, inputs: Array | None) -> tuple[Array, Array]:
+        def advance(dynamics: tuple[Array, ...], state: Array, inputs: Array | None) -> tuple[Array, Array]:
             both = jnp.concatenate(
-                self.step(Parameters(parameters.filters, *rebuild(dynamics))).advance(state, inputs)
+                self.step(Parameters(parameters.filters, *dynamics)).advance(state, inputs)
             )
             return both, both
 
-        def accumulate(carry: Any, known: Any) -> tuple[Any, None]:
-            """The columns of a sensitivity are the first state, the dynamics, and room for the residual."""
-            (state, sensitivity, of_starts, of_dynamics), (inputs, targets, scored) = carry, known
-            jacobians = jax.vmap(jax.jacrev(advance, (0, 1), has_aux=True), (None, 0, 0))
-            (by_dynamics, by_state), both = jacobians(dynamics, state, inputs)
-            total = jnp.pad(by_dynamics, ((0, 0), (0, 0), (states, 1)))
-            total += sum(by_state[:, :, i, None] * sensitivity[:, None, i] for i in range(states))
-            rows = total[:, states:].at[..., -1].set(both[:, states:] - targets) / sizes[:, None]
-            rows = jnp.where(scored[:, None, None], rows, 0)
-            of_starts += (rows[:, :, :states, None] * rows[:, :, None]).sum(1)
-            of_dynamics += jnp.einsum("scp,scq->pq", rows[..., states:-1], rows)
-            return (both[:, :states], total[:, :states], of_starts, of_dynamics), None
+        # Segments are the last axis of each derivative, since a CPU is slow over short rows.
+        jacobians = jax.vmap(jax.jacrev(advance, (0, 1), has_aux=True), (None, 0, 0), (-1, 0))
 
-        histories = segments.histories(step.memory)
-        identity = jnp.eye(states, states + len(dynamics) + 1, dtype=dynamics.dtype)
-        first = jnp.tile(identity, (len(histories), 1, 1))
-        sums = 0 * first, jnp.zeros((len(dynamics), identity.shape[1]), dynamics.dtype)
+        def accumulate(carry: Any, known: Any) -> tuple[Any, None]:
+            (state, sensitivities, of_starts, of_dynamics), (inputs, targets, scored) = carry, known
+            (by_dynamics, by_state), both = jacobians(dynamics, state, inputs)
+
+            def chained(direct: Array, earlier: Array, part: slice) -> Array:
+                return direct[part] + sum(by_state[part, i, None, None] * earlier[i] for i in range(states))
+
+            pairs = list(zip((jnp.zeros((len(by_state), 1, 1, 1)), *by_dynamics), sensitivities, strict=True))
+            later = [chained(*pair, slice(states)) for pair in pairs]
+            outputs = [
+                chained(*pair, slice(states, None)).reshape(len(sizes), -1, len(both)) for pair in pairs
+            ]
+            residuals = (both[:, states:] - targets).T[:, None]
+            rows = jnp.where(scored, jnp.concatenate([*outputs, residuals], 1) / sizes[:, None, None], 0)
+            of_starts += (rows[:, :states, None] * rows[:, None]).sum(0)
+            of_dynamics += jnp.einsum("cps,cqs->pq", rows, rows)
+            return (both[:, :states], later, of_starts, of_dynamics), None
+
+        def zeros(*shape: int) -> Array:
+            return jnp.zeros((states, *shape, len(histories)), sizes.dtype)
+
+        size = states + sum(part.size for part in dynamics) + 1
+        first = [
+            zeros(1, states) + jnp.eye(states, dtype=sizes.dtype)[:, None, :, None],
+            *(zeros(*part.shape) for part in dynamics),
+        ]
+        sums = zeros(size), jnp.zeros((size, size), sizes.dtype)
         known = jax.tree.map(
             lambda part: part.swapaxes(0, 1), (segments.inputs, segments.targets, segments.scored)
         )
         of_starts, of_dynamics = jax.lax.scan(accumulate, (step.start(histories), first, *sums), known)[0][2:]
         directions = with_one(histories.reshape(len(histories), -1)) @ self.whitening
         count = parameters.filters.size
-        filters = jnp.einsum("sa,sb,sij->aibj", directions, directions, of_starts[..., :states])
-        mixed = jnp.einsum("sa,siq->aiq", directions, of_starts[..., states:]).reshape(count, -1)
-        both = jnp.block([[filters.reshape(count, count), mixed], [mixed[:, :-1].T, of_dynamics[:, states:]]])
-        return both[:, :-1], both[:, -1]
+        filters = jnp.einsum("sa,sb,ijs->aibj", directions, directions, of_starts[:, :states])
+        mixed = jnp.einsum("sa,iqs->aiq", directions, of_starts[:, states:]).reshape(count, -1)
+        both = jnp.block([[filters.reshape(count, count), mixed], [mixed.T, of_dynamics[states:, states:]]])
+        return both[:-1, :-1], both[:-1, -1]
