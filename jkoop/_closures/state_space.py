@@ -23,7 +23,7 @@ from .validation import Validation
 from .windows import real_projection
 
 _HORIZON = 50
-_FEWEST_SEGMENTS, _MOST_SEGMENTS, _MOST_SAMPLES = 100, 400, 40_000
+_FEWEST_SEGMENTS, _MOST_SEGMENTS, _MOST_SAMPLES = 100, 400, 30_000
 _MOST_PARAMETERS = 1000
 """Levenberg–Marquardt costs their square for each sample, so beyond this Adam is the default."""
 
