@@ -1,6 +1,6 @@
-"""A state-space step's error on rolled-out segments of a record, and that error's Gauss–Newton terms."""
+"""A state-space step's error on rolled-out segments of a record."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -120,60 +120,3 @@ class Segments(NamedTuple):
             jnp.log(self.floored_mean_square(parameters))
             + self.penalties(parameters) @ ravel_pytree(parameters)[0] ** 2
         )
-
-    def normal_equations(self, parameters: Parameters) -> tuple[Array, Array]:
-        """JᵀJ and Jᵀr for the residuals r whose squares add up to `mean_square`.
-
-        Each step has few outputs, so its Jacobian is taken in reverse and chained forward, and J is never
-        held. The filters act only through each segment's first state, so they enter once, at the end.
-        """
-        segments, step, states = self.segments, self.step(parameters), parameters.filters.shape[1]
-        sizes = self.units[states:] * jnp.sqrt(segments.scored.sum() * segments.targets.shape[2])
-        histories, dynamics = segments.histories(step.memory), parameters[1:]
-
-        def advance(dynamics: tuple[Array, ...], state: Array, inputs: Array | None) -> tuple[Array, Array]:
-            both = jnp.concatenate(
-                self.step(Parameters(parameters.filters, *dynamics)).advance(state, inputs)
-            )
-            return both, both
-
-        # Segments are the last axis of each derivative, since a CPU is slow over short rows.
-        jacobians = jax.vmap(jax.jacrev(advance, (0, 1), has_aux=True), (None, 0, 0), (-1, 0))
-
-        def accumulate(carry: Any, known: Any) -> tuple[Any, None]:
-            (state, sensitivities, of_starts, of_dynamics), (inputs, targets, scored) = carry, known
-            (by_dynamics, by_state), both = jacobians(dynamics, state, inputs)
-
-            def chained(direct: Array, earlier: Array, part: slice) -> Array:
-                return direct[part] + sum(by_state[part, i, None, None] * earlier[i] for i in range(states))
-
-            pairs = list(zip((jnp.zeros((len(by_state), 1, 1, 1)), *by_dynamics), sensitivities, strict=True))
-            later = [chained(*pair, slice(states)) for pair in pairs]
-            outputs = [
-                chained(*pair, slice(states, None)).reshape(len(sizes), -1, len(both)) for pair in pairs
-            ]
-            residuals = (both[:, states:] - targets).T[:, None]
-            rows = jnp.where(scored, jnp.concatenate([*outputs, residuals], 1) / sizes[:, None, None], 0)
-            of_starts += (rows[:, :states, None] * rows[:, None]).sum(0)
-            of_dynamics += jnp.einsum("cps,cqs->pq", rows, rows)
-            return (both[:, :states], later, of_starts, of_dynamics), None
-
-        def zeros(*shape: int) -> Array:
-            return jnp.zeros((states, *shape, len(histories)), sizes.dtype)
-
-        size = states + sum(part.size for part in dynamics) + 1
-        first = [
-            zeros(1, states) + jnp.eye(states, dtype=sizes.dtype)[:, None, :, None],
-            *(zeros(*part.shape) for part in dynamics),
-        ]
-        sums = zeros(size), jnp.zeros((size, size), sizes.dtype)
-        known = jax.tree.map(
-            lambda part: part.swapaxes(0, 1), (segments.inputs, segments.targets, segments.scored)
-        )
-        of_starts, of_dynamics = jax.lax.scan(accumulate, (step.start(histories), first, *sums), known)[0][2:]
-        directions = with_one(histories.reshape(len(histories), -1)) @ self.whitening
-        count = parameters.filters.size
-        filters = jnp.einsum("sa,sb,ijs->aibj", directions, directions, of_starts[:, :states])
-        mixed = jnp.einsum("sa,iqs->aiq", directions, of_starts[:, states:]).reshape(count, -1)
-        both = jnp.block([[filters.reshape(count, count), mixed], [mixed.T, of_dynamics[states:, states:]]])
-        return both[:-1, :-1], both[:-1, -1]

@@ -13,6 +13,7 @@ from .._numerics.factorisations import eigh
 from .._numerics.tracing import is_tracing, tracers
 from .held_out import HeldOut, overall
 from .neural import first_memory
+from .normal_equations import normal_equations
 from .segments import Parameters, Segments
 
 _DAMPING_FACTORS = (1 / 8, 1 / 2.5, 1, 3, 12, 100)
@@ -70,7 +71,7 @@ def _levenberg_marquardt(
     """Several dampings share one Jacobian, so few steps are rejected, and a batch keeps pace."""
     (flat, rebuild), penalties = ravel_pytree(parameters), segments.penalties(parameters)
     (gram, gradient), variance = (
-        segments.normal_equations(parameters),
+        normal_equations(segments, parameters),
         segments.floored_mean_square(parameters),
     )
     curvatures, directions = eigh(gram / variance + jnp.diag(penalties))

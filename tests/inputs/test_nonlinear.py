@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.signal import lfilter
 
 import jkoop
+from jkoop._closures.normal_equations import normal_equations
 from jkoop._closures.segments import Segments
 from jkoop._closures.validation import Validation
 
@@ -60,7 +61,7 @@ def test_the_normal_equations_are_those_of_the_whole_jacobian():
             return (misses[..., 0] * origins.scored).ravel() / origins.scored.sum() ** 0.5
 
         jacobian = jax.jacfwd(residuals)(flat)
-        return segments.normal_equations(rebuild(flat)), (jacobian.T @ jacobian, residuals(flat) @ jacobian)
+        return normal_equations(segments, rebuild(flat)), (jacobian.T @ jacobian, residuals(flat) @ jacobian)
 
     for found, wanted in zip(*both(values), strict=True):
         close(found, wanted, 1e-10)
