@@ -48,7 +48,7 @@ class StateSpaceClosure(Closure):
         starts: How many random starts there are.
         steps: The most steps to train for: by default 120, or 2400 with Optax. A quarter as many refine.
         horizon: The segments' length. By default that of `fit` or `learn`, or else 50.
-        segments: How many there are. By default 100 to 400, and fewer if they are long.
+        segments: How many there are. By default 100 to 400, fewer if they are long, and more to refine.
         weight_decay: The precision of a normal prior on the hidden units' weights and the filters' changes.
             By default the starts take 50, 200 and 10 in turn, so that the held-out part chooses it too.
         optimizer: Any Optax optimiser. By default Levenberg–Marquardt, or Adam beyond 1000 parameters.
@@ -118,7 +118,9 @@ class StateSpaceClosure(Closure):
         horizon = min(self.horizon or _HORIZON, max(1, (longest - len(analysis)) // 2))
         count = int(np.clip(2 * len(values) // horizon, _FEWEST_SEGMENTS, _MOST_SEGMENTS))
         count = self.segments or min(count, max(_MOST_SAMPLES // horizon, _FEWEST_SEGMENTS // 3))
-        sizes = (horizon, count, longest, inputs, np.bool_(self.train_filters))
+        # Only one start is refined, so it can afford segments that cover a long record.
+        covering = self.segments or int(np.clip(len(values) // horizon, count, 3 * count))
+        sizes = (horizon, (count, covering), longest, inputs, np.bool_(self.train_filters))
         early, whole = _problems(analysis, values, *sizes)
         parameters = sum(
             leaf.size
@@ -182,7 +184,7 @@ def _problems(
     analysis: Analysis,
     values: Array,
     horizon: int,
-    count: int,
+    counts: tuple[int, int],
     longest: int,
     inputs: int,
     train_filters: Array,
@@ -195,7 +197,7 @@ def _problems(
     )
     early, whole = (
         Validation.among(part, jnp.ones(len(part), bool), delays, horizon, count, inputs, jittered=True)
-        for part in (held_out.early, reals)
+        for part, count in zip((held_out.early, reals), counts, strict=True)
     )
     segments = Segments.of(projection, held_out.early, early, inputs, train_filters)
     return (segments, held_out), (segments._replace(segments=whole), everything)
