@@ -165,6 +165,7 @@ def test_tides_in_float32(tides):
     assert model.periods.dtype == np.float32 and worst_period(model.periods) < 5e-4
 
 
+@pytest.mark.slow
 def test_a_month_of_tides_is_forecast_with_no_settings(tides):
     past, future = tides.iloc[:-720], tides.iloc[-720:]
     assert rms(jkoop.fit(past).forecast(past, 720) - future) <= 0.25

@@ -229,6 +229,7 @@ def slow_manifold(start):
     return np.stack([start[0] * np.exp(-0.2 * t), fast], 1)
 
 
+@pytest.mark.slow
 def test_a_learned_observable_finds_the_slow_manifold_and_is_saved(tmp_path):
     held_out, *trials = map(slow_manifold, np.random.default_rng(0).uniform(-1, 1, (61, 2)))
     run = jkoop.learn(trials, 0.1, delays=2, rank=3, horizon=10, observable=jkoop.Observable(1))

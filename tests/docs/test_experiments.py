@@ -35,9 +35,20 @@ CLAIMS = {
     "coverage": lambda n: n["planted tones"]["forecast"] > 0.7,
     "single_precision": lambda n: n["Lorenz"]["worst singular value"] < 1e-2,
 }
+SLOW = [
+    "closed_lorenz",
+    "competitions",
+    "coverage",
+    "identification",
+    "inputs",
+    "learned_bases",
+    "nonlinear",
+    "smallest_window",
+    "trained_filters",
+]
 
 
-@pytest.mark.parametrize("name", slow_if(CLAIMS, ["competitions", "coverage", "nonlinear", "closed_lorenz"]))
+@pytest.mark.parametrize("name", slow_if(CLAIMS, SLOW))
 def test_quick_form(name, tmp_path, request):
     if name in ("forecasts", "competitions"):
         request.getfixturevalue("data")

@@ -12,7 +12,7 @@ from experiments.tables import numbers, power, with_current_tables
 from ..support import slow_if
 
 NOTEBOOKS = sorted(ROOT.glob("docs/notebooks/*.ipynb"))
-SLOW = [ROOT / "docs/notebooks/families.ipynb"]
+SLOW = [ROOT / f"docs/notebooks/{name}.ipynb" for name in ("chaos", "families", "gradients")]
 
 
 def text_of(name):

@@ -41,9 +41,9 @@ def score(model, y):
     "solver, estimator",
     [
         (jkoop.Dense(), jkoop.Derivative()),
-        (jkoop.Randomized(), jkoop.Shift()),
+        pytest.param(jkoop.Randomized(), jkoop.Shift(), marks=pytest.mark.slow),
         (jkoop.Autocorrelation(), jkoop.Regression()),
-        (jkoop.Taylor(), jkoop.Antisymmetric()),
+        pytest.param(jkoop.Taylor(), jkoop.Antisymmetric(), marks=pytest.mark.slow),
     ],
     ids=type,
 )
@@ -128,6 +128,7 @@ def test_gradients_reach_the_outputs_and_inputs_of_a_driven_system():
     check(lambda both: driven_score(*both), *(np.stack([y, u]) for y in outputs))
 
 
+@pytest.mark.slow
 def test_gradients_of_driven_trajectories_with_complex_channels_and_a_gap():
     u = noise((279, 2), 7, complex_=True)
     y = signal.lfilter([0, 0.5], [1, -1.5, 0.7], u[:, 0] - u[:, 1])[:, None] * [1, 2j] + 0.1 * noise((279, 2))
@@ -140,6 +141,7 @@ def test_gradients_of_driven_trajectories_with_complex_channels_and_a_gap():
     check(loss, np.stack([y, u]))
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_refinement():
     def loss(y):
         return score(jkoop.refine(jkoop.fit(y, delays=40, rank=5), y), y)

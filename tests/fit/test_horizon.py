@@ -51,7 +51,13 @@ def test_a_missing_end_is_forecast_through(missing):
 
 
 @pytest.mark.parametrize(
-    "series, horizon", [(random_walk, 120), (random_walk, 12), (noisy_trend, 120), (noisy_trend, 12)]
+    "series, horizon",
+    [
+        (random_walk, 120),
+        pytest.param(random_walk, 12, marks=pytest.mark.slow),
+        pytest.param(noisy_trend, 120, marks=pytest.mark.slow),
+        (noisy_trend, 12),
+    ],
 )
 def test_intervals_cover_persistent_series(series, horizon):
     covered = []

@@ -54,6 +54,7 @@ def test_the_record_is_never_gathered(kind):
     assert f"[{LENGTH}" not in text
 
 
+@pytest.mark.slow
 def test_sweeps_and_batches_of_systems_shard_over_their_grid():
     settings = {"delays": [10, 20, 30, 40, 50], "ranks": [2, 4]}
     shared, single = jkoop.sweep(Y[:1000], mesh=mesh(), **settings), jkoop.sweep(Y[:1000], **settings)
@@ -87,6 +88,7 @@ jkoop.save(f"{folder}/{number}.jkoop", jkoop.fit(y, delays=64, rank=4))
 """
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path):
     np.save(tmp_path / "y.npy", Y)
     with socket.create_server(("127.0.0.1", 0)) as probe:

@@ -61,6 +61,7 @@ def test_reconstruction_from_random_starts_finds_the_svd_subspace(y):
         assert np.linalg.norm(filters - left @ (left.T @ filters), 2) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_network_learns_complex_channels_with_the_closure_loss():
     y = tones(np.array([0.1j, -0.23j]), 400, channels=2, real=False)
     settings = {"basis": jkoop.Network(12), "start": jkoop.Legendre(), "loss": jkoop.losses.closure}
@@ -130,6 +131,7 @@ def test_white_noise_is_forecast_no_better_than_by_the_mean():
     assert 0.99 < rms(errors) / rms(y[7000:]) < 1.02
 
 
+@pytest.mark.slow
 def test_a_mode_seen_only_in_the_last_trial_is_still_learned():
     trials = [tones([0.3j], 400), tones([0.8j], 60)]
     for validation in (None, 0.2):

@@ -97,7 +97,14 @@ def test_plots_inputs_filling_and_automatic_settings_compile_nothing():
     close(filled, Y, 0.05)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.complex128, np.complex64])
+@pytest.mark.parametrize(
+    "dtype",
+    [
+        np.float64,
+        np.complex64,
+        *(pytest.param(dtype, marks=pytest.mark.slow) for dtype in (np.float32, np.complex128)),
+    ],
+)
 @pytest.mark.parametrize("solver", SOLVERS, ids=type)
 def test_numpy_and_jax_agree(solver, dtype):
     real = np.dtype(dtype).kind == "f"

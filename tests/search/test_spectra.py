@@ -266,6 +266,7 @@ def test_tied_pairs_stay_side_by_side():
     close(speeds[1::2], -speeds[::2], 1e-9)
 
 
+@pytest.mark.slow
 def test_the_bridge_has_its_six_modes(data):
     file = loadmat(data / "bridge.mat")
     found = trusted_waves(jkoop.fit(file["rz"].T, 1 / 15)).sort_values("frequency")
@@ -323,6 +324,7 @@ def test_the_pseudospectrum_of_white_noise_is_that_of_a_shift():
     close(model.pseudospectrum([0.3j, 2j]), [2 * np.sin(np.pi / 18)] * 2, 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"delays": 40, "rank": 2}, {"delays": 20, "rank": 2} | CURES[1]])
 def test_a_driven_modes_interval_has_the_width_of_its_sampling_error(settings):
     y = driven(8000)
@@ -333,6 +335,7 @@ def test_a_driven_modes_interval_has_the_width_of_its_sampling_error(settings):
     assert high - low == pytest.approx(2 * 1.645 * np.sqrt(0.02 / 8000), 0.4)
 
 
+@pytest.mark.slow
 def test_a_tones_interval_in_red_noise_follows_the_noise_at_its_frequency():
     speeds, k = np.array([0.15, 2.0]), np.arange(3000)
     y = np.cos(np.outer(k, speeds)).sum(1) + 0.1 * lfilter([1], [1, -0.9], noise(3000))

@@ -80,6 +80,7 @@ def test_a_failing_cell_leaves_the_rest_whole():
     assert grid.best().delays == 10
 
 
+@pytest.mark.slow
 def test_analytic_bases_and_many_channels():
     y = tones(RATES / 4, 600, channels=2)
     settings = {"basis": jkoop.Legendre(), "estimator": jkoop.Regression()}
