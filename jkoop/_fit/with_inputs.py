@@ -41,8 +41,6 @@ _NONLINEAR = StateSpaceClosure(starts=3)
 _GAIN = 0.9
 """A nonlinear model chose its start on the held-out part, so it must beat the linear one by this factor."""
 _NO_SKILL = 0.97
-_TIED = 1.2
-"""Held-out errors within this factor tie, and the lowest order wins: a spare state can drift."""
 
 
 class _Problem(NamedTuple):
@@ -172,9 +170,7 @@ def _best_nonlinear(problem: _Problem, sizes: list[tuple[int, int]], closure: Cl
             model = problem.model(delays, rank, closure)
         assert isinstance(model.closure, StateSpaceClosure)
         tried.append((Trial(delays, rank, np.asarray(model.closure.held_out_errors), 0), model))
-    best = min(tried, key=lambda pair: pair[0].score)
-    close = [pair for pair in tried if pair[0].score <= _TIED * best[0].score]
-    trial, model = min(close or [best], key=lambda pair: (pair[0].rank, pair[0].score))
+    trial, model = min(tried, key=lambda pair: pair[0].score)
     status = np.asarray(model.status) & np.int32(Status.DIVERGED | Status.DEFECTIVE | Status.WEAK_INPUT)
     return trial, dataclasses.replace(model, status=jax.device_put(status))
 
