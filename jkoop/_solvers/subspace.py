@@ -147,7 +147,8 @@ def _conjugate_gradients(
         solution, residual, direction, size, count = state
         image = outside(direction * values - normal(direction))
         length = xp.where(unfinished(state), safe_divide(size, dot(direction, image)), 0)
-        solution, residual = solution + length * direction, residual - length * image
+        # Round-off inside the subspace can never be solved for, and trying would make the steps diverge.
+        solution, residual = solution + length * direction, outside(residual - length * image)
         better = precondition(residual)
         new_size = dot(residual, better)
         turn = xp.where(unfinished(state), safe_divide(new_size, size), 0)

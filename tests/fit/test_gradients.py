@@ -65,6 +65,16 @@ def test_gradients_of_filters_matrices_and_error_measures():
     check(loss, NOISY)
 
 
+def test_gradients_of_singular_values_are_those_of_a_dense_svd():
+    """Their right-hand sides are round-off, much of it inside the kept subspace."""
+    windows = np.arange(12)[:, None] + np.arange(len(K) - 11)
+    own = jax.jit(jax.jacrev(lambda y: jnp.log(jkoop.fit(y, delays=12, rank=2).singular_values)))
+    dense = jax.jit(jax.jacrev(lambda y: jnp.log(jnp.linalg.svd(y[windows], compute_uv=False)[:2])))
+    for seed in range(30):
+        y = np.cos(0.5 * K) + 0.4 * np.sin(1.1 * K) + 0.02 * noise(len(K), seed)
+        close(own(y), dense(y), 1e-10)
+
+
 def test_a_masked_rank_has_the_gradient_of_the_smaller_model():
     def frequency(y):
         return jkoop.fit(y, delays=40, rank=5).eigenvalues[0].imag
