@@ -113,6 +113,7 @@ def test_la_jolla_tides(run, data):
     assert strongest["amplitude"] == pytest.approx(1.64, 0.1)
 
 
+@pytest.mark.slow
 def test_la_jolla_tides_with_no_settings(run, data):
     assert worst_period(periods(analysed(run, data / "tides_la_jolla_2018.csv", *LA_JOLLA))) < 5e-4
 

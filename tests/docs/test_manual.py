@@ -12,7 +12,10 @@ from experiments.tables import numbers, power, with_current_tables
 from ..support import slow_if
 
 NOTEBOOKS = sorted(ROOT.glob("docs/notebooks/*.ipynb"))
-SLOW = [ROOT / f"docs/notebooks/{name}.ipynb" for name in ("chaos", "families", "gradients")]
+SLOW = [
+    ROOT / f"docs/notebooks/{name}.ipynb"
+    for name in ("chaos", "control", "families", "gradients", "learning", "sweep", "vibration")
+]
 
 
 def text_of(name):

@@ -107,6 +107,7 @@ def test_gradients_reach_tau_and_a_basiss_parameters():
     check(loss, np.array([10.2, 0.21]))
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_a_sweep():
     def loss(y):
         grid = jkoop.sweep(y, delays=[20, 130], ranks=[2, 4])

@@ -53,7 +53,7 @@ def test_a_missing_end_is_forecast_through(missing):
 @pytest.mark.parametrize(
     "series, horizon",
     [
-        (random_walk, 120),
+        pytest.param(random_walk, 120, marks=pytest.mark.slow),
         pytest.param(random_walk, 12, marks=pytest.mark.slow),
         pytest.param(noisy_trend, 120, marks=pytest.mark.slow),
         (noisy_trend, 12),
@@ -79,6 +79,7 @@ def test_tones_on_a_wandering_level():
     assert np.mean(errors) < 0.165
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file, column, steps", [("el_nino.txt", 3, 24), ("co2_monthly.txt", 4, 60)])
 def test_short_seasonal_records_are_no_worse_than_by_their_modes(data, file, column, steps):
     y, errors = jkoop.read(data / file, column).to_numpy(), []

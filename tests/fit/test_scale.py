@@ -35,6 +35,7 @@ def same(first, second):
         close(getattr(first, name), getattr(second, name), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_sharded_record_with_gaps_at_the_seams():
     y = Y.copy()
     y[[9_999, 20_010]] = np.nan
@@ -103,6 +104,7 @@ def test_two_processes_on_loopback(tmp_path):
         same(jkoop.load(tmp_path / f"{number}.jkoop"), fit(Y))
 
 
+@pytest.mark.slow
 def test_memory_maps_and_streams_are_fitted_piece_by_piece(tmp_path, capsys):
     y = tones(np.array([0.1j, 0.37j]), 2_200_000) + noise(2_200_000)
     y[2**20 - 3] = np.nan

@@ -52,6 +52,7 @@ def test_a_run_is_repeatable_and_resumes(y):
     assert learn(y, steps=50, start="random").losses[0] != half.losses[0]
 
 
+@pytest.mark.slow
 def test_reconstruction_from_random_starts_finds_the_svd_subspace(y):
     def train(key):
         return learn(y, start="random", loss=jkoop.losses.reconstruction, key=key, steps=300).model
@@ -145,6 +146,7 @@ def test_validation_that_would_hide_a_mode_is_refused():
         jkoop.learn(y, delays=20, rank=4, validation=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels, real, level", [(None, True, 0.3), (3, False, 1e-4)])
 def test_the_few_examples_of_a_long_window_give_the_losses_of_all_its_windows(channels, real, level):
     delays, horizon = 600 // (channels or 1), 7

@@ -58,6 +58,7 @@ def test_a_driven_full_state_gives_the_maximum_likelihood_estimate(seed):
     close(model.growth_rates, -0.2, 0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*SEEDS, pytest.param(6, marks=pytest.mark.slow)])
 def test_a_few_periods_of_a_square_wave_give_its_offset_and_odd_harmonics(seed):
     case = records.square_wave(np.random.default_rng(seed))
@@ -117,6 +118,7 @@ def test_no_part_of_any_chirp_is_trusted(length, last, spread):
         assert trusted_waves(jkoop.fit(y, 0.01)).empty
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["low-pass", "moving average"])
 def test_filtered_noise_has_no_modes(kind):
     taps = butter(8, 0.2) if kind == "low-pass" else (np.ones(12), 1)

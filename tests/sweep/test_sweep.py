@@ -32,6 +32,7 @@ def test_cells_equal_single_fits(grid, cell):
     assert grid.status[cell] == 0
 
 
+@pytest.mark.slow
 def test_smooth_records_keep_their_weak_components(lorenz):
     y = lorenz[:20_000]
     grid = jkoop.sweep(y, 1e-3, delays=[100, 300], ranks=[5, 11])
@@ -95,6 +96,7 @@ def test_chunks_give_the_same_grid_and_show_progress(grid, capsys):
     assert "windows" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_study_over_a_systems_parameter_is_one_call():
     def study(mu):
         x = jkoop.simulate(jkoop.systems.VanDerPol(mu), [2.0, 0.0], 0.1, 600, transient=100.0)[:, 0]
