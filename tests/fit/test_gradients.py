@@ -10,7 +10,7 @@ from scipy import signal
 
 import jkoop
 
-from ..support import close, noise, tones
+from ..support import close, hankel, noise, tones
 
 K = np.arange(279)
 # With whole periods in the window and in the record, the tone's two singular values are equal.
@@ -67,7 +67,7 @@ def test_gradients_of_filters_matrices_and_error_measures():
 
 def test_gradients_of_singular_values_are_those_of_a_dense_svd():
     """Their right-hand sides are round-off, much of it inside the kept subspace."""
-    windows = np.arange(12)[:, None] + np.arange(len(K) - 11)
+    windows = hankel(K, 12)
     own = jax.jit(jax.jacrev(lambda y: jnp.log(jkoop.fit(y, delays=12, rank=2).singular_values)))
     dense = jax.jit(jax.jacrev(lambda y: jnp.log(jnp.linalg.svd(y[windows], compute_uv=False)[:2])))
     for seed in range(30):

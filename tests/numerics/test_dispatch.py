@@ -14,7 +14,7 @@ import jkoop
 from jkoop._numerics.dispatch import should_compile
 from jkoop._numerics.interpolation import MARGIN, derivative_stencils, lagrange_weights
 
-from ..support import close, miss, noise, paired, projector, tones
+from ..support import close, miss, noise, paired, projector, slow_if, tones
 
 RATES = np.array([0.05j, -0.001 + 0.13j])
 Y = tones(RATES, 900) + 0.01 * noise(900)
@@ -98,12 +98,7 @@ def test_plots_inputs_filling_and_automatic_settings_compile_nothing():
 
 
 @pytest.mark.parametrize(
-    "dtype",
-    [
-        np.float64,
-        np.complex64,
-        *(pytest.param(dtype, marks=pytest.mark.slow) for dtype in (np.float32, np.complex128)),
-    ],
+    "dtype", slow_if([np.float64, np.float32, np.complex128, np.complex64], [np.float32, np.complex128])
 )
 @pytest.mark.parametrize("solver", SOLVERS, ids=type)
 def test_numpy_and_jax_agree(solver, dtype):

@@ -59,7 +59,7 @@ def test_a_driven_full_state_gives_the_maximum_likelihood_estimate(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [*SEEDS, pytest.param(6, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 6])
 def test_a_few_periods_of_a_square_wave_give_its_offset_and_odd_harmonics(seed):
     case = records.square_wave(np.random.default_rng(seed))
     table = jkoop.fit(case.y, case.dt).table()
