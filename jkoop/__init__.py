@@ -53,8 +53,9 @@ from ._solvers.iteration import SubspaceEstimate
 from ._solvers.randomized import Randomized
 from ._solvers.solver import Solver
 from ._solvers.taylor import Taylor
+from ._support.diagnostics import JkoopWarning
 from ._support.limits import TooLargeError
-from ._support.status import JkoopWarning, Status
+from ._support.status import Status
 from ._sweep.grid import Grid
 from ._sweep.sweep import sweep
 

@@ -20,10 +20,10 @@ from .._model.model import Model
 from .._numerics.control import sequential_map, slices
 from .._numerics.dispatch import numpy_or_jit, numpy_or_jit_by
 from .._numerics.namespace import using_numpy, xp
-from .._numerics.platform import on_device_of_arguments
 from .._numerics.tracing import concrete, refuse_tracers, tracers
 from .._record.record import Record
 from .._support.aliases import RecordLike
+from .._support.diagnostics import public
 from .._support.limits import require_memory, whole_number
 from .._support.text import cell, html_table, text_table
 
@@ -55,7 +55,7 @@ class Backtest(eqx.Module):
         refuse_tracers(self, "table")
         return pd.DataFrame(self._rms(), pd.RangeIndex(1, self.errors.shape[1] + 1, name="lead"))
 
-    @on_device_of_arguments
+    @public
     def interval(self, forecast: RecordLike, level: float = 0.9) -> Inexact[Array, "steps ... 2"]:
         """Bounds around a new forecast by the same model, from these errors, which must be held-out ones.
 
@@ -111,7 +111,7 @@ def rms_by_lead(errors: np.ndarray) -> Float[np.ndarray, " horizon"]:
     return np.asarray(unit * np.sqrt(np.nanmean((sizes / unit) ** 2, (0, 2))))
 
 
-@on_device_of_arguments
+@public
 def backtest(
     model: Model,
     y: RecordLike,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -31,19 +30,19 @@ from .._numerics.dispatch import numpy_or_eager
 from .._numerics.factorisations import eigh
 from .._numerics.linalg import adjoint, nan_unless, zero_filled
 from .._numerics.namespace import xp
-from .._numerics.platform import on_device_of_arguments
 from .._numerics.threads import serial_blas
 from .._numerics.tracing import concrete, is_tracing, refuse_derivative
 from .._record.record import Record
 from .._support.aliases import RecordLike
+from .._support.diagnostics import gathered, public
 from .._support.limits import require_memory, whole_number
-from .._support.status import JkoopWarning, Status
+from .._support.status import Status
 from .paired_blocks import paired_errors
 from .refine import Refinement
 from .sieve import Sieve, sieve_draws
 
 
-@on_device_of_arguments
+@public
 def bootstrap(
     model: Model,
     y: RecordLike,
@@ -157,8 +156,7 @@ def _sieve_intervals(
     model: Model, record: Record, key: Array, draws: int, level: float, steps: int
 ) -> Intervals | None:
     """None where blocks of the residual serve."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JkoopWarning)  # the fit has said all that a refit would
+    with gathered():  # the fit has said all that a refit would
         screened = screen(record.with_values(np.asarray(record.values)), model.scaling.choice)
         findings = search(screened)
         needed = findings.coloured or not findings.level.steady or model.origin.basis == "Identified"

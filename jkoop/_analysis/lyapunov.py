@@ -21,17 +21,16 @@ from .._numerics.dispatch import numpy_or_eager
 from .._numerics.factorisations import qr
 from .._numerics.linalg import random_matrix
 from .._numerics.namespace import xp
-from .._numerics.platform import on_device_of_arguments
 from .._numerics.tracing import concrete, refuse_derivative
 from .._support.aliases import RecordLike
+from .._support.diagnostics import public, warn
 from .._support.limits import whole_number
-from .._support.status import warn
 
 _STEPS = 30_000
 _TRANSIENT = 0.1
 
 
-@on_device_of_arguments
+@public
 def lyapunov_exponents(
     model: Model,
     y: RecordLike,

@@ -25,15 +25,15 @@ from .._numerics.control import stop_gradient
 from .._numerics.dispatch import numpy_or_replay
 from .._numerics.linalg import nan_unless, zero_filled
 from .._numerics.namespace import xp
-from .._numerics.platform import on_device_of_arguments
 from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._support.aliases import RecordLike
+from .._support.diagnostics import public, warn
 from .._support.limits import require_memory
-from .._support.status import Status, flag, warn
+from .._support.status import Status, flag
 
 
-@on_device_of_arguments
+@public
 def refine(model: Model, y: RecordLike, *, max_steps: int = 100) -> Model:
     """Improve a model's eigenvalues by variable projection, with Levenberg–Marquardt.
 

@@ -22,7 +22,7 @@ from .._search.noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise
 from .._search.periodogram import Periodogram
 from .._search.search import Findings
 from .._search.vector_autoregression import VectorAutoregression
-from .._support.status import warn
+from .._support.diagnostics import warn
 
 
 class Draws(NamedTuple):

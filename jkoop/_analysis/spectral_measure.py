@@ -11,7 +11,6 @@ from .._fit.identify import Identified, search
 from .._fit.screen import screen
 from .._modes.exponentials import LinearFit
 from .._numerics.namespace import using_numpy
-from .._numerics.platform import on_device_of_arguments
 from .._numerics.threads import serial_blas
 from .._numerics.tracing import refuse_tracers
 from .._record.record import Record
@@ -19,6 +18,7 @@ from .._record.scaling import Preprocess
 from .._search.lines import with_conjugates
 from .._search.vector_autoregression import VectorAutoregression
 from .._support.aliases import RecordLike, StepLike
+from .._support.diagnostics import public
 
 
 class SpectralMeasure(eqx.Module):
@@ -41,7 +41,7 @@ class SpectralMeasure(eqx.Module):
     time_unit: str | None = eqx.field(static=True, default=None)
 
 
-@on_device_of_arguments
+@public
 def spectral_measure(
     y: RecordLike, dt: StepLike | None = None, frequencies: ArrayLike | None = None
 ) -> SpectralMeasure:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -26,15 +25,14 @@ from .._numerics.control import fori_loop, scan, sequential_map, slices, stop_gr
 from .._numerics.dispatch import numpy_or_jit
 from .._numerics.linalg import nan_unless
 from .._numerics.namespace import xp
-from .._numerics.platform import on_device_of_arguments
 from .._numerics.tracing import concrete, refuse_tracers
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import as_basis, as_delays, as_estimator, as_preprocess, origin_of
 from .._settings.linear import Settings
 from .._support.aliases import BasisLike, RecordLike, StepLike
+from .._support.diagnostics import gathered, public
 from .._support.limits import require_memory, whole_number
-from .._support.status import JkoopWarning
 
 _MANY_SEGMENTS = 1000
 """From here on, compiling the batch is quicker than fitting the segments one by one."""
@@ -75,7 +73,7 @@ class Track(SpectralAttributes):
         return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, rows)
 
 
-@on_device_of_arguments
+@public
 def track(
     y: RecordLike,
     dt: StepLike | None = None,
@@ -170,7 +168,7 @@ def _track(
     def fit(start: Array) -> Model:
         record = Record.of(slices(values, start[None], segment)[0].T)
         if like is not None:
-            with warnings.catch_warnings(action="ignore", category=JkoopWarning):  # each status has them
+            with gathered():  # each status has them
                 return refitted(like, record, dt)
         instruments = basis.needs_instruments or estimator.needs_instruments
         settings = (dt, None, rank, basis, estimator, origin)

@@ -1,16 +1,16 @@
 """The process: its settings, and errors and warnings as single messages."""
 
+import argparse
 import atexit
 import gc
 import os
 import sys
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import jax
 
-from .._support.status import JkoopWarning
+from .._support.diagnostics import gathered
 from . import actions
 from .arguments import parser
 from .info import report
@@ -47,16 +47,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     _start_quickly()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", JkoopWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"jkoop: warning: {message}", file=sys.stderr)
-        try:
-            getattr(actions, arguments.command)(arguments)
-        except BrokenPipeError:  # as under `| head`
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        except (ValueError, OSError, MemoryError, OverflowError) as error:
-            print(f"jkoop: error: {error}", file=sys.stderr)
-            return 2
-        except KeyboardInterrupt:
-            return 130
-    return 0
+    with gathered() as diagnostics:
+        status, error = _run(arguments)
+    for diagnostic in diagnostics:
+        print(f"jkoop: warning: {diagnostic.message}", file=sys.stderr)
+    if error is not None:
+        print(f"jkoop: error: {error}", file=sys.stderr)
+    return status
+
+
+def _run(arguments: argparse.Namespace) -> tuple[int, Exception | None]:
+    """The exit status, and the mistake that caused it."""
+    try:
+        getattr(actions, arguments.command)(arguments)
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, OSError, MemoryError, OverflowError) as error:
+        return 2, error
+    except KeyboardInterrupt:
+        return 130, None
+    return 0, None

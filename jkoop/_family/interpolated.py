@@ -23,7 +23,8 @@ from .._numerics.linalg import adjoint, norm, safe_divide
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
 from .._record.scaling import Scaling
-from .._support.status import Status, flag, warn
+from .._support.diagnostics import warn
+from .._support.status import Status, flag
 from .fields import FamilyFields
 from .splines import error_at, interval_of, spline_at
 

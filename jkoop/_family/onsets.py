@@ -7,7 +7,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 from .._numerics.namespace import using_numpy
 from .._numerics.tolerances import HALF_THE_DIGITS
-from .._support.status import warn
+from .._support.diagnostics import warn
 from .fields import FamilyFields
 from .splines import error_at, spline_at
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +19,6 @@ from .._model.origin import Origin
 from .._model.refit import refitted
 from .._model.updated import as_computed
 from .._numerics.dispatch import is_on_host
-from .._numerics.platform import on_device_of_arguments
 from .._numerics.tracing import concrete, refuse_tracers, tracers
 from .._record.record import Ensemble, Record
 from .._record.scaling import Preprocess
@@ -37,8 +35,8 @@ from .._settings.linear import check_size, linear_model, with_fitted_closure
 from .._settings.rank import RankRule
 from .._solvers.solver import Solver
 from .._support.aliases import BasisLike, RecordLike, StepLike
+from .._support.diagnostics import gathered, public, warn_of_divergence
 from .._support.limits import whole_number
-from .._support.status import JkoopWarning, warn_of_divergence
 from .automatic import choose_settings, in_memory_and_concrete
 from .horizon import fit_for_horizon
 from .masked import fit_masked
@@ -51,7 +49,7 @@ _MOST_SEARCHED = 32
 """The search fits each trajectory's amplitudes, so a larger ensemble is sized by held-out forecasts."""
 
 
-@on_device_of_arguments
+@public
 def fit(
     y: RecordLike,
     dt: StepLike | None = None,
@@ -209,7 +207,7 @@ def _chosen_on_host(model_of: Callable[[Record, Any], Model], record: Record, dt
         model = model_of(known_record, concrete(dt))
     if not tracers((record.values, dt)):
         return model
-    with warnings.catch_warnings(action="ignore", category=JkoopWarning):  # the fit has given them
+    with gathered():  # the fit has given them
         return dataclasses.replace(refitted(model, record, dt), status=model.status)
 
 

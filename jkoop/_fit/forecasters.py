@@ -5,7 +5,6 @@ from __future__ import annotations
 import abc
 import dataclasses
 import functools
-import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -38,7 +37,8 @@ from .._record.record import Record
 from .._record.scaling import Preprocess, scaling_of
 from .._settings.gaps import filled
 from .._settings.linear import Settings
-from .._support.status import JkoopWarning, Status
+from .._support.diagnostics import gathered
+from .._support.status import Status
 from .screen import without_faults
 
 MOST_SAMPLES, MOST_SEARCHED = 100_000, 20_000
@@ -212,7 +212,7 @@ class Forecasting(Recipe):
             raise ValueError(
                 "A closure needs the record in memory. Pass its last part, np.array(y[-100_000:])."
             )
-        with warnings.catch_warnings(action="ignore", category=JkoopWarning), serial_blas():
+        with gathered(), serial_blas():
             model = self.linear.refit(like, record, dt, origin, None)
             values = training_values(record, self.filling, like.scaling.choice, self.directions)
             training = Training(values, max(record.lengths), dt, self.basis, like.rule, record.lengths[-1])
@@ -240,14 +240,14 @@ class ScreenedForecasting(Forecasting):
 
     def refit(self, like: Model, record: Record, dt: Any, origin: Origin, inputs: Any) -> Model:
         if (seen := concrete(record.values)) is not None and not record.on_disk:
-            with warnings.catch_warnings(action="ignore", category=JkoopWarning):
+            with gathered():
                 record = repaired(record, without_faults(record.with_values(seen))[0], self.filling)
         return super().refit(like, record, dt, origin, inputs)
 
     def usable(self, history: Any) -> Any:
         if (seen := concrete(history[-MOST_SAMPLES:])) is None or np.isnan(seen).all():
             return history
-        with warnings.catch_warnings(action="ignore", category=JkoopWarning):  # the fit has given them
+        with gathered():  # the fit has given them
             missing = np.isnan(without_faults(Record.of([seen]))[0].values)
         missing = np.pad(missing, ((len(history) - len(seen), 0), (0, 0)))
         return super().usable(to_host(_replaced(history, missing, np.nan)))

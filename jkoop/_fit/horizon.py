@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -27,8 +26,9 @@ from .._numerics.tolerances import HALF_THE_DIGITS
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.linear import Settings
+from .._support.diagnostics import gathered, warn
 from .._support.limits import require_memory
-from .._support.status import JkoopWarning, Status, warn
+from .._support.status import Status
 from .averaging import choose_average
 from .candidates import Families
 from .forecasters import (
@@ -70,7 +70,7 @@ def fit_for_horizon(
     require_memory(64 * horizon * record.channels, f"A horizon of {horizon:,}", "Ask for a shorter one.")
     filling, given = delays or max(2, min(longest // 8, 200)), record.values
     sound, notes = without_faults(record) if screened else (record, [])
-    with warnings.catch_warnings(action="ignore", category=JkoopWarning), serial_blas():
+    with gathered(), serial_blas():
         record = repaired(record, sound, filling)
         values = training_values(record, filling, preprocess)
         present: Any = ~np.isnan(sound.values[-len(values) :]).any(1)
@@ -119,7 +119,7 @@ def _intervals(model: Model, values: Any, widths: np.ndarray) -> Intervals:
     with using_numpy():
         size = np.resize(np.asarray(model.scaling.unit) * np.asarray(model.scaling.gain), widths.shape[1])
         reach = like(xp.asarray(widths * size), values)
-    with warnings.catch_warnings(action="ignore", category=JkoopWarning):
+    with gathered():
         centre = np.asarray(model.forecast(values, len(widths)))
     bounds = np.stack([centre - reach, centre + reach], -1).astype(centre.dtype)
     unknown = np.full((model.rank, 2), np.nan, model.dt.dtype)

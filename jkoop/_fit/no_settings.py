@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from .._search.search import Findings
 from .._settings.arguments import as_estimator
 from .._settings.linear import linear_model, without_trust
 from .._settings.rank import rank_by_correlation
-from .._support.status import JkoopWarning, warn
+from .._support.diagnostics import handed_on, warn
 from .automatic import choose_settings
 from .identify import Identified, search
 from .screen import Screened
@@ -46,8 +45,7 @@ def fit_with_no_settings(
         return relaxation
     record, choices = screened.sound, (basis, rule, preprocess)
     delays, rank, note = choose_settings(record, dt, None, *choices, progress, coarse=True)
-    with warnings.catch_warnings():  # advice about its modes does not apply, since none will be trusted
-        warnings.filterwarnings("ignore", "The growth rates are biased|Spectral crowding", JkoopWarning)
+    with handed_on(dropping="modes"):  # advice about its modes does not apply, since none will be trusted
         model = linear_model(record, dt, delays, None, rank, *choices, origin, progress)
     return _with_nothing_steady(with_notes(model, 0, [*screened.notes, note]), findings)
 

@@ -5,7 +5,7 @@ import numpy as np
 from .._model.model import Model
 from .._search.modulation import Modulation
 from .._search.search import Findings
-from .._support.status import warn
+from .._support.diagnostics import warn
 from .._support.text import listed
 
 _DEEP_MODULATION = 0.05

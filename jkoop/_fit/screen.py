@@ -17,7 +17,7 @@ from .._search.dropouts import dropouts
 from .._search.saturation import saturated
 from .._search.screening import without_padding
 from .._search.spikes import without_spikes
-from .._support.status import warn
+from .._support.diagnostics import warn
 from .._support.text import listed
 
 

@@ -2,8 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -31,7 +29,8 @@ from .._record.scaling import Preprocess
 from .._settings.arguments import as_estimator
 from .._settings.linear import with_fitted_closure
 from .._settings.rank import RankRule
-from .._support.status import JkoopWarning, Status, warn
+from .._support.diagnostics import gathered, handed_on, warn
+from .._support.status import Status
 from .automatic import in_memory_and_concrete
 
 _MOST_SAMPLES = 100_000
@@ -60,13 +59,12 @@ class _Problem(NamedTuple):
         return with_notes(model, 0, notes)
 
 
-@contextlib.contextmanager
-def allowing_parameters(closure: Closure | None, inputs: Any) -> Iterator[None]:
+def allowing_parameters(closure: Closure | None, inputs: Any) -> contextlib.AbstractContextManager[None]:
     """Constant inputs fix no linear response, but they are all that a model of a family needs."""
-    with warnings.catch_warnings():
-        if isinstance(closure, StateSpaceClosure) and inputs is not None and concrete(are_parameters(inputs)):
-            warnings.filterwarnings("ignore", "The input does not vary enough", JkoopWarning)
-        yield
+    family = (
+        isinstance(closure, StateSpaceClosure) and inputs is not None and concrete(are_parameters(inputs))
+    )
+    return handed_on(dropping="excitation" if family else None)
 
 
 def fit_with_inputs(
@@ -166,7 +164,7 @@ def _best_nonlinear(problem: _Problem, sizes: list[tuple[int, int]], closure: Cl
     """The linear model is only the start, so what a fit would say of its modes is left to `trusted`."""
     tried = []
     for delays, rank in sizes:
-        with warnings.catch_warnings(action="ignore", category=JkoopWarning):
+        with gathered():
             model = problem.model(delays, rank, closure)
         assert isinstance(model.closure, StateSpaceClosure)
         tried.append((Trial(delays, rank, np.asarray(model.closure.held_out_errors), 0), model))

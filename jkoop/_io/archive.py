@@ -81,8 +81,8 @@ from .._solvers.automatic import AutoSolver
 from .._solvers.dense import Dense
 from .._solvers.randomized import Randomized
 from .._solvers.taylor import Taylor
+from .._support.diagnostics import warn
 from .._support.limits import TooLargeError, require_memory
-from .._support.status import warn
 from ..baselines import Baseline, Monomials
 from .atomic import replacing
 from .binary import read_array

@@ -15,7 +15,7 @@ from .._record.labelled import labelled_like
 from .._record.resample import resample as resampled
 from .._record.time_axis import time_axis, unit_named
 from .._support.aliases import RecordLike, StepLike
-from .._support.status import warn
+from .._support.diagnostics import warn
 from .binary import READERS
 from .cells import is_number, numbers
 from .header import plain

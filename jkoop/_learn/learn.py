@@ -31,7 +31,6 @@ from .._model.recipe import with_recipe
 from .._numerics.compilation import compiled_unoptimised
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
-from .._numerics.platform import on_device_of_arguments
 from .._numerics.tracing import concrete, is_tracing, refuse_derivative, tracers
 from .._record.record import Record
 from .._record.scaling import Preprocess
@@ -39,9 +38,10 @@ from .._settings.arguments import as_basis, as_closure, origin_of, window
 from .._settings.gaps import filled_if_needed
 from .._settings.linear import Settings, check_size, fit_in_scaling, with_fitted_closure
 from .._support.aliases import BasisLike, RecordLike, StepLike
+from .._support.diagnostics import public, warn
 from .._support.limits import whole_number
 from .._support.progress import progress_bar
-from .._support.status import Status, warn
+from .._support.status import Status
 from ..losses import Examples, Loss, forecast, forecast_by, reconstruction
 from .closed import ClosedProblem, closed_models, first_closed_state, train_closed
 from .examples import examples_of
@@ -59,7 +59,7 @@ _NO_DERIVATIVE = (
 _OF_THE_RECORD = Status.GAPS_FILLED | Status.RANK_REDUCED | Status.TOO_FEW_DELAYS
 
 
-@on_device_of_arguments
+@public
 def learn(
     y: RecordLike,
     dt: StepLike | None = None,

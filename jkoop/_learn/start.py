@@ -24,7 +24,7 @@ from .._numerics.tolerances import EPSILON, HALF_THE_DIGITS
 from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._settings.arguments import as_basis
-from .._support.status import warn
+from .._support.diagnostics import warn
 from ..losses import Examples, reconstruction
 from .training import DEFAULT_OPTIMIZER, TrainingProblem, first_state, train
 

@@ -19,7 +19,7 @@ from .._numerics.compilation import compiled_unoptimised
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.namespace import xp
 from .._record.record import Record
-from .._support.status import warn_of_divergence
+from .._support.diagnostics import warn_of_divergence
 from .run import Run
 
 

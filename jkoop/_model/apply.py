@@ -20,8 +20,8 @@ from .._record.record import Record
 from .._record.source import padded_for_reuse
 from .._record.time_axis import TimeAxis
 from .._record.trajectory import Trajectory
+from .._support.diagnostics import warn
 from .._support.limits import require_memory
-from .._support.status import warn
 from .fields import ModelFields
 from .inputs import checked_inputs, in_core_units, joined, scaled_inputs
 from .state_space import as_filters, window_response

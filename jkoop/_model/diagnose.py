@@ -11,7 +11,8 @@ from jaxtyping import Array
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
-from .._support.status import Status, warn
+from .._support.diagnostics import warn
+from .._support.status import Status
 from .model import Model
 from .origin import Origin
 
@@ -107,7 +108,8 @@ def report(model: Model) -> Model:
     if Status.WEAK_INPUT in Status(int(value)):
         warn(
             "The input does not vary enough, against the noise, to show how the system responds at all "
-            "frequencies, so forecasts hold only for inputs like it. Use a richer input, or fewer delays."
+            "frequencies, so forecasts hold only for inputs like it. Use a richer input, or fewer delays.",
+            "excitation",
         )
     if Status.BIASED in Status(int(value)) and model.input_terms is not None:
         warn(
@@ -118,7 +120,8 @@ def report(model: Model) -> Model:
         warn(
             "The growth rates are biased: the record's modes decay at other rates, as under random forcing, "
             "kicks, an onset or heavy noise. Fit with estimator=jkoop.Instrumental() or "
-            "basis=jkoop.CanonicalVariates(), or with no settings."
+            "basis=jkoop.CanonicalVariates(), or with no settings.",
+            "modes",
         )
     warn_of_crowding(model, CROWDED, lines_only=True)
     return model
@@ -145,6 +148,7 @@ def warn_of_crowding(model: Model, threshold: float, lines_only: bool) -> bool:
         warn(
             f"Spectral crowding: the modes at frequencies {frequencies[0]:.6g} and {frequencies[1]:.6g} "
             f"overlap by {overlap:.4f} in this window, so noise will move them. Use a longer window (about "
-            f"{2 * np.pi / apart[first, second]:.0f} delays resolves them)."
+            f"{2 * np.pi / apart[first, second]:.0f} delays resolves them).",
+            "modes",
         )
     return bool(overlap > threshold)

@@ -15,7 +15,7 @@ from .._numerics.linalg import as_dtype, broadcast_leading, nan_unless, rescaled
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
 from .._record.scaling import Scaling
-from .._support.status import warn
+from .._support.diagnostics import warn
 from .attributes import SpectralAttributes, from_spectrum
 from .origin import Origin
 from .recipe import Recipe

@@ -13,8 +13,8 @@ from .._numerics.namespace import xp
 from .._numerics.runs import runs
 from .._numerics.tracing import concrete, known
 from .._record.trajectory import as_array
+from .._support.diagnostics import warn
 from .._support.limits import require_memory, whole_number
-from .._support.status import warn
 from .apply import checked_record, first_sample, to_data
 from .fields import ModelFields
 from .forecaster import ending_at_newest, forecast_one, forecaster_of

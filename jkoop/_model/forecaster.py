@@ -13,7 +13,7 @@ from .._numerics.linalg import norm
 from .._numerics.namespace import xp
 from .._numerics.tolerances import HALF_THE_DIGITS
 from .._numerics.tracing import concrete
-from .._support.status import warn
+from .._support.diagnostics import warn
 from .apply import to_data
 from .fields import ModelFields
 from .inputs import in_core_units, scaled_inputs

@@ -10,7 +10,7 @@ from .._numerics.dispatch import numpy_or_eager
 from .._numerics.namespace import xp
 from .._record.ensemble import Trajectories
 from .._record.record import Ensemble, Record
-from .._support.status import warn
+from .._support.diagnostics import warn
 from .._support.text import listed
 from .fields import ModelFields
 

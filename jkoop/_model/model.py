@@ -5,11 +5,10 @@ from typing import Any
 
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from .._numerics.platform import on_device_of_arguments
 from .._numerics.tracing import refuse_tracers
 from .._record.trajectory import as_array
 from .._support.aliases import RecordLike
-from .._support.status import warn_of_divergence
+from .._support.diagnostics import public, warn_of_divergence
 from . import apply, forecast, stepping, summary
 from .batch import members_table, pick, unpadded
 from .fields import ModelFields
@@ -37,6 +36,7 @@ class Model(ModelFields):
         recipe: The choices that `refit` applies. Its contents are private.
     """
 
+    @public
     def coordinates(
         self, y: RecordLike, *, inputs: RecordLike | None = None, start: int | None = None
     ) -> RecordLike:
@@ -63,6 +63,7 @@ class Model(ModelFields):
         """
         return apply.coordinates(self, y, start, inputs=inputs)
 
+    @public
     def eigenfunctions(
         self, y: RecordLike, *, inputs: RecordLike | None = None, start: int | None = None
     ) -> RecordLike:
@@ -100,6 +101,7 @@ class Model(ModelFields):
         """Σ w_j φ_j: the window that coordinates stand for, before `Preprocess` is undone."""
         return apply.windows(self, coordinates)
 
+    @public
     def reconstruct(
         self, y: RecordLike, *, inputs: RecordLike | None = None, start: int | None = None
     ) -> RecordLike:
@@ -125,6 +127,7 @@ class Model(ModelFields):
         """
         return apply.reconstruct(self, y, start, inputs)
 
+    @public
     def forecast(
         self, history: RecordLike, steps: int, *, inputs: RecordLike | None = None, start: int | None = None
     ) -> RecordLike:
@@ -201,6 +204,7 @@ class Model(ModelFields):
         """
         return stepping.advance(self, state, inputs)
 
+    @public
     def forecast_at(self, history: RecordLike, times: ArrayLike, *, start: int | None = None) -> RecordLike:
         """The forecast at any times, on the grid of samples or between.
 
@@ -224,7 +228,7 @@ class Model(ModelFields):
         """
         return forecast.forecast_at(up_to_date(self), history, times, start)
 
-    @on_device_of_arguments
+    @public
     def refit(self, other: RecordLike, *, inputs: RecordLike | None = None) -> "Model":
         """The same choices, applied to new samples. It works under `jit`, `vmap` and `grad`, on any device.
 
@@ -291,6 +295,7 @@ class Model(ModelFields):
         """
         return select(up_to_date(self), keep, max_residual, min_amplitude, band, invert, trusted)
 
+    @public
     def decompose(
         self,
         y: RecordLike,

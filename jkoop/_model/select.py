@@ -16,7 +16,8 @@ from .._numerics.linalg import adjoint, as_dtype
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, known
 from .._record.trajectory import as_array
-from .._support.status import Status, warn
+from .._support.diagnostics import warn
+from .._support.status import Status
 from .apply import along_trajectory, checked_record, project, require_single
 from .estimate import Estimate
 from .fields import ModelFields

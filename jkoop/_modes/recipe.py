@@ -28,7 +28,8 @@ from .._numerics.tracing import concrete
 from .._record.record import Record, starts_of
 from .._record.scaling import Scaling
 from .._settings.gaps import too_few_windows
-from .._support.status import Status, flag, warn
+from .._support.diagnostics import warn
+from .._support.status import Status, flag
 from .._support.text import listed
 from .driven import DrivenChoices
 from .exponentials import Rates

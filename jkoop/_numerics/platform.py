@@ -1,15 +1,11 @@
 """Where arrays live, and so where a computation on them runs."""
 
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Iterator
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 
-from .tracing import is_tracing
-
-P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -41,14 +37,3 @@ def placed_like(arguments: Any, results: T) -> T:
         return results
     arrays, rest = eqx.partition(results, lambda x: eqx.is_array(x) and not isinstance(x, jax.core.Tracer))
     return eqx.combine(jax.device_put(arrays, *devices), rest)
-
-
-def on_device_of_arguments(function: Callable[P, T]) -> Callable[P, T]:
-    """For a public function that makes some of its results on the host."""
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        results = function(*args, **kwargs)
-        return results if is_tracing() else placed_like((args, kwargs), results)
-
-    return wrapped

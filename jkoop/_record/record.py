@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Int
 from .._numerics.dispatch import is_on_host, to_host
 from .._numerics.namespace import on_numpy
 from .._numerics.tracing import concrete, known, tracers
-from .._support.status import warn
+from .._support.diagnostics import warn
 from .ensemble import Members, Trajectories
 from .source import Gaps
 from .streamed import PIECE_VALUES, release_pages, spool

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._support.aliases import RecordLike, StepLike
+from .._support.diagnostics import warn
 from .._support.limits import require_memory
-from .._support.status import warn
 
 _MOST_LOSS = 0.1
 

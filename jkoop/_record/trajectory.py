@@ -12,7 +12,7 @@ from jaxtyping import Array, Inexact
 from .._numerics.dispatch import numpy_or_eager, to_host
 from .._numerics.namespace import on_numpy, xp
 from .._numerics.tracing import tracers
-from .._support.status import warn
+from .._support.diagnostics import warn
 from .labelled import axis_of, is_xarray, labelled_like, time_dimension, with_time_index
 from .time_axis import TimeAxis, time_axis
 

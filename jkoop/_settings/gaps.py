@@ -16,14 +16,14 @@ from .._model.apply import reconstruction
 from .._model.assemble import fit_problem
 from .._model.origin import Origin
 from .._numerics.namespace import xp
-from .._numerics.platform import on_device_of_arguments, placed_like
+from .._numerics.platform import placed_like
 from .._numerics.tolerances import ABOVE_ROUND_OFF
 from .._numerics.tracing import refuse_tracers
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._support.aliases import RecordLike
+from .._support.diagnostics import public, warn
 from .._support.limits import whole_number
-from .._support.status import warn
 from .arguments import as_delays
 from .rank import GavishDonoho, choose_rank
 
@@ -143,7 +143,7 @@ def _smoothed(problem: HankelProblem, values: Array, rank: int, chunk: int) -> A
     return reconstruction(model, values, np.int32(0), chunk)
 
 
-@on_device_of_arguments
+@public
 def fill_gaps(y: RecordLike, *, delays: int, rank: int | None = None) -> RecordLike:
     """Fill missing samples by iterating a delay model. Measured samples are returned untouched.
 

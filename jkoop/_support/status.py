@@ -1,18 +1,11 @@
-"""How jkoop reports trouble: a status that passes through `jit`, and a warning class."""
+"""How jkoop reports trouble: a status that passes through `jit`."""
 
-import contextlib
 import enum
-import os
-import sys
-import warnings
 
-import equinox
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 from .._numerics.namespace import xp
-from .._numerics.tracing import concrete
 
 
 class Status(enum.IntFlag):
@@ -52,27 +45,5 @@ class Status(enum.IntFlag):
     """A simulation of held-out samples left the record's range."""
 
 
-class JkoopWarning(UserWarning):
-    """The category of all of jkoop's warnings."""
-
-
 def flag(condition: ArrayLike, status: Status) -> Int[Array, "..."]:
     return xp.where(condition, np.int32(status.value), np.int32(0))
-
-
-def warn(message: str) -> None:
-    """Warn from the user's own line, however deep in the package the cause was found."""
-    folders = [os.path.dirname(os.path.dirname(__file__)), *equinox.__path__, *jax.__path__]
-    inner = (*(folder + os.sep for folder in folders), contextlib.__file__)
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(inner):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, JkoopWarning, stacklevel=level)
-
-
-def warn_of_divergence(status: Int[Array, ""]) -> None:
-    if (value := concrete(status)) is not None and value & Status.DIVERGED.value:
-        warn(
-            "The model diverged in a simulation of held-out samples, so only its short forecasts may hold. "
-            "Try another rank, a longer horizon, or a longer record."
-        )

@@ -31,7 +31,8 @@ from .._record.record import Record
 from .._record.scaling import Scaled, Scaling
 from .._record.source import InMemory
 from .._settings.linear import Settings, with_fitted_closure
-from .._support.status import Status, flag, warn
+from .._support.diagnostics import warn
+from .._support.status import Status, flag
 from .._support.text import cell, html_table, text_table
 from .prepare import Prepared
 from .program import Cells

@@ -21,7 +21,7 @@ from .._hankel.routes import sweep_compresses
 from .._numerics.compilation import compiled
 from .._numerics.dispatch import numpy_or_jit
 from .._numerics.interpolation import MARGIN
-from .._numerics.platform import on_device_of_arguments, platform
+from .._numerics.platform import platform
 from .._numerics.threads import serial_blas
 from .._numerics.tracing import concrete
 from .._record.record import Record
@@ -30,9 +30,10 @@ from .._record.source import padded_for_reuse
 from .._settings.arguments import as_basis, as_delays, as_estimator, as_preprocess, delays_for, origin_of
 from .._settings.gaps import filled, filled_if_needed
 from .._support.aliases import BasisLike, RecordLike, StepLike
+from .._support.diagnostics import public, warn
 from .._support.limits import require_memory, whole_number
 from .._support.progress import progress_bar
-from .._support.status import Status, warn
+from .._support.status import Status
 from .closed import closed_errors
 from .grid import Grid
 from .holdout import ORIGINS, place_cut
@@ -44,7 +45,7 @@ _prepare_plain, _prepare_compiled = numpy_or_jit(prepare), compiled(prepare)
 _run_plain = numpy_or_jit(run_windows)
 
 
-@on_device_of_arguments
+@public
 def sweep(
     y: RecordLike,
     dt: StepLike | None = None,

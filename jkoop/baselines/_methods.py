@@ -18,8 +18,8 @@ from .._numerics.tolerances import ROUND_OFF
 from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._support.aliases import RecordLike, StepLike
+from .._support.diagnostics import warn
 from .._support.limits import require_memory, whole_number
-from .._support.status import warn
 from ._baseline import Baseline, lifted
 from ._monomials import Monomials
 
