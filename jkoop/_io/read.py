@@ -50,7 +50,7 @@ def read(
         time: The column or columns with the time, or "none". By default they are recognised.
         dayfirst: Whether 01/02/2020 is in February. Needed only if no date in the file shows it.
         decimal: The decimal mark, "." or ",". Needed only if no number in the file shows it.
-        encoding: Of a text file. UTF-8, UTF-16 and UTF-32 are recognised, and the rest is read as cp1252.
+        encoding: Of a text file, such as "cp1252". Needed only if it is neither ASCII nor Unicode.
         missing: Values that mean missing. Fill values such as -999.99 are recognised, with a warning;
             pass an empty list to keep them as data.
         sheet: A spreadsheet's sheet, by name or by number from 1.

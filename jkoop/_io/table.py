@@ -19,10 +19,6 @@ Row = tuple[int, list[str]]
 """A line number and the line's cells."""
 
 
-class RaggedRows(ValueError):
-    """Some rows have more fields than others, or fewer."""
-
-
 @dataclasses.dataclass(frozen=True)
 class Table:
     """Columns of text or of values, indexed by line number. A name is empty if the file gives none."""
@@ -139,8 +135,9 @@ def from_rows(rows: list[Row], comments: list[list[str]], delimiter: str | None,
             delimiter is None and len(cells) < len(kinds) and not (line == body[-1][0] and _by_month(body))
         )
         if len(cells) != width and (any(cells[width:]) or short):
-            raise RaggedRows(
+            raise ValueError(
                 f"Line {line} has {len(cells)} fields, where the others have {width}. Correct or remove it."
+                + " For fixed widths that touch or are blank, use pandas.read_fwf." * (delimiter is None)
             )
     lines = pd.Index([line for line, _ in body])
     cells_by_column = zip(*((cells + [""] * width)[:width] for _, cells in body), strict=True)

@@ -2,8 +2,6 @@
 
 import csv
 import dataclasses
-import itertools
-import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -17,28 +15,32 @@ from .._support.limits import require_memory
 from .cells import MISSING, is_missing, is_number, is_time, numbers
 from .dates import dates
 from .options import Options
-from .table import RaggedRows, Row, Table, from_rows, sample, usual_width
+from .table import Row, Table, from_rows, sample, usual_width
 
 # A spreadsheet's errors, such as #REF!, are cells and not comments.
 _COMMENT = re.compile(r'\s*"?(#(?!N/?A\b|[A-Z/0]+[!?])|%|//)+')
 _VECTOR = re.compile(r"(?<=\s)[(\[] *([-+.\deE]+(?: +[-+.\deE]+)+) *[)\]]")
 _ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
-_PADDING = "\x1a\x00"
 _END = 30_000
 """So many characters at each end of a long file show its layout."""
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-"""Numbers and dates are the same in every legacy code page, so one stands for all."""
+_CERTAIN = 0.5
+"""chardet is this sure of ASCII and Unicode. A few names among numbers do not tell it a legacy code page."""
 
 
-def decode(data: bytes, encoding: str | None) -> str:
-    end = len(data.rstrip(_PADDING.encode()))  # loggers pad their files, which would pass for binary data
-    name = (
-        encoding or chardet.detect(data[: 4 * math.ceil(end / 4)], include_encodings=_ENCODINGS)["encoding"]
-    )
+def decode(path: Path, encoding: str | None) -> str:
+    data = path.read_bytes()
+    if encoding is None:
+        found = chardet.detect(data, max_bytes=len(data) + 1, empty_input_encoding="ascii")
+        if data and (found["encoding"] is None or found["confidence"] < _CERTAIN):
+            raise ValueError(
+                f"{path.name} is not text in ASCII or Unicode. Give its --encoding, such as cp1252 for "
+                "Western European Windows, or give a binary file its format's ending (see jkoop.read)."
+            )
+        encoding = str(found["encoding"])
     try:
-        return data.decode(name or "utf-8", "strict" if encoding else "replace").replace("\ufeff", "")
+        return data.decode(encoding).removeprefix("\ufeff")
     except (UnicodeDecodeError, LookupError) as error:
-        raise ValueError(f"The file cannot be read as {encoding} text. Give its --encoding.") from error
+        raise ValueError(f"{path.name} cannot be read as {encoding} text. Give its --encoding.") from error
 
 
 def _split(lines: Iterable[tuple[int, str]], delimiter: str | None) -> list[Row]:
@@ -75,7 +77,7 @@ def _delimiter(lines: list[tuple[int, str]]) -> str | None:
 def read_text(path: Path, options: Options) -> Table:
     size, what = path.stat().st_size, (f"Reading {path.name} as text", "Convert it to .npy or Parquet.")
     require_memory(10 * size, *what, host=True)
-    text = decode(path.read_bytes(), options.encoding).rstrip(_PADDING)
+    text = decode(path, options.encoding)
     if "\x00" in text:
         line = text.count("\n", 0, text.index("\x00")) + 1
         raise ValueError(
@@ -107,27 +109,7 @@ def _table(text: str, path: Path, options: Options) -> tuple[Table, str | None]:
     if delimiter is None and len(wide := re.split(r"\s{2,}|\t", lines[0][1].strip())) == usual_width(rows):
         rows[0] = (rows[0][0], [text.strip('"') for text in wide])  # names with single spaces in them
     header = [cells for number, cells in _split(comments, delimiter) if number < lines[0][0]]
-    try:
-        return from_rows(rows, header, delimiter, options), delimiter
-    except RaggedRows:
-        if delimiter is not None:
-            raise
-        return from_rows(_at_fixed_widths(lines, rows), header, None, options), None
-
-
-def _at_fixed_widths(lines: list[tuple[int, str]], rows: list[Row]) -> list[Row]:
-    """Fields that run together or are blank, cut where those of the row with the most fields end."""
-
-    def ends(line: str) -> list[int]:
-        return [field.end() for field in re.finditer(r"\S+", line)]
-
-    numeric = [line for (_, line), (_, cells) in zip(lines, rows, strict=True) if is_number(cells[0])]
-    edges = max(map(ends, numeric), key=len, default=[])
-    spans = list(itertools.pairwise([0, *edges]))
-    return [
-        (number, [line[start:end].strip() for start, end in spans]) if set(ends(line)) <= set(edges) else row
-        for (number, line), row in zip(lines, rows, strict=True)
-    ]
+    return from_rows(rows, header, delimiter, options), delimiter
 
 
 def _by_its_ends(text: str, path: Path, options: Options) -> Table | None:

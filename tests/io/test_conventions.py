@@ -123,13 +123,11 @@ def test_a_column_that_rows_omit(data):
     close(y, np.loadtxt(data / "hammer.lvm", skiprows=22), 0)
 
 
-def test_fixed_widths_that_run_together(tmp_path):
+def test_fixed_widths_that_run_together_are_refused_with_a_remedy(tmp_path):
     days = pd.date_range("1973-01-02", periods=400)
     fields = (days.year % 100, days.month, days.day, 41685.0 + K, VALUES / 10, -VALUES / 10)
-    content = lines(rows("{:2}{:2}{:2} {:8.2f} I {:9.6f}{:9.6f}", *fields))
-    y = read(tmp_path, content, [6, 7], time=4)
-    close(y, np.c_[VALUES, -VALUES] / 10, 1e-12)
-    assert y.index[0] == 41685 and (read(tmp_path, content, 3).to_numpy() == days.day).all()
+    with pytest.raises(ValueError, match="fields.*read_fwf"):
+        read(tmp_path, lines(rows("{:2}{:2}{:2} {:8.2f} I {:9.6f}{:9.6f}", *fields)), [6, 7], time=4)
 
 
 @pytest.mark.parametrize("form", ["%d.%m.%y", '"%b %d, %y"', "%d%b%y"])
@@ -140,6 +138,18 @@ def test_two_digit_years_end_by_2036(tmp_path, form, year):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-be", "utf-32"])
-def test_names_in_any_script_and_padding_at_the_end(tmp_path, encoding):
-    y = read(tmp_path, (text(header="time,δ¹⁸O") + "\0" * 9000).encode(encoding))
+def test_names_in_any_script(tmp_path, encoding):
+    y = read(tmp_path, text(header="time,δ¹⁸O").encode(encoding))
     assert y.name == "δ¹⁸O" and (y.to_numpy() == VALUES).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "end", "encoding"),
+    [("Температура", "1", "cp1251"), ("Höhe", "1", "cp1252"), ("y", "–", "cp1252")],
+)
+def test_a_legacy_code_page_is_asked_for_and_never_guessed(tmp_path, name, end, encoding):
+    content = lines(f"t,{name}", rows("{},{}", range(30_000), np.resize(VALUES, 30_000)), f"30000,{end}")
+    with pytest.raises(ValueError, match="--encoding"):
+        read(tmp_path, content.encode(encoding))
+    y = read(tmp_path, content.encode(encoding), encoding=encoding)
+    assert y.name == name and len(y) == 30_001 and np.isnan(y.iloc[-1]) == (end == "–")

@@ -294,7 +294,7 @@ ADVISED = {
     "--missing=inf": (lines("t,y", rows("{},{}", K[:60], [*WAVE[:-1], "inf"])), ["--missing=inf"]),
     "--resample": (lines("t,y", rows("{},{}", [*K[:60], 59], [*WAVE, WAVE[-1]])), ["--resample"]),
     "--time none": (lines("time,y", rows("week {},{}", K[:60], WAVE)), ["--time", "none", "--dt", "1"]),
-    "--encoding": (lines("y", map(str, WAVE)).encode("utf-32-le"), ["--encoding", "utf-32-le"]),
+    "--encoding": (lines("°C", map(str, WAVE)).encode("cp1252"), ["--encoding", "cp1252"]),
 }
 
 

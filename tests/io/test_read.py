@@ -36,7 +36,6 @@ SPELLINGS = {
     "byte-order mark": text().encode("utf-8-sig"),
     "utf-16": text().encode("utf-16"),
     "utf-16 without a mark": text().encode("utf-16-le"),
-    "cp1252": text().encode("cp1252"),
     "crlf": text().replace("\n", "\r\n"),
     "blank lines": "\n" + text().replace("\n", "\n\n"),
     "stray spaces": text(header=" time , Höhe ", delimiter=" ,  "),
