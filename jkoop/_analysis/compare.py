@@ -19,6 +19,7 @@ from .._numerics.namespace import using_numpy
 from .._numerics.tracing import refuse_tracers
 from .._record.record import Record
 from .._support.aliases import RecordLike
+from .._support.diagnostics import public
 from .._support.limits import whole_number
 from .backtest import forecasts_from, rms_by_lead, shared_reach, whole_origins
 
@@ -82,6 +83,7 @@ def principal_angles(first: Model, second: Model) -> Float[np.ndarray, " rank"]:
     )
 
 
+@public
 def compare(
     models: Mapping[str, Model],
     y: RecordLike,

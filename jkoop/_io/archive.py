@@ -81,7 +81,7 @@ from .._solvers.automatic import AutoSolver
 from .._solvers.dense import Dense
 from .._solvers.randomized import Randomized
 from .._solvers.taylor import Taylor
-from .._support.diagnostics import warn
+from .._support.diagnostics import public, warn
 from .._support.limits import TooLargeError, require_memory
 from ..baselines import Baseline, Monomials
 from .atomic import replacing
@@ -208,6 +208,7 @@ def _fields(kind: Any) -> dict[str, str]:
     return {_STORED_NAMES.get(field.name, field.name): field.name for field in dataclasses.fields(kind)}
 
 
+@public
 def load(path: str | os.PathLike[str]) -> Model | Baseline | Observable | Family:
     """Read what `save` wrote, in this release or any earlier one. It runs no code from the file.
 

@@ -13,8 +13,9 @@ import pandas as pd
 
 from .._record.time_axis import unit_named
 from .._support.limits import require_memory
-from .header import Sampling, plain
+from .header import plain
 from .options import Options
+from .sampling import Sampling
 from .table import Table
 from .times import TIME_NAME
 
@@ -178,7 +179,7 @@ def from_arrays(entries: dict[str, Entry], path: Path, options: Options) -> Any:
             names += [name if needed else _parts(name)[-1]] * len(parts)
             units += [entries[name].unit] * len(parts)
             columns += map(numbered, parts)
-    return Table(names, columns, sampling=sampling, together=len(data) == 1 or bool(named), units=units)
+    return Table(names, columns, clock=sampling, together=len(data) == 1 or bool(named), units=units)
 
 
 def _field(values: np.ndarray, name: str, times: Any, unit: str | None, sampling: Sampling | None) -> Any:

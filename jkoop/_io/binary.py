@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from .arrays import Entry, from_arrays, numbered, refuse_objects, require_room
-from .header import Sampling, plain
+from .header import plain
 from .hierarchical import read_hdf5, read_netcdf
 from .options import Options
+from .sampling import Sampling
 from .table import Table, from_rows
 
 _NUMERIC = "biufcmM"
@@ -92,7 +93,7 @@ def read_wav(path: Path, options: Options) -> Table:
         half = 2.0 ** (8 * samples.dtype.itemsize - 1)
         samples = samples / half - (samples.dtype.kind == "u")
     columns = [numbered(part) for part in samples.reshape(len(samples), -1).T]
-    return Table([""] * len(columns), columns, sampling=Sampling(1 / rate, unit="second"), together=True)
+    return Table([""] * len(columns), columns, clock=Sampling(1 / rate, unit="second"), together=True)
 
 
 def read_parquet(path: Path, options: Options) -> Table:
@@ -155,9 +156,7 @@ def read_excel(path: Path, options: Options) -> Table:
         (line, [_text(value) for value in row])
         for line, row in enumerate(sheets[chosen[0]].apply(_as_elapsed).to_numpy(), 1)
     ]
-    return from_rows(
-        [row for row in rows if any(row[1]) and not row[1][0].startswith("# ")], [], ";", options
-    )
+    return from_rows([row for row in rows if not row[1][0].startswith("# ")], [], ";", options)
 
 
 READERS: dict[str, Callable[[Path, Options], Any]] = {

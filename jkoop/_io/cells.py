@@ -10,12 +10,12 @@ from .._record.time_axis import unit_named
 
 _BLANKS = "|-|--|---|–|—|?|.|*|na|n/a|n.a.|nan|-nan|nat|null|none|missing|#n/a|#na|<na>"
 MISSING = frozenset(_BLANKS.split("|"))
-_GROUPING = r"[\s'’_]"
-_NUMBER = re.compile(
-    rf"[-+−]?(inf(inity)?|(\d+((?:{_GROUPING}|[.,])\d{{3}})*([.,]\d*)?|[.,]\d+)([ed][-+−]?\d+)?)", re.I
-)
+_GROUPING = r"[ \u00a0\u202f\u2009'’_]"
+FINITE = rf"[-+−]?(?:\d+(?:(?:{_GROUPING}|[.,])\d{{3}}(?!\d))*(?:[.,]\d*)?|[.,]\d+)(?:[ed][-+−]?\d+)?"
+"""The pattern of a finite number, in a cell or in a header."""
+_NUMBER = re.compile(rf"[-+−]?inf(inity)?|{FINITE}", re.I)
 _COMPLEX = re.compile(r"\(?([-+]?[\d.]+(e[-+]?\d+)?)?[-+]?[\d.]+(e[-+]?\d+)?[ij]\)?", re.I)
-CLOCK = re.compile(r"\d+:\d\d(:\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?\s*(z|utc|gmt|[-+]\d\d:?\d\d)?", re.I)
+CLOCK = re.compile(r"\d+:\d\d(:\d\d)?([.,]\d+)?\s*([ap]\.?m\.?)?\s*(z|utc|gmt|[-+]\d\d:?\d\d)?", re.I)
 MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE = re.compile(
     rf"\d{{1,4}}([-/.])\s?\d\d?\1\s?\d{{1,4}}(\b|T)"
@@ -45,16 +45,22 @@ def is_time(text: str) -> bool:
     return not is_number(text) and bool(_DATE.match(text) or CLOCK.fullmatch(text) or duration(text))
 
 
+def shown_mark(cells: Sequence[str]) -> str | None:
+    """The decimal mark, if a number shows it. Only a mark before exactly three digits could be grouping."""
+    for mark in ",.":
+        grouped = re.compile(rf"[-+−]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([^\deEdD].*)?")
+        if any(mark in text and _NUMBER.fullmatch(text) and not grouped.fullmatch(text) for text in cells):
+            return mark
+    return None
+
+
 def decimal_mark(cells: Sequence[str], delimiter: str | None) -> str:
-    """From a sample of a file's numbers. Only a mark before exactly three digits could be grouping."""
-    numbers = [text for text in cells if _NUMBER.fullmatch(text)]
-    with_commas = [text for text in numbers if "," in text]
+    """From a sample of a file's numbers."""
+    with_commas = [text for text in cells if "," in text and _NUMBER.fullmatch(text)]
     if not with_commas:
         return "."
-    for mark in ",.":
-        grouped = re.compile(rf"[-+−]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([^\d].*)?")
-        if any(mark in text and not grouped.fullmatch(text) for text in numbers):
-            return mark
+    if mark := shown_mark(cells):
+        return mark
     if delimiter == ";":
         return ","
     raise ValueError(

@@ -2,15 +2,17 @@
 
 import contextlib
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
-from .._record.time_axis import is_even
+from .._record.time_axis import is_even, time_axis
 from .cells import CLOCK
 
-_YEAR_LAST = re.compile(r"\d\d?([-/.])\s?\d\d?\1\s?\d{2,4}\b")
+_YEAR_LAST = re.compile(r"^(\d\d?)([-/.])\s?(\d\d?)\2\s?(\d{2,4})(?!\d)")
+_TWO_DIGIT_FIELDS = re.compile(r"^(\d\d)[-/.](\d\d)[-/.](\d\d)(?!\d)(.*)")
+_END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(?::00(?:[.,]0+)?)?$)")
 _SHORT_YEAR = re.compile(
     r"^(\d\d?[-/. ]+\d\d?[-/. ]+|\d\d?[-/. ]*[A-Za-z]{3,}[-/. ]*|[A-Za-z]{3,}(?:-|\.? \d\d?,? ))"
     r"(\d\d)(?![\d:-])(.*)"
@@ -28,25 +30,88 @@ _ZONES |= dict(
 )
 
 
-def dates(cells: pd.Series, dayfirst: bool | None) -> pd.Index:
-    """The cells' index holds their line numbers."""
+def dates(cells: pd.Series, dayfirst: bool | None, heading: str = "") -> pd.Index:
+    """The cells' index holds their line numbers. The column's `heading` may say what a clock's fields are."""
     first = cells.iloc[0]
     if CLOCK.fullmatch(first) and not re.search("[a-z]", first, re.I):
-        clocks = cells.str.replace(",", ".").str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
-        return _past_midnight(_all_read(pd.TimedeltaIndex(pd.to_timedelta(clocks, errors="coerce")), cells))
+        return _clock_times(cells, heading)
     local, zones = cells, None
     if ":" in first and _ZONE.search(first):
         parts = cells.str.extract(f"^(.*?){_ZONE.pattern}")
         local, zones = parts[0].fillna(cells), parts[1].fillna("")
-    year_last = _YEAR_LAST.match(first)
-    if dayfirst is None and year_last:
-        dayfirst = year_last[1] == "." or _day_leads(cells)
-    if _SHORT_YEAR.match(first):
-        parts = local.str.extract(_SHORT_YEAR)
-        years = pd.Series(with_century(parts[1].astype(float).to_numpy()), cells.index).map("{:.0f}".format)
-        local = (parts[0] + years + parts[2]).fillna(local)
-    times = _all_read(_parse(local, bool(year_last and dayfirst)), cells)
+    times = _if_year_leads(local) if dayfirst is None and _TWO_DIGIT_FIELDS.match(first) else None
+    if times is None:
+        times = _all_read(_parse(_year_first(local, dayfirst)), cells)
     return times if zones is None else _in_zones(times, zones)
+
+
+def _clock_times(cells: pd.Series, heading: str) -> pd.Index:
+    """Two fields are hours and minutes, unless the heading or a fraction makes them minutes and seconds."""
+    text = cells.str.replace(",", ".")
+    two_fields = text.str.count(":") == 1
+    in_minutes = re.search(r"\bm(m|in)?:s(s|ec)?\b", heading) and not re.search(r"h:m", heading)
+    in_minutes = in_minutes or text[two_fields].str.contains(".", regex=False).any()
+    in_minutes = in_minutes or not two_fields.all() and two_fields.iloc[0] and text.str.match("0?0:59$").any()
+    if two_fields.all() and not in_minutes and not re.search(r"h(our)?:m", heading):
+        beyond_a_day = pd.to_numeric(text.str.partition(":")[0], errors="coerce") > 24
+        if beyond_a_day.any():
+            raise ValueError(
+                f"Line {beyond_a_day.idxmax()}: {cells[beyond_a_day.idxmax()]!r} is ambiguous: it could be "
+                "hours or minutes. Put (hh:mm) or (mm:ss) in the column's name, or pass --time none and --dt."
+            )
+    full = text.where(~two_fields, "0:" + text if in_minutes else text + ":00")
+    fields = full.str.extract(r"^(\d+):(\d+):(\d\d(?:\.\d+)?)$").astype(float).to_numpy()
+    seconds = fields @ np.array([3600, 60, 1])
+    # A clock that falls by over half of its round has begun the next.
+    round_ = 3600 if in_minutes and two_fields.all() else 86400
+    if not np.isnan(seconds).any() and seconds.max() <= round_:
+        rounds = np.round((np.unwrap(seconds, period=round_) - seconds) / round_)
+        seconds = seconds + round_ * (rounds - rounds.min())
+    return _all_read(pd.to_timedelta(np.round(seconds * 1e9), "ns"), cells)
+
+
+def _year_first(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """Dates in numbers as year-month-day, and all years in full, which pandas reads in one way only."""
+    year_last = _YEAR_LAST.match(cells.iloc[0])
+    if dayfirst is None and year_last:
+        dayfirst = year_last[2] == "." or _day_leads(cells)
+    if _SHORT_YEAR.match(cells.iloc[0]):
+        parts = cells.str.extract(_SHORT_YEAR)
+        cells = (parts[0] + _in_full(parts[1]) + parts[2]).fillna(cells)
+    order = r"\4-\3-\1" if dayfirst else r"\4-\1-\3"
+    return cells.str.replace(_YEAR_LAST, order, regex=True) if year_last else cells
+
+
+def _if_year_leads(cells: pd.Series) -> pd.Index | None:
+    """Dates such as 21-03-01 read with the year first, if only that puts them on a grid."""
+    parts = cells.str.extract(_TWO_DIGIT_FIELDS)
+    if parts[0].isna().any() or parts[1].astype(int).max() > 12 or parts[2].astype(int).max() > 31:
+        return None
+
+    def read(year: int, month: int, day: int) -> pd.Index:
+        return _parse(_in_full(parts[year]) + "-" + parts[month] + "-" + parts[day] + parts[3])
+
+    year_first, year_last = read(0, 1, 2), [read(2, 1, 0), read(2, 0, 1)]
+    rivals = [times for times in year_last if _is_on_a_grid(times)]
+    if not _is_on_a_grid(year_first) or any(np.ptp(t) <= np.ptp(year_first) for t in rivals):
+        return None
+    if rivals:
+        raise ValueError(
+            f"Dates such as {cells.iloc[0]!r} are ambiguous: the year could be first or last. If it is last, "
+            "pass --dayfirst or --monthfirst. If it is first, write it in full, or pass --time none and --dt."
+        )
+    return year_first
+
+
+def _is_on_a_grid(times: pd.Index) -> bool:
+    try:
+        return len(times) > 2 and time_axis(times).length < 2 * len(times)
+    except ValueError:
+        return False
+
+
+def _in_full(years: pd.Series) -> pd.Series:
+    return pd.Series(with_century(years.astype(float).to_numpy()), years.index).map("{:.0f}".format)
 
 
 def with_century(years: np.ndarray) -> np.ndarray:
@@ -55,13 +120,6 @@ def with_century(years: np.ndarray) -> np.ndarray:
     years = years.copy()
     years[known] = np.unwrap(years[known], period=100)
     return years + 100 * ((_LATEST_YEAR - np.nanmax(years)) // 100)
-
-
-def _past_midnight(clocks: pd.Index) -> pd.Index:
-    """A time of day that falls by over half a day has passed midnight."""
-    hours = np.asarray(clocks / pd.Timedelta(1, "h"))
-    days = np.round((np.unwrap(hours, period=24) - hours) / 24)
-    return clocks + pd.to_timedelta(days - days.min(), "D") if hours.max() < 24 else clocks
 
 
 def _day_leads(cells: pd.Series) -> bool:
@@ -83,16 +141,17 @@ def _day_leads(cells: pd.Series) -> bool:
     return bool(day_leads)
 
 
-def _parse(cells: pd.Series, dayfirst: bool) -> pd.DatetimeIndex:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # pandas says when it parses cell by cell
-        times = pd.to_datetime(cells, dayfirst=dayfirst, errors="coerce", cache=False)
-        if times.isna().any() and cells.str.fullmatch(r"\d{4}-\d\d(-\d\d)?").all():
-            with contextlib.suppress(ValueError):  # before pandas 3, its own parser stops at 1677
-                return pd.DatetimeIndex(np.array(cells.tolist(), "M8[s]"))
-        if times.isna().any():
-            times = pd.to_datetime(cells, dayfirst=dayfirst, errors="coerce", format="mixed")
-    return pd.DatetimeIndex(times)
+def _parse(cells: pd.Series) -> pd.DatetimeIndex:
+    """NaT for what cannot be read."""
+    times = pd.to_datetime(cells, format=guess_datetime_format(cells.iloc[0]) or "mixed", errors="coerce")
+    if not times.isna().any():
+        return pd.DatetimeIndex(times)
+    if cells.str.fullmatch(r"\d{4}-\d\d(-\d\d)?").all():
+        with contextlib.suppress(ValueError):  # before pandas 3, its own parser stops at 1677
+            return pd.DatetimeIndex(np.array(cells.tolist(), "M8[s]"))
+    midnights = cells.str.replace(_END_OF_DAY, "00", regex=True)
+    times = pd.to_datetime(midnights, format="mixed", errors="coerce")
+    return pd.DatetimeIndex(times.where(midnights == cells, times + pd.Timedelta(days=1).as_unit("s")))
 
 
 def _hours_east(zone: str) -> float:

@@ -1,67 +1,12 @@
-"""What stands above or beside a table's data: names, units, and settings such as the step."""
+"""The names and units that stand above a table's data."""
 
-import re
 import unicodedata
-from collections.abc import Iterable
-from typing import NamedTuple
 
-from .._record.time_axis import UNITS, unit_named
 from .cells import CLOCK, is_number, is_time
-
-_NUMBER = r"[-+]?(?:\d+[.,]?\d*|\.\d+)(?:e[-+]?\d+)?"
-_KEYS = {
-    "step": r"(?:sampl\w+|time|x|horizontal)?[ _]?(?:interval|increment|incr)"
-    r"|(?:sampl\w+|time)[ _]?(?:period|step)|dt|delta[ _]?[tx]",
-    "rate": r"(?:sampl\w+|scan|acquisition)[ _]?(?:rate|freq\w*)|fs",
-    "start": r"start|[tx]0|xzero",
-}
-_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 
 
 def plain(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-class Sampling(NamedTuple):
-    """The times of rows that have none of their own."""
-
-    step: float
-    start: float = 0.0
-    unit: str | None = None
-
-
-def sampling_in(lines: Iterable[str]) -> Sampling | None:
-    """From settings such as "Sample rate: 2 kHz" or "Increment,2e-9"."""
-    found: dict[str, tuple[float, str]] = {}
-    for line in map(plain, lines):
-        for name, key in _KEYS.items():
-            setting = (
-                rf"(?<![\w/])(?:{key}) ?(?:[(\[]([^)\]]*)[)\]])?[ :=]+({_NUMBER})(?![\d:/.-]) ?([^\W\d]*)"
-            )
-            if match := re.search(setting, line):
-                found.setdefault(name, (float(match[2].replace(",", ".")), match[1] or match[3]))
-    start, start_word = found.get("start", (0.0, ""))
-    if found.get("step", (0,))[0] > 0:
-        step, unit = found["step"][0], unit_named(found["step"][1])
-    elif found.get("rate", (0,))[0] > 0:
-        hertz = re.fullmatch(r"([kmg]?)(hz|sps|sa?|samples)(/s)?", found["rate"][1])
-        step, unit = 1 / (found["rate"][0] * _PREFIXES[hertz[1] if hertz else ""]), hertz and "second"
-    else:
-        return None
-    if unit and (start_unit := unit_named(start_word)):
-        start *= UNITS[start_unit][0] / UNITS[unit][0]
-    return Sampling(step, start, unit)
-
-
-def settings_lines(rows: list[list[str]]) -> list[str]:
-    """Each row as one line, and each name with the cell beneath it."""
-    beneath = [
-        f"{name} {value}"
-        for upper, lower in zip(rows, rows[1:], strict=False)
-        for name, value in zip(upper, lower, strict=False)
-        if name and not is_number(name) and not is_number(lower[0])
-    ]
-    return [*(" ".join(cells) for cells in rows), *beneath]
 
 
 def _is_unit(text: str) -> bool:

@@ -22,7 +22,13 @@ _CONVENTIONS = [
     "valid_min",
     "valid_max",
 ]
-_UNWRITTEN = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i4": -2147483647, "i2": -32767}
+_UNWRITTEN = {
+    **dict.fromkeys(["f4", "f8"], 9.969209968386869e36),
+    **{f"i{size}": 1 - 2 ** (8 * size - 1) for size in (1, 2, 4)},
+    **{f"u{size}": 2 ** (8 * size) - 1 for size in (1, 2, 4)},
+    "i8": 2 - 2**63,
+    "u8": 2**64 - 2,
+}
 """What NetCDF leaves where nothing was written."""
 
 
@@ -81,12 +87,29 @@ def _decoded(values: np.ndarray, attributes: Any, fills: tuple[float, ...] = ())
     xarray = optional("xarray", "Decoding a variable")
     packed = xarray.Dataset({"y": ([f"axis_{i}" for i in range(values.ndim)], values, given)})
     result = xarray.decode_cf(packed)["y"].values
-    low, high = given.get("valid_range", (given.get("valid_min", -np.inf), given.get("valid_max", np.inf)))
-    # The range should be in packed units, but many files give it unpacked, as floats.
-    whole = any(np.asarray(bound).dtype.kind in "iu" for bound in (low, high))
-    judged = values if whole and "_Unsigned" not in given else result
-    invalid = (judged < low) | (judged > high) | np.isin(values, () if "_FillValue" in given else fills)
+    unsigned = values.dtype.kind == "i" and given.get("_Unsigned") in ("true", "True", b"true")
+    invalid = _outside_valid_range(values, result, given, unsigned)
+    if "_FillValue" not in given and not unsigned:
+        invalid |= np.isin(values, np.array(fills, values.dtype))
     return np.where(invalid, np.nan, result) if invalid.any() else result
+
+
+def _outside_valid_range(
+    packed: np.ndarray, unpacked: np.ndarray, attributes: dict[str, Any], unsigned: bool
+) -> np.ndarray:
+    """The range is in packed units. Some files give it unpacked, as floats, and it then fits few samples."""
+    ends = (attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf))
+    bounds = [np.asarray(bound) for bound in attributes.get("valid_range", ends)]
+    if unsigned:  # the range is stored as the samples are
+        kind = packed.dtype.str.replace("i", "u")
+        packed, bounds = packed.view(kind), [b.astype(kind) if b.dtype.kind == "i" else b for b in bounds]
+    as_packed, as_unpacked = ((one < bounds[0]) | (one > bounds[1]) for one in (packed, unpacked))
+    if any(bound.dtype.kind in "iu" for bound in bounds):
+        return as_packed
+    measured = ~np.isnan(unpacked)
+    too_many = (as_packed & measured).sum() > measured.sum() / 2 > (as_unpacked & measured).sum()
+    fractional = packed.dtype.kind in "iu" and any(np.isfinite(b) and b % 1 for b in bounds)
+    return as_unpacked if too_many or fractional else as_packed
 
 
 def _children(file: Any) -> list[Any]:
@@ -125,7 +148,7 @@ def _is_auxiliary_time(dataset: Any, name: Any) -> bool:
 def _variables(
     dataset: Any, raw: Any, timed: list[str], groups: list[str], path: Path, options: Options
 ) -> Any:
-    if options.time and plain(str(options.time[0])) != "none":
+    if options.time and not options.ignores_time:
         timed = [name for name in dataset.variables if plain(str(name)) == plain(str(options.time[0]))]
         if not timed:
             raise ValueError(
@@ -164,15 +187,10 @@ def _variables(
     require_room(24 * sum(dataset[name].size for name in chosen), path)
     for name in chosen:
         stored = raw[name]
-        # A packed variable may use every integer.
-        unwritten = None if "scale_factor" in stored.attrs else _UNWRITTEN.get(stored.dtype.str[1:])
+        unwritten = _UNWRITTEN.get(stored.dtype.str[1:])
         values = _decoded(stored.values, stored.attrs, (unwritten,) if unwritten else ())
         dataset[name] = dataset[name].copy(data=values)
     result = (dataset[chosen[0]] if len(chosen) == 1 else dataset[chosen].to_dataarray()).load()
     dim = dim or time_dimension(result)
     result = result.transpose(dim, ...).squeeze([d for d in result.dims if d != dim and result.sizes[d] == 1])
-    return (
-        result.drop_vars(dim)
-        if [plain(str(name)) for name in options.time] == ["none"] and dim in result.coords
-        else result
-    )
+    return result.drop_vars(dim) if options.ignores_time and dim in result.coords else result

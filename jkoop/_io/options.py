@@ -1,6 +1,8 @@
 import dataclasses
 from collections.abc import Sequence
 
+from .header import plain
+
 
 @dataclasses.dataclass(frozen=True)
 class Options:
@@ -13,3 +15,7 @@ class Options:
     encoding: str | None
     missing: Sequence[str | float]
     sheet: str | int | None
+
+    @property
+    def ignores_time(self) -> bool:
+        return [plain(str(name)) for name in self.time] == ["none"]

@@ -95,16 +95,14 @@ def read(
     frame = pd.DataFrame(np.stack(values, 1), columns=labels)
     if times:
         frame.index = times.values.rename(table.names[times.columns[0]] or "time")
-    elif table.sampling:
-        frame.index = pd.Index(
-            table.sampling.start + np.arange(len(frame)) * table.sampling.step, name="time"
-        )
+    elif sampling := table.clear_sampling if options.ignores_time else table.sampling:
+        frame.index = pd.Index(sampling.start + np.arange(len(frame)) * sampling.step, name="time")
     if resample:
         frame = resampled(frame, None if resample is True else resample)
     elif times:
         _check_times(frame.index, table.columns[0].index)
     result = frame.sort_index() if len(chosen) > 1 else frame.sort_index().iloc[:, 0]
-    result.attrs["time_unit"] = times.unit if times else table.sampling and table.sampling.unit
+    result.attrs["time_unit"] = times.unit if times else sampling and sampling.unit
     result.attrs["units"] = {
         label: table.unit(i) for label, i in zip(labels, chosen, strict=True) if table.unit(i)
     }

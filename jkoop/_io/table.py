@@ -9,9 +9,17 @@ from typing import TypeVar
 
 import pandas as pd
 
-from .cells import decimal_mark, is_missing, is_number, is_time
-from .header import Sampling, are_names, names_and_units, plain, sampling_in, settings_lines
+from .cells import decimal_mark, is_missing, is_number, is_time, numbers
+from .header import are_names, names_and_units, plain
 from .options import Options
+from .sampling import Sampling, Settings
+
+_SUMMARY = re.compile(
+    r"(grand )?(totale?s?|sum|summe|somme|suma|gesamt|mean|average|avg|mittelwert|moyenne|median|count"
+    r"|min(imum)?|max(imum)?|std|stdev|std\.? ?dev)\W*",
+    re.I,
+)
+"""What begins a row that sums the data up."""
 
 T = TypeVar("T")
 
@@ -26,7 +34,7 @@ class Table:
     names: list[str]
     columns: list[pd.Series]
     decimal: str = "."
-    sampling: Sampling | None = None
+    clock: Sampling | Settings | None = None
     together: bool = False
     """Whether the columns are the channels of one array, and so are all wanted by default."""
     units: Sequence[str] = ()
@@ -34,6 +42,21 @@ class Table:
     """How many of the first columns hold settings that stand beside the data."""
     index_column: int | None = None
     """The one that the file itself marks as the index."""
+    time_column: int | None = None
+    """The one that the format defines as the time."""
+
+    @property
+    def sampling(self) -> Sampling | None:
+        """It raises if the header gives one that is ambiguous."""
+        return self.clock.sampling() if isinstance(self.clock, Settings) else self.clock
+
+    @property
+    def clear_sampling(self) -> Sampling | None:
+        """None if it is ambiguous, for where the step comes from elsewhere."""
+        try:
+            return self.sampling
+        except ValueError:
+            return None
 
     def unit(self, index: int) -> str:
         """From a row of units, or else from brackets after the name."""
@@ -98,8 +121,8 @@ def usual_width(rows: Sequence[Row]) -> int:
 
 def from_rows(rows: list[Row], comments: list[list[str]], delimiter: str | None, options: Options) -> Table:
     """`comments` come before the data, and may be its header. No delimiter means white space."""
-    rows = [row for row in rows if any(row[1]) or len(row[1]) == 1]
-    width, marks = usual_width(rows), {str(mark) for mark in options.missing}
+    width, marks = usual_width([row for row in rows if any(row[1])]), {str(mark) for mark in options.missing}
+    rows = _with_gaps(rows) if width == 1 else [row for row in rows if any(row[1])]
     if not width:
         raise ValueError(
             "The file has no rows of numbers. Check that it is the right file, and its --encoding."
@@ -143,12 +166,26 @@ def from_rows(rows: list[Row], comments: list[list[str]], delimiter: str | None,
     cells_by_column = zip(*((cells + [""] * width)[:width] for _, cells in body), strict=True)
     columns = [pd.Series(column, lines, dtype=object) for column in cells_by_column]
     columns = [column.where(~column.isin(marks), "") for column in columns] if marks else columns
-    decimal = options.decimal or decimal_mark(
-        [text for _, cells in body[:: max(1, len(body) // 500)] for text in cells[aside:]], delimiter
-    )
-    beside = [" ".join(cells[:aside]) for _, cells in body[: 100 * bool(aside)]]
-    sampling = sampling_in([*settings_lines([*comments, *above]), *beside])
-    return Table((names + [""] * width)[:width], columns, decimal, sampling, units=units, aside=aside)
+    some = [text for _, cells in body[:: max(1, len(body) // 500)] for text in cells[aside:]]
+    decimal = options.decimal or decimal_mark(some, delimiter)
+    beside = [cells[:aside] for _, cells in body[: 100 * bool(aside)]]
+    shown = options.decimal or (decimal if any(decimal in text for text in filter(is_number, some)) else None)
+    settings = Settings.of([*comments, *above], beside, shown, delimiter)
+    return Table((names + [""] * width)[:width], columns, decimal, settings, units=units, aside=aside)
+
+
+def _with_gaps(rows: list[Row]) -> list[Row]:
+    """In one column, a blank line between samples is a missing one, unless every line is followed by such."""
+    filled = [i for i, (_, cells) in enumerate(rows) if any(cells)]
+
+    def is_sample(index: int) -> bool:
+        return is_number(rows[index][1][0]) or is_missing(rows[index][1][0])
+
+    pairs = [(i, later) for i, later in itertools.pairwise(filled) if later > i + 1]
+    pairs = [(i, later) for i, later in pairs if is_sample(i) and is_sample(later)]
+    spacing = min(later - i for i, later in pairs) if len(pairs) > 0.9 * (len(filled) - 3) > 0 else 1
+    gaps = [k for i, later in pairs for k in range(i + spacing, later - spacing + 1, spacing)]
+    return [rows[i] if any(rows[i][1]) else (rows[i][0], [""]) for i in sorted(filled + gaps)]
 
 
 def _by_month(body: list[Row]) -> bool:
@@ -196,16 +233,31 @@ def _extent(rows: list[list[str]], kinds: list[str], example: list[str]) -> tupl
     headed = first > 0 and len(rows[first - 1]) == width and are_names(rows[first - 1])
     counting = [str(i) for i in range(width)]
     whole_numbers = all(text.lstrip("-").isdecimal() for text in example)
-    if width > 1 and rows[first] in (counting, ["", *counting[:-1]]) and not (whole_numbers or headed):
+    if (
+        width > 1
+        and rows[first] in (counting, ["", *counting[:-1]])
+        and not (whole_numbers or headed or _starts_the_times(rows[first : first + 3]))
+    ):
         first += 1  # the names that pandas gives to unnamed columns
     elif first > 1 and len(rows[first - 2]) == len(rows[first - 1]) == width > 1:
         used = [text for text, kind in zip(rows[first - 1], kinds, strict=True) if kind != "empty"]
         first -= are_names(rows[first - 2]) and all(rows[first - 2]) and not are_names(used)
 
     def ends_data(cells: list[str]) -> bool:
+        if _SUMMARY.fullmatch(next(filter(None, cells), "")):
+            return False
         return _is_data(cells, kinds) or (len(cells) == width > 1 and is_number(cells[0]))
 
     return first, next((i for i in range(len(rows), first, -1) if ends_data(rows[i - 1])), first + 1)
+
+
+def _starts_the_times(rows: list[list[str]]) -> bool:
+    """Whether the first row begins with a zero, from which the next two go on in even steps."""
+    if len(rows) < 3 or rows[0][0] != "0":
+        return False
+    cells = [row[0] for row in rows]
+    _, second, third = numbers(pd.Series(cells, dtype=object), "," if "," in "".join(cells) else ".", None)
+    return bool(abs(third - 2 * second) < 0.05 * abs(second))
 
 
 def _continues(cells: list[str], below: list[str], kinds: list[str]) -> bool:

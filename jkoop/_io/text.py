@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._support.limits import require_memory
+from . import labview
 from .cells import MISSING, is_missing, is_number, is_time, numbers
 from .dates import dates
 from .options import Options
@@ -84,6 +85,9 @@ def read_text(path: Path, options: Options) -> Table:
             f"Line {line} of {path.name} holds a NUL byte, so the file is damaged or is not text. Remove the "
             "byte, or give the file its format's ending (see jkoop.read), or give its --encoding."
         )
+    if text.startswith(labview.SIGNATURE):
+        require_memory(40 * size, *what, host=True)
+        return labview.table_of(text, options)
     if "(" in text or "[" in text:
         text = _VECTOR.sub(r"\1", text)
     if len(text) > 4 * _END and (table := _by_its_ends(text, path, options)):
@@ -95,12 +99,15 @@ def read_text(path: Path, options: Options) -> Table:
 def _table(text: str, path: Path, options: Options) -> tuple[Table, str | None]:
     lines: list[tuple[int, str]] = []
     comments: list[tuple[int, str]] = []
+    blanks: list[Row] = []
     for number, line in _logical_lines(text):
         if mark := _COMMENT.match(line):
             comments += [(number, line[mark.end() :])] * (
                 len(lines) < 50 and bool(line[mark.end() :].strip())
             )
-        elif line.strip() and not re.fullmatch(r'"?sep=."?\s*', line):
+        elif not line.strip():
+            blanks.append((number, [""]))
+        elif not re.fullmatch(r'"?sep=."?\s*', line):
             lines.append((number, line))
     if not lines:
         raise ValueError(f"{path.name} holds no data. Check that it is the right file.")
@@ -109,7 +116,7 @@ def _table(text: str, path: Path, options: Options) -> tuple[Table, str | None]:
     if delimiter is None and len(wide := re.split(r"\s{2,}|\t", lines[0][1].strip())) == usual_width(rows):
         rows[0] = (rows[0][0], [text.strip('"') for text in wide])  # names with single spaces in them
     header = [cells for number, cells in _split(comments, delimiter) if number < lines[0][0]]
-    return from_rows(rows, header, delimiter, options), delimiter
+    return from_rows(sorted(rows + blanks), header, delimiter, options), delimiter
 
 
 def _by_its_ends(text: str, path: Path, options: Options) -> Table | None:

@@ -1,5 +1,6 @@
 """Which columns of a table tell the time."""
 
+import dataclasses
 import re
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import pandas as pd
 from .._record.time_axis import UNITS, time_axis, unit_named
 from .cells import CLOCK, MONTHS, duration, numbers
 from .dates import dates, with_century
+from .digits import as_clock_times, as_months
 from .header import plain
 from .options import Options
 from .table import Table
@@ -38,10 +40,13 @@ class Times(NamedTuple):
 
 def find_times(table: Table, options: Options, taken: list[int]) -> Times | None:
     """Dates, then year and month columns, then a column named as time, then an evenly rising first one."""
-    if [plain(str(name)) for name in options.time] == ["none"]:
+    if options.ignores_time:
         return None
+    if table.time_column is not None:
+        return _from_numbers(table, table.time_column)
     named = [table.find(name, "--time") for name in options.time]
     free = named or [i for i in range(len(table.names)) if i not in taken]
+    table = _with_digits_spelled_out(table, free, bool(named))
     dated = [i for i in free if table.kind(i) == "time"]
     if dated:
         return _from_dates(table, dated, options)
@@ -80,10 +85,12 @@ def find_times(table: Table, options: Options, taken: list[int]) -> Times | None
     lead = table.aside
     if lead not in numeric or np.iscomplexobj(first := _values(table, lead)):
         return None
-    if table.sampling:  # the first column may count the samples, or repeat what the step says
+    if (
+        sampling := table.clear_sampling
+    ):  # the first column may count the samples, or repeat what the step says
         counts = np.diff(first[:1000]) if not table.together else np.zeros(1)
         if len(counts) and (counts == 1).all():
-            step, start, unit = table.sampling
+            step, start, unit = sampling
             return Times(
                 pd.Index(
                     start + step * (numbers(table.columns[lead], table.decimal, table.label(lead)) - first[0])
@@ -91,12 +98,33 @@ def find_times(table: Table, options: Options, taken: list[int]) -> Times | None
                 [lead],
                 unit,
             )
-        if not np.allclose(counts, table.sampling.step, 0.2, 0) and (
-            table.together or not _is_regular(first)
-        ):
+        if not np.allclose(counts, sampling.step, 0.2, 0) and (table.together or not _is_regular(first)):
             return None
     nameless = not table.names[lead] and not table.together and len(first) > 20
     return _from_numbers(table, lead) if _is_regular(first) or (nameless and _mostly_rises(first)) else None
+
+
+def _with_digits_spelled_out(table: Table, free: list[int], named: bool) -> Table:
+    """Columns that only look like numbers, such as 0050, 0100 or 2000.12, 2001.01, as clocks and dates."""
+    columns = list(table.columns)
+    for index in free:
+        name = plain(table.names[index])
+        is_named = named or bool(TIME_NAME.fullmatch(name)) or name in ("hhmm", "hhmmss", "month")
+        if (
+            table.kind(index) != "number"
+            or table.together
+            or len(columns) == 1
+            or not (is_named or index == 0)
+        ):
+            continue
+        values = _values(table, index)
+        if values.dtype.kind == "f" and len(values) > 2 and np.isfinite(values).all():
+            cells = as_months(values, name) if is_named or not name else None
+            if cells is None and is_named and not unit_named(table.unit(index)):
+                cells = as_clock_times(values, columns[index], name)
+            if cells is not None:
+                columns[index] = pd.Series(cells, columns[index].index, object)
+    return dataclasses.replace(table, columns=columns)
 
 
 def _looks_like_time(table: Table, index: int) -> bool:
@@ -170,7 +198,7 @@ def _from_numbers(table: Table, index: int) -> Times:
             lags = ((seconds / grain).round() * grain * 1e3).round().astype("m8[ms]")
             return Times(pd.DatetimeIndex(np.datetime64(epoch, "ms") + lags), [index])
     words = [given, *reversed(re.findall("[a-zµμ]+", name))]
-    unit = next(filter(None, map(unit_named, words)), table.sampling.unit if table.sampling else None)
+    unit = next(filter(None, map(unit_named, words)), table.clear_sampling and table.clear_sampling.unit)
     return Times(pd.Index(values), [index], unit)
 
 
@@ -202,7 +230,8 @@ def _from_dates(table: Table, dated: list[int], options: Options) -> Times:
     ]
     days = [i for i in dated if i not in clocks]
     if not days or not clocks:
-        return Times(dates(first, options.dayfirst), dated[:1])
+        heading = plain(f"{table.names[dated[0]]} {table.unit(dated[0])}")
+        return Times(dates(first, options.dayfirst, heading), dated[:1])
     day = table.columns[days[0]].str.removesuffix(" 00:00:00")  # as spreadsheets hold a bare date
     if day.str.contains(":").any():
         return Times(dates(table.columns[days[0]], options.dayfirst), days[:1])
