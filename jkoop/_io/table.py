@@ -242,6 +242,8 @@ def _extent(rows: list[list[str]], kinds: list[str], example: list[str]) -> tupl
     elif first > 1 and len(rows[first - 2]) == len(rows[first - 1]) == width > 1:
         used = [text for text, kind in zip(rows[first - 1], kinds, strict=True) if kind != "empty"]
         first -= are_names(rows[first - 2]) and all(rows[first - 2]) and not are_names(used)
+    elif first > 1 and width == 1 and _is_spoilt_number(rows[first - 1][0]):
+        first -= 1
 
     def ends_data(cells: list[str]) -> bool:
         if _SUMMARY.fullmatch(next(filter(None, cells), "")):
@@ -249,6 +251,11 @@ def _extent(rows: list[list[str]], kinds: list[str], example: list[str]) -> tupl
         return _is_data(cells, kinds) or (len(cells) == width > 1 and is_number(cells[0]))
 
     return first, next((i for i in range(len(rows), first, -1) if ends_data(rows[i - 1])), first + 1)
+
+
+def _is_spoilt_number(text: str) -> bool:
+    """Such as a spreadsheet's error, which under a name in one column could pass for a unit."""
+    return text.startswith("#") or is_number(plain(text))
 
 
 def _starts_the_times(rows: list[list[str]]) -> bool:

@@ -115,7 +115,8 @@ def _table(text: str, path: Path, options: Options) -> tuple[Table, str | None]:
     rows = _split(lines, delimiter)
     if delimiter is None and len(wide := re.split(r"\s{2,}|\t", lines[0][1].strip())) == usual_width(rows):
         rows[0] = (rows[0][0], [text.strip('"') for text in wide])  # names with single spaces in them
-    header = [cells for number, cells in _split(comments, delimiter) if number < lines[0][0]]
+    begins = next((number for number, cells in rows if is_number(cells[0]) or is_time(cells[0])), lines[0][0])
+    header = [cells for number, cells in _split(comments, delimiter) if number < begins]
     return from_rows(sorted(rows + blanks), header, delimiter, options), delimiter
 
 

@@ -180,7 +180,11 @@ def _is_regular(values: np.ndarray) -> bool:
 def _from_numbers(table: Table, index: int) -> Times:
     values = numbers(table.columns[index], table.decimal, table.label(index))
     name, given = plain(table.names[index]), plain(table.unit(index))
-    if values.dtype.kind == "f" and not (values % 1).any() and (values > 1e5).all():
+    if (
+        values.dtype.kind == "f"
+        and (values == np.round(values)).all()
+        and ((values > 1e5) & (values < 1e15)).all()
+    ):
         cells = pd.Series(values.astype(np.int64)).astype(str)
         if cells.str.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(\d\d){0,4}").all() and (
             len(cells[0]) != 10 or "date" in name

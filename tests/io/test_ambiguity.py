@@ -201,3 +201,9 @@ def test_each_labview_channel_has_its_own_step(tmp_path, x_columns):
     assert [step(read(tmp_path, content, name))[0] for name in "ab"] == [0.001, 0.004]
     with pytest.raises(ValueError, match="different steps.*--column"):
         read(tmp_path, content, "all")
+
+
+def test_a_setting_under_a_title_counts_and_a_spoilt_first_sample_is_reported(tmp_path):
+    assert step(read(tmp_path, lines("Run 7", "# fs = 50 Hz", "volts", map(str, VALUES)))) == (0.02, "second")
+    with pytest.raises(ValueError, match="Line 2.*#DIV/0!"):
+        read(tmp_path, lines("volts", "#DIV/0!", map(str, VALUES)))
