@@ -10,7 +10,7 @@ from .._numerics.control import member, stop_gradient, vmap
 from .._numerics.factorisations import solve
 from .._numerics.namespace import xp
 from .._numerics.ridge import ridge_regressions
-from .._numerics.tolerances import EPSILON
+from .._numerics.tolerances import EPSILON, LARGEST_WEIGHTS
 from .._support.limits import whole_number
 from .closure import Analysis, Closure, Forecasts, Histories, Inputs, Samples, as_real, like
 from .validation import Validation
@@ -55,7 +55,8 @@ def _by_normal_equations(
 ) -> Float[Array, "ridges features targets"]:
     """Several times faster than `ridge_regressions`, but it resolves no ridge under round-off."""
     gram, cross = features.T @ features, features.T @ targets
-    identity, floor = xp.eye(len(gram), dtype=gram.dtype), 10 * EPSILON(gram) * xp.trace(gram)
+    identity = xp.eye(len(gram), dtype=gram.dtype)
+    floor = max(10 * EPSILON(gram), LARGEST_WEIGHTS(gram) ** 2) * xp.trace(gram)
     return vmap(lambda ridge: solve(gram + xp.maximum(ridge, floor) * identity, cross))(ridges)
 
 

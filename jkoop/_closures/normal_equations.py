@@ -36,7 +36,9 @@ def _products_over_time(
     reverse and chained forward. Segments are the last axis, since a CPU is slow over short rows.
     """
     known, weights, (count, states) = segments.segments, parameters[1:], first_states.shape
-    sizes = segments.units[states:] * jnp.sqrt(known.scored.sum() * known.targets.shape[2])
+    sizes = segments.units[states:] * jnp.sqrt(
+        known.scored.sum(dtype=first_states.dtype) * known.targets.shape[2]
+    )
 
     def advance(weights: tuple[Array, ...], state: Array, inputs: Array | None) -> tuple[Array, Array]:
         both = jnp.concatenate(segments.step(Parameters(parameters.filters, *weights)).advance(state, inputs))

@@ -12,6 +12,7 @@ from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.gaps import windows_once_filled
 from .._settings.rank import RankRule
+from .._support.diagnostics import handed_on
 from .._sweep.sweep import sweep
 
 _RANKS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 28, 32, 40, 48)
@@ -66,16 +67,17 @@ def choose_settings(
             rank,
             f"{fallback} delays chosen: half the record, which is too short to hold any out",
         )
-    grid = sweep(
-        record,
-        concrete(dt),
-        delays=delays,
-        ranks=[rank] if isinstance(rank, int) else ranks,
-        basis=stop_gradient(basis),
-        estimator=stop_gradient(estimator),
-        preprocess=preprocess,
-        progress=progress,
-    )
+    with handed_on(dropping="precision"):  # the fit itself may keep the digits
+        grid = sweep(
+            record,
+            concrete(dt),
+            delays=delays,
+            ranks=[rank] if isinstance(rank, int) else ranks,
+            basis=stop_gradient(basis),
+            estimator=stop_gradient(estimator),
+            preprocess=preprocess,
+            progress=progress,
+        )
     if not np.isfinite(grid.forecast_error).any():
         return delays[-1], rank, f"{delays[-1]} delays chosen by the record's length: nothing could be scored"
     i, j = grid.best_cell()

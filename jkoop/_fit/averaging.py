@@ -12,7 +12,7 @@ from .._closures.closure import Closure
 from .._closures.kernel import KernelClosure
 from .._modes.with_lines import WithLines
 from .._numerics.namespace import xp
-from .._numerics.tolerances import HALF_THE_DIGITS
+from .._numerics.tolerances import EXACT
 from .candidates import Candidate, Families, forecasts_of
 from .forecasters import KernelMember, LinearMember, Member, ModesMember
 
@@ -43,7 +43,7 @@ class Choice(NamedTuple):
 
 def choose_average(families: Families, closure: Closure | None, horizon: int) -> Choice:
     linear = families.linear_model()
-    round_off = 100 * HALF_THE_DIGITS(families.values) * np.nanstd(families.values)
+    round_off = EXACT(families.values) * np.nanstd(families.values)
     exact = closure is None and families.score(linear.closure) < round_off
     candidates = [linear] if exact else _candidates(families, closure, linear, horizon)
     forecasts: Any = np.array([families.forecasts(one.closure) for one in candidates])

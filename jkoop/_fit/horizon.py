@@ -21,8 +21,9 @@ from .._model.model import Model
 from .._model.recipe import with_recipe
 from .._numerics.dispatch import should_compile
 from .._numerics.namespace import using_numpy, xp
+from .._numerics.precision import in_precision, stored_as
 from .._numerics.threads import serial_blas
-from .._numerics.tolerances import HALF_THE_DIGITS
+from .._numerics.tolerances import EXACT
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.linear import Settings
@@ -70,9 +71,11 @@ def fit_for_horizon(
     require_memory(64 * horizon * record.channels, f"A horizon of {horizon:,}", "Ask for a shorter one.")
     filling, given = delays or max(2, min(longest // 8, 200)), record.values
     sound, notes = without_faults(record) if screened else (record, [])
-    with gathered(), serial_blas():
+    on_host = not should_compile((closure, basis, estimator))
+    precision = np.float64 if on_host else dt.dtype
+    with gathered(), serial_blas(), stored_as(dt.dtype):
         record = repaired(record, sound, filling)
-        values = training_values(record, filling, preprocess)
+        values = in_precision(precision, training_values(record, filling, preprocess))
         present: Any = ~np.isnan(sound.values[-len(values) :]).any(1)
         overdue = int(present[::-1].argmax())  # missing samples at the end
         values, present = values[: len(values) - overdue], present[: len(values) - overdue]
@@ -89,16 +92,21 @@ def fit_for_horizon(
                 "put a long trajectory last."
             )
         training = Training(
-            values, min(longest, len(values)), dt, basis, estimator, record.lengths[-1] - overdue
+            values,
+            min(longest, len(values)),
+            in_precision(precision, dt),
+            basis,
+            estimator,
+            record.lengths[-1] - overdue,
         )
         families = Families(training, present, cut, validation, delays, rank)
-        with contextlib.nullcontext() if should_compile((closure, basis, estimator)) else using_numpy():
+        with using_numpy() if on_host else contextlib.nullcontext():
             members, chosen, weights, forecasts, settings = choose_average(families, closure, horizon)
         model = fit_linear(record, *settings)
     recipe = (ScreenedForecasting if notes else Forecasting)(
-        Settings.of(basis), basis, members, weights.astype(dt.dtype), filling
+        Settings.of(basis), basis, members, weights, filling
     )
-    arrays, static = eqx.partition((recipe, chosen), eqx.is_array)
+    arrays, static = eqx.partition(in_precision(dt.dtype, (recipe, chosen)), eqx.is_array)
     recipe, chosen = eqx.combine(jax.device_put(arrays), static)
     model = with_recipe(recipe.closed(model, chosen), recipe)
     if not record.several:
@@ -138,7 +146,8 @@ def _with_skill(model: Model, families: Families, forecasts: np.ndarray) -> Mode
             float(validation.errors(xp.asarray(forecasts)).mean()),
             min(errors, key=errors.__getitem__),
         )
-    exact = own < 100 * HALF_THE_DIGITS(model.dt) * np.nanmax(np.abs(early))
+    with stored_as(model.dt.dtype):
+        exact = own < EXACT(early) * np.nanmax(np.abs(early))
     note = (
         f"its held-out error is {own / errors[name]:.2g} of the {name}'s"
         if not exact

@@ -14,10 +14,11 @@ from .._model.origin import Origin
 from .._model.recipe import with_recipe
 from .._modes.exponentials import Rates
 from .._modes.recipe import Estimates, Modes, line_shapes
-from .._modes.samples import Values, in_precision_of
+from .._modes.samples import Values
 from .._numerics.namespace import on_numpy, using_numpy, xp
+from .._numerics.precision import in_precision
 from .._numerics.threads import serial_blas
-from .._numerics.tolerances import EPSILON, ROUND_OFF
+from .._numerics.tolerances import EPSILON
 from .._search.choices import driven_choices, line_choices
 from .._search.imputation import filling_taps
 from .._search.merging import Mode
@@ -51,7 +52,7 @@ def recipe_for(screened: Screened, findings: Findings) -> Modes:
     real, stride = screened.record.dtype.kind != "c", findings.decimation
     with using_numpy(), serial_blas():
         components = screened.standard.components(findings.directions)
-        lines = line_choices(findings, components, ROUND_OFF(screened.record))
+        lines = line_choices(findings, components, screened.resolution)
         driven = driven_choices(findings, components)
         shapes, fits = line_shapes(screened.standard, findings.spans, stride, lines.prior.rates / stride)
         residuals = [fit.residual for fit in fits]
@@ -66,7 +67,7 @@ def recipe_for(screened: Screened, findings: Findings) -> Modes:
         findings.directions,
     )
     recipe = Modes(*settings, stride, lines, driven, tuple(twins.tolist()), tuple(kept), taps)
-    recipe = jax.tree.map(lambda leaf: in_precision_of(screened.record, leaf), recipe)
+    recipe = in_precision(screened.record.dtype, recipe)
     return recipe if on_numpy() else jax.device_put(recipe)
 
 
@@ -74,9 +75,7 @@ def _has_constant(screened: Screened, findings: Findings, level: Any, residuals:
     """It stays beside a slow line, or if it is well above the scatter of the means of a few stretches."""
     residual = np.nan_to_num(np.concatenate(residuals))
     means = np.array([part.mean(0) for part in np.array_split(residual, 8)])
-    scatter = np.sqrt(np.maximum(means.var(0) / 7, residual.var(0) / len(residual))) + ROUND_OFF(
-        screened.record
-    )
+    scatter = np.sqrt(np.maximum(means.var(0) / 7, residual.var(0) / len(residual))) + screened.resolution
     slow = any(abs(mode.rate) * len(residual) < 3 for mode in findings.modes)
     return bool(slow or (np.abs(level) > 5 * scatter).any())
 

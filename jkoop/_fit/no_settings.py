@@ -15,7 +15,7 @@ from .._model.diagnose import with_notes
 from .._model.model import Model
 from .._model.origin import Origin
 from .._model.recipe import recipe_of, with_recipe
-from .._numerics.tolerances import HALF_THE_DIGITS
+from .._numerics.tolerances import EXACT
 from .._record.scaling import Preprocess
 from .._search.search import Findings
 from .._settings.arguments import as_estimator
@@ -79,7 +79,7 @@ def _with_nothing_steady(model: Model, findings: Findings) -> Model:
     """The search passes over constants, trends and very short records, so exact modes may stand."""
     residuals = np.asarray(model.residuals)
     # A repeated eigenvalue passes for coloured noise, and only a residual of round-off tells them apart.
-    most = min(1e-3, 100 * HALF_THE_DIGITS(residuals)) if findings.coloured else 1e-3
+    most = min(1e-3, EXACT(residuals)) if findings.coloured else 1e-3
     exact = np.asarray(model.trusted) & (residuals < most)
     if exact.any() and not findings.modes:
         return model

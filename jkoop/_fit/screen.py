@@ -9,8 +9,9 @@ from jaxtyping import Bool
 from .._modes.samples import Values
 from .._modes.screening import Screening, Standardised
 from .._numerics.namespace import using_numpy
+from .._numerics.precision import stored_as
 from .._numerics.runs import edges_of, runs
-from .._numerics.tolerances import ROUND_OFF
+from .._numerics.tolerances import RESOLUTION
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._search.dropouts import dropouts
@@ -35,6 +36,10 @@ class Screened(NamedTuple):
         return self.standard.parts
 
     @property
+    def resolution(self) -> float:
+        return _resolution(self.record)
+
+    @property
     def sound(self) -> Record:
         """With gaps for its faults."""
         with using_numpy():
@@ -43,6 +48,12 @@ class Screened(NamedTuple):
     def in_data_units(self, values: Values, first: int = 0) -> Values:
         with using_numpy():
             return np.asarray(self.standard.in_data_units(values, first), self.record.dtype)
+
+
+def _resolution(record: Record) -> float:
+    """The share of the record that is round-off. The search works in float64."""
+    with stored_as(record.dtype):
+        return RESOLUTION(np.float64())
 
 
 def screen(record: Record, preprocess: Preprocess, longest_window: int | None = None) -> Screened:
@@ -58,7 +69,7 @@ def screen(record: Record, preprocess: Preprocess, longest_window: int | None = 
         screening = Screening(preprocess, False, faults, edges_of(padding))
         standard = screening.apply(record.values, tuple(record.lengths))
         spread = np.nanstd(np.concatenate(standard.parts), 0)
-        spread = spread[spread > ROUND_OFF(record) * np.abs(standard.means)]
+        spread = spread[spread > _resolution(record) * np.abs(standard.means)]
         if not longest_window and 1 < len(spread) <= 32 and spread.max() > 5 * spread.min():
             screening = dataclasses.replace(screening, equalised=True)
             standard = screening.apply(record.values, tuple(record.lengths))

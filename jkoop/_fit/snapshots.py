@@ -19,6 +19,7 @@ from .._modes.recipe import Modes
 from .._modes.samples import Values
 from .._numerics.linalg import channel_weights, phase
 from .._numerics.namespace import using_numpy, xp
+from .._numerics.precision import in_precision
 from .._numerics.tolerances import EPSILON
 from .._numerics.tracing import concrete, is_tracing
 from .._record.record import Record
@@ -51,13 +52,13 @@ class SnapshotSpan(NamedTuple):
         present = np.concatenate([np.arange(first, first + size) for first, size in record.runs])
         snapshots = values if len(present) == len(values) else values[present]
         # A QR in parts holds nothing of the record's size, and unlike a Gram matrix squares nothing.
-        triangle = np.zeros((len(present),) * 2, values.dtype, "F")
+        triangle = np.zeros((len(present),) * 2, np.result_type(values.dtype, float), "F")
         extend = get_lapack_funcs("tpqrt", (triangle,))
         for first in range(0, record.channels, _CHANNELS_AT_ONCE):
             part = snapshots[:, first : first + _CHANNELS_AT_ONCE].T
             triangle = extend(0, min(32, len(present)), triangle, part, overwrite_a=True)[0]
         left, sigma, _ = np.linalg.svd(np.triu(triangle).T)
-        count = max(1, int((sigma > 10 * EPSILON(sigma) * sigma[0]).sum()))
+        count = max(1, int((sigma > max(10 * EPSILON(sigma), EPSILON(record)) * sigma[0]).sum()))
         reduced = np.full((len(values), count), np.nan, values.dtype)
         reduced[present] = left[:, :count] * sigma[:count]
         mixing = (left[:, :count] / np.maximum(sigma[:count], np.finfo(sigma.dtype).tiny)).conj().T
@@ -68,11 +69,18 @@ class SnapshotSpan(NamedTuple):
     def on_channels(self, array: Any, axis: int) -> np.ndarray:
         moved = np.moveaxis(np.asarray(array), axis, -1)
         rows = moved.reshape(-1, moved.shape[-1]) @ self.mixing
-        if np.iscomplexobj(rows) and not np.iscomplexobj(self.snapshots):  # or NumPy would copy the record
-            lifted = rows.real.copy() @ self.snapshots + 1j * (rows.imag.copy() @ self.snapshots)
-        else:
-            lifted = rows @ self.snapshots
+        lifted = self._times_snapshots(rows)
         return np.moveaxis(lifted.reshape(*moved.shape[:-1], -1), -1, axis)
+
+    def _times_snapshots(self, rows: np.ndarray) -> np.ndarray:
+        """In parts, or NumPy would copy the whole record to match the rows' dtype."""
+        if np.iscomplexobj(rows) and not np.iscomplexobj(self.snapshots):
+            return self._times_snapshots(rows.real.copy()) + 1j * self._times_snapshots(rows.imag.copy())
+        products = np.empty((len(rows), self.snapshots.shape[1]), np.result_type(rows, self.snapshots))
+        for first in range(0, products.shape[1], _CHANNELS_AT_ONCE):
+            part = np.s_[:, first : first + _CHANNELS_AT_ONCE]
+            products[part] = rows @ self.snapshots[part]
+        return products
 
     def lifted(self, model: Model, origin: Origin) -> Model:
         """The same model on the record's own channels, with the signs that a fit to those would give."""
@@ -114,7 +122,7 @@ class SnapshotSpan(NamedTuple):
                 gain=np.ones(channels, scaling.gain.dtype),
             ),
             origin=dataclasses.replace(origin, notes=model.notes, basis=model.origin.basis),
-            closure=model.closure and InSpan(model.closure, self.mixing @ self.snapshots),
+            closure=model.closure and InSpan(model.closure, self._times_snapshots(self.mixing)),
             intervals=model.intervals and self._intervals(model.intervals),
         )
         recipe = recipe_of(model)
@@ -123,13 +131,14 @@ class SnapshotSpan(NamedTuple):
         elif isinstance(recipe, Forecasting):  # the channels are too many to screen
             directions = model.closure and changes["closure"].directions
             recipe = Forecasting(**vars(recipe) | {"directions": directions})
-        return jax.device_put(with_recipe(dataclasses.replace(model, **changes), recipe))
+        lifted = with_recipe(dataclasses.replace(model, **changes), recipe)
+        return jax.device_put(in_precision(model.dt.dtype, lifted))
 
     def _intervals(self, intervals: Intervals) -> Intervals:
         """The components' errors are taken as independent."""
         assert intervals.forecast is not None
         low, high = np.moveaxis(np.asarray(intervals.forecast), -1, 0)
         centre = self.on_channels((low + high) / 2, 1)
-        width = np.sqrt(np.abs((high - low) / 2) ** 2 @ np.abs(self.mixing @ self.snapshots) ** 2)
+        width = np.sqrt(np.abs((high - low) / 2) ** 2 @ np.abs(self._times_snapshots(self.mixing)) ** 2)
         width = width * (1 + 1j) / np.sqrt(2) if np.iscomplexobj(centre) else width
         return dataclasses.replace(intervals, forecast=np.stack([centre - width, centre + width], -1))

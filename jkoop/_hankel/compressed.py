@@ -17,7 +17,7 @@ from .._numerics.factorisations import left_svd, triangle_of
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import adjoint, gram_factor, inner_products, random_matrix, safe_divide, zero_filled
 from .._numerics.namespace import xp
-from .._numerics.tolerances import ABOVE_ROUND_OFF, HALF_THE_DIGITS, LOW_RANK, ROUND_OFF
+from .._numerics.tolerances import ABOVE_ROUND_OFF, HALF_THE_DIGITS, LOW_RANK, RESOLUTION
 from .._record.source import Gaps, InMemory
 from .hankel import Hankel, run_lengths
 from .moments import Moments, WindowMasks, gram_moments, place_between_margins, sum_moments
@@ -167,7 +167,7 @@ def compress(
     return CompressedHankel(
         *cond(thin, with_factor, lambda: (gram, xp.pad(columns, unused), xp.pad(kept_runs, unused))),
         (covered.sum() - thin * width).astype(pivots.dtype),
-        xp.where(thin, xp.maximum(10 * lost, ROUND_OFF(values)), squared_floor),
+        xp.where(thin, xp.maximum(10 * lost, RESOLUTION(values)), squared_floor),
         thin,
         lags.complete & (beyond.sum() <= edges),
         xp.asarray(span, np.int32),

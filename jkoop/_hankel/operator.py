@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Bool, Inexact, Int
 
-from .._numerics.tolerances import ROUND_OFF
+from .._numerics.tolerances import RESOLUTION
 from .moments import Moments
 
 Columns = Inexact[Array, "rows block"]
@@ -39,7 +39,7 @@ class HankelOperator(eqx.Module):
     @property
     def floor(self) -> Array | float:
         """The singular value, relative to the first, below which a direction is round-off."""
-        return ROUND_OFF(self)
+        return RESOLUTION(self)
 
     @abc.abstractmethod
     def normal(self, columns: Columns) -> Columns:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._numerics.dispatch import SMALL_VALUES, numpy_or_jit, numpy_or_replay
+from .._numerics.dispatch import SMALL_VALUES, numpy_or_jit, numpy_or_replay, should_compile
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaled, Scaling, scaled
 from .._record.sharded import Split, over_shards, time_split
@@ -61,6 +61,8 @@ def on_record(
         chunk_samples(record.values),
         arguments,
     )
+    if record.on_disk or should_compile((record.values, arguments)):
+        record.warn_of_lost_digits()
     if not record.on_disk:
         values = padded_for_reuse(record.values, arguments)
         run = _run_small if values.size < SMALL_VALUES else _run

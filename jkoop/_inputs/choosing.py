@@ -15,7 +15,7 @@ from .._model.forecaster import forecast_by, forecaster_of
 from .._model.model import Model
 from .._model.origin import Origin
 from .._numerics.namespace import xp
-from .._numerics.tolerances import HALF_THE_DIGITS
+from .._numerics.tolerances import EXACT, HALF_THE_DIGITS
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._support.progress import progress_bar
@@ -48,7 +48,7 @@ class Trial(NamedTuple):
 
     @property
     def exact(self) -> bool:
-        return self.score < 100 * HALF_THE_DIGITS(self.errors)
+        return self.score < EXACT(self.errors)
 
 
 def simulated(model: Model, part: Validation) -> Any:

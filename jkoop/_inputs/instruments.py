@@ -17,7 +17,7 @@ from .._numerics.dispatch import numpy_or_jit
 from .._numerics.factorisations import left_svd, orthonormal, whitener
 from .._numerics.linalg import adjoint, norm
 from .._numerics.namespace import xp
-from .._numerics.tolerances import ABOVE_ROUND_OFF, EXCITED, GRAM_CONVERGED, ROUND_OFF
+from .._numerics.tolerances import ABOVE_ROUND_OFF, EXCITED, GRAM_CONVERGED, RESOLUTION
 from .._record.scaling import Preprocess, Scaling, scaled
 from .._record.source import InMemory
 from .._solvers.iteration import SubspaceEstimate
@@ -121,6 +121,6 @@ def instrumented(
     outputs = flat(future[:, :channels])
     before = flat(windows.samples[:past]) if past else outputs
     instruments = _instruments(windows, before, known)
-    unexplained, round_off = windows.without(outputs, known), ROUND_OFF(joint) * norm(windows.sizes(outputs))
+    unexplained, round_off = windows.without(outputs, known), RESOLUTION(joint) * norm(windows.sizes(outputs))
     free = FreeResponse(windows.products(unexplained, instruments), round_off, windows.total, channels)
     return Instrumented(windows, unexplained, free, excited.all(), finite & finite_inputs, *scalings, past)

@@ -132,6 +132,7 @@ def learn(
         ```
     """
     record = Record.of(y)
+    record.warn_of_lost_digits()
     given_step, (dt, time_unit) = dt, record.time_step(dt)
     family, delays = as_basis(Waves() if basis is None else basis), window(delays, tau, dt, as_basis(None))[0]
     if delays is None:

@@ -9,7 +9,7 @@ from .._estimators.estimator import Estimator
 from .._filters.filters import Filters
 from .._hankel.problem import HankelProblem
 from .._numerics.namespace import xp
-from .._numerics.tolerances import HALF_THE_DIGITS
+from .._numerics.tolerances import EXACT
 from .._record.scaling import Scaling
 from .._support.status import Status, flag
 from .estimate import Estimate
@@ -49,7 +49,7 @@ def with_window_checked(projection: Projection, estimate: Estimate) -> Estimate:
     # Windows with nothing left outside the filters must predict the next sample, or they are too short.
     exhaustive = projection.exhaustive & (active == projection.above_tolerance).all()
     misfit = closure_error(moments.regression(), moments)
-    status = status | flag(exhaustive & (misfit > 100 * HALF_THE_DIGITS(misfit)), Status.TOO_FEW_DELAYS)
+    status = status | flag(exhaustive & (misfit > EXACT(misfit)), Status.TOO_FEW_DELAYS)
     return estimate._replace(status=status)
 
 

@@ -11,7 +11,7 @@ from .._closures.state_space_step import StateSpaceStep
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit, numpy_or_jit_by
 from .._numerics.linalg import norm
 from .._numerics.namespace import xp
-from .._numerics.tolerances import HALF_THE_DIGITS
+from .._numerics.tolerances import EXACT
 from .._numerics.tracing import concrete
 from .._support.diagnostics import warn
 from .apply import to_data
@@ -47,7 +47,7 @@ def forecaster_of(model: ModelFields, history: int | None = None) -> Closure:
 def _magnifies_noise(model: ModelFields, step: Any) -> Array:
     assert model.input_terms is not None
     own, full = (norm(one.filters[:, : model.channels]) for one in (step, model.input_terms))
-    return (own > _MOST_GAIN * full) & (model._closure_error > 100 * HALF_THE_DIGITS(own))
+    return (own > _MOST_GAIN * full) & (model._closure_error > EXACT(own))
 
 
 @numpy_or_eager

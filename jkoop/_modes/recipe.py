@@ -7,7 +7,6 @@ import functools
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
@@ -23,7 +22,8 @@ from .._numerics.control import stop_gradient
 from .._numerics.dispatch import numpy_or_replay, to_host
 from .._numerics.linalg import phase, safe_divide, squared, zero_filled
 from .._numerics.namespace import xp
-from .._numerics.tolerances import ROUND_OFF
+from .._numerics.precision import in_precision
+from .._numerics.tolerances import RESOLUTION
 from .._numerics.tracing import concrete
 from .._record.record import Record, starts_of
 from .._record.scaling import Scaling
@@ -36,7 +36,7 @@ from .exponentials import Rates
 from .imputation import conditional_mean
 from .lines import LineChoices, Span, pieces_of
 from .projection import Pieces, each, strongest_amplitudes, summed
-from .samples import Taps, Values, block_means, bridged, in_precision_of, whole_windows
+from .samples import Taps, Values, block_means, bridged, whole_windows
 from .screening import Screening, Standardised
 from .trust import outsized
 
@@ -142,7 +142,7 @@ def _estimates(recipe: Modes, values: Array, gappy: bool, judged: bool) -> Estim
     standard, stride = recipe.screening.apply(values, recipe.lengths), recipe.decimation
     components = standard.components(recipe.directions)
     means = [block_means(part, stride) for part in components]
-    rates, (trusted, redundant), converged = recipe.lines.estimate(means, ROUND_OFF(values), judged)
+    rates, (trusted, redundant), converged = recipe.lines.estimate(means, RESOLUTION(values), judged)
     shapes, fits = line_shapes(standard, recipe.lines.spans, stride, rates / stride)
     # The constant is no finding, and needs no test.
     modes = [rates / stride, shapes, trusted | (xp.arange(len(rates)) == 0), xp.ones(len(rates), bool)]
@@ -170,7 +170,7 @@ def _estimates(recipe: Modes, values: Array, gappy: bool, judged: bool) -> Estim
     estimates = Estimates(
         rates, shapes, partners, trusted, redundant, found, converged, standard.scaling, size, completed
     )
-    return jax.tree.map(lambda leaf: in_precision_of(values, leaf), estimates)
+    return in_precision(values.dtype, estimates)
 
 
 def _completed(recipe: Modes, standard: Standardised, fits: Any) -> Values:

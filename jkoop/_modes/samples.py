@@ -55,8 +55,3 @@ def periodogram(values: Values, size: int) -> Float[Any, "size channels"]:
     transform = xp.fft.fft if xp.iscomplexobj(values) else xp.fft.rfft
     power = squared(transform(zero_filled(values).T, size)).T
     return xp.concatenate([power, power[size - len(power) : 0 : -1]])
-
-
-def in_precision_of(like: Any, array: Any) -> Any:
-    real = np.finfo(like.dtype).dtype
-    return array.astype({"f": real, "c": np.result_type(real, 1j)}.get(array.dtype.kind, array.dtype))

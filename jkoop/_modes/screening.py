@@ -10,7 +10,7 @@ from jaxtyping import Inexact, Int
 from .._numerics.linalg import adjoint, nan_unless, safe_divide, safe_sqrt, squared
 from .._numerics.namespace import xp
 from .._numerics.runs import within
-from .._numerics.tolerances import ROUND_OFF
+from .._numerics.tolerances import RESOLUTION
 from .._record.record import starts_of
 from .._record.scaling import Preprocess, Scaling, scaling_of
 from .samples import Values, in_double_precision
@@ -48,7 +48,7 @@ class Screening(eqx.Module):
 
     def apply(self, values: Values, lengths: tuple[int, ...]) -> Standardised:
         starts = starts_of(lengths)
-        round_off, values = ROUND_OFF(values), self.without_faults(in_double_precision(values))
+        round_off, values = RESOLUTION(values), self.without_faults(in_double_precision(values))
         scaling = scaling_of(values, xp.asarray(starts), self.preprocess)
         scaled = scaling.apply_to_record(values, xp.asarray(starts))
         present = ~xp.isnan(scaled) & ~within(self.padding, len(values))[:, None]

@@ -12,6 +12,7 @@ from .compilation import compiled, precise
 from .conversion import is_users
 from .namespace import on_numpy, using_numpy
 from .platform import committed_arrays, default_device, placed_like, platform
+from .precision import in_precision, precision_of, stored_as
 from .replay import replayed
 from .threads import is_wide_and_large, serial_blas
 from .tracing import is_tracing, known, tracers
@@ -86,9 +87,14 @@ def to_host(array: Any) -> Any:
     return np.asarray(array) if is_on_host(array) else array
 
 
-def numpy_or_jit(function: Callable[..., T], optimised: bool = True) -> Callable[..., T]:
-    """Run as `should_compile` decides. Either way the results are JAX arrays."""
-    return _dispatched(function, compiled(function, optimised), should_compile)
+def numpy_or_jit(
+    function: Callable[..., T], optimised: bool = True, widened: bool = True
+) -> Callable[..., T]:
+    """Run as `should_compile` decides. Either way the results are JAX arrays, in the arguments' precision.
+
+    NumPy computes in float64, unless it shares the work with compiled stages and so is not `widened`.
+    """
+    return _dispatched(function, compiled(function, optimised), should_compile, widened)
 
 
 def numpy_or_jit_by(work: Callable[..., int]) -> Callable[[Callable[..., T]], Callable[..., T]]:
@@ -117,18 +123,22 @@ def numpy_or_replay(function: Callable[..., T], any_size: bool = False) -> Calla
         values = _map_arrays(known, (args, kwargs))
         if (_suits_only_jax(values) and not any_size) or _is_placed(values):
             return otherwise(*args, **kwargs)
-        return replayed(function, lambda: _on_numpy(function, *values), (args, kwargs))
+        # The derivative is compiled in the arguments' own precision, so the values must be too.
+        return replayed(function, lambda: _on_numpy(function, *values, widened=False), (args, kwargs))
 
     return wrapped
 
 
 def numpy_or_eager(function: Callable[..., T]) -> Callable[..., T]:
     """For a few cheap operations, which never repay compiling: NumPy wherever the values allow it."""
-    return _dispatched(function, precise(function), _held_by_jax)
+    return _dispatched(function, precise(function), _held_by_jax, widened=False)
 
 
 def _dispatched(
-    function: Callable[..., T], on_jax: Callable[..., T], needs_jax: Callable[[Any], bool]
+    function: Callable[..., T],
+    on_jax: Callable[..., T],
+    needs_jax: Callable[[Any], bool],
+    widened: bool = True,
 ) -> Callable[..., T]:
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> T:
@@ -136,20 +146,32 @@ def _dispatched(
             return function(*args, **kwargs)
         if needs_jax((args, kwargs)):
             return on_jax(*args, **kwargs)
-        arrays, static = eqx.partition(_on_numpy(function, args, kwargs), eqx.is_array)
+        arrays, static = eqx.partition(_on_numpy(function, args, kwargs, widened), eqx.is_array)
         return placed_like((args, kwargs), eqx.combine(jax.device_put(arrays), static))
 
     return wrapped
 
 
-def _on_numpy(function: Callable[..., T], args: Any, kwargs: Any) -> T:
-    def canonical(leaf: Any) -> np.ndarray:
-        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
-
-    args, kwargs = _map_arrays(canonical, (args, kwargs))
+def _on_numpy(function: Callable[..., T], args: Any, kwargs: Any, widened: bool) -> T:
+    """If `widened`, it computes in float64, and rounds the results to the arguments' precision."""
+    arguments = _map_arrays(np.asarray, (args, kwargs))
     threaded = any(is_wide_and_large(leaf) for leaf in jax.tree.leaves(args) if eqx.is_array(leaf))
     with using_numpy(), serial_blas(not threaded):
-        return _map_arrays(canonical, function(*args, **kwargs))
+        if not widened:
+            args, kwargs = _map_arrays(_canonical, arguments)
+            return _map_arrays(_canonical, function(*args, **kwargs))
+        precision = precision_of(arguments)
+        args, kwargs = _map_arrays(_wide, arguments)
+        with stored_as(precision):
+            return _map_arrays(_canonical, in_precision(precision, function(*args, **kwargs)))
+
+
+def _canonical(leaf: Any) -> np.ndarray:
+    return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+
+def _wide(leaf: np.ndarray) -> np.ndarray:
+    return np.asarray(leaf, np.result_type(leaf, float)) if leaf.dtype.kind in "fc" else _canonical(leaf)
 
 
 def _map_arrays(function: Callable[[Any], Any], tree: T) -> T:

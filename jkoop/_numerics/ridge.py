@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from .control import custom_jvp
 from .factorisations import thin_svd, triangle_of
 from .namespace import xp
-from .tolerances import ROUND_OFF
+from .tolerances import LARGEST_WEIGHTS
 from .tracing import refuse_derivative
 
 _Fit = tuple[Array, Array, Array]
@@ -31,7 +31,7 @@ def _fit(features: Array, targets: Array, ridges: Array) -> _Fit:
     triangle = triangle_of(xp.hstack([features, targets]))[:size]
     triangle = xp.pad(triangle, ((0, size - len(triangle)), (0, 0)))
     left, sigma, right = thin_svd(triangle[:, :size])
-    curvatures = sigma**2 + xp.maximum(ridges, (ROUND_OFF(sigma) * sigma[0]) ** 2)[:, None]
+    curvatures = sigma**2 + xp.maximum(ridges, (LARGEST_WEIGHTS(sigma) * sigma[0]) ** 2)[:, None]
     return right.T @ ((sigma / curvatures)[..., None] * (left.T @ triangle[:, size:])), right, curvatures
 
 

@@ -4,15 +4,19 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from .precision import stored_epsilon
+
 
 class Tolerance(NamedTuple):
-    """factor · eps ** power."""
+    """factor · eps ** power, and at least `stored` times the eps in which results are kept."""
 
     factor: float
     power: float = 1
+    stored: float = 0
 
     def __call__(self, like: Any) -> float:
-        return self.factor * float(jnp.finfo(like.dtype).eps) ** self.power
+        arithmetic = self.factor * float(jnp.finfo(like.dtype).eps) ** self.power
+        return max(arithmetic, self.stored * stored_epsilon())
 
 
 EPSILON = Tolerance(1)
@@ -20,13 +24,22 @@ EPSILON = Tolerance(1)
 ROUND_OFF = Tolerance(100)
 """A relative size below this is zero. NumPy's eps·max(M, N) would drop directions that smooth data holds."""
 
+RESOLUTION = Tolerance(100, stored=1)
+"""A share of the record below this is round-off, of the arithmetic or of the samples as they are kept."""
+
+EXACT = Tolerance(100, 0.5, stored=1e3)
+"""A relative error from sums of squares that is below this belongs to a model that fits exactly."""
+
+LARGEST_WEIGHTS = Tolerance(100, stored=100)
+"""A regression must not fit weaker directions, or its weights cancel beyond the digits that are kept."""
+
 ABOVE_ROUND_OFF = Tolerance(1e3)
 """A pivot, or an eigenvalue of H H*, has about three right digits at this share of the largest."""
 
 GRAM_RIDGE = Tolerance(0.3, 0.8)
 """What keeps the normal equations of nearly equal exponentials solvable."""
 
-EXCITED = Tolerance(1e4)
+EXCITED = Tolerance(1e4, stored=10)
 """A direction of the inputs' windows that is weaker than this share cannot fix the system's response."""
 
 GRAM_ACCURATE = Tolerance(1 / 3e-11)

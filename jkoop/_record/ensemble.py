@@ -8,7 +8,7 @@ import equinox as eqx
 from jaxtyping import ArrayLike
 
 from .labelled import is_xarray
-from .trajectory import Trajectory, as_array, is_pandas
+from .trajectory import Trajectory, as_array, is_pandas, working_dtype
 
 
 class Trajectories(eqx.Module):
@@ -61,7 +61,8 @@ class Members(Sequence[Trajectory]):
 
     def with_stacked(self, stacked: Any) -> "Members":
         values = stacked.reshape(-1, stacked.shape[2])
-        return Members(dataclasses.replace(self.end_to_end, values=values, dtype=values.dtype), self.length)
+        dtype = working_dtype(values.dtype)
+        return Members(dataclasses.replace(self.end_to_end, values=values, dtype=dtype), self.length)
 
     def __len__(self) -> int:
         return len(self.end_to_end.values) // self.length

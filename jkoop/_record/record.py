@@ -19,7 +19,7 @@ from .ensemble import Members, Trajectories
 from .source import Gaps
 from .streamed import PIECE_VALUES, release_pages, spool
 from .time_axis import TimeAxis, in_natural_unit
-from .trajectory import Trajectory, Values, as_array, as_columns, is_pandas
+from .trajectory import Trajectory, Values, as_array, as_columns, is_pandas, working_dtype
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,12 +91,12 @@ class Record:
         if self.on_disk:
             return arrays[0]
         module = module_for(arrays)
-        if len(arrays) == 1 and isinstance(arrays[0], jax.Array):
-            return self.trajectories[0].samples
+        if len(arrays) == 1:
+            samples = self.trajectories[0].samples
+            return samples if isinstance(samples, jax.Array) else np.asarray(samples)
         join = np.full((1, self.channels), np.nan, self.dtype)
-        with np.errstate(over="ignore"):  # reported as infinite samples
-            pieces = [piece for array in arrays for piece in (join, module.asarray(array, self.dtype))]
-        return pieces[1] if len(arrays) == 1 else module.concatenate(pieces[1:])
+        pieces = [piece for part in self.trajectories for piece in (join, module.asarray(part.samples))]
+        return module.concatenate(pieces[1:])
 
     def with_values(self, values: Values) -> "Record":
         parts = zip(self.trajectories, self.split(values), strict=True)
@@ -112,7 +112,7 @@ class Record:
         def join(part: Trajectory, more: Trajectory) -> Trajectory:
             arrays = (part.samples, more.samples[: len(part.values)])
             values = module_for(arrays).hstack(arrays)
-            return dataclasses.replace(part, values=values, dtype=values.dtype)
+            return dataclasses.replace(part, values=values, dtype=working_dtype(values.dtype))
 
         return Record(tuple(map(join, self.trajectories, other.trajectories)), self.several)
 
@@ -167,6 +167,8 @@ class Record:
         return None if self.runs is None else bool(self.runs[:, 1].sum() < sum(self.lengths))
 
     def _present(self, values: np.ndarray, first: int) -> Bool[np.ndarray, " time"]:
+        with np.errstate(over="ignore"):
+            values = values.astype(self.dtype, copy=False)
         finite = np.isfinite(values)
         if not finite.all() and np.isinf(values).any():
             position = first + int(np.isinf(values).any(1).argmax())
@@ -176,6 +178,16 @@ class Record:
                 f"is infinite, or too large for {self.dtype}. Replace it with NaN to treat it as missing."
             )
         return finite.all(1)
+
+    def warn_of_lost_digits(self) -> None:
+        """For work that JAX does. The host keeps them."""
+        given = self.trajectories[0].values.dtype
+        if given.kind in "fc" and np.finfo(given).bits > np.finfo(self.dtype).bits:
+            warn(
+                f"The data is {given}, but JAX will compute in {self.dtype}, which holds fewer modes. "
+                'Put jax.config.update("jax_enable_x64", True) at the top of the program.',
+                "precision",
+            )
 
     def refuse_infinities(self) -> None:
         _ = self.runs
@@ -209,6 +221,13 @@ class Record:
         if self.runs is not None and not len(self.runs):
             raise ValueError(
                 "Every sample is missing (NaN) in some channel. Drop the channels that are empty."
+            )
+        narrowed = (
+            isinstance(self.values, np.ndarray) and not self.on_disk and self.values.dtype != self.dtype
+        )
+        if narrowed and 0 < np.nanmax(np.abs(self.values)) < np.finfo(self.dtype).tiny:
+            raise ValueError(
+                f"The samples are too small for {self.dtype}. Scale them, or set jax_enable_x64."
             )
         if delays is not None and delays >= longest:
             raise ValueError(

@@ -11,7 +11,7 @@ from .._numerics.dispatch import numpy_or_eager
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import safe_divide, safe_sqrt, squared
 from .._numerics.namespace import on_numpy, xp
-from .._numerics.tolerances import ROUND_OFF
+from .._numerics.tolerances import RESOLUTION
 from .source import InMemory, Piece, Source
 
 T = TypeVar("T")
@@ -150,7 +150,7 @@ def scaled(
         size = mean(lambda y, t: xp.abs(y))
         spread = size * safe_sqrt(mean(lambda y, t: squared(safe_divide(y - offset - slope * t, size))))
         # A constant channel leaves only round-off, which must not be blown up into a signal.
-        gain = xp.where(spread > ROUND_OFF(unit) * size, spread, xp.where(size > 0, size, 1))
+        gain = xp.where(spread > RESOLUTION(unit) * size, spread, xp.where(size > 0, size, 1))
     scaling = Scaling(unit, offset, slope, gain, choice)
     return Scaled(source, scaling, starts, source.length, source.channels, source.dtype), finite
 

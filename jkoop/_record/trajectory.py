@@ -12,7 +12,6 @@ from jaxtyping import Array, Inexact
 from .._numerics.dispatch import numpy_or_eager, to_host
 from .._numerics.namespace import on_numpy, xp
 from .._numerics.tracing import tracers
-from .._support.diagnostics import warn
 from .labelled import axis_of, is_xarray, labelled_like, time_dimension, with_time_index
 from .time_axis import TimeAxis, time_axis
 
@@ -34,24 +33,22 @@ def _with_dates_as_index(y: Any) -> Any:
 
 
 def working_dtype(dtype: Any) -> np.dtype:
-    """The dtype that samples are computed in: their own, where JAX allows it."""
+    """The dtype of results: the samples' own, where JAX allows it."""
+    wanted = _full_dtype(dtype)
+    # On NumPy it is a record that jkoop made itself, as the search does in float64.
+    return wanted if on_numpy() else jax.dtypes.canonicalize_dtype(wanted)
+
+
+def _full_dtype(dtype: Any) -> np.dtype:
+    """One that holds all the samples' digits."""
     if dtype.kind in "biu":
-        return jax.dtypes.canonicalize_dtype(float)
+        return np.dtype(float)
     if not jnp.issubdtype(dtype, jnp.inexact):
         raise ValueError(
             f"The samples must be numbers, not {dtype}. Convert them, with NaN for missing ones."
         )
     widths = (np.complex64, np.complex128) if dtype.kind == "c" else (np.float32, np.float64)
-    wanted = np.dtype(widths[dtype.itemsize > np.dtype(widths[0]).itemsize])
-    allowed = jax.dtypes.canonicalize_dtype(wanted)
-    if on_numpy():  # a record that jkoop made itself, as the search does in float64
-        return wanted
-    if allowed != wanted:
-        warn(
-            f"The data is {wanted}, but JAX will compute in {allowed}, which holds fewer modes. "
-            'Put jax.config.update("jax_enable_x64", True) at the top of the program.'
-        )
-    return allowed
+    return np.dtype(widths[dtype.itemsize > np.dtype(widths[0]).itemsize])
 
 
 def as_array(y: Any) -> Any:
@@ -129,7 +126,7 @@ class Trajectory:
                 )
         native = np.result_type(*(getattr(dtype, "numpy_dtype", dtype) for dtype in frame.dtypes), np.bool_)
         dtype = working_dtype(native)
-        rows = as_columns(frame.to_numpy(dtype, na_value=np.nan))
+        rows = as_columns(frame.to_numpy(_full_dtype(native), na_value=np.nan))
         axis = time_axis(y.index)
         if axis.unit is None:  # `read` knows the unit of some numeric times
             axis = dataclasses.replace(axis, unit=y.attrs.get("time_unit"))
@@ -144,7 +141,7 @@ class Trajectory:
     def _on_grid(self, template: Any, axis: TimeAxis) -> "Trajectory":
         values = self.samples
         if not np.array_equal(axis.positions, np.arange(len(values))):
-            values = np.full((axis.length, values.shape[1]), np.nan, self.dtype)
+            values = np.full((axis.length, values.shape[1]), np.nan, values.dtype)
             values[axis.positions] = self.values
         return dataclasses.replace(self, values=values, template=template, axis=axis)
 
@@ -158,8 +155,10 @@ class Trajectory:
 
     @property
     def samples(self) -> Values:
-        """The values in the working dtype."""
-        return self.values if self.values.dtype == self.dtype else self.values.astype(self.dtype)
+        """As floats. On the host they keep digits that JAX would drop."""
+        dtype = np.result_type(self.dtype, _full_dtype(self.values.dtype))
+        dtype = self.dtype if isinstance(self.values, jax.Array) else dtype
+        return self.values if self.values.dtype == dtype else self.values.astype(dtype)
 
     def like(self, values: Values) -> Any:
         """Values on this trajectory's grid, as the user's own rows."""

@@ -13,7 +13,8 @@ from .._bases.hankel_svd import HankelSVD
 from .._hankel.past_future import PastFuture, past_and_future
 from .._hankel.problem import HankelProblem, on_record
 from .._numerics.control import stop_gradient
-from .._numerics.tolerances import ROUND_OFF
+from .._numerics.namespace import xp
+from .._numerics.tolerances import RESOLUTION, ROUND_OFF
 from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
@@ -84,7 +85,8 @@ class Energy(RankRule):
         self, singular_values: Float[np.ndarray, " leading"], energy: float, shape: tuple[int, int]
     ) -> int:
         wanted = (self.fraction - ROUND_OFF(singular_values)) * energy
-        return min(int(np.searchsorted(np.cumsum(singular_values**2), wanted)) + 1, len(singular_values))
+        enough = int(np.searchsorted(np.cumsum(singular_values**2), wanted)) + 1
+        return min(enough, np.count_nonzero(singular_values))
 
 
 def apply_rule(rule: RankRule, leading: Callable[[int], tuple[Any, Any]], shape: tuple[int, int]) -> int:
@@ -95,7 +97,7 @@ def apply_rule(rule: RankRule, leading: Callable[[int], tuple[Any, Any]], shape:
         sigma, energy = (concrete(part) for part in leading(count))
         if sigma is None or energy is None:
             raise ValueError("The rank sets array shapes, so under jit or vmap give it as a number: rank=10.")
-        rank = max(1, int(rule.choose(sigma[:count], float(energy), shape)))
+        rank = max(1, int(rule.choose(sigma[:count].astype(float), float(energy), shape)))
         if rank + _NEIGHBOURS <= count or count == min(shape):
             return rank
         count *= 2
@@ -114,13 +116,14 @@ def choose_rank(
 def leading_singular_values(
     record: Record, delays: int, preprocess: Preprocess, count: int, progress: bool | None = None
 ) -> tuple[Array, Array]:
-    """At least `count` of them, and the sum of the squares of all, in the core's units."""
+    """At least `count`, with zeros for round-off, and the sum of the squares of all, in the core's units."""
     return on_record(_leading, record.without_derivative(), delays, preprocess, count, progress=progress)
 
 
 def _leading(problem: HankelProblem, count: int) -> tuple[Array, Array]:
     hankel = stop_gradient(problem.hankel)
-    return HankelSVD().subspace(hankel, count).singular_values, hankel.energy()
+    sigma = HankelSVD().subspace(hankel, count).singular_values
+    return xp.where(sigma > RESOLUTION(sigma) * sigma[0], sigma, 0), hankel.energy()
 
 
 def rank_by_correlation(record: Record, delays: int, preprocess: Preprocess, progress: bool | None) -> int:

@@ -12,7 +12,7 @@ from .._numerics.control import fori_loop, when, while_loop
 from .._numerics.factorisations import orthonormal, qr
 from .._numerics.linalg import adjoint, graded_eigh, norm, safe_divide
 from .._numerics.namespace import xp
-from .._numerics.tolerances import EPSILON, ROUND_OFF, SMOOTH_SUBSPACE_ERROR, SUBSPACE_ERROR
+from .._numerics.tolerances import EPSILON, RESOLUTION, ROUND_OFF, SMOOTH_SUBSPACE_ERROR, SUBSPACE_ERROR
 
 Operator = Callable[[Columns], Columns]
 
@@ -46,7 +46,7 @@ def vector_tolerances(
     sigma = singular_values
     wanted = min(SUBSPACE_ERROR(sigma), SMOOTH_SUBSPACE_ERROR(sigma) if smooth else 1)
     attainable = 30 * EPSILON(sigma) * safe_divide(sigma[0], sigma)
-    return xp.where(sigma <= ROUND_OFF(sigma) * sigma[0], xp.inf, xp.maximum(attainable, wanted))
+    return xp.where(sigma <= RESOLUTION(sigma) * sigma[0], xp.inf, xp.maximum(attainable, wanted))
 
 
 def subspace_iteration(

@@ -22,7 +22,7 @@ from .status import Status
 
 P = ParamSpec("P")
 T = TypeVar("T")
-Subject = Literal["record", "modes", "excitation"]
+Subject = Literal["record", "modes", "excitation", "precision"]
 
 
 class JkoopWarning(UserWarning):

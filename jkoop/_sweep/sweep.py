@@ -41,8 +41,8 @@ from .prepare import Layout, prepare
 from .program import run_windows
 from .sharding import over_windows
 
-_prepare_plain, _prepare_compiled = numpy_or_jit(prepare), compiled(prepare)
-_run_plain = numpy_or_jit(run_windows)
+_prepare_plain, _prepare_compiled = numpy_or_jit(prepare, widened=False), compiled(prepare)
+_run_plain = numpy_or_jit(run_windows, widened=False)
 
 
 @public
@@ -99,6 +99,7 @@ def sweep(
         ```
     """
     record = Record.of(y)
+    record.warn_of_lost_digits()
     dt, time_unit = record.time_step(dt)
     chosen, preprocess = as_basis(basis), as_preprocess(preprocess)
     estimator = as_estimator(estimator, chosen)

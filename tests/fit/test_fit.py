@@ -167,9 +167,11 @@ def test_bad_input_names_the_cause(values, settings, message):
         fit(values, **settings)
 
 
-def test_float64_data_without_x64_warns(y):
-    with jax.enable_x64(False), pytest.warns(jkoop.JkoopWarning, match="jax_enable_x64"):
+def test_float64_data_without_x64_warns_only_where_jax_does_the_work(y):
+    with jax.enable_x64(False):
         assert fit(y).eigenvalues.dtype == jnp.complex64
+        with pytest.warns(jkoop.JkoopWarning, match="jax_enable_x64"):
+            fit(y, basis=jkoop.Fourier(), rank=3)
 
 
 def test_a_model_does_not_grow_with_the_record(y):
