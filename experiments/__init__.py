@@ -8,6 +8,7 @@ PAPER = ("linear", "van_der_pol", "off_attractor", "schrodinger", "lorenz", "con
 STUDIES = (
     "identification",
     "misleading",
+    "driven",
     "competitions",
     "closed_lorenz",
     "inputs",

@@ -18,7 +18,7 @@ from .._model.origin import Origin
 from .._model.recipe import Recipe, with_recipe
 from .._model.select import conjugate_indices, require_modes
 from .._model.updated import as_computed, up_to_date
-from .._model.verdict import with_verdict
+from .._model.verdict import Verdict
 from .._modes.projection import Pieces, Prior, best_rates, strongest_amplitudes
 from .._modes.samples import in_double_precision
 from .._numerics.control import stop_gradient
@@ -102,4 +102,4 @@ def _rebuilt(problem: HankelProblem, model: Model, rates: Array, shapes: Array, 
     status = model.status & Status.RANK_REDUCED.value | flag(~converged, Status.NOT_CONVERGED)
     modes = (rates, shapes, conjugate_indices(model), model.spectrum.mode_mask)
     refined = model_of_modes(problem, *modes, model.dt, status, Refined(), model.origin)
-    return with_verdict(refined, problem.source)
+    return Verdict.of(refined, problem.source).on(refined)

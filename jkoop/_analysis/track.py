@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._bases.basis import Basis
+from .._bases.basis import Basis, reads_the_window_before
 from .._bases.function import converted
 from .._estimators.estimator import Estimator
 from .._hankel.problem import on_record
@@ -170,7 +170,7 @@ def _track(
         if like is not None:
             with gathered():  # each status has them
                 return refitted(like, record, dt)
-        instruments = basis.needs_instruments or estimator.needs_instruments
+        instruments = reads_the_window_before(basis, estimator)
         settings = (dt, None, rank, basis, estimator, origin)
         model = on_record(fit_problem, record, delays, preprocess, *settings, instruments=instruments)
         return with_recipe(model, Settings.of(basis))

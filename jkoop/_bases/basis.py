@@ -123,3 +123,8 @@ class Basis(eqx.Module):
     def default_estimator(self) -> Estimator:
         """What `fit` uses if it is given no estimator."""
         return Derivative()
+
+
+def reads_the_window_before(basis: Basis, estimator: Estimator) -> bool:
+    """Whether a fit may take instruments from there, so that the record's pieces must overlap by it too."""
+    return basis.needs_instruments or estimator.needs_instruments or estimator.corrects_bias

@@ -22,13 +22,14 @@ class AutoEstimator(Estimator):
     """The default: `Derivative()` where it is accurate, and otherwise a one-step estimator.
 
     The derivative is used if the coordinates hold no period shorter than about 18
-    samples, or 7 in float32. Its error is then near round-off.
+    samples, or 7 in float32. Its error is then near round-off. Where forcing, kicks, an onset or heavy noise
+    bias the growth rates, a fit corrects them by instruments, as `Instrumental()` does.
 
     Attributes:
         fallback: What to use on coarser data.
     """
 
-    warns_of_bias: ClassVar[bool] = True
+    corrects_bias: ClassVar[bool] = True
 
     fallback: Estimator = Regression()
 
@@ -38,7 +39,7 @@ class AutoEstimator(Estimator):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (*Derivative().names, *self.fallback.names)
+        return (*Derivative().names, *self.fallback.names, "Instrumental")
 
     def estimate(self, filters: Filters, moments: Moments, active: Bool[Array, " rank"]) -> Dynamics:
         smooth = Derivative().estimate(filters, moments, active)

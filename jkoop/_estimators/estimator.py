@@ -12,8 +12,8 @@ from .dynamics import Dynamics
 class Estimator(eqx.Module):
     """A way to get the dynamics of the coordinates from the filters and the record's moments."""
 
-    warns_of_bias: ClassVar[bool] = False
-    """Whether a fit says so when the record's own decay contradicts the growth rates."""
+    corrects_bias: ClassVar[bool] = False
+    """Whether a fit turns to instruments when the record's own decay contradicts the growth rates."""
 
     @abc.abstractmethod
     def estimate(self, filters: Filters, moments: Moments, active: Bool[Array, " rank"]) -> Dynamics:

@@ -6,16 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._bases.basis import Basis, Frame
+from .._bases.basis import Basis, Frame, reads_the_window_before
 from .._bases.function import converted
 from .._estimators.estimator import Estimator
 from .._hankel.problem import HankelProblem, on_record
 from .._model.assemble import assemble, valid_step
 from .._model.batch import unpadded
+from .._model.correction import judged
 from .._model.model import Model
 from .._model.origin import Origin
 from .._model.recipe import with_recipe
-from .._model.verdict import with_verdict
 from .._numerics.compilation import compiled
 from .._numerics.tracing import concrete
 from .._record.ensemble import Trajectories
@@ -53,7 +53,7 @@ def fit_masked(
     )
     basis = converted(basis, settings[-1], max_delays, dt)
     rules = (basis, estimator, dataclasses.replace(origin, padded=True))
-    instruments = basis.needs_instruments or estimator.needs_instruments
+    instruments = reads_the_window_before(basis, estimator)
     parts = (
         Trajectories(record.trajectories.stacked)
         if isinstance(record, Ensemble)
@@ -93,4 +93,4 @@ def _fit(
     valid = problem.finite & valid_step(dt) & (hankel.delays == delays) & (rank >= 1) & (rank <= max_rank)
     valid &= jnp.abs(2 * frame.half_width - (delays - 1)) <= 1
     model = assemble(projection, basis, estimator, rank, valid, problem.scaling, problem.shortest, origin)
-    return with_verdict(model, problem.source)
+    return judged(model, hankel, problem.source)

@@ -12,11 +12,11 @@ from .._numerics.namespace import xp
 from .._numerics.tolerances import EXACT
 from .._record.scaling import Scaling
 from .._support.status import Status, flag
+from .correction import judged
 from .estimate import Estimate
 from .model import Model
 from .origin import Origin
 from .spectrum import closure_error
-from .verdict import with_verdict
 
 
 def estimate_at_rank(
@@ -92,4 +92,4 @@ def fit_problem(
     valid = problem.finite & valid_step(dt) & (xp.abs(2 * frame.half_width - (frame.span - 1)) <= 1)
     valid &= xp.isfinite(projection.moments.gram).all()
     model = assemble(projection, basis, estimator, rank, valid, problem.scaling, problem.shortest, origin)
-    return with_verdict(model, problem.source)
+    return judged(model, problem.hankel, problem.source)

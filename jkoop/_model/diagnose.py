@@ -118,9 +118,8 @@ def report(model: Model) -> Model:
         )
     elif Status.BIASED in Status(int(value)):
         warn(
-            "The growth rates are biased: the record's modes decay at other rates, as under random forcing, "
-            "kicks, an onset or heavy noise. Fit with estimator=jkoop.Instrumental() or "
-            "basis=jkoop.CanonicalVariates(), or with no settings.",
+            "The growth rates are biased: the record's modes are driven or struck, and this window and rank "
+            "cannot show their damping. Use a window within their decay time, or fit with no settings.",
             "modes",
         )
     warn_of_crowding(model, CROWDED, lines_only=True)

@@ -1,5 +1,6 @@
 """Forecasts: project the last window, advance its coordinates, and read the newest sample."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -163,8 +164,7 @@ def _warn_of_blow_up(model: ModelFields, steps: float) -> None:
     rates, residuals, amplitudes = parts
     if rates is None or residuals is None or amplitudes is None or concrete(model.spectrum.defective):
         return
-    # True growth shows in the record itself, so its rate stands well above the mode's residual.
-    doubtful = rates.real < 3 * residuals
+    doubtful = dataclasses.replace(model.spectrum, rates=rates, residuals=residuals).has_doubtful_growth
     growth = np.exp(np.clip(rates.real * steps, 0, 80))
     swamps = doubtful & (growth > 10) & (amplitudes * growth > amplitudes.sum())
     if swamps.any():

@@ -41,6 +41,11 @@ class Spectrum(eqx.Module):
     defective: Bool[Array, ""]
     trusted: Bool[Array, " rank"]
 
+    @property
+    def has_doubtful_growth(self) -> Bool[Array, " rank"]:
+        """The rate of a mode that truly grows stands well above its residual."""
+        return self.rates.real < 3 * self.residuals
+
 
 def spectrum_of(
     dynamics: Dynamics,

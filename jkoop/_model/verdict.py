@@ -32,21 +32,41 @@ _MOST_SAMPLED, _SERIES = 2048, 4
 _PERIODS, _WINDOWS = 8, 3
 """The lags reach over at least so many periods and so many windows."""
 _MISFIT = 0.3
+_DETUNING = 1e-3
+"""A smaller relative error in a frequency is no reason for distrust, however long the record."""
+_FLUCTUATION = 0.7
+"""A power's spread over its mean. It is 1 for a driven mode, and about 0.5 on Lorenz's and Rössler's."""
+_SUSPICION = 2
+"""Standard errors. Instruments do no harm where there was no bias, so little evidence is needed."""
 _SIGNIFICANCE = 30
 """Squared standard errors. The fit chooses the noise's tallest peaks, which seldom pass 20."""
 
 M = TypeVar("M", bound=ModelFields)
 
 
-def with_verdict(model: M, source: Scaled) -> M:
-    """The model with `trusted` filled in, and flagged if its default estimator is biased."""
-    trusted, status = recorded(lambda: _verdict(stop_gradient(model), stop_gradient(source)))
-    return dataclasses.replace(
-        model, spectrum=dataclasses.replace(model.spectrum, trusted=trusted), status=status
-    )
+class Verdict(NamedTuple):
+    trusted: Bool[Array, " rank"]
+    biased: Bool[Array, ""]
+    """Whether the record clearly contradicts a main mode's growth rate."""
+    suspect: Bool[Array, ""]
+    """Whether it probably does, which is reason enough to turn to instruments."""
+    fluctuates: Bool[Array, ""]
+    """Whether the strongest oscillation's power varies as much as random forcing or blows make it."""
+    rough: Bool[Array, " rank"]
+    """The modes whose growth rate instruments cannot fix."""
+
+    @staticmethod
+    def of(model: ModelFields, source: Scaled) -> "Verdict":
+        return recorded(lambda: _verdict(stop_gradient(model), stop_gradient(source)))
+
+    def on(self, model: M) -> M:
+        """The model with `trusted` filled in, and flagged if its default estimator is biased."""
+        spectrum = dataclasses.replace(model.spectrum, trusted=self.trusted)
+        status = model.status | flag(self.biased & model.rule.corrects_bias, Status.BIASED)
+        return dataclasses.replace(model, spectrum=spectrum, status=status)
 
 
-def _verdict(model: ModelFields, source: Scaled) -> tuple[Bool[Array, " rank"], Array]:
+def _verdict(model: ModelFields, source: Scaled) -> Verdict:
     spectrum, delays = model.spectrum, model.delays
     rates = spectrum.rates
     stride, psi, background = _sample_eigenfunctions(model, source)
@@ -65,12 +85,15 @@ def _verdict(model: ModelFields, source: Scaled) -> tuple[Bool[Array, " rank"], 
     change, error = _instrumented_change(apart, rates, stride, delays)
     measured, gap, speeds = rates + change, xp.abs(change.real), xp.abs(rates.imag)
     # The gap must be real and large enough to matter, and what the record shows instead must be a mode.
-    biased = (gap > 5 * error) & (gap > 0.1 * xp.abs(measured.real)) & (gap * evidence.length > 0.5)
-    biased &= (speeds > 7 * xp.abs(measured.real)) & (speeds > 10 * xp.abs(change.imag))
-    biased &= (borne_out | evidence.is_proportional(measured)) & ~spectrum.trusted
-
+    matters = (gap > 0.1 * xp.abs(measured.real)) & (gap * evidence.length > 0.5)
+    matters &= (speeds > 7 * xp.abs(measured.real)) & (speeds > 10 * xp.abs(change.imag))
+    matters &= (borne_out | evidence.is_proportional(measured)) & ~spectrum.trusted
+    biased = matters & (gap > 5 * error)
     refuted = (gap > 3 * error) & (gap > 0.5 * xp.abs(rates.real)) & (gap * delays > 1)
-
+    # Filters that do not come from the record have a frequency of their own, which can be near the record's.
+    detuning, life = xp.abs(change.imag), evidence.length / (1 + xp.abs(rates.real) * evidence.length)
+    refuted |= (detuning > 5 * error) & (detuning * life > _MISFIT) & (detuning > _DETUNING * speeds)
+    rough = (error > _MISFIT * xp.abs(rates.real)) & (error * evidence.length > 2)
     real_modes = spectrum.mode_mask & ~spectrum.defective
     trusted = real_modes & (spectrum.trusted | (borne_out & ~biased & ~refuted))
     # Noise damps a steady tone a little. That costs it its trust, and warns only if it shows in a window.
@@ -84,7 +107,10 @@ def _verdict(model: ModelFields, source: Scaled) -> tuple[Bool[Array, " rank"], 
     biased |= (strongest & peaks).any() & peaks & ~trusted & (sizes > 0.3 * sizes.max())
 
     prominent = (power > 3 * background) & (sizes > 0.02 * sizes.max())
-    return trusted, model.status | flag((biased & prominent).any() & model.rule.warns_of_bias, Status.BIASED)
+    suspect = biased | (matters & (gap > _SUSPICION * error))
+    powers = squared(xp.take(psi, sizes.argmax(), 1))
+    fluctuates = (powers > 0).sum() * (powers**2).sum() > (1 + _FLUCTUATION**2) * powers.sum() ** 2
+    return Verdict(trusted, (biased & prominent).any(), (suspect & prominent).any(), fluctuates, rough)
 
 
 def with_trust(model: M, rates: Array, trusted: Array, mask: Array) -> M:

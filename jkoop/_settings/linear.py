@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from .._bases.analytic import AnalyticBasis, OnSamples
-from .._bases.basis import Basis
+from .._bases.basis import Basis, reads_the_window_before
 from .._bases.borrowed import Borrowed
 from .._bases.canonical_variates import CanonicalVariates
 from .._bases.function import converted
@@ -132,7 +132,7 @@ def linear_model(
             estimator,
             origin,
             progress=progress,
-            instruments=instruments,
+            instruments=reads_the_window_before(chosen, estimator),
         )
 
     rows = delays * record.channels

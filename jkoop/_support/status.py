@@ -35,8 +35,8 @@ class Status(enum.IntFlag):
     WEAK_INPUT = 256
     """The known inputs do not excite every direction of a window, or the noise hides their effect."""
     BIASED = 512
-    """The record decays at other rates than the default estimator's, as under forcing or after an onset.
-    With inputs, feedback biases a mode."""
+    """The record is driven or struck, and instruments could not correct the growth rates at this window and
+    rank. With inputs and an estimator of your choice, feedback biases a mode."""
     NO_STEADY_MODE = 1024
     """With no settings, nothing was found that persists through the record."""
     NO_SKILL = 2048

@@ -13,14 +13,17 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from .._bases.basis import Basis, Projection
 from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
+from .._hankel.blocks import chunk_samples
+from .._hankel.hankel import Hankel
+from .._hankel.past_future import past_and_future
 from .._model.assemble import assemble
 from .._model.attributes import SpectralAttributes
 from .._model.batch import members_table, pick
+from .._model.correction import judged
 from .._model.diagnose import report, with_notes
 from .._model.model import Model
 from .._model.origin import Origin
 from .._model.recipe import with_recipe
-from .._model.verdict import with_verdict
 from .._numerics.control import member
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit, to_host
 from .._numerics.linalg import nan_unless
@@ -29,7 +32,7 @@ from .._numerics.tolerances import TIE
 from .._numerics.tracing import concrete, known, refuse_tracers, tracers
 from .._record.record import Record
 from .._record.scaling import Scaled, Scaling
-from .._record.source import InMemory
+from .._record.source import Gaps, InMemory
 from .._settings.linear import Settings, with_fitted_closure
 from .._support.diagnostics import warn
 from .._support.status import Status, flag
@@ -156,7 +159,9 @@ class Grid(SpectralAttributes):
         kept = int(min(rank, usable))
         parts = (self.projections, self.basis, self.rule, self.scaling, self.shortest, self.origin)
         model = _cell_model(*parts, self.status, np.int32(window), int(delays), kept)
-        model = with_recipe(_judged(model, self.record, self.starts), Settings.of(self.basis))
+        model = with_recipe(
+            _judged(model, self.record, self.starts, chunk_samples(self.record)), Settings.of(self.basis)
+        )
         if kept < rank:
             warn(
                 f"Windows of {delays} delays hold only {kept} usable coordinates of this record, so the rank "
@@ -349,7 +354,8 @@ def _cell_model(
     return dataclasses.replace(model, status=model.status | (status & Status.GAPS_FILLED.value))
 
 
-@numpy_or_eager
-def _judged(model: Model, values: Array, starts: Array) -> Model:
-    source = InMemory(values, model.delays)
-    return with_verdict(model, Scaled(source, model.scaling, starts, *values.shape, values.dtype))
+@numpy_or_jit
+def _judged(model: Model, values: Array, starts: Array, chunk: int) -> Model:
+    samples = InMemory(values, past_and_future(model.delays))
+    source = Scaled(samples, model.scaling, starts, *values.shape, values.dtype)
+    return judged(model, Hankel.of(source, model.delays, Gaps(len(starts)), chunk), source)

@@ -62,9 +62,10 @@ def test_constrained_estimators():
     assert np.abs(model.forecast(y, 2000)).max() < 2 * np.abs(y).max()
 
 
-def test_spurious_growth_warns_with_the_remedy():
+def test_spare_modes_do_not_grow_by_default_and_otherwise_warn():
     y = tones([0.3j], 300) + 0.1 * noise(300, 27)
-    model = jkoop.fit(y, delays=130, rank=20)
+    assert np.abs(jkoop.fit(y, delays=130, rank=20).forecast(y, 4000)).max() < 2
+    model = jkoop.fit(y, delays=130, rank=20, estimator=jkoop.Regression())
     assert np.abs(model.forecast(y, 100)).max() < 2
     with pytest.warns(jkoop.JkoopWarning, match="spurious.*NonGrowing"):
         model.forecast(y, 4000)

@@ -58,11 +58,8 @@ def test_notes_are_no_part_of_a_models_structure():
 def test_a_solver_that_is_not_used_says_so():
     with pytest.warns(jkoop.JkoopWarning, match="solver is not used"):
         jkoop.fit(TONE, delays=4, rank=2, inputs=noise(600), solver=jkoop.Dense())
-    with (
-        pytest.warns(jkoop.JkoopWarning, match="solver of its own"),
-        pytest.raises(ValueError, match="holdout"),
-    ):
-        jkoop.sweep(TONE, delays=[10], ranks=[2], basis=jkoop.HankelSVD(jkoop.Dense()), holdout=2)
+    with pytest.warns(jkoop.JkoopWarning, match="solver of its own"):
+        jkoop.sweep(TONE, delays=[10], ranks=[2], basis=jkoop.HankelSVD(jkoop.Dense()))
 
 
 @pytest.mark.slow
