@@ -24,10 +24,12 @@ from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, refuse_derivative
 from .._support.aliases import RecordLike
 from .._support.diagnostics import public, warn
-from .._support.limits import whole_number
+from .._support.limits import require_memory, whole_number
 
 _STEPS = 30_000
 _TRANSIENT = 0.1
+_REGULAR = 0.9
+"""If fewer of its steps are regular, a direction truly collapses, or the run is stuck at a bound."""
 
 
 @public
@@ -74,6 +76,8 @@ def lyapunov_exponents(
     steps = None if steps is None else whole_number(steps, "steps", least=10)
     if model.closure is None:
         return _descending(model.growth_rates)
+    size = 3 * (steps or _STEPS) * model.rank * model.dt.dtype.itemsize
+    require_memory(size, f"A run of {steps or _STEPS:,} steps", "Ask for fewer steps.")
     if record.several:
         raise ValueError("A run starts from one trajectory. Pass one, or map over them.")
     refuse_derivative(
@@ -135,5 +139,9 @@ def _exponents(
     changes = random_matrix(count, as_real(histories).size, first.dtype).reshape(count, *shape)
     ahead = None if inputs is None else scaled_inputs(model, inputs)[:, None]
     carry, logs = jax.lax.scan(step, (first, fixed, qr(jax.vmap(linear, 0, 1)(changes))[0]), ahead, steps)
-    exponents = -jnp.sort(-logs[int(_TRANSIENT * steps) :].mean(0)) / model.dt
+    logs = logs[int(_TRANSIENT * steps) :]
+    # A rare step at a closure's bounds has a singular Jacobian, which is the bound's and not the system's.
+    regular = logs > -jnp.inf
+    counted = regular | (regular.mean(0) < _REGULAR)
+    exponents = -jnp.sort(-logs.mean(0, where=counted)) / model.dt
     return jnp.where(jnp.isfinite(carry[0]).all(), exponents, jnp.nan)

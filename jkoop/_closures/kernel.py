@@ -176,6 +176,10 @@ class KernelClosure(Closure):
         members = len(_GAMMAS) * len(_RIDGES) if self.regressors is None else len(self.regressors.gamma)
         return members * (self.centres + channels)
 
+    def confined_to(self, values: Inexact[Array, "time channels"]) -> Self:
+        """With forecasts that stay within the very range of these samples."""
+        return dataclasses.replace(self, bounds=bounds_of(as_real(values), margin=0))
+
     def taken(self, indices: Array) -> Self:
         return dataclasses.replace(self, regressors=member(self.regressors, indices))
 
@@ -207,6 +211,10 @@ class KernelClosure(Closure):
 
     def scores(self, validation: Validation, steps: int) -> Float[Array, " members"]:
         return validation.score(self._each(validation.histories(self.memory), steps, validation.inputs))
+
+    def long_runs(self, histories: Histories, steps: int) -> Inexact[Array, "members origins steps channels"]:
+        """Each regression's own."""
+        return self._each(histories[:, -self.memory :], steps, None)
 
     def start(self, histories: Histories) -> _State:
         windows = histories[:, -self.memory :]

@@ -83,10 +83,12 @@ def balanced(variances: Float[Array, " coordinates"]) -> Float[Array, " coordina
     return safe_divide(1, safe_sqrt(sigma * sigma.sum()))
 
 
-def bounds_of(values: Float[Array, "time channels"]) -> Float[Array, "2 channels"]:
-    """Just beyond the record's range."""
+def bounds_of(
+    values: Float[Array, "time channels"], margin: float = _BEYOND_RANGE
+) -> Float[Array, "2 channels"]:
+    """That share of the record's range beyond it."""
     low, high = xp.nanmin(values, 0), xp.nanmax(values, 0)
-    return xp.stack([low - _BEYOND_RANGE * (high - low), high + _BEYOND_RANGE * (high - low)])
+    return xp.stack([low - margin * (high - low), high + margin * (high - low)])
 
 
 def shifted(

@@ -18,6 +18,8 @@ from .forecasters import KernelMember, LinearMember, Member, ModesMember
 
 _SHARPNESS, _LEAST_WEIGHT = 4, 0.1
 """A forecast whose held-out error is 19% larger gets half the weight."""
+_WEIGHT_LEVELS = 20
+"""Weights are rounded, so that like every choice they stay as they are when the samples change a little."""
 _HANDICAPS: dict[type, float] = {LinearMember: 1.5, KernelMember: 1.6, ModesMember: 1.2}
 """Their settings were chosen with the held-out part in view, so their errors there are too small."""
 _DRIFT_HANDICAP = 1.2
@@ -60,7 +62,8 @@ def choose_average(families: Families, closure: Closure | None, horizon: int) ->
         weights = (scores[kept[0]] / scores[kept]) ** _SHARPNESS
         weights *= _agreement(list(chosen.values()), weights / weights.sum(), forecasts[kept], families)
         order = np.argsort(-weights)[: (weights >= _LEAST_WEIGHT * weights.max()).sum()]
-        kept, weights = kept[order], weights[order] / weights[order].sum()
+        kept, weights = kept[order], np.round(_WEIGHT_LEVELS * weights[order] / weights.max())
+        weights /= weights.sum()
     windows = [candidates[kept[0]].settings or linear.settings, *(candidates[i].settings for i in kept)]
     return Choice(
         tuple(candidates[index].member for index in kept),
@@ -80,7 +83,8 @@ def _candidates(
         scores = [families.score(one.closure) for one in candidates]
         # Strides cost the most, and pay only on a record that is nonlinear.
         strided = families.strided_kernels(kernel) if scores[-1] == min(scores) else None
-        if strided is not None and families.score(strided.closure) < _STRIDE_GAIN * scores[-1]:
+        usable = strided is not None and strided.strays <= candidates[-1].strays
+        if usable and strided is not None and families.score(strided.closure) < _STRIDE_GAIN * scores[-1]:
             return [*candidates, strided]
         return [*candidates, *(() if families.delays or families.rank else families.modes())]
     closure = closure.for_horizon(horizon)

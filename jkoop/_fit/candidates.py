@@ -1,6 +1,7 @@
 """The forecasts that `fit` tries for a horizon. Each is fitted before a cut, and scored after it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -35,6 +36,7 @@ from .forecasters import (
 )
 from .identify import Identified, search
 from .screen import screen
+from .stability import Regression, ranked_regressions
 
 _RANKS = (1, 2, 3, 4, 5, 7, 9, 13, 17, 25, 33, 48)
 _MOST_ROWS = 1200
@@ -56,6 +58,8 @@ class Candidate(NamedTuple):
     """The delays and the rank that it rests on."""
     drifts: bool = False
     """Whether it carries a whole trend on."""
+    strays: bool = False
+    """Whether it is nearly exact for some steps, and yet its long runs leave the data."""
 
 
 @numpy_or_jit
@@ -161,11 +165,17 @@ class Families:
         leads = min(self.validation.leads, max(self._period() // 2, 4), 100)
         for delays in windows or self.nonlinear_windows():
             every = self.early.regressions(closure, delays, rank)
-            scores = every.scores(self.validation, leads)
-            tried += [(score, delays, index, every) for index, score in enumerate(scores)]
-        _, kept, indices, best = zip(*sorted(tried, key=lambda one: one[:3])[:KEPT], strict=True)
-        member = KernelMember(closure, kept, indices, rank)
-        return Candidate(pooled(list(best), list(indices)), member, self._settings(kept[0]))
+            scores = np.asarray(every.scores(self.validation, leads))
+            tried += [Regression(float(score), delays, place, every) for place, score in enumerate(scores)]
+        final = functools.partial(self.whole.regressions, closure, rank=rank)
+        ranked = ranked_regressions(tried, final, self.values, self.validation)
+        best = ranked.regressions[:KEPT]
+        places = [one.place for one in best]
+        member = KernelMember(
+            closure, tuple(one.delays for one in best), tuple(places), rank, ranked.confined
+        )
+        fitted = member.bounded(pooled([one.closure for one in best], places), self.early.values)
+        return Candidate(fitted, member, self._settings(best[0].delays), strays=ranked.strays)
 
     def strided_kernels(self, closure: KernelClosure) -> Candidate | None:
         """The stride and the window are chosen with few centres, and the best are then fitted with many."""
@@ -183,7 +193,7 @@ class Families:
         if not sizes or 2 * channels > _MOST_STRIDED_VALUES:
             return None
         tried = {size: with_centres(_FEW_CENTRES, *size) for size in sizes}
-        best = min(sizes, key=lambda size: self.score(tried[size].closure))
+        best = min(sizes, key=lambda size: (tried[size].strays, self.score(tried[size].closure)))
         return tried[best] if self.cut <= _FEW_CENTRES else with_centres(_MANY_CENTRES, *best)
 
     def given(self, closure: Closure, delays: int | None) -> Candidate:

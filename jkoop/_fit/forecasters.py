@@ -70,6 +70,9 @@ def pooled(closures: list[KernelClosure], indices: list[int]) -> KernelClosure:
     return KernelClosure.pooled([one.taken(xp.array([i])) for one, i in zip(closures, indices, strict=True)])
 
 
+_confined = numpy_or_eager(KernelClosure.confined_to)
+
+
 @numpy_or_eager
 def _analysis(projection: Projection) -> Analysis:
     return projection.filters.weights * projection.above_tolerance
@@ -140,10 +143,15 @@ class KernelMember(Member):
     indices: tuple[int, ...] = eqx.field(static=True)
     """Of each regression, among the closure's settings for its window."""
     rank: int = eqx.field(static=True)
+    confined: bool = eqx.field(static=True, default=False)
+    """Whether forecasts stay within the record's very range."""
 
     def fitted(self, training: Training) -> Closure:
         every = {n: training.regressions(self.closure, n, self.rank) for n in set(self.windows)}
-        return pooled([every[n] for n in self.windows], list(self.indices))
+        return self.bounded(pooled([every[n] for n in self.windows], list(self.indices)), training.values)
+
+    def bounded(self, closure: KernelClosure, values: Values) -> KernelClosure:
+        return _confined(closure, values) if self.confined else closure
 
 
 class ModesMember(Member):

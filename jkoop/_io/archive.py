@@ -90,12 +90,13 @@ from .migrations import (
     from_format_1,
     from_format_2,
     from_format_3,
+    from_format_4,
     implied_recipe,
     judged_without_record,
     with_state_filters,
 )
 
-FORMAT = 4
+FORMAT = 5
 _MAGIC = "jkoop model"
 _PARTS = (Model, Origin, Spectrum, Moments, Scaling, Preprocess, InputTerms, Intervals, Baseline, Monomials)
 _FILTERS = (SampledFilters, ContinuousFilters, MixedFilters)
@@ -242,7 +243,8 @@ def load(path: str | os.PathLike[str]) -> Model | Baseline | Observable | Family
                 tree = manifest["model"] if manifest["format"] <= FORMAT else None
                 tree = from_format_1(tree) if manifest["format"] == 1 else tree
                 tree = from_format_2(tree) if manifest["format"] <= 2 else tree
-                model = _decode(from_format_3(tree) if manifest["format"] <= 3 else tree, archive, path)
+                tree = from_format_3(tree) if manifest["format"] <= 3 else tree
+                model = _decode(from_format_4(tree) if manifest["format"] <= 4 else tree, archive, path)
             if isinstance(model, Model):
                 model = with_state_filters(model) if manifest["format"] <= 3 and model.input_terms else model
                 model = judged_without_record(model) if manifest["format"] == 1 else model

@@ -77,6 +77,14 @@ def from_format_3(node: Any) -> Any:
     return _with_fields(node, added)
 
 
+def from_format_4(node: Any) -> Any:
+    """Format 5 has kernels that keep to the record's range."""
+    added: dict[str, dict[str, Any]] = {
+        "KernelMember": {"confined": False},
+    }
+    return _with_fields(node, added)
+
+
 @numpy_or_eager
 def with_state_filters(model: Model) -> Model:
     """Before format 4 the state was the window's coordinates and its inputs, and was read after each step."""

@@ -186,6 +186,11 @@ def _sliding(array: Array, size: int) -> Any:
     return np.lib.stride_tricks.sliding_window_view(array, size, 0)
 
 
+def counts_of(indices: Int[Array, " count"], size: int) -> Int[Array, " size"]:
+    """How often each index below `size` occurs."""
+    return xp.bincount(indices, minlength=size) if on_numpy() else jnp.bincount(indices, length=size)
+
+
 def suffix_minimum(values: Array) -> Array:
     """The smallest of each entry and those after it."""
     return xp.minimum.accumulate(values[::-1])[::-1] if on_numpy() else jax.lax.cummin(values, reverse=True)

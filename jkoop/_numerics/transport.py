@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxtyping import Array, Float, Int
 
-from .control import stop_gradient, while_loop
+from .control import counts_of, stop_gradient, while_loop
 from .namespace import xp
 from .tolerances import EPSILON
 
@@ -39,7 +39,7 @@ def _best_basis(
     def best_route(basis: Array, inverse: Array) -> tuple[Array, Array]:
         potentials = prices[basis] @ inverse
         reduced = (costs - potentials[:sources, None] - potentials[sources:]).ravel()
-        reduced = xp.where((xp.arange(costs.size)[:, None] == basis).any(1), 0, reduced)
+        reduced = xp.where(counts_of(basis, costs.size + 1)[:-1] > 0, 0, reduced)
         return reduced.argmin(), reduced.min() < -tolerance
 
     def pivot(state: tuple[Array, ...]) -> tuple[Array, ...]:
