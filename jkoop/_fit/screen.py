@@ -12,10 +12,10 @@ from .._numerics.namespace import using_numpy
 from .._numerics.precision import stored_as
 from .._numerics.runs import edges_of, runs
 from .._numerics.tolerances import RESOLUTION
+from .._record.dropouts import dropouts
 from .._record.record import Record
+from .._record.saturation import saturated
 from .._record.scaling import Preprocess
-from .._search.dropouts import dropouts
-from .._search.saturation import saturated
 from .._search.screening import without_padding
 from .._search.spikes import without_spikes
 from .._support.diagnostics import warn

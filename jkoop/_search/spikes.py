@@ -1,16 +1,13 @@
 """Outliers of a few samples, which the search leaves out."""
 
 import numpy as np
-from jaxtyping import Bool, Inexact
 
 from .._modes.samples import Values
 from .._modes.trust import detection_threshold
 from .._numerics.runs import runs
+from .._record.outliers import NEIGHBOURS, Mask, medians_of, without_outliers
 from .periodogram import Periodogram
 
-Mask = Bool[np.ndarray, "time channels"]
-
-_NEIGHBOURS = 16
 _WIDEST, _MOST_NEARBY = 3, 7
 """How many of a spike and its neighbours may be outliers: at first, and once spikes are known to be many."""
 _PASSES = 4
@@ -18,45 +15,20 @@ _PASSES = 4
 
 def without_spikes(values: Values) -> tuple[Values, Mask]:
     """The values with a local median in place of each spike, and where those are."""
-    if len(values) < 4 * _NEIGHBOURS:
+    if len(values) < 4 * NEIGHBOURS:
         return values, np.zeros(values.shape, bool)
     for passes in (_PASSES, 1):  # where the low ones turn out to be signal, the tallest may still be spikes
-        cleaned, spikes = _replaced(values, _WIDEST, passes)
+        cleaned, spikes = without_outliers(values, _WIDEST, passes)
         if _is_regular(spikes):
             break
         if spikes.sum() <= max(6, values.size / 200):
             return cleaned, spikes
         # Pulses as frequent as this are the signal, unless they come at random on top of something else.
-        if _is_random(spikes) and (values == _medians(values.T)).mean() < 0.5:
-            cleaned, crowded = _replaced(cleaned, _MOST_NEARBY, passes)
+        if _is_random(spikes) and (values == medians_of(values.T)).mean() < 0.5:
+            cleaned, crowded = without_outliers(cleaned, _MOST_NEARBY, passes)
             if (spikes | crowded).any(1).mean() < 0.25:
                 return cleaned, spikes | crowded
     return values, np.zeros(values.shape, bool)
-
-
-def _replaced(values: Values, outliers: int, passes: int) -> tuple[Values, Mask]:
-    """Each value that is far from all but so many of its neighbours becomes their median."""
-    cleaned, spikes = values.copy(), np.zeros(values.shape, bool)
-    padded = np.pad(values, ((_NEIGHBOURS, _NEIGHBOURS), (0, 0)), constant_values=np.nan)
-    neighbourhoods = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1, 0)
-    for _ in range(passes):  # tall spikes hide low ones
-        kinks = np.nan_to_num(np.abs(np.diff(np.pad(cleaned, ((1, 1), (0, 0)), "reflect"), 2, 0)))
-        samples, channels = np.nonzero((kinks > 4 * np.sqrt((kinks**2).mean(0))) & ~spikes)
-        near = neighbourhoods[samples, channels]
-        medians = _medians(near)
-        distances = np.nan_to_num(np.abs(near - medians[:, None]))
-        far = distances[:, _NEIGHBOURS] > 6 * np.sort(distances)[:, -1 - outliers]
-        far &= (~np.isnan(near)).sum(1) > _NEIGHBOURS
-        if not far.any():
-            break
-        cleaned[samples[far], channels[far]], spikes[samples[far], channels[far]] = medians[far], True
-    return cleaned, spikes
-
-
-def _medians(rows: Inexact[np.ndarray, "rows size"]) -> Inexact[np.ndarray, " rows"]:
-    if np.iscomplexobj(rows):
-        return _medians(rows.real) + 1j * _medians(rows.imag)
-    return np.nanmedian(rows, 1) if len(rows) else np.zeros(0)
 
 
 def _is_regular(spikes: Mask) -> bool:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jkoop
-from jkoop._search.dropouts import dropouts
-from jkoop._search.saturation import saturated
+from jkoop._record.dropouts import dropouts
+from jkoop._record.saturation import saturated
 
 from ..support import miss, noise, paired, tones, trusted_rates
 

@@ -1,9 +1,8 @@
-"""Stretches in which a sensor sticks or reads zero, which the search leaves out."""
+"""Stretches in which a sensor sticks or reads zero."""
 
 import numpy as np
 from jaxtyping import Bool, Inexact
 
-from .._modes.samples import Values
 from .._numerics.runs import runs
 
 _SHORTEST = 5
@@ -11,7 +10,7 @@ _LONGER_THAN_CHANCE = 4
 """Rounding and clipping also repeat values, in runs of every length up to their longest."""
 
 
-def dropouts(values: Values) -> Bool[np.ndarray, "time channels"]:
+def dropouts(values: Inexact[np.ndarray, "time channels"]) -> Bool[np.ndarray, "time channels"]:
     """The runs of one value that are unlike the rest of their channel. Those at the ends are padding."""
     repeats, found = values[1:] == values[:-1], np.zeros(values.shape, bool)
     for channel in np.flatnonzero(repeats.sum(0) >= _SHORTEST - 1):

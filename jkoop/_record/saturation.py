@@ -1,15 +1,14 @@
-"""Samples that a sensor clips while the signal is loud, which the search leaves out."""
+"""Samples that a sensor clips while the signal is loud."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Inexact
 
-from .._modes.samples import Values
 from .._numerics.runs import runs
 
 _FEWEST_RUNS = 3
 
 
-def saturated(values: Values) -> Bool[np.ndarray, "time channels"]:
+def saturated(values: Inexact[np.ndarray, "time channels"]) -> Bool[np.ndarray, "time channels"]:
     """Clipping that comes and goes flattens the envelope, and so biases growth rates.
 
     Clipping that goes on throughout only adds harmonics, and may be the signal's own.
