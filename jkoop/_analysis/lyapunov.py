@@ -21,6 +21,7 @@ from .._numerics.dispatch import numpy_or_eager
 from .._numerics.factorisations import qr
 from .._numerics.linalg import random_matrix
 from .._numerics.namespace import xp
+from .._numerics.tolerances import HALF_THE_DIGITS
 from .._numerics.tracing import concrete, refuse_derivative
 from .._support.aliases import RecordLike
 from .._support.diagnostics import public, warn
@@ -28,8 +29,8 @@ from .._support.limits import require_memory, whole_number
 
 _STEPS = 30_000
 _TRANSIENT = 0.1
-_REGULAR = 0.9
-"""If fewer of its steps are regular, a direction truly collapses, or the run is stuck at a bound."""
+_MOST_CLIPPED = 0.1
+"""A run that is clipped in more of its steps has left the data, and sticks at a bound."""
 
 
 @public
@@ -123,13 +124,16 @@ def _exponents(
         moving, fixed = eqx.partition(state, eqx.is_inexact_array)
         return as_real(ravel_pytree(moving)[0]), fixed
 
-    def step(carry: Any, known: Array | None) -> tuple[Any, Array]:
-        def advance(state: Array) -> tuple[Array, Any]:
+    def step(carry: Any, known: Array | None) -> tuple[Any, tuple[Array, Array]]:
+        def advance(closure: Closure, state: Array) -> tuple[Array, Any]:
             return flat(closure.advance(eqx.combine(rebuild(like(state, template)), carry[1]), known)[0])
 
-        state, linear, fixed = jax.linearize(advance, carry[0], has_aux=True)
+        # Clipping keeps the run near the data, but its Jacobian is zero, and is not the system's.
+        state, fixed = advance(closure, carry[0])
+        free, linear = jax.linearize(lambda now: advance(closure.unbounded(), now)[0], carry[0])
         tangents, triangle = qr(jax.vmap(linear, 1, 1)(carry[2]))
-        return (state, fixed, tangents), jnp.log(jnp.abs(jnp.diagonal(triangle)))
+        clipped = jnp.abs(free - state).max() > HALF_THE_DIGITS(state) * jnp.abs(state).max()
+        return (state, fixed, tangents), (jnp.log(jnp.abs(jnp.diagonal(triangle))), clipped)
 
     # The first tangents come from changes of the history, so that none is along a constant part of the state.
     first, linear = jax.linearize(
@@ -138,10 +142,8 @@ def _exponents(
     shape, count = as_real(histories).shape, min(model.rank, len(first), as_real(histories).size)
     changes = random_matrix(count, as_real(histories).size, first.dtype).reshape(count, *shape)
     ahead = None if inputs is None else scaled_inputs(model, inputs)[:, None]
-    carry, logs = jax.lax.scan(step, (first, fixed, qr(jax.vmap(linear, 0, 1)(changes))[0]), ahead, steps)
-    logs = logs[int(_TRANSIENT * steps) :]
-    # A rare step at a closure's bounds has a singular Jacobian, which is the bound's and not the system's.
-    regular = logs > -jnp.inf
-    counted = regular | (regular.mean(0) < _REGULAR)
-    exponents = -jnp.sort(-logs.mean(0, where=counted)) / model.dt
-    return jnp.where(jnp.isfinite(carry[0]).all(), exponents, jnp.nan)
+    carry, (logs, clipped) = jax.lax.scan(
+        step, (first, fixed, qr(jax.vmap(linear, 0, 1)(changes))[0]), ahead, steps
+    )
+    exponents = -jnp.sort(-logs[int(_TRANSIENT * steps) :].mean(0)) / model.dt
+    return jnp.where(jnp.isfinite(carry[0]).all() & (clipped.mean() < _MOST_CLIPPED), exponents, jnp.nan)

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from .._numerics.linalg import pseudo_inverse
 from .._numerics.namespace import xp
 from .closure import Closure, Histories, Inputs, Samples
-from .windows import Windows, shifted, split_inputs
+from .windows import Windows, no_bounds, shifted, split_inputs
 
 _EXAMPLES_A_WEIGHT = 4
 
@@ -44,7 +44,7 @@ class Arx(Closure):
         return histories[:, -self.memory :]
 
     def advance(self, state: Histories, inputs: Inputs) -> tuple[Histories, Samples]:
-        unbounded = xp.outer(xp.array([-1, 1], state.dtype), xp.full_like(self.weights[0], xp.inf))
+        unbounded = no_bounds(self.weights)
         windows, samples = shifted(
             lambda rows: rows @ self.weights[:-1] + self.weights[-1], state, unbounded, inputs
         )

@@ -117,5 +117,8 @@ class InSpan(Closure):
     def single_trajectory(self) -> Self:
         return type(self)(self.inner.single_trajectory(), self.directions)
 
+    def unbounded(self) -> Self:
+        return type(self)(self.inner.unbounded(), self.directions)
+
     def describe(self) -> str:
         return self.inner.describe()

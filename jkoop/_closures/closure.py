@@ -79,6 +79,10 @@ class Closure(eqx.Module):
         """The part that is one dynamical system, where forecasts combine several."""
         return self
 
+    def unbounded(self) -> "Closure":
+        """The same step, without the clipping that keeps forecasts near the record's range."""
+        return self
+
     def describe(self) -> str:
         return type(self).__name__
 

@@ -14,7 +14,17 @@ from .._numerics.tolerances import EPSILON, LARGEST_WEIGHTS
 from .._support.limits import whole_number
 from .closure import Analysis, Closure, Forecasts, Histories, Inputs, Samples, as_real, like
 from .validation import Validation
-from .windows import Predictor, Windows, balanced, bounds_of, real_projection, roll_out, shifted, split_inputs
+from .windows import (
+    Predictor,
+    Windows,
+    balanced,
+    bounds_of,
+    no_bounds,
+    real_projection,
+    roll_out,
+    shifted,
+    split_inputs,
+)
 
 _GAMMAS = (0.3, 1.5, 5.0)
 _RIDGES = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2)
@@ -203,6 +213,9 @@ class KernelClosure(Closure):
 
         joined = jax.tree.map(lambda *leaves: xp.concatenate(leaves), *map(padded, parts))
         return dataclasses.replace(closures[0], regressors=joined)
+
+    def unbounded(self) -> Self:
+        return dataclasses.replace(self, bounds=no_bounds(self.bounds))
 
     @property
     def memory(self) -> int:

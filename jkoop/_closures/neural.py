@@ -16,7 +16,7 @@ from .._numerics.tolerances import LOSS_FLOOR
 from .._numerics.tracing import refuse_derivative
 from .._support.limits import whole_number
 from .closure import Analysis, Closure, Histories, Inputs, Samples, as_real
-from .windows import Windows, balanced, bounds_of, real_projection, shifted, split_inputs
+from .windows import Windows, balanced, bounds_of, no_bounds, real_projection, shifted, split_inputs
 
 _BATCH, _VALIDATED, _MEASURED = 64, 256, 1024
 
@@ -258,6 +258,9 @@ class NeuralClosure(Closure):
         assert self.readout is not None and self.projection is not None and self.mean is not None
         inputs = windows @ self.projection - self.mean
         return inputs @ self.readout[:-1] + self.readout[-1] + self.size * jax.vmap(self.network)(inputs)
+
+    def unbounded(self) -> Self:
+        return dataclasses.replace(self, bounds=no_bounds(self.bounds))
 
     @property
     def memory(self) -> int:

@@ -6,6 +6,9 @@ from jaxtyping import Float, Inexact
 from .._hankel.blocks import lag_sums
 from .._numerics.namespace import using_numpy, xp
 
+_SIGNIFICANCE = 3
+"""Standard errors, which are too small by a half, since neighbouring differences share samples."""
+
 
 def half_widths(
     errors: Inexact[np.ndarray, "origins leads channels"], span: float, level: float, leads: int = 0
@@ -42,3 +45,22 @@ def half_widths(
     power = np.clip(0.2 + correlation[:2][-1], 0.2, 1)
     further = (np.arange(len(widths) + 1, leads + 1) / len(widths))[:, None] ** power
     return np.vstack([widths, widths[-1] * further])
+
+
+def level_exponents(values: Float[np.ndarray, "time channels"]) -> Float[np.ndarray, " channels"]:
+    """The power of its level with which each channel's noise grows: 0 if it adds, and 1 if it multiplies.
+
+    It is the slope of the second differences' size against the level, both as logarithms. That is zero
+    unless the channel is positive, and the slope is well above its standard error.
+    """
+    from scipy.stats import linregress
+
+    exponents = np.zeros(values.shape[1])
+    for channel in np.flatnonzero((np.nan_to_num(values, nan=1) > 0).all(0) & (len(values) > 8)):
+        column = values[:, channel]
+        kinks, levels = np.abs(np.diff(column, 2)), (column[:-2] + column[1:-1] + column[2:]) / 3
+        used = kinks > 0
+        if used.sum() > 8 and np.ptp(levels[used]) > 0:
+            line = linregress(np.log(levels[used]), np.log(kinks[used]))
+            exponents[channel] = min(line.slope, 1) * (line.slope > _SIGNIFICANCE * line.stderr)
+    return exponents

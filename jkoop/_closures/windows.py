@@ -1,7 +1,7 @@
 """What the closures share that predict from the last window, and then append their prediction to it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Inexact
 
@@ -89,6 +89,11 @@ def bounds_of(
     """That share of the record's range beyond it."""
     low, high = xp.nanmin(values, 0), xp.nanmax(values, 0)
     return xp.stack([low - margin * (high - low), high + margin * (high - low)])
+
+
+def no_bounds(like: Any) -> Float[Array, "2 channels"]:
+    """For as many channels as the last axis has."""
+    return xp.outer(xp.array([-1, 1], like.dtype), xp.full(like.shape[-1], xp.inf, like.dtype))
 
 
 def shifted(

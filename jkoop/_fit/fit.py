@@ -20,7 +20,7 @@ from .._model.refit import refitted
 from .._model.updated import as_computed
 from .._numerics.dispatch import is_on_host
 from .._numerics.tracing import concrete, refuse_tracers, tracers
-from .._record.record import Ensemble, Record
+from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import (
     as_basis,
@@ -44,9 +44,6 @@ from .no_settings import fit_with_no_settings
 from .screen import screen
 from .snapshots import SnapshotSpan, is_wide
 from .with_inputs import fit_with_inputs
-
-_MOST_SEARCHED = 32
-"""The search fits each trajectory's amplitudes, so a larger ensemble is sized by held-out forecasts."""
 
 
 @public
@@ -166,8 +163,6 @@ def fit(
     # The span is found on the host, so a record that belongs on a device goes there only to be chosen for.
     reducible &= forecasting or delays is None or (not tracers(record.values) and is_on_host(record.values))
     searching = not forecasting and all(x is None for x in (delays, rank, basis, solver, estimator))
-    many = isinstance(record, Ensemble) and len(record.trajectories) > _MOST_SEARCHED
-    searching &= not many
     if forecasting:
         horizon = horizon or max(1, max(record.lengths) // 20)
         remedy = "To differentiate by a basis or a closure, give delays and rank, and leave horizon out."
@@ -187,7 +182,7 @@ def fit(
         if horizon is not None:
             assert not isinstance(rank, RankRule)
             choices = (delays, rank, closure, chosen, rule, preprocess)
-            model = fit_for_horizon(seen, dt, horizon, *choices, delays is None and not many, fit_linear)
+            model = fit_for_horizon(seen, dt, horizon, *choices, delays is None, fit_linear)
         elif searching:
             screened = screen(seen, preprocess, span.longest_window if span else None)
             model = fit_with_no_settings(screened, dt, chosen, rule, preprocess, own, progress)

@@ -23,7 +23,7 @@ from .._model.closed import closed_by
 from .._model.forecaster import forecaster_of
 from .._model.model import Model
 from .._model.origin import Origin
-from .._model.recipe import Recipe
+from .._model.recipe import Faults, Recipe
 from .._modes.exponentials import Rates
 from .._modes.recipe import Modes
 from .._modes.samples import Values
@@ -226,11 +226,9 @@ class Forecasting(Recipe):
             training = Training(values, max(record.lengths), dt, self.basis, like.rule, record.lengths[-1])
             return self.closed(model, [member.fitted(training) for member in self.members])
 
-    def usable(self, history: Any) -> Any:
-        """Up to its last sample that is present."""
-        seen = concrete(history[-MOST_SAMPLES:])
-        overdue = 0 if seen is None else int(np.argmin(np.isnan(seen[::-1]).all(1)))
-        return history[: len(history) - overdue] if overdue else history
+    @property
+    def screening_of_histories(self) -> Faults:
+        return "spikes"
 
     def for_spectrum(self) -> Settings:
         return self.linear
@@ -252,13 +250,9 @@ class ScreenedForecasting(Forecasting):
                 record = repaired(record, without_faults(record.with_values(seen))[0], self.filling)
         return super().refit(like, record, dt, origin, inputs)
 
-    def usable(self, history: Any) -> Any:
-        if (seen := concrete(history[-MOST_SAMPLES:])) is None or np.isnan(seen).all():
-            return history
-        with gathered():  # the fit has given them
-            missing = np.isnan(without_faults(Record.of([seen]))[0].values)
-        missing = np.pad(missing, ((len(history) - len(seen), 0), (0, 0)))
-        return super().usable(to_host(_replaced(history, missing, np.nan)))
+    @property
+    def screening_of_histories(self) -> Faults:
+        return "all"
 
 
 @numpy_or_eager

@@ -12,7 +12,7 @@ import numpy as np
 from .._bases.basis import Basis
 from .._closures.closure import Closure, as_real, like
 from .._closures.naive import naive_forecasts, season_of
-from .._closures.spread import half_widths
+from .._closures.spread import half_widths, level_exponents
 from .._closures.validation import Validation
 from .._estimators.estimator import Estimator
 from .._model.diagnose import with_notes
@@ -110,11 +110,8 @@ def fit_for_horizon(
     recipe, chosen = eqx.combine(jax.device_put(arrays), static)
     model = with_recipe(recipe.closed(model, chosen), recipe)
     if not record.several:
-        errors = np.where(validation.scored[..., None], forecasts - validation.targets, np.nan)
-        with using_numpy():
-            errors = np.asarray(as_real(xp.asarray(errors)))
-        widths = half_widths(errors, _UNUSED_SHARE * (len(values) - cut), _LEVEL, overdue + horizon)
-        model = dataclasses.replace(model, intervals=_intervals(model, given, widths[overdue:]))
+        intervals = _intervals(model, families, forecasts, given, horizon, overdue)
+        model = dataclasses.replace(model, intervals=intervals)
     shares = (f"{weight:.0%} {one.describe()}" for one, weight in zip(chosen, weights, strict=True))
     notes += [
         f"chosen on forecasts of up to {leads} steps from {validation.scored.any(1).sum()} held-out origins",
@@ -123,12 +120,27 @@ def fit_for_horizon(
     return _with_skill(with_notes(model, 0, notes), families, forecasts)
 
 
-def _intervals(model: Model, values: Any, widths: np.ndarray) -> Intervals:
-    with using_numpy():
-        size = np.resize(np.asarray(model.scaling.unit) * np.asarray(model.scaling.gain), widths.shape[1])
-        reach = like(xp.asarray(widths * size), values)
+def _intervals(
+    model: Model, families: Families, forecasts: np.ndarray, given: Any, horizon: int, overdue: int
+) -> Intervals:
+    """From the held-out `forecasts`, for the `horizon` samples that follow the `given` ones."""
     with gathered():
-        centre = np.asarray(model.forecast(values, len(widths)))
+        centre = np.asarray(model.forecast(given, horizon))
+    validation, scaling = families.validation, jax.device_get(model.scaling)
+    errors = np.where(validation.scored[..., None], forecasts - validation.targets, np.nan)
+    errors, growth = errors * (scaling.unit * scaling.gain), np.ones(())
+    if centre.dtype.kind != "c" and not scaling.choice.detrend:
+        # Where the noise grows with the level, errors are compared and carried on at one level.
+        past, held_out = (
+            scaling.unit * (scaling.gain * x + scaling.offset) for x in (families.values, forecasts)
+        )
+        exponents, least = level_exponents(past), np.nanmin(np.abs(past), 0)
+        errors = errors / np.maximum(held_out, least) ** exponents
+        growth = np.maximum(centre, least) ** exponents
+    with using_numpy():
+        span = _UNUSED_SHARE * (len(families.values) - families.cut)
+        widths = half_widths(np.asarray(as_real(xp.asarray(errors))), span, _LEVEL, overdue + horizon)
+        reach = like(xp.asarray(widths[overdue:]), given) * growth
     bounds = np.stack([centre - reach, centre + reach], -1).astype(centre.dtype)
     unknown = np.full((model.rank, 2), np.nan, model.dt.dtype)
     return Intervals(_LEVEL, *jax.device_put([unknown, unknown, bounds]))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._bases.basis import Basis
@@ -15,16 +16,20 @@ from .._model.diagnose import with_notes
 from .._model.model import Model
 from .._model.origin import Origin
 from .._model.recipe import recipe_of, with_recipe
+from .._modes.recipe import Modes
 from .._numerics.tolerances import EXACT
 from .._record.scaling import Preprocess
 from .._search.search import Findings
 from .._settings.arguments import as_estimator
 from .._settings.linear import linear_model, without_trust
 from .._settings.rank import rank_by_correlation
-from .._support.diagnostics import handed_on, warn
+from .._support.diagnostics import gathered, handed_on, warn
 from .automatic import choose_settings
 from .identify import Identified, search
-from .screen import Screened
+from .screen import Screened, screen
+
+_MOST_SEARCHED = 48
+"""Trajectories. The search fits each one's amplitudes many times over, so more would use up its budget."""
 
 
 def fit_with_no_settings(
@@ -37,10 +42,13 @@ def fit_with_no_settings(
     progress: bool | None,
 ) -> Model:
     """The `basis` and the `rule` serve only if the search finds nothing."""
-    findings = search(screened, progress)
-    identified = any(mode.trusted for mode in findings.modes) and Identified.of(screened, findings)
+    part = screened.record.some_trajectories(_MOST_SEARCHED)
+    with gathered():  # the whole record's faults have been reported
+        searched = screened if part is screened.record else screen(part, preprocess, screened.longest_window)
+    findings = search(searched, progress)
+    identified = any(mode.trusted for mode in findings.modes) and Identified.of(searched, findings)
     if identified and (model := identified.with_best_trend().model(dt, origin)):
-        return model
+        return model if searched is screened else _on_all_trajectories(model, screened, dt)
     if (relaxation := _relaxation(screened, findings, dt, origin)) is not None:
         return relaxation
     record, choices = screened.sound, (basis, rule, preprocess)
@@ -48,6 +56,16 @@ def fit_with_no_settings(
     with handed_on(dropping="modes"):  # advice about its modes does not apply, since none will be trusted
         model = linear_model(record, dt, delays, None, rank, *choices, origin, progress)
     return _with_nothing_steady(with_notes(model, 0, [*screened.notes, note]), findings)
+
+
+def _on_all_trajectories(model: Model, screened: Screened, dt: Any) -> Model:
+    """The modes that were found in some of them, estimated from all."""
+    recipe = recipe_of(model)
+    assert isinstance(recipe, Modes)
+    screening = dataclasses.replace(screened.screening, equalised=recipe.screening.equalised)
+    recipe = jax.device_put(dataclasses.replace(recipe.for_record(screened.record), screening=screening))
+    whole = with_recipe(recipe.refit(model, screened.record, dt, model.origin, None), recipe)
+    return with_notes(whole, 0, [f"the modes were found in {_MOST_SEARCHED} of the trajectories"])
 
 
 def _relaxation(screened: Screened, findings: Findings, dt: Any, origin: Origin) -> Model | None:

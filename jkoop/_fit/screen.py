@@ -88,7 +88,7 @@ def without_faults(record: Record) -> tuple[Record, list[str]]:
 def _faults(record: Record) -> tuple[Values, Bool[np.ndarray, "time channels"], list[str]]:
     """The values with gaps for clipping and dropouts, the spikes that were replaced in them, and notes."""
     measured, notes = np.asarray(record.values, np.result_type(record.dtype, float)), []
-    remedy = "Replace them with NaN before a forecast, or give delays to keep them."
+    remedy = "If they are signal, give delays to keep them."
     clipped = saturated(measured)
     if clipped.any():
         samples = np.flatnonzero(clipped.any(1)).tolist()
@@ -113,5 +113,5 @@ def _faults(record: Record) -> tuple[Values, Bool[np.ndarray, "time channels"], 
     if samples:
         named = f"sample{'s' * (len(samples) > 1)} {listed(samples)}"
         notes.append(f"spikes left out: {named}")
-        warn(f"The record has a spike at {named}, which was left out. Replace it with NaN before a forecast.")
+        warn(f"The record has a spike at {named}, which was left out. If it is signal, give delays.")
     return measured, spikes, notes

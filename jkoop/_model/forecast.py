@@ -19,7 +19,7 @@ from .._support.limits import require_memory, whole_number
 from .apply import checked_record, first_sample, to_data
 from .fields import ModelFields
 from .forecaster import ending_at_newest, forecast_one, forecaster_of
-from .history import spliced, whole_history
+from .history import sound_history, spliced, whole_history
 from .inputs import checked_inputs, joined
 from .updated import up_to_date
 
@@ -37,8 +37,8 @@ def forecast(model: ModelFields, history: Any, steps: int, inputs: Any, start: i
     for index, (part, joint) in enumerate(
         zip(record.trajectories, joined(record, driving).trajectories, strict=True)
     ):
-        samples = model.recipe.usable(joint.samples) if model.recipe else joint.samples
         first = first_sample(model, part, start)
+        samples = sound_history(model, joint.samples, first)
         skipped, end = len(part.values) - len(samples), first + len(samples)
         if model.closure is None and driving is None:
             values = linear_forecast(model, *last_window(model, samples, first), np.arange(skipped + steps))
@@ -75,8 +75,10 @@ def forecast_at(model: ModelFields, history: Any, times: ArrayLike, start: int |
         _warn_of_blow_up(model, float(np.abs(known_times).max(initial=0) / dt))
     results = []
     for part in record.trajectories:
+        first = first_sample(model, part, start)
+        samples = sound_history(model, part.samples, first)
         values = _advance_to(
-            model, *last_window(model, part.samples, first_sample(model, part, start)), times
+            model, *last_window(model, samples, first), times, len(part.values) - len(samples)
         )
         _warn_of_overflow(model, values)
         results.append(part.shaped(values, times.ndim))
@@ -147,9 +149,9 @@ def linear_forecast(model: ModelFields, window: Array, end: Array, leads: Array)
     return to_data(model, states @ ending_at_newest(model)[1][-1].T, end + leads)
 
 
-@numpy_or_jit_by(lambda model, window, end, times: times.size * (model.channels + model.rank**2))
-def _advance_to(model: ModelFields, window: Array, end: Array, times: Array) -> Array:
-    scales, steps = model.moments.scales, times.ravel().astype(model.dt.dtype) / model.dt
+@numpy_or_jit_by(lambda model, window, end, times, skipped: times.size * (model.channels + model.rank**2))
+def _advance_to(model: ModelFields, window: Array, end: Array, times: Array, skipped: int) -> Array:
+    scales, steps = model.moments.scales, skipped + times.ravel().astype(model.dt.dtype) / model.dt
     state, generator = window_state(model, window, end) / scales, rescaled(model.spectrum.generator, scales)
     states = (
         sequential_map(lambda n: expm(generator * n, squarings=40) @ state, steps, batch_size=256) * scales

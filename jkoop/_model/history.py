@@ -1,9 +1,9 @@
-"""The history that a closure starts from, with its gaps filled."""
+"""The history that a forecast starts from, with its faults left out and its gaps filled."""
 
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .._closures.closure import Closure
 from .._closures.windows import split_inputs
@@ -11,8 +11,66 @@ from .._numerics.dispatch import numpy_or_eager, to_host
 from .._numerics.namespace import xp
 from .._numerics.runs import edges_of
 from .._numerics.tracing import concrete, known
+from .._record.dropouts import dropouts
+from .._record.outliers import without_outliers
+from .._record.saturation import saturated
 from .fields import ModelFields
-from .forecaster import forecast_one
+from .forecaster import forecast_one, forecaster_of
+
+_MOST_CHANNELS = 256
+"""One point of a wide field has little weight, and so many would be slow to screen."""
+_LEAST_SCREENED, _MOST_SCREENED = 256, 100_000
+_MOST_PREDICTED = 50
+
+
+def sound_history(model: ModelFields, samples: Any, first: Any) -> Any:
+    """With gaps for the faults that the fit would leave out, and without any missing samples at its end.
+
+    A forecast runs through those. Under `jit` and `vmap` a history is taken as it is.
+    """
+    faults = "none" if model.recipe is None else model.recipe.screening_of_histories
+    seen = None if faults == "none" else concrete(samples[-_MOST_SCREENED:])
+    if seen is None or np.isnan(seen[:, : model.channels]).all():
+        return samples
+    missing = np.isnan(seen)
+    if model.channels <= _MOST_CHANNELS:
+        outputs = seen[:, : model.channels]
+        found = _spikes(model, seen, first + len(samples))
+        found |= saturated(outputs) | dropouts(outputs) if faults == "all" else False
+        if found.any():
+            missing[:, : model.channels] |= found
+            samples = to_host(_blanked(samples, np.pad(missing, ((len(samples) - len(seen), 0), (0, 0)))))
+    overdue = int(missing[::-1].all(1).argmin())
+    return samples[: len(samples) - overdue] if 0 < overdue <= len(samples) - model.delays else samples
+
+
+def _spikes(model: ModelFields, seen: np.ndarray, end: Any) -> Bool[np.ndarray, "time channels"]:
+    """The outliers that the model does not see coming, as it does the pulses of a train."""
+    found, memory = np.zeros((len(seen), model.channels), bool), model.closure.memory if model.closure else 0
+    seen = seen[-max(2 * memory, 2 * model.delays, _LEAST_SCREENED) :]
+    outputs = seen[:, : model.channels]
+    medians, outliers = without_outliers(outputs)
+    sound = np.hstack([medians, seen[:, model.channels :]])
+    sound = np.where(np.isnan(sound), np.nansum(sound, 0) / np.maximum((~np.isnan(sound)).sum(0), 1), sound)
+    for at in np.flatnonzero(outliers.any(1))[-_MOST_PREDICTED:]:
+        closure = forecaster_of(model)
+        if at >= closure.least_history:
+            inputs = split_inputs(sound[at : at + 1], model._input_count)[1]
+            history, number = sound[max(at - closure.memory, 0) : at], end - np.asarray(len(seen) - at)
+            expected = concrete(forecast_one(closure, model, history, number, 1, inputs))
+            if expected is None:
+                return found
+            outliers[at] &= np.abs(outputs[at] - expected[0]) > np.abs(outputs[at] - medians[at]) / 2
+        else:  # too early to predict, so it counts as signal if the record had samples as large
+            outliers[at] &= np.abs(outputs[at]) > 2 * (concrete(model.scaling.unit) or np.inf)
+        sound[at, : model.channels] = np.where(outliers[at], medians[at], np.nan_to_num(outputs[at]))
+    found[-len(seen) :] = outliers
+    return found
+
+
+@numpy_or_eager
+def _blanked(samples: Array, missing: Array) -> Array:
+    return xp.where(missing, xp.nan, samples)
 
 
 def whole_history(model: ModelFields, closure: Closure, samples: Any, end: Any) -> Any:

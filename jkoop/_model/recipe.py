@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,6 +13,8 @@ from .._record.record import Record
 from .origin import Origin
 
 M = TypeVar("M", bound=Any)
+Faults = Literal["none", "spikes", "all"]
+"""All of them are spikes, clipping and dropouts."""
 
 
 class Recipe(eqx.Module):
@@ -29,9 +31,10 @@ class Recipe(eqx.Module):
         """One that gives the same eigenvalues and fits no closure."""
         return self
 
-    def usable(self, history: Any) -> Any:
-        """The samples to forecast from. If some are cut from the end, the forecast runs through them."""
-        return history
+    @property
+    def screening_of_histories(self) -> Faults:
+        """What is left out of a history, as it was or would have been left out of the record."""
+        return "none"
 
 
 class Unavailable(Recipe):

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._closures.closure import Closure
+from .._numerics.control import fori_loop
 from .._numerics.dispatch import numpy_or_jit
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
@@ -15,7 +16,7 @@ from .apply import checked_record, first_sample, require_single, to_data
 from .fields import ModelFields
 from .forecast import last_window, window_state
 from .forecaster import forecaster_of, scaled_histories
-from .history import whole_history
+from .history import sound_history, whole_history
 from .inputs import checked_inputs, joined, scaled_inputs
 
 
@@ -37,38 +38,35 @@ def state_after(model: ModelFields, history: Any, inputs: Any, start: int | None
         record.trajectories,
         joined(record, checked_inputs(model, record, inputs)).trajectories,
     )
-    if model.closure is None and inputs is None:
-        closure, (window, end) = None, last_window(model, part.samples, first_sample(model, part, start))
+    first = first_sample(model, part, start)
+    samples = sound_history(model, joint.samples, first)
+    closure, end = forecaster_of(model, len(samples)), first + len(samples)
+    if model.closure is None and model.input_terms is None:
+        window = last_window(model, samples, first)[0]
     else:
-        closure, end = (
-            forecaster_of(model, len(part.values)),
-            first_sample(model, part, start) + len(part.values),
-        )
-        window = whole_history(model, closure, joint.samples, end)
-    return _started(
-        closure,
-        model,
-        window,
-        np.asarray(end) if isinstance(end, np.generic) else end,
-        part.absent,
-        part.shape,
-    )
+        window = whole_history(model, closure, samples, end)
+    end = np.asarray(end) if isinstance(end, np.generic) else end
+    return _started(closure, model, window, end, len(part.values) - len(samples), part.absent, part.shape)
 
 
 @numpy_or_jit
 def _started(
-    closure: Closure | None,
+    closure: Closure,
     model: ModelFields,
     window: Array,
     end: Array,
+    skipped: int,
     absent: Any,
     shape: tuple[int, ...],
 ) -> State:
-    if closure is None:
+    """The state after the window, and then after so many missing samples."""
+    if model.closure is None and model.input_terms is None:
         values = window_state(model, window, end)[None]
     else:
         values = closure.start(scaled_histories(model, window[None], xp.reshape(end, 1)))
-    return State(values, end.astype(np.int32), absent, shape)
+    if skipped:
+        values = fori_loop(skipped, lambda _, state: closure.advance(state, None)[0], values)
+    return State(values, (end + skipped).astype(np.int32), absent, shape)
 
 
 def advance(model: ModelFields, state: State, inputs: Any) -> tuple[State, Any]:

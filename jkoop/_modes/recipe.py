@@ -16,7 +16,7 @@ from .._model.assemble import valid_step
 from .._model.from_modes import model_of_modes
 from .._model.model import Model
 from .._model.origin import Origin
-from .._model.recipe import Recipe
+from .._model.recipe import Faults, Recipe
 from .._model.verdict import with_trust
 from .._numerics.control import stop_gradient
 from .._numerics.dispatch import numpy_or_replay, to_host
@@ -27,7 +27,7 @@ from .._numerics.tolerances import RESOLUTION
 from .._numerics.tracing import concrete
 from .._record.record import Record, starts_of
 from .._record.scaling import Scaling
-from .._settings.gaps import too_few_windows
+from .._settings.gaps import misses_the_power, too_few_windows
 from .._support.diagnostics import warn
 from .._support.status import Status, flag
 from .._support.text import listed
@@ -83,6 +83,10 @@ class Modes(Recipe):
         if (status := concrete(model.status)) is not None and status & Status.NO_STEADY_MODE.value:
             warn("The record bears out none of the model's modes. To see what it holds, fit it anew.")
         return model
+
+    @property
+    def screening_of_histories(self) -> Faults:
+        return "all" if len(self.screening.faults) else "spikes"
 
     def for_record(self, record: Record) -> Modes:
         if record.on_disk:
@@ -199,7 +203,9 @@ def _filled(
     short = bridged(sound, max(1, delays // 2))[:, None] & xp.isnan(sound)
     mended, filled = (xp.where(where, completed, sound) for where in (short & ~xp.isnan(values), short))
     whole, once_filled = (whole_windows(x, delays + 1).sum() for x in (mended, filled))
-    needed = too_few_windows(whole, once_filled, rank)
+    needed = too_few_windows(whole, once_filled, rank) | (once_filled > whole) & misses_the_power(
+        mended, delays
+    )
     return xp.where(needed, filled, mended), needed
 
 

@@ -117,8 +117,18 @@ class Record:
         return Record(tuple(map(join, self.trajectories, other.trajectories)), self.several)
 
     def sample(self, most: int) -> "Record":
-        """A part of about so many samples, to make choices on. A list of trajectories stays whole."""
-        return self if self.several else Record.of(self.values[-most:])
+        """A part of about so many samples, to make choices on: its end, or evenly spread trajectories."""
+        if not self.several:
+            return Record.of(self.values[-most:])
+        return self.some_trajectories(max(most * len(self.trajectories) // sum(self.lengths), 1))
+
+    def some_trajectories(self, most: int) -> "Record":
+        """Evenly spread ones."""
+        count = len(self.trajectories)
+        return self if count <= most else self._taken(np.linspace(0, count - 1, most).astype(int))
+
+    def _taken(self, indices: Int[np.ndarray, " chosen"]) -> "Record":
+        return Record(tuple(self.trajectories[index] for index in indices), self.several)
 
     def without_derivative(self) -> "Record":
         """For choices, which are locally constant in the samples."""
@@ -207,7 +217,7 @@ class Record:
     def check_fit(self, delays: int | None) -> None:
         """Refuse what cannot be fitted with this window, or with any."""
         longest = max(self.lengths)
-        if not self.several and self.channels > longest and self.trajectories[0].absent is None:
+        if not self.several and self.channels > longest and not self.trajectories[0].knows_its_time:
             shape = f"The data has shape ({longest}, {self.channels}), which looks transposed."
             advice = "Time is the first axis: pass y.T, or [y] if channels really outnumber samples."
             if (delays or 2) >= longest or (longest < 32 and self.channels >= 4 * longest):
@@ -301,10 +311,8 @@ class Ensemble(Record):
         arrays = (self.trajectories.stacked, other.trajectories.stacked[:, : self.trajectories.length])
         return self._with_stacked(module_for(arrays).concatenate(arrays, 2))
 
-    def sample(self, most: int) -> Record:
-        count = min(len(self.trajectories), max(most // self.trajectories.length, 1))
-        chosen = np.linspace(0, len(self.trajectories) - 1, count).astype(int)
-        return self._with_stacked(self.trajectories.stacked[chosen])
+    def _taken(self, indices: Int[np.ndarray, " chosen"]) -> Record:
+        return self._with_stacked(self.trajectories.stacked[indices])
 
     def collect(self, results: list[Any]) -> Any:
         return jnp.stack(results) if tracers(results) else jax.device_put(np.stack(results))

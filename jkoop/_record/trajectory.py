@@ -150,6 +150,12 @@ class Trajectory:
         return not self.shape
 
     @property
+    def knows_its_time(self) -> bool:
+        """Whether its first axis cannot be another by mistake: it is a field's, is named, or has dates."""
+        named = is_pandas(self.template) and self.template.index.name is not None
+        return self.absent is not None or named or (self.axis is not None and self.axis.dated)
+
+    @property
     def columns(self) -> tuple[str, ...] | None:
         return tuple(map(str, self.template.columns)) if is_pandas(self.template) and self.shape else None
 

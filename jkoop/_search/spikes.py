@@ -19,7 +19,7 @@ def without_spikes(values: Values) -> tuple[Values, Mask]:
         return values, np.zeros(values.shape, bool)
     for passes in (_PASSES, 1):  # where the low ones turn out to be signal, the tallest may still be spikes
         cleaned, spikes = without_outliers(values, _WIDEST, passes)
-        if _is_regular(spikes):
+        if _is_regular(spikes) or _are_all_there_is(spikes, cleaned):
             break
         if spikes.sum() <= max(6, values.size / 200):
             return cleaned, spikes
@@ -29,6 +29,12 @@ def without_spikes(values: Values) -> tuple[Values, Mask]:
             if (spikes | crowded).any(1).mean() < 0.25:
                 return cleaned, spikes | crowded
     return values, np.zeros(values.shape, bool)
+
+
+def _are_all_there_is(spikes: Mask, cleaned: Values) -> bool:
+    """Whether the rest is all but constant, as with sparse counts."""
+    varying = (np.abs(cleaned - medians_of(cleaned.T)) > 0).any(1)
+    return bool(spikes.any() and varying.sum() < NEIGHBOURS)
 
 
 def _is_regular(spikes: Mask) -> bool:

@@ -15,10 +15,12 @@ from .._hankel.problem import HankelProblem, on_record
 from .._model.apply import reconstruction
 from .._model.assemble import fit_problem
 from .._model.origin import Origin
-from .._numerics.namespace import xp
+from .._numerics.linalg import safe_divide, squared, zero_filled
+from .._numerics.namespace import using_numpy, xp
 from .._numerics.platform import placed_like
+from .._numerics.runs import true_ahead
 from .._numerics.tolerances import ABOVE_ROUND_OFF
-from .._numerics.tracing import refuse_tracers
+from .._numerics.tracing import refuse_tracers, tracers
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._support.aliases import RecordLike
@@ -29,6 +31,8 @@ from .rank import GavishDonoho, choose_rank
 
 _MAX_ROUNDS = 200
 _HISTORY = 5
+_MOST_POWER_MISSED = 0.06
+"""That puts an amplitude off by 3%."""
 
 
 def _bridged(record: Record, delays: int) -> list[tuple[int, int]]:
@@ -55,14 +59,33 @@ def windows_once_filled(record: Record, delays: int) -> int:
 
 
 def needs_filling(record: Record, delays: int, rank: int) -> bool:
-    """Whether scattered gaps spoil most windows, or leave too few for the rank."""
+    """Whether scattered gaps spoil most windows or the strongest ones, or leave too few for the rank."""
     if record.runs is None or record.on_disk:
         return False
-    return bool(too_few_windows(record.whole_windows(delays + 1), windows_once_filled(record, delays), rank))
+    whole, once_filled = record.whole_windows(delays + 1), windows_once_filled(record, delays)
+    if once_filled == whole or too_few_windows(whole, once_filled, rank):
+        return once_filled > whole
+    if tracers(record.values):  # filling has no derivative
+        return False
+    with using_numpy():
+        return bool(misses_the_power(xp.asarray(record.values), delays))
 
 
 def too_few_windows(whole: Any, once_filled: Any, rank: int) -> Any:
     return (once_filled > whole) & ((whole < once_filled / 4) | (whole < 4 * rank))
+
+
+def misses_the_power(values: Inexact[Array, "time channels"], delays: int) -> Bool[Array, ""]:
+    """Whether the samples in whole windows are much weaker or stronger than all, as in a ring-down.
+
+    Amplitudes are measured on those windows.
+    """
+    present = ~xp.isnan(values).any(1)
+    covered = true_ahead(present) + true_ahead(present[::-1])[::-1] > delays
+    values = safe_divide(values, xp.nanmax(xp.abs(values)))
+    powers = squared(zero_filled(values - xp.nanmean(values, 0))).sum(1)
+    every, seen = ((powers * mask).sum() / xp.maximum(mask.sum(), 1) for mask in (present, covered))
+    return xp.abs(seen - every) > _MOST_POWER_MISSED * every
 
 
 def filled_if_needed(record: Record, delays: int, rank: int | None) -> tuple[Record, bool]:
@@ -71,9 +94,8 @@ def filled_if_needed(record: Record, delays: int, rank: int | None) -> tuple[Rec
     result = filled(record, delays, rank)
     count = int(np.isnan(record.values).sum() - np.isnan(result.values).sum())
     warn(
-        f"Gaps leave only {record.whole_windows(delays)} whole windows of {delays} delays, so {count} "
-        "missing values were filled by iterating the model. To use measured samples only, take fewer "
-        "delays."
+        f"Gaps spoil much of the record for windows of {delays} delays, so {count} missing values were "
+        "filled by iterating the model. To use measured samples only, take fewer delays."
     )
     return result, True
 

@@ -23,7 +23,7 @@ from .._model.closed import with_closure
 from .._model.diagnose import fitted, with_notes
 from .._model.model import Model
 from .._model.origin import Origin
-from .._model.recipe import Recipe, recipe_of, with_recipe
+from .._model.recipe import Faults, Recipe, recipe_of, with_recipe
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.namespace import xp
 from .._numerics.threads import serial_blas
@@ -61,6 +61,10 @@ class Settings(Recipe):
             return with_closure(model, self.closure, record)
         model = model if self.steady else without_trust(model)
         return dataclasses.replace(model, closure=like.closure) if self.trained else model
+
+    @property
+    def screening_of_histories(self) -> Faults:
+        return "none" if self.steady else "spikes"
 
     def for_spectrum(self) -> Settings:
         return dataclasses.replace(self, closure=None)
