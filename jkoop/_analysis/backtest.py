@@ -17,6 +17,7 @@ from .._model.apply import checked_record, first_sample
 from .._model.forecaster import forecast_by, forecaster_of
 from .._model.inputs import checked_inputs, joined
 from .._model.model import Model
+from .._model.updated import as_layer
 from .._numerics.control import sequential_map, slices
 from .._numerics.dispatch import numpy_or_jit, numpy_or_jit_by
 from .._numerics.namespace import using_numpy, xp
@@ -24,13 +25,14 @@ from .._numerics.tracing import concrete, refuse_tracers, tracers
 from .._record.record import Record
 from .._support.aliases import RecordLike
 from .._support.diagnostics import public
+from .._support.hashing import HashedByIdentity
 from .._support.limits import require_memory, whole_number
 from .._support.text import cell, html_table, text_table
 
 _BATCH = 256
 
 
-class Backtest(eqx.Module):
+class Backtest(HashedByIdentity):
     """The result of `backtest`. Arrays have the axes (origins, horizon), and then those of a sample.
 
     Attributes:
@@ -151,6 +153,7 @@ def backtest(
         bounds = result.interval(model.forecast(y, 20), level=0.8)
         ```
     """
+    model = as_layer(model)
     record, horizon = checked_record(model, y), whole_number(horizon, "horizon")
     driving = checked_inputs(model, record, inputs)
     joint = joined(record, driving)

@@ -176,7 +176,8 @@ def _track(
         return with_recipe(model, Settings.of(basis))
 
     models = sequential_map(fit, starts, batch_size=-(-len(starts) // -(-len(starts) // 256)))
-    spectrum = as_computed(models).spectrum
+    models = as_computed(models)
+    spectrum = models.spectrum
     order = _followed(stop_gradient(nan_unless(spectrum.mode_mask, spectrum.rates)))
     amplitudes = nan_unless(spectrum.mode_mask, spectrum.amplitudes * models.scaling.unit[:, None])
     columns = (xp.take_along_axis(x, order, 1) for x in (models.eigenvalues, amplitudes, models.trusted))

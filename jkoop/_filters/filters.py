@@ -8,9 +8,10 @@ from .._hankel.moments import Moments
 from .._numerics.control import vmap
 from .._numerics.dispatch import numpy_or_jit
 from .._numerics.namespace import xp
+from .._support.hashing import HashedByIdentity
 
 
-class Filters(eqx.Module):
+class Filters(HashedByIdentity):
     """Orthonormal filters φ_j on [−τ, τ]: what `model.basis` is. Pass them as `basis=` to use them elsewhere.
 
     Attributes:

@@ -17,7 +17,7 @@ from .._model.apply import with_forecast_shape
 from .._model.model import Model
 from .._model.origin import Origin
 from .._model.refit import refitted
-from .._model.updated import as_computed
+from .._model.updated import as_computed, settled
 from .._numerics.dispatch import is_on_host
 from .._numerics.tracing import concrete, refuse_tracers, tracers
 from .._record.record import Record
@@ -142,7 +142,7 @@ def fit(
         )
         record.check_fit(sizes[0])
         check_size(record, *sizes)
-        return fit_masked(record, dt, delays, tau, rank, *sizes, chosen, rule, preprocess, origin)
+        return settled(fit_masked(record, dt, delays, tau, rank, *sizes, chosen, rule, preprocess, origin))
 
     delays, tau = window(delays, tau, dt, chosen)
     record.check_fit(delays)
@@ -151,7 +151,7 @@ def fit(
         settings = (None if basis is None and solver is None else chosen, estimator, given, horizon, closure)
         model = fit_with_inputs(record, inputs, dt, delays, rank, *settings, origin, progress)
         warn_of_divergence(model.status)
-        return model
+        return as_computed(model)
     if forecasting and isinstance(rank, RankRule):
         raise ValueError("With a horizon the rank is chosen by forecasts. Give a number, or leave it out.")
     if forecasting and estimator is None and isinstance(chosen, HankelSVD):

@@ -66,7 +66,7 @@ from .._model.observable import Observable
 from .._model.origin import Origin
 from .._model.recipe import Recipe, Unavailable, recipe_of, with_recipe
 from .._model.spectrum import Spectrum
-from .._model.updated import up_to_date
+from .._model.updated import settled, up_to_date
 from .._modes.driven import DrivenChoices
 from .._modes.lines import LineChoices
 from .._modes.projection import Prior
@@ -206,7 +206,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
 
 def _fields(kind: Any) -> dict[str, str]:
     """Each field's name in a file, and its name in the class."""
-    return {_STORED_NAMES.get(field.name, field.name): field.name for field in dataclasses.fields(kind)}
+    names = [field.name for field in dataclasses.fields(kind) if field.name != "_settled"]
+    return {_STORED_NAMES.get(name, name): name for name in names}
 
 
 @public
@@ -248,7 +249,7 @@ def load(path: str | os.PathLike[str]) -> Model | Baseline | Observable | Family
             if isinstance(model, Model):
                 model = with_state_filters(model) if manifest["format"] <= 3 and model.input_terms else model
                 model = judged_without_record(model) if manifest["format"] == 1 else model
-                model = with_recipe(model, model.recipe or implied_recipe(model))
+                model = settled(with_recipe(model, model.recipe or implied_recipe(model)))
             if isinstance(model, Family) and model.eigenvalues.shape != (
                 len(model.values),
                 len(model.curve_of),

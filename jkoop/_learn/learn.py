@@ -28,6 +28,7 @@ from .._model.diagnose import with_notes
 from .._model.model import Model
 from .._model.observable import Observable
 from .._model.recipe import with_recipe
+from .._model.updated import settled
 from .._numerics.compilation import compiled_unoptimised
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
@@ -267,7 +268,7 @@ def learn(
         model, svd_model = closed_models(state, closed, model, svd_model)
     elif closure:
         model, svd_model = (with_fitted_closure(one, closure, whole) for one in (model, svd_model))
-    return Run(model, svd_model, training, validated, diverged, state, observable)
+    return Run(settled(model), settled(svd_model), training, validated, diverged, state, observable)
 
 
 @compiled_unoptimised

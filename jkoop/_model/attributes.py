@@ -8,6 +8,7 @@ from jaxtyping import Array, Complex, Float
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.linalg import broadcast_leading, safe_divide
 from .._numerics.namespace import xp
+from .._support.hashing import HashedByIdentity
 
 T = TypeVar("T")
 
@@ -18,7 +19,7 @@ def from_spectrum(getter: Callable[[Any], T]) -> Callable[[Any], T]:
     return functools.wraps(getter)(lambda self: dispatched(self._up_to_date()))
 
 
-class SpectralAttributes(eqx.Module):
+class SpectralAttributes(HashedByIdentity):
     """What follows from eigenvalues, for `Model`, sweeps and the baselines alike."""
 
     dt: eqx.AbstractVar[Float[Array, ""]]

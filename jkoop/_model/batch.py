@@ -13,6 +13,7 @@ from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, known
 from .estimate import Estimate
 from .fields import ModelFields
+from .updated import settled
 from .verdict import with_trust
 
 T = TypeVar("T")
@@ -44,7 +45,7 @@ def unpadded(model: M) -> M:
     active = concrete(model.active)
     if not model.origin.padded or active is None or active.ndim > 1 or not active.any():
         return model
-    return _cropped(model, round(2 * float(known(model.basis.half_width))) + 1, int(active.sum()))
+    return settled(_cropped(model, round(2 * float(known(model.basis.half_width))) + 1, int(active.sum())))
 
 
 @numpy_or_jit

@@ -8,6 +8,7 @@ from .._estimators.dynamics import Dynamics
 from .._filters.filters import Filters
 from .._hankel.moments import Moments
 from .._numerics.linalg import as_dtype, nan_unless, rescaled
+from .._numerics.namespace import xp
 from .._record.scaling import Scaling
 from .._support.status import Status, flag
 from .spectrum import antisymmetry_defect, closure_error, spectrum_of
@@ -40,4 +41,5 @@ class Estimate(NamedTuple):
             active=active,
             scaling=scaling,
             method=dynamics.method,
+            _settled=xp.zeros((), bool),
         )

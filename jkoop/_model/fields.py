@@ -20,7 +20,7 @@ from .attributes import SpectralAttributes, from_spectrum
 from .origin import Origin
 from .recipe import Recipe
 from .spectrum import Spectrum
-from .updated import up_to_date
+from .updated import as_layer, up_to_date
 
 
 class Intervals(eqx.Module):
@@ -80,6 +80,8 @@ class ModelFields(SpectralAttributes):
     intervals: Intervals | None = None
     closure: Closure | None = None
     recipe: Recipe | None = None
+    _settled: Bool[Array, ""] | np.bool_ = np.False_
+    """Whether what describes the record is known to carry no derivative. See `as_layer`."""
 
     @property
     def dt(self) -> Float[Array, ""]:
@@ -147,9 +149,12 @@ class ModelFields(SpectralAttributes):
         return rescaled(self.K, self.moments.scales)
 
     @property
-    @numpy_or_eager
     def singular_values(self) -> Float[Array, " rank"]:
         """Those of the plain Hankel matrix. For other bases, the coordinates' norms on the same scale."""
+        return as_layer(self)._singular_values()
+
+    @numpy_or_eager
+    def _singular_values(self) -> Float[Array, " rank"]:
         scales = self.moments.scales
         return xp.where(self.active, scales, 0) * broadcast_leading(self.scaling.size, scales)
 

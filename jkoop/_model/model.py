@@ -16,7 +16,7 @@ from .pseudospectrum import pseudospectrum
 from .refit import refit
 from .select import decompose, select, with_dynamics
 from .state_space import StateSpace, state_space
-from .updated import up_to_date
+from .updated import as_layer, settled, up_to_date
 
 
 class Model(ModelFields):
@@ -61,7 +61,7 @@ class Model(ModelFields):
             w = jkoop.fit(y, delays=20, rank=2).coordinates(y)
             ```
         """
-        return apply.coordinates(self, y, start, inputs=inputs)
+        return apply.coordinates(as_layer(self), y, start, inputs=inputs)
 
     @public
     def eigenfunctions(
@@ -99,7 +99,7 @@ class Model(ModelFields):
 
     def windows(self, coordinates: Inexact[Array, "... rank"]) -> Inexact[Array, "... delays channels"]:
         """Σ w_j φ_j: the window that coordinates stand for, before `Preprocess` is undone."""
-        return apply.windows(self, coordinates)
+        return apply.windows(as_layer(self), coordinates)
 
     @public
     def reconstruct(
@@ -125,7 +125,7 @@ class Model(ModelFields):
             denoised = jkoop.fit(y, delays=40, rank=2).reconstruct(y)
             ```
         """
-        return apply.reconstruct(self, y, start, inputs)
+        return apply.reconstruct(as_layer(self), y, start, inputs)
 
     @public
     def forecast(
@@ -155,7 +155,7 @@ class Model(ModelFields):
             assert np.allclose(model.forecast(y[:150], 50), y[150:])
             ```
         """
-        return forecast.forecast(self, history, steps, inputs, start)
+        return forecast.forecast(as_layer(self), history, steps, inputs, start)
 
     def state(
         self, history: RecordLike, *, inputs: RecordLike | None = None, start: int | None = None
@@ -179,7 +179,7 @@ class Model(ModelFields):
             state = jkoop.fit(y, delays=20, rank=2).state(y)
             ```
         """
-        return stepping.state_after(self, history, inputs, start)
+        return stepping.state_after(as_layer(self), history, inputs, start)
 
     def advance(self, state: stepping.State, inputs: ArrayLike | None = None) -> tuple[stepping.State, Array]:
         """One step of any model. `jax.lax.scan` of it gives the values of `forecast`.
@@ -202,7 +202,7 @@ class Model(ModelFields):
             assert np.isclose(sample, y[200])
             ```
         """
-        return stepping.advance(self, state, inputs)
+        return stepping.advance(as_layer(self), state, inputs)
 
     @public
     def forecast_at(self, history: RecordLike, times: ArrayLike, *, start: int | None = None) -> RecordLike:
@@ -255,7 +255,7 @@ class Model(ModelFields):
             print(model.refit(np.exp(-0.006 * k) * np.cos(0.31 * k) + noise).eigenvalues)
             ```
         """
-        new = refit(self, other, inputs)
+        new = refit(as_layer(self), other, inputs)
         warn_of_divergence(new.status)
         return new
 
@@ -293,7 +293,7 @@ class Model(ModelFields):
             slow = jkoop.fit(y, delays=30, rank=4).select(band=(0, 0.1))
             ```
         """
-        return select(up_to_date(self), keep, max_residual, min_amplitude, band, invert, trusted)
+        return settled(select(up_to_date(self), keep, max_residual, min_amplitude, band, invert, trusted))
 
     @public
     def decompose(
@@ -346,7 +346,7 @@ class Model(ModelFields):
             print(model.pseudospectrum([0.3j, 0.5j]))
             ```
         """
-        return pseudospectrum(self, as_array(points))
+        return pseudospectrum(as_layer(self), as_array(points))
 
     def with_dynamics(self, *, K: ArrayLike | None = None, step: ArrayLike | None = None) -> "Model":
         """The same filters with another generator or one-sample map, and all that follows from it.
@@ -366,7 +366,7 @@ class Model(ModelFields):
             damped = model.with_dynamics(K=model.K - 0.01 * np.eye(2))
             ```
         """
-        return with_dynamics(self, K, step)
+        return settled(with_dynamics(as_layer(self), K, step))
 
     def state_space(self, *, minimal: bool = False) -> StateSpace:
         """Discrete-time (A, B, C, D) of a model with inputs, in the data's units.
@@ -390,7 +390,7 @@ class Model(ModelFields):
             A, B, C, D = jkoop.fit(y, delays=4, rank=1, inputs=u).state_space(minimal=True)
             ```
         """
-        return state_space(self, minimal)
+        return state_space(as_layer(self), minimal)
 
     def table(self) -> Any:
         """Each mode's period, frequency, growth rate, damping ratio, amplitude, residual and verdict.

@@ -14,10 +14,11 @@ from .._closures.neural import Perceptron
 from .._numerics.linalg import nan_unless, safe_divide, safe_sqrt, zero_filled
 from .._record.record import Record
 from .._support.aliases import RecordLike
+from .._support.hashing import HashedByIdentity
 from .._support.limits import whole_number
 
 
-class Observable(eqx.Module):
+class Observable(HashedByIdentity):
     """A network g that lifts each sample y to (y, g(y)), for `learn` to train in front of the filters.
 
     The loss is the error of linear forecasts of y itself, which stays in the lifted record. So g gains

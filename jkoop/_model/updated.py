@@ -1,46 +1,91 @@
 """A model as a layer: its spectrum follows `step`, however an optimiser has changed that.
 
 A model keeps the spectrum that it was fitted with, which is more exact than a logarithm of `step`. That
-spectrum serves for as long as the two agree, and its derivative always goes to `step`.
+spectrum serves for as long as the two agree, and its derivative always goes to `step`. The step
+between samples, the scaling and the moments describe the record, so an optimiser gets no gradient for them.
 """
 
 import dataclasses
 import weakref
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 from jaxtyping import Array, Bool
 
 from .._estimators.dynamics import Dynamics
+from .._filters.mixed import MixedFilters
 from .._numerics.control import stop_gradient, vmap
 from .._numerics.dispatch import numpy_or_jit
-from .._numerics.linalg import diagonal_scales, rescaled
+from .._numerics.linalg import broadcast_leading, diagonal_scales, rescaled
 from .._numerics.matrix_functions import expm
 from .._numerics.namespace import on_numpy, using_numpy, xp
 from .._numerics.tolerances import HALF_THE_DIGITS
-from .._numerics.tracing import tracers
+from .._numerics.tracing import is_underived, tracers
 from .estimate import Estimate
 
 M = TypeVar("M", bound=Any)
 
-_computed: "weakref.WeakValueDictionary[int, Any]" = weakref.WeakValueDictionary()
-"""The arrays `step` whose models need no check. A field for that would not survive an optimiser's step."""
+_computed: "weakref.WeakValueDictionary[tuple[int, int], Any]" = weakref.WeakValueDictionary()
+"""Each `step` and generator that are known to agree. A field for that would not survive an optimiser."""
 
 
 def as_computed(model: M) -> M:
     """For a model that jkoop has just made, so that its spectrum and its derivative are those of `step`."""
-    _computed[id(model.step)] = model.step
+    return _remembered(settled(model))
+
+
+def settled(model: M) -> M:
+    """With a mark on whether what describes its record carries a derivative."""
+    underived = is_underived(_facts(model), model.status)
+    return dataclasses.replace(model, _settled=underived if on_numpy() else jax.device_put(underived))
+
+
+def _remembered(model: M) -> M:
+    step, generator = model.step, model.spectrum.generator
+    _computed[id(step), id(generator)], _computed[id(generator), id(step)] = step, generator
     return model
 
 
+def _is_remembered(model: Any) -> bool:
+    """An id is reused only once its array is gone, and with it the entry."""
+    key = id(model.step), id(model.spectrum.generator)
+    return key in _computed and key[::-1] in _computed
+
+
+def as_layer(model: M) -> M:
+    """With no derivative for what describes the record, unless that was computed from what is differentiated.
+
+    So `grad` with respect to a model leaves `dt` alone, and `grad` of a fit with respect to `dt` passes.
+    """
+    if on_numpy() or not tracers(facts := _facts(model)):
+        return model
+
+    def held(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return xp.where(broadcast_leading(xp.asarray(model._settled), leaf), stop_gradient(leaf), leaf)
+
+    return eqx.tree_at(_facts, model, jax.tree.map(held, facts))
+
+
+def _facts(model: Any) -> list[Any]:
+    filters = [model.basis]
+    while isinstance(filters[-1], MixedFilters):
+        filters.append(filters[-1].whole)
+    times = [getattr(one, name) for one in filters for name in ("dt", "tau") if name in vars(one)]
+    return [*times, model.scaling, model.moments, *([model.input_terms.scaling] if model.input_terms else [])]
+
+
 def up_to_date(model: M) -> M:
-    if on_numpy() or _computed.get(id(model.step)) is model.step:
+    model = as_layer(model)
+    if on_numpy() or _is_remembered(model):
         return model
     if not tracers(parts := _compared(model)):
         with using_numpy():
             if _agree(*map(xp.asarray, parts)).all():
-                return as_computed(model)
-    return as_computed(_from_step(model))
+                return _remembered(model)
+    return _remembered(_from_step(model))
 
 
 def _compared(model: Any) -> tuple[Array, ...]:

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import Literal
 from jaxtyping import Array
 
 from .compilation import precise
@@ -53,10 +53,11 @@ class Converted(eqx.Module):
 
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)), arguments)
         closed, result = jax.make_jaxpr(call, return_shape=True)(parameters, *shapes)
-        digest = hashlib.sha256(str(closed.jaxpr).encode())
-        for value in _embedded_values(closed.jaxpr):
+        jaxpr = getattr(closed, "jaxpr", closed)  # the newest JAX has one class for both
+        digest = hashlib.sha256(str(jaxpr).encode())
+        for value in _embedded_values(jaxpr):
             digest.update(value)
-        trace = _Trace(digest.digest(), jax.tree.structure(result), closed.jaxpr, (structure, rest))
+        trace = _Trace(digest.digest(), jax.tree.structure(result), jaxpr, (structure, rest))
         return Converted(parameters, list(map(_as_leaf, closed.consts)), trace)
 
     @property
@@ -68,7 +69,7 @@ class Converted(eqx.Module):
     def __call__(self, *arguments: Any) -> Any:
         jaxpr, leaves = self.trace.jaxpr, jax.tree.leaves((self.parameters, arguments))
         inputs = [jnp.asarray(leaf, var.aval.dtype) for leaf, var in zip(leaves, jaxpr.invars, strict=True)]
-        results = jaxpr_as_fun(ClosedJaxpr(jaxpr, self.constants))(*inputs)
+        results = jax.core.eval_jaxpr(jaxpr, self.constants, *inputs)
         return jax.tree.unflatten(self.trace.result_structure, results)
 
 

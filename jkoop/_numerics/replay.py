@@ -130,7 +130,9 @@ def _differentiate(operands: Any, tangents: Any, **settings: Any) -> Any:
     return jax.jvp(push, tuple(operands), tuple(map(ad.instantiate_zeros, tangents)))
 
 
-def _batch(operands: Any, axes: Any, **settings: Any) -> Any:
+def _batch(_: Any, operands: Any, axes: Any, **settings: Any) -> Any:
+    if all(axis is None for axis in axes):
+        return _derivative.bind(*operands, **settings), [None] * len(settings["shapes"])
     results = jax.vmap(functools.partial(_push_forward, **settings), tuple(axes))(*operands)
     return results, [0] * len(results)
 
@@ -142,4 +144,4 @@ _derivative.def_abstract_eval(lambda *operands, program, shapes: shapes)
 mlir.register_lowering(_derivative, mlir.lower_fun(_push_forward))
 ad.primitive_transposes[_derivative] = _transpose
 ad.primitive_jvps[_derivative] = _differentiate
-batching.primitive_batchers[_derivative] = _batch
+batching.fancy_primitive_batchers[_derivative] = _batch

@@ -49,3 +49,16 @@ def refuse_derivative(tree: Any, message: str) -> None:
     check.defjvp(rule, symbolic_zeros=True)
     if leaves := [leaf for leaf in tracers(tree) if eqx.is_inexact_array(leaf)]:
         check(*leaves)
+
+
+def is_underived(tree: Any, like: Any) -> Any:
+    """True, in the shape of `like`, unless the tree is differentiated, now or once an enclosing `jit` is."""
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        underived = all(type(tangent) is SymbolicZero for tangent in tangents)
+        return np.full(like.shape, underived), np.zeros(like.shape, jax.dtypes.float0)
+
+    check = jax.custom_jvp(lambda *leaves: np.full(like.shape, True))
+    check.defjvp(rule, symbolic_zeros=True)
+    leaves = [leaf for leaf in tracers(tree) if eqx.is_inexact_array(leaf)]
+    return check(*leaves) if leaves else np.full(like.shape, True)

@@ -24,6 +24,7 @@ from .._model.diagnose import report, with_notes
 from .._model.model import Model
 from .._model.origin import Origin
 from .._model.recipe import with_recipe
+from .._model.updated import settled
 from .._numerics.control import member
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit, to_host
 from .._numerics.linalg import nan_unless
@@ -167,7 +168,7 @@ class Grid(SpectralAttributes):
                 f"Windows of {delays} delays hold only {kept} usable coordinates of this record, so the rank "
                 f"was cut from {rank} to {kept}. Ask for rank {kept}."
             )
-        return report(with_notes(model, Status.RANK_REDUCED * (kept < rank)))
+        return report(settled(with_notes(model, Status.RANK_REDUCED * (kept < rank))))
 
     def __len__(self) -> int:
         if self.status.ndim == 2:

@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from .._support.hashing import HashedByIdentity
+
 
 def parameter(default: float) -> Any:
     """A field that is held as an array, so that `vmap` and `grad` reach it."""
     return eqx.field(default=default, converter=lambda value: jnp.asarray(value) * 1.0)
 
 
-class System(eqx.Module):
+class System(HashedByIdentity):
     """An ordinary differential equation x′ = f(t, x). Subclass it, or pass `simulate` a plain function."""
 
     @abc.abstractmethod

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
@@ -15,10 +14,11 @@ from .._numerics.linalg import rolled_out
 from .._numerics.matrix_functions import expm
 from .._numerics.namespace import xp
 from .._numerics.tracing import refuse_tracers
+from .._support.hashing import HashedByIdentity
 from .._support.limits import whole_number
 
 
-class ForcedModel(eqx.Module):
+class ForcedModel(HashedByIdentity):
     """v′ = A v + B f, where v holds the first normalised coordinates and f is the next.
 
     Attributes:

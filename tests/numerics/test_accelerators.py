@@ -128,7 +128,7 @@ def test_a_gpu_machine_that_computes_on_its_cpu_keeps_the_guard(monkeypatch):
 
 
 def test_more_devices_admit_a_longer_record(monkeypatch):
-    y, mesh = jnp.zeros(1_000_000), jax.sharding.Mesh(np.array(jax.devices()), "time")
+    y, mesh = jnp.zeros(1_000_000), jax.sharding.Mesh(np.array(jax.devices("cpu")), "time")
     monkeypatch.setattr("jkoop._support.limits.device_memory", lambda: 12e6)
     check_size(Record.of(jax.device_put(y, jax.NamedSharding(mesh, jax.P("time")))), 10, 2)
     with pytest.raises(jkoop.TooLargeError):

@@ -225,7 +225,7 @@ def test_the_cures_agree_under_every_transform(cure):
     close(jax.jit(jax.vmap(growth))(batch), [growth(y) for y in batch], 1e-7)
     slope = (growth(y + 1e-5 * direction) - growth(y - 1e-5 * direction)) / 2e-5
     close(jax.grad(growth)(y) @ direction, slope, 1e-5)
-    mesh = jax.sharding.Mesh(np.array(jax.devices()), "time")
+    mesh = jax.sharding.Mesh(np.array(jax.devices("cpu")), "time")
     close(growth(jax.device_put(y, jax.NamedSharding(mesh, jax.P("time")))), growth(y), 1e-7)
     grid = jkoop.sweep(driven(), delays=[12, 30], ranks=[2, 3], **cure)
     for i, delays in enumerate(grid.delays):
