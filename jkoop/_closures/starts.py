@@ -100,49 +100,52 @@ def _patience(optimizer: Any) -> int:
 
 
 @compiled
-def _trained(
+def _stage(
     starts: Starts, segments: Segments, held_out: HeldOut, optimizer: Any, steps: int, wanted: Array
 ) -> tuple[Starts, Float[Array, "steps starts 2"]]:
-    """Each step scores the parameters and then moves them. Only the `wanted` first steps count."""
+    """So many steps, of which the `wanted` first count, and then one held-out simulation.
 
-    def step(start: Starts, counts: Array) -> tuple[Starts, Array]:
-        own, closure = segments.for_start(*start.settings), segments.step(start.parameters)
-        errors = held_out.errors(lambda part: part.forecasts(closure))
-        if optimizer is None:
-            moved = _levenberg_marquardt(own, start.parameters, start.memory)
-        else:
-            moved = _by_optax(own, start.parameters, start.memory, optimizer)
+    That simulation is far longer than the segments, so on a GPU it would be nearly all of each step's time.
+    """
 
-        def either(condition: Array, first: Any, second: Any) -> Any:
-            return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+    def either(condition: Array, first: Any, second: Any) -> Any:
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
-        kept = (start.best, start.errors, start.waited + 1)
-        best = either(
-            overall(errors) < overall(start.errors), (start.parameters, errors, 0 * start.waited), kept
-        )
-        later = either(
-            counts & (start.waited < _patience(optimizer)),
-            Starts._make([*moved, start.settings, *best]),
-            start,
-        )
-        return later, jnp.stack([own.mean_square(start.parameters), overall(errors) ** 2])
+    def train(start: Starts) -> tuple[Starts, Array]:
+        own, patient = segments.for_start(*start.settings), start.waited < _patience(optimizer)
 
-    return jax.lax.scan(lambda now, i: jax.vmap(step, (0, None))(now, i < wanted), starts, jnp.arange(steps))
+        def step(now: tuple[Parameters, Any], number: Array) -> tuple[tuple[Parameters, Any], Array]:
+            moved = _levenberg_marquardt(own, *now) if optimizer is None else _by_optax(own, *now, optimizer)
+            return either(patient & (number < wanted), moved, now), own.mean_square(now[0])
+
+        (parameters, memory), losses = jax.lax.scan(step, (start.parameters, start.memory), jnp.arange(steps))
+        errors = held_out.errors(lambda part: part.forecasts(segments.step(parameters)))
+        moved = start._replace(parameters=parameters, memory=memory, waited=start.waited + wanted)
+        best = moved._replace(best=parameters, errors=errors, waited=0 * start.waited)
+        later = either(overall(errors) < overall(start.errors), best, moved)
+        return later, jnp.stack([losses, jnp.full_like(losses, overall(errors) ** 2)], 1)
+
+    return jax.vmap(train, out_axes=(0, 1))(starts)
 
 
 def trained(
     starts: Starts, segments: Segments, held_out: HeldOut, optimizer: Any, steps: int, bar: Any
 ) -> tuple[Starts, Float[Array, "steps starts 2"]]:
-    """The starts, and their training and held-out losses. Stages let the bar move, and training end early."""
+    """The starts, each step's training loss, and the held-out loss at the end of its stage."""
+    size = _STAGE * (1 if optimizer is None else OPTAX_STEPS_FOR_ONE)
+    counts = np.minimum(size, np.arange(steps, 0, -size)).astype(np.int32)
+
+    def stage(starts: Starts, count: Any) -> tuple[Starts, Array]:
+        return _stage(starts, segments, held_out, optimizer, size, count)
+
     if is_tracing() or tracers((starts, segments)):
-        return _trained(starts, segments, held_out, optimizer, steps, np.int32(steps))
-    stage = _STAGE * (1 if optimizer is None else OPTAX_STEPS_FOR_ONE)
+        starts, every = jax.lax.scan(stage, starts, counts)
+        return starts, every.reshape(-1, *every.shape[2:])[:steps]
     losses: list[np.ndarray] = []
-    for first in range(0, steps, stage):
-        count = min(stage, steps - first)
+    for count in counts:
         if not losses or np.asarray(starts.waited).min() < _patience(optimizer):
-            starts, latest = _trained(starts, segments, held_out, optimizer, stage, np.int32(count))
+            starts, latest = stage(starts, count)
             losses += list(np.asarray(latest)[:count])
             bar.set_postfix(held_out=float(losses[-1][:, 1].min()) ** 0.5, refresh=False)
-        bar.update(count)
+        bar.update(int(count))
     return starts, jnp.asarray(np.array(losses + losses[-1:] * (steps - len(losses))))
