@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact, Int
 
-from .._numerics.control import add, stop_gradient
+from .._numerics.control import add, as_complex, stop_gradient
 from .._numerics.factorisations import solve
 from .._numerics.linalg import squared, zero_filled
 from .._numerics.namespace import on_numpy, xp
@@ -65,9 +65,14 @@ class Exponentials(NamedTuple):
             return [table.conj().T @ ((weights * times**p)[:, None] * table) for p in range(count)]
 
         weights, size = self.block_weights, len(self.inner)
-        if not on_numpy():
-            table = (self.outer[:, None] * self.inner).reshape(weights.size, -1)
-            return products(table, weights.ravel(), self.times.ravel())
+        if not on_numpy():  # each pair's product is a product of two short tables too
+            outer, inner = (
+                (t.conj()[:, :, None] * t[:, None]).reshape(len(t), -1) for t in (self.outer, self.inner)
+            )
+            real, imaginary = inner.real, inner.imag
+            within = [weights * self.times**p for p in range(count)]
+            sums = [(outer * as_complex(part @ real, part @ imaginary)).sum(0) for part in within]
+            return [total.reshape(self.inner.shape[1], -1) for total in sums]
         # Over a block of one weight the sum factors. The samples of other weights are then corrected for.
         usual = np.where((weights == weights[:, :1]).mean(1) > 0.5, weights[:, 0], 0)
         outer = products(self.outer, usual, size * np.arange(len(usual), dtype=float))

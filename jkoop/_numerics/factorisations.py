@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .compilation import precise
 from .control import custom_jvp, stop_gradient
+from .jacobi import SIZES, jacobi_eigh, jacobi_svd
 from .namespace import on_numpy, xp
 
 _BATCHED_QR_ROWS = 128
@@ -52,6 +53,14 @@ def _guarded(
 
 def _eig(matrix: Array) -> tuple[Array, ...]:
     return tuple(part.astype(xp.result_type(matrix, np.complex64)) for part in xp.linalg.eig(matrix))
+
+
+def _hermitian(matrix: Array) -> Array:
+    return (matrix + matrix.conj().T) / 2
+
+
+def _eigh_in_batch(matrix: Array) -> tuple[Array, ...]:
+    return tuple((jacobi_eigh if len(matrix) in SIZES else xp.linalg.eigh)(_hermitian(matrix)))
 
 
 def _eig_on_host(matrix: Array) -> tuple[Array, ...]:
@@ -91,7 +100,7 @@ def svd_by_qr(matrix: Inexact[Array, "rows columns"]) -> tuple[Array, ...]:
         right, sigma, left = svd_by_qr(matrix.conj().T)
         return left.conj().T, sigma, right.conj().T
     basis, triangle = householder_qr(matrix)
-    left, sigma, right = xp.linalg.svd(triangle)
+    left, sigma, right = (jacobi_svd if len(triangle) in SIZES else xp.linalg.svd)(triangle)
     return basis @ left, sigma, right
 
 
@@ -104,11 +113,11 @@ thin_svd = _guarded(lambda matrix: tuple(xp.linalg.svd(matrix, full_matrices=Fal
 left_svd = _guarded(
     lambda matrix: tuple(xp.linalg.svd(matrix, full_matrices=False)[:2]), lambda matrix: svd_by_qr(matrix)[:2]
 )
-eigh = _guarded(lambda matrix: tuple(xp.linalg.eigh((matrix + matrix.conj().T) / 2)))
+eigh = _guarded(lambda matrix: tuple(xp.linalg.eigh(_hermitian(matrix))), _eigh_in_batch)
 eig = _guarded(_eig, _eig_on_host)
 inverse = _guarded(lambda matrix: xp.linalg.inv(matrix))
 _solve = _guarded(lambda matrix, right: xp.linalg.solve(matrix, right))
-_cholesky = _guarded(lambda matrix: xp.linalg.cholesky((matrix + matrix.conj().T) / 2))
+_cholesky = _guarded(lambda matrix: xp.linalg.cholesky(_hermitian(matrix)))
 
 
 def leading_eigh(

@@ -17,6 +17,7 @@ from jkoop._cli.info import problems
 from jkoop._cli.main import main
 from jkoop._hankel.blocks import chunk_samples
 from jkoop._numerics.factorisations import svd_by_qr
+from jkoop._numerics.jacobi import jacobi_eigh
 from jkoop._record.record import Record
 from jkoop._settings.linear import check_size
 from jkoop._support.limits import container_limits
@@ -104,15 +105,41 @@ def test_a_sweep_makes_few_solver_calls_and_only_eig_leaves_the_device(monkeypat
     assert full_bases and max(int(size) for shape in full_bases for size in shape) <= 32
 
 
-@pytest.mark.parametrize("shape", [(300, 7), (7, 300)])
+@pytest.mark.parametrize("shape", [(300, 7), (7, 300), (60, 43)])
 @pytest.mark.parametrize("complex_", [False, True])
 def test_the_batched_factorisations_match_numpy(shape, complex_):
     matrix = noise(shape, complex_=complex_) * np.logspace(0, -12, shape[1])
     matrix[:, 2] = 0
     left, sigma, right = jax.jit(svd_by_qr)(matrix)
     close(left * sigma @ right, matrix, 1e-14)
-    close(left.conj().T @ left, np.eye(7), 1e-14)
+    close(left.conj().T @ left, np.eye(min(shape)), 1e-14)
     close(sigma, np.linalg.svd(matrix, compute_uv=False), 1e-14)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_the_batched_eigensolver_matches_numpy(dtype):
+    factor = noise((42, 30), complex_=dtype == np.complex128).astype(dtype)
+    matrix, tolerance = factor @ factor.conj().T - 20 * np.eye(42, dtype=dtype), 300 * np.finfo(dtype).eps
+    values, vectors = jax.jit(jacobi_eigh)(matrix)
+    close(values, np.linalg.eigvalsh(matrix), tolerance)
+    close(vectors * values @ vectors.conj().T, matrix, tolerance)
+
+
+@pytest.mark.parametrize("settings", [{}, dict(delays=42, rank=4), dict(delays=100, rank=4)], ids=str)
+def test_a_batch_of_refits_lowers_for_cuda_with_no_loop_over_it(settings, monkeypatch):
+    with jax.enable_x64(False):
+        model = jkoop.fit(tones(np.array([0.3j, 0.8j]), 4000) + 0.05 * noise(4000), **settings)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    text = lowered_for_cuda(jax.vmap(lambda y: model.refit(y).eigenvalues), (1000, 4000))
+    assert 0 < serial_solver_calls(text) < 100
+
+
+def test_a_batch_of_refits_holds_no_table_of_every_sample_and_line():
+    y = tones(1j * np.linspace(0.2, 2, 4), 100_000) + 0.05 * noise(100_000)
+    model, ys = jkoop.fit(y), jnp.zeros((4, len(y)))
+    text = jax.jit(jax.vmap(lambda y: model.refit(y).eigenvalues)).lower(ys).as_text()
+    sizes = {math.prod(map(int, shape.split("x"))) for shape in re.findall(r"tensor<([\dx]+)x\D", text)}
+    assert model.rank == 8 and max(sizes) < 4 * ys.size
 
 
 @pytest.mark.slow

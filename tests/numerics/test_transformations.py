@@ -193,7 +193,7 @@ def test_a_bare_gradient_follows_a_forecast_over_gaps_and_from_pandas(closure):
         return model.forecast(Y + gaps + a * noise(300, 1), 2).sum()
 
     def from_pandas(a):
-        return np.ones(2) @ eqx.tree_at(lambda m: m.scaling.offset, model, a * np.ones(1)).forecast(
+        return np.ones(2) @ eqx.tree_at(lambda m: m.step, model, (1 + a) * model.step).forecast(
             pd.Series(Y), 2
         )
 
