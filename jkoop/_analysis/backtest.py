@@ -15,7 +15,7 @@ from .._closures.spread import half_widths
 from .._closures.windows import split_inputs
 from .._model.apply import checked_record, first_sample
 from .._model.forecaster import forecast_by, forecaster_of
-from .._model.inputs import checked_inputs, joined
+from .._model.inputs import checked_inputs, delayed, joined
 from .._model.model import Model
 from .._model.updated import as_layer
 from .._numerics.control import sequential_map, slices
@@ -156,7 +156,7 @@ def backtest(
     model = as_layer(model)
     record, horizon = checked_record(model, y), whole_number(horizon, "horizon")
     driving = checked_inputs(model, record, inputs)
-    joint = joined(record, driving)
+    joint = joined(record, driving and delayed(driving, model._dead_samples))
     first = 0 if first is None else whole_number(first, "first", least=0)
     if refit:
         if not first or record.several:

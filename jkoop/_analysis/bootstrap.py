@@ -18,7 +18,7 @@ from .._hankel.blocks import chunk_samples, correlate
 from .._model.apply import checked_record, reconstruction, with_forecast_shape
 from .._model.fields import Intervals
 from .._model.forecast import linear_forecast
-from .._model.inputs import checked_inputs, joined
+from .._model.inputs import acting_inputs, joined
 from .._model.model import Model
 from .._model.recipe import for_spectrum_alone, recipe_of
 from .._model.spectrum import nearest_rates
@@ -94,7 +94,7 @@ def bootstrap(
     if isinstance(model.basis, MixedFilters) or (steps and record.several):
         raise ValueError("bootstrap needs a model before any select, and for a forecast one trajectory.")
     driving, block = (
-        checked_inputs(model, record, inputs, steps),
+        acting_inputs(model, record, inputs, steps),
         None if block is None else whole_number(block, "block"),
     )
     if steps and model.closure is not None:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from .._closures.windows import split_inputs
 from .._hankel.blocks import chunk_samples
 from .._model.apply import checked_record, coordinates, first_sample, reconstruction
-from .._model.inputs import checked_inputs, joined, scaled_inputs
+from .._model.inputs import acting_inputs, joined, scaled_inputs
 from .._model.model import Model
 from .._numerics.namespace import using_numpy
 from .._numerics.tracing import refuse_tracers
@@ -128,7 +128,7 @@ def compare(
     first, errors, scores = next(iter(models.values())), {}, {}
     for name, model in models.items():
         record = checked_record(model, y)
-        record = joined(record, checked_inputs(model, record, inputs if model.input_terms else None))
+        record = joined(record, acting_inputs(model, record, inputs if model.input_terms else None))
         refuse_tracers(
             (model, record.values), "compare", "For errors that can be traced, use jkoop.backtest."
         )

@@ -14,7 +14,7 @@ from .._closures.closure import Closure, as_real, like
 from .._model.apply import checked_record, first_sample
 from .._model.forecaster import scaled_histories
 from .._model.history import whole_history
-from .._model.inputs import checked_inputs, joined, scaled_inputs
+from .._model.inputs import forecasting_inputs, joined, scaled_inputs
 from .._model.model import Model
 from .._numerics.compilation import compiled
 from .._numerics.dispatch import numpy_or_eager
@@ -73,7 +73,7 @@ def lyapunov_exponents(
         ```
     """
     record = checked_record(model, y, forecasting=True)
-    driving = checked_inputs(model, record, inputs)
+    driving = forecasting_inputs(model, record, inputs)
     steps = None if steps is None else whole_number(steps, "steps", least=10)
     if model.closure is None:
         return _descending(model.growth_rates)

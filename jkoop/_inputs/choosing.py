@@ -67,11 +67,15 @@ def windows_to_try(joint: Record) -> list[int]:
     return list(filter(fits, _WINDOWS))
 
 
+def scored(held_out: HeldOut, model: Model) -> Trial:
+    errors = held_out.errors(functools.partial(simulated, model))
+    return Trial(model.delays, model.rank, np.asarray(errors), int(model.spectrum.trusted.sum()))
+
+
 def _scored(held_out: HeldOut, data: Instrumented, rank: int, settings: Settings) -> Trial:
     real, one = data.free.dtype.kind != "c", xp.ones((), data.free.windows.dtype)
     model = identified(data, one, min(rank, data.free.rows), *settings[:2], np.int32(0), Origin(real))
-    errors = held_out.errors(functools.partial(simulated, model))
-    return Trial(model.delays, rank, np.asarray(errors), int(model.spectrum.trusted.sum()))
+    return scored(held_out, model)._replace(rank=rank)
 
 
 def trial_of(

@@ -1,16 +1,20 @@
 """From the free response to a model: the step, the inputs' effect, and the filters that give the state."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from .._bases.basis import Basis, Frame
 from .._bases.canonical_variates import CanonicalVariates
 from .._bases.hankel_svd import HankelSVD
 from .._closures.state_space_step import WindowResponse
 from .._estimators.estimator import Estimator
+from .._filters.filters import Filters
+from .._hankel.free_response import FreeResponse
 from .._hankel.joint import Signals
 from .._model.assemble import estimate_at_rank, valid_step, with_window_checked
+from .._model.estimate import Estimate
 from .._model.fields import InputTerms
 from .._model.model import Model
 from .._model.origin import Origin
@@ -31,6 +35,57 @@ _NEGLIGIBLE = 0.05
 """A response under this share of the outputs' spread need only be known to be so small."""
 
 
+class Realisation(NamedTuple):
+    """The filters that span a free response, and the step that shifts it."""
+
+    filters: Filters
+    estimate: Estimate
+    vectors: Inexact[Array, "rows rank"]
+    """The filters as columns, with zeros for those that are not active."""
+
+    @staticmethod
+    def of(
+        free: FreeResponse, data: Instrumented, dt: Array, rank: int, estimator: Estimator
+    ) -> "Realisation":
+        projection = HankelSVD().project(free, Frame.of(free, dt), rank, dense_estimate(free.matrix, rank))
+        valid = data.finite & valid_step(dt)
+        filters, estimate = estimate_at_rank(projection, HankelSVD(), estimator, rank, valid)
+        estimate = with_window_checked(projection, estimate) if free is data.free else estimate
+        return Realisation(filters, estimate, xp.where(estimate.active, filters.samples.reshape(-1, rank), 0))
+
+    @property
+    def readout(self) -> Inexact[Array, "channels rank"]:
+        return self.vectors[: self.filters.samples.shape[1]]
+
+    def response(self, effects: Array, constant: Array) -> WindowResponse:
+        linear = xp.vstack([xp.hstack([self.estimate.step.T, self.readout.T]), effects, constant])
+        return WindowResponse.of(linear, self.vectors.shape[1], len(self.filters.samples))
+
+    def states(self, data: Instrumented, effects: Array) -> tuple[Signals, Signals]:
+        """Each window's, and the next one's less the inputs' push. Both still hold an offset."""
+        forced, delays = self.response(effects, 0 * effects[0]).forced, len(self.filters.samples)
+        now, later = (
+            adjoint(self.vectors)
+            @ (data.outputs(first, first + delays) - forced @ data.inputs(first, first + delays))
+            for first in (data.past, data.past + 1)
+        )
+        return now, later - effects[:, : len(now)].T @ data.inputs(data.past, data.past + 1)[:-1]
+
+    def model(self, data: Instrumented, terms: InputTerms, weak: Array, **labels: Any) -> Model:
+        """`labels` are the model's `rule`, `shortest` and `origin`."""
+        windows, estimate = data.windows, self.estimate
+        now, later = map(windows.centred, self.states(data, terms.taps[0]))
+        gram, cross, following = (
+            windows.products(*pair) for pair in ((now, now), (later, now), (later, later))
+        )
+        moments = dataclasses.replace(
+            estimate.moments, gram=gram, current=gram, cross=cross, following=following
+        )
+        status = estimate.status | flag(weak | ~data.excited, Status.WEAK_INPUT)
+        fields = estimate._replace(moments=moments, status=status).model_fields(self.filters, data.scaling)
+        return Model(**fields, **labels, input_terms=terms)
+
+
 @numpy_or_jit
 def identified(
     data: Instrumented,
@@ -42,44 +97,31 @@ def identified(
     origin: Origin,
 ) -> Model:
     free = data.canonical(rank) if isinstance(basis, CanonicalVariates) and data.past else data.free
-    projection = HankelSVD().project(free, Frame.of(free, dt), rank, dense_estimate(free.matrix, rank))
-    filters, estimate = estimate_at_rank(
-        projection, HankelSVD(), estimator, rank, data.finite & valid_step(dt)
-    )
-    estimate = with_window_checked(projection, estimate) if free is data.free else estimate
-    vectors = xp.where(estimate.active, filters.samples.reshape(-1, rank), 0)
-    step, readout, windows, past = estimate.step, vectors[: free.channels], data.windows, data.past
+    realised = Realisation.of(free, data, dt, rank, estimator)
+    step, readout, past = realised.estimate.step, realised.readout, data.past
     effects, error = _input_effects(data, step, readout)
-
-    def response_with(constant: Array) -> WindowResponse:
-        linear = xp.vstack([xp.hstack([step.T, readout.T]), effects, constant])
-        return WindowResponse.of(linear, rank, free.delays)
-
-    def state_at(first: int) -> Signals:
-        last = first + free.delays
-        return adjoint(vectors) @ (data.outputs(first, last) - forced @ data.inputs(first, last))
-
-    forced, inputs = response_with(0 * effects[0]).forced, data.inputs(past, past + 1)[:-1]
-    now, later = state_at(past), state_at(past + 1) - effects[:, :rank].T @ inputs
-    sample = data.outputs(past, past + 1) - effects[:, rank:].T @ inputs
-    constant = windows.mean(xp.vstack([later - step @ now, sample - readout @ now]))[:, 0]
-    observer = _observer(data, response_with(constant), now)
+    now, later = realised.states(data, effects)
+    sample = data.outputs(past, past + 1) - effects[:, rank:].T @ data.inputs(past, past + 1)[:-1]
+    constant = data.windows.mean(xp.vstack([later - step @ now, sample - readout @ now]))[:, 0]
+    observer = _observer(data, realised.response(effects, constant), now)
     terms = InputTerms(effects[None], constant, readout, *observer, data.input_scaling)
+    weak = is_weak(data, effects, error)
+    return with_verdict(
+        realised.model(data, terms, weak, rule=estimator, shortest=shortest, origin=origin), data
+    )
 
-    now, later = windows.centred(now), windows.centred(later)
-    gram, cross, following = (windows.products(*pair) for pair in ((now, now), (later, now), (later, later)))
-    moments = dataclasses.replace(estimate.moments, gram=gram, current=gram, cross=cross, following=following)
-    weak = ~data.excited | ~(error < _MOST_ERROR)
-    estimate = estimate._replace(moments=moments, status=estimate.status | flag(weak, Status.WEAK_INPUT))
-    fields = estimate.model_fields(filters, data.scaling)
-    model = Model(**fields, rule=estimator, shortest=shortest, origin=origin, input_terms=terms)
-    return with_verdict(model, data)
+
+def is_weak(data: Instrumented, effects: Array, error: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether the inputs fail to fix B and D, whose standard error that is."""
+    windows = data.windows
+    spread = norm(windows.sizes(windows.centred(data.outputs(0, 1)))) / xp.sqrt(windows.total)
+    return ~(error < _MOST_ERROR * xp.maximum(norm(effects), _NEGLIGIBLE * spread))
 
 
 def _input_effects(
     data: Instrumented, step: Array, readout: Array
 ) -> tuple[Inexact[Array, "inputs rank_and_channels"], Float[Array, ""]]:
-    """B and D, transposed and side by side, and their relative standard error.
+    """B and D, transposed and side by side, and their standard error.
 
     They enter the samples linearly, so least squares gives them, with each window's first state free.
     """
@@ -111,8 +153,6 @@ def _input_effects(
     )
     # Each sample's noise is in `span` windows, which do not average it.
     error = xp.sqrt(xp.abs(variance) * span) * norm(inverse)
-    spread = norm(windows.sizes(windows.centred(data.outputs(0, 1)))) / xp.sqrt(windows.total)
-    error = error / xp.maximum(norm(effects), _NEGLIGIBLE * spread)
     return effects.reshape(seen.shape[1], -1), stop_gradient(error)
 
 
@@ -126,11 +166,16 @@ def _observer(data: Instrumented, response: WindowResponse, state: Signals) -> t
         past = xp.vstack([data.outputs(0, data.past), data.inputs(0, data.past)])
         rows, windows = xp.hstack([of_outputs, of_inputs]), data.windows
         varying, error = windows.centred(past[:-1]), state - rows @ past
-        gram = windows.products(varying, varying)
-        ridge = HALF_THE_DIGITS(gram) * squared(windows.sizes(varying))
-        damped = gram + xp.diag(xp.where(ridge > 0, ridge, 1))
-        # Damped twice, so that the filters are smooth in the samples as the noise vanishes.
-        change = adjoint(solve(damped, gram @ solve(damped, windows.products(varying, error))))
+        change = damped_regression(windows.products(varying, varying), windows.products(varying, error))
         rows = rows + xp.hstack([change, windows.mean(error - change @ past[:-1])])
         of_outputs, of_inputs = rows[:, : data.free.rows], rows[:, data.free.rows :]
     return as_filters(of_outputs, of_inputs, data.free.delays)
+
+
+def damped_regression(
+    gram: Inexact[Array, "rows rows"], cross: Inexact[Array, "rows targets"]
+) -> Inexact[Array, "targets rows"]:
+    """Damped twice, so that the weights are smooth in the samples as the noise vanishes."""
+    ridge = HALF_THE_DIGITS(gram) * stop_gradient(xp.diagonal(gram).real)
+    damped = gram + xp.diag(xp.where(ridge > 0, ridge, 1))
+    return adjoint(solve(damped, gram @ solve(damped, cross)))

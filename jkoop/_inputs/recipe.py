@@ -13,27 +13,35 @@ from .._bases.canonical_variates import noise_correlation
 from .._bases.hankel_svd import HankelSVD
 from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
+from .._estimators.prediction_error import PredictionError
 from .._hankel.blocks import chunk_samples
 from .._hankel.past_future import past_and_future
-from .._model.closed import with_closure
+from .._model.closed import scaled_values, with_closure
 from .._model.diagnose import fitted, with_notes
 from .._model.inputs import joined
 from .._model.model import Model
 from .._model.origin import Origin
-from .._model.recipe import Recipe, with_recipe
+from .._model.recipe import Faults, Recipe, with_recipe
 from .._numerics.control import stop_gradient
 from .._numerics.dispatch import numpy_or_jit
 from .._numerics.factorisations import left_svd
-from .._numerics.namespace import xp
+from .._numerics.namespace import using_numpy, xp
+from .._numerics.precision import in_precision
 from .._numerics.threads import serial_blas
 from .._numerics.tracing import concrete
-from .._record.record import Record
+from .._record.record import Record, module_for
 from .._record.scaling import Preprocess
 from .._record.source import padded_for_reuse
 from .._settings.rank import GavishDonoho, RankRule, apply_rule
 from .._support.limits import require_memory
 from .estimate import identified
 from .instruments import Instrumented, instrumented
+from .outliers import outliers_of
+from .refined import is_affordable, refined
+from .stretches import Layout
+
+_SHORTEST_ROW = 30
+"""Samples. In a shorter one, the first state and the noise's lags take up most."""
 
 
 class WithInputs(Recipe):
@@ -42,12 +50,40 @@ class WithInputs(Recipe):
     """Its settings, as they were before it was fitted."""
 
     def refit(self, like: Model, record: Record, dt: Any, origin: Origin, inputs: Any) -> Model:
+        """The inputs have been delayed already."""
         joint, settings = joined(record, inputs), (self.basis, like.rule, like.scaling.choice, origin)
+        if isinstance(like.rule, PredictionError):
+            joint = without_outliers(joint, inputs.channels)[0]
         model = model_with_inputs(joint, inputs.channels, dt, like.delays, like.rank, *settings)
+        model = with_dead_time(model, like._dead_samples)
         return model if self.closure is None else with_closure(model, self.closure, joint)
+
+    @property
+    def screening_of_histories(self) -> Faults:
+        return "spikes"
 
     def for_spectrum(self) -> WithInputs:
         return dataclasses.replace(self, closure=None)
+
+
+def with_dead_time(model: Model, samples: tuple[int, ...]) -> Model:
+    """For a model that was fitted to inputs delayed by so much."""
+    assert model.input_terms is not None
+    terms = dataclasses.replace(model.input_terms, dead_samples=samples if any(samples) else ())
+    return dataclasses.replace(model, input_terms=terms)
+
+
+def without_outliers(joint: Record, inputs: int) -> tuple[Record, list[int]]:
+    """With gaps for them, and their places. Under `jit` and `vmap` the record is taken as it is."""
+    seen = None if joint.on_disk else concrete(joint.values)
+    if seen is None:
+        return joint, []
+    with using_numpy(), serial_blas():
+        found = np.pad(outliers_of(in_precision(float, seen), inputs), ((0, 0), (0, inputs)))
+    if not found.any():
+        return joint, []
+    values = module_for([joint.values]).where(found, np.nan, joint.values)
+    return joint.with_values(values), np.flatnonzero(found.any(1)).tolist()
 
 
 def has_instruments(joint: Record, inputs: int, delays: int) -> bool:
@@ -94,10 +130,34 @@ def model_with_inputs(
             shape = (rows, data.free.factor.shape[1] if data.past else spare)
             rank = apply_rule(rank or GavishDonoho(), lambda _: leading, shape)
         settings = (basis, estimator, joint.shortest, origin)
-        model = fitted(lambda rank: identified(data, dt, rank, *settings), rank, rows, spare, from_data=True)
+
+        def run(rank: int) -> Model:
+            model = identified(data, dt, rank, *settings)
+            layout = (
+                layout_for(joint, inputs, delays, rank) if isinstance(estimator, PredictionError) else None
+            )
+            return model if layout is None else _refined(model, data, joint.values, joint.starts, layout)
+
+        model = fitted(run, rank, rows, spare, from_data=True)
     if not data.past:
         notes.append("too few windows have one before them, so only modes that fit exactly are trusted")
     return with_recipe(with_notes(model, 0, notes), WithInputs(basis))
+
+
+def layout_for(joint: Record, inputs: int, delays: int, rank: int) -> Layout | None:
+    """Of the rows for the prediction error. None if the record is too short, or the model too large."""
+    channels = joint.channels - inputs
+    if (
+        not (has_instruments(joint, inputs, delays) and is_affordable(rank, channels, inputs))
+        or joint.on_disk
+    ):
+        return None
+    return Layout.of(joint, max(past_and_future(delays), _SHORTEST_ROW))
+
+
+@numpy_or_jit
+def _refined(start: Model, data: Instrumented, values: Array, starts: Array, layout: Layout) -> Model:
+    return refined(start, data, scaled_values(start, values, starts), layout)
 
 
 def significant_order(data: Instrumented) -> int:

@@ -28,6 +28,15 @@ _FEEDBACK, _HARMLESS = 2, 0.1
 """A mode is biased if its residual grows by that factor, to more than that share."""
 
 
+def _scales(rates: Array, samples: Array) -> Float[Array, " rank"]:
+    return xp.minimum(xp.abs(rates.real), 1) + _STEADY * xp.abs(rates) + 1 / samples
+
+
+def tolerated_errors(rates: Array, samples: Array) -> Float[Array, " rank"]:
+    """The largest that a trusted rate may have."""
+    return _MOST_RESIDUAL * _scales(rates, samples)
+
+
 def with_verdict(model: Model, data: Instrumented) -> Model:
     """Modes that fit the record exactly are trusted already."""
     # At full rank every residual is small, since any filter's successor is a mix of the others.
@@ -39,7 +48,7 @@ def with_verdict(model: Model, data: Instrumented) -> Model:
 
     def residuals_on(factor: Array) -> Float[Array, " rank"]:
         now, later = filters @ factor[: free.rows], filters @ factor[free.channels :]
-        scale = xp.minimum(xp.abs(rates.real), 1) + _STEADY * xp.abs(rates) + 1 / free.windows
+        scale = _scales(rates, free.windows)
         return safe_divide(norm(later * xp.exp(-rates)[:, None] - now, 1), norm(now, 1) * scale)
 
     sizes = data.windows.sizes(filters @ data.unexplained[: free.rows])

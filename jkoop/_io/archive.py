@@ -42,6 +42,7 @@ from .._estimators.automatic import AutoEstimator
 from .._estimators.derivative import Derivative
 from .._estimators.instrumental import Instrumental
 from .._estimators.non_growing import NonGrowing
+from .._estimators.prediction_error import PredictionError
 from .._estimators.refined import Refined
 from .._estimators.regression import Regression
 from .._estimators.shift import Shift
@@ -60,7 +61,7 @@ from .._fit.forecasters import (
 )
 from .._hankel.moments import Moments
 from .._inputs.recipe import WithInputs
-from .._model.fields import InputTerms, Intervals
+from .._model.fields import InputTerms, Intervals, Noise
 from .._model.model import Model
 from .._model.observable import Observable
 from .._model.origin import Origin
@@ -99,6 +100,7 @@ from .migrations import (
 FORMAT = 5
 _MAGIC = "jkoop model"
 _PARTS = (Model, Origin, Spectrum, Moments, Scaling, Preprocess, InputTerms, Intervals, Baseline, Monomials)
+_OF_INPUTS = (Noise, PredictionError)
 _FILTERS = (SampledFilters, ContinuousFilters, MixedFilters)
 _FAMILIES = (Legendre, Fourier, Chebyshev, Polynomials, Waves, Network, Stretched)
 _ESTIMATORS = (AutoEstimator, Derivative, Shift, Regression, Antisymmetric, NonGrowing, Refined, Instrumental)
@@ -119,6 +121,7 @@ _CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *_PARTS,
+        *_OF_INPUTS,
         *_FILTERS,
         *_FAMILIES,
         *_ESTIMATORS,

@@ -78,9 +78,10 @@ def from_format_3(node: Any) -> Any:
 
 
 def from_format_4(node: Any) -> Any:
-    """Format 5 has kernels that keep to the record's range."""
+    """Format 5 has a noise's model and dead times for inputs, and kernels that keep to the record's range."""
     added: dict[str, dict[str, Any]] = {
         "KernelMember": {"confined": False},
+        "InputTerms": {"noise": None, "dead_samples": []},
     }
     return _with_fields(node, added)
 

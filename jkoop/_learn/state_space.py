@@ -12,7 +12,7 @@ from .._closures.state_space import StateSpaceClosure
 from .._fit.fit import fit
 from .._fit.with_inputs import allowing_parameters
 from .._model.closed import with_trained
-from .._model.inputs import checked_inputs, input_record, joined
+from .._model.inputs import acting_inputs, input_record, joined
 from .._model.recipe import recipe_of, with_recipe
 from .._model.updated import as_computed
 from .._numerics.compilation import compiled_unoptimised
@@ -38,7 +38,7 @@ def learn_state_space(
         closure = dataclasses.replace(closure, seed=_seed(key))
     with allowing_parameters(closure, None if inputs is None else input_record(record, inputs).values):
         linear = fit(record, dt, inputs=inputs, progress=progress, **settings)
-    joint = joined(record, checked_inputs(linear, record, inputs))
+    joint = joined(record, acting_inputs(linear, record, inputs))
     if resume is not None and not (type(resume.state) is tuple and isinstance(resume.state[0], Starts)):
         raise ValueError("To resume, pass the same closure as the first run had.")
     kinds = (closure, dataclasses.replace(closure, train_filters=False))

@@ -23,7 +23,7 @@ from .._record.trajectory import Trajectory
 from .._support.diagnostics import warn
 from .._support.limits import require_memory
 from .fields import ModelFields
-from .inputs import checked_inputs, in_core_units, joined, scaled_inputs
+from .inputs import acting_inputs, in_core_units, joined, scaled_inputs
 from .state_space import as_filters, window_response
 
 M = TypeVar("M", bound=ModelFields)
@@ -199,11 +199,9 @@ def _scaled_coordinates(
 def _with_any_inputs(model: ModelFields, y: Any, inputs: Any, needed: bool) -> tuple[Record, Record]:
     """The record, and the same joined with the inputs if there are some."""
     record = checked_record(model, y, any_length=True)
-    if inputs is None and needed and model.input_terms is not None:
-        warn(
-            "The model was fitted with inputs, and their effect is now taken for its modes. Pass inputs= too."
-        )
-    return record, record if inputs is None else joined(record, checked_inputs(model, record, inputs))
+    return record, joined(
+        record, acting_inputs(model, record, inputs)
+    ) if needed or inputs is not None else record
 
 
 @numpy_or_jit

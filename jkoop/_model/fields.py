@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._closures.closure import Closure
+from .._closures.state_space_step import StateSpaceStep
 from .._estimators.estimator import Estimator
 from .._filters.filters import Filters
 from .._hankel.moments import Moments
@@ -32,6 +33,31 @@ class Intervals(eqx.Module):
     forecast: Inexact[Array, "steps ... 2"] | None
 
 
+class Noise(eqx.Module):
+    """What the plant leaves of the samples: an autoregression r, which also pushes the state by `gain` · r.
+
+    Its state is its latest values, newest first, and is the last window times `filters`, plus `offset`.
+    """
+
+    gain: Inexact[Array, "rank channels"]
+    lags: Inexact[Array, "states channels"]
+    whitening: Inexact[Array, "channels channels"]
+    """It gives the innovations unit covariance."""
+    filters: Inexact[Array, "delays channels_and_inputs states"]
+    offset: Inexact[Array, " states"]
+
+    def added_to(self, plant: StateSpaceStep) -> StateSpaceStep:
+        (size, channels), rank = self.lags.shape, len(plant.offset)
+        shift = xp.pad(self.lags, ((0, 0), (0, size - channels))) + xp.eye(
+            size, k=channels, dtype=self.lags.dtype
+        )
+        spare = xp.zeros((len(plant.linear), size), plant.linear.dtype)
+        rows = xp.hstack([plant.linear[:, :rank], spare, plant.linear[:, rank:]])
+        linear = xp.vstack([rows[:rank], xp.hstack([self.lags @ self.gain.T, shift, self.lags]), rows[rank:]])
+        filters = xp.concatenate([plant.filters, self.filters], 2)
+        return StateSpaceStep(filters, xp.concatenate([plant.offset, self.offset]), linear)
+
+
 class InputTerms(eqx.Module):
     """w₊ = step · w + drive ⋆ u, and the next sample is readout · w + direct ⋆ u, each with a constant.
 
@@ -46,6 +72,9 @@ class InputTerms(eqx.Module):
     offset: Inexact[Array, " states"]
     scaling: Scaling
     """Of the inputs."""
+    noise: Noise | None = None
+    dead_samples: tuple[int, ...] = eqx.field(static=True, default=())
+    """By how much each input is delayed before it reaches all of the above. Empty if none is."""
 
     def linear(self, step: Inexact[Array, "rank rank"]) -> Inexact[Array, "_ _"]:
         """The matrix of a `StateSpaceStep`."""
@@ -116,6 +145,16 @@ class ModelFields(SpectralAttributes):
     @property
     def _input_count(self) -> int:
         return 0 if self.input_terms is None else self.input_terms.taps.shape[-2]
+
+    @property
+    def _dead_samples(self) -> tuple[int, ...]:
+        return () if self.input_terms is None else self.input_terms.dead_samples
+
+    @property
+    @numpy_or_eager
+    def dead_time(self) -> Float[Array, " inputs"]:
+        """For each input, the time before it starts to act, in the units of `dt`. It is whole samples."""
+        return self.dt[..., None] * np.array(self._dead_samples or [0] * self._input_count, self.dt.dtype)
 
     @property
     def time_unit(self) -> str | None:

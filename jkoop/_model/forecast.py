@@ -20,7 +20,7 @@ from .apply import checked_record, first_sample, to_data
 from .fields import ModelFields
 from .forecaster import ending_at_newest, forecast_one, forecaster_of
 from .history import sound_history, spliced, whole_history
-from .inputs import checked_inputs, joined
+from .inputs import forecasting_inputs, joined
 from .updated import up_to_date
 
 _ENOUGH = 0.1
@@ -33,7 +33,7 @@ def forecast(model: ModelFields, history: Any, steps: int, inputs: Any, start: i
     require_memory(size, f"A forecast of {steps:,} steps", "Ask for fewer steps.")
     if model.closure is None:
         _warn_of_blow_up(model, steps)
-    results, driving = [], checked_inputs(model, record, inputs, steps)
+    results, driving = [], forecasting_inputs(model, record, inputs, steps)
     for index, (part, joint) in enumerate(
         zip(record.trajectories, joined(record, driving).trajectories, strict=True)
     ):

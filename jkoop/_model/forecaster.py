@@ -59,7 +59,8 @@ def _linear_step(model: ModelFields, history: int) -> Closure:
     observer, history = (terms.filters, terms.offset), max(history, -(-len(terms.offset) // model.channels))
     if history < model.delays:
         observer = as_filters(*least_squares_observer(window_response(model, history)), history)
-    return StateSpaceStep(*observer, terms.linear(model.step))
+    plant = StateSpaceStep(*observer, terms.linear(model.step))
+    return plant if terms.noise is None or history < model.delays else terms.noise.added_to(plant)
 
 
 def scaled_histories(

@@ -1,38 +1,102 @@
 """A record joined with its known inputs, which become its last channels."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from .._numerics.dispatch import numpy_or_eager
+from .._numerics.dispatch import numpy_or_eager, to_host
 from .._numerics.namespace import xp
 from .._record.ensemble import Trajectories
-from .._record.record import Ensemble, Record
+from .._record.record import Ensemble, Record, module_for
+from .._record.time_axis import TimeAxis
+from .._record.trajectory import Trajectory
 from .._support.diagnostics import warn
 from .._support.text import listed
 from .fields import ModelFields
 
+_JITTER = 0.2
+"""Of a step."""
+
 
 def input_record(record: Record, inputs: Any, steps: int = 0) -> Record:
-    """The inputs over each trajectory and so many further steps."""
+    """The inputs over each trajectory and so many further steps. Where both have dates, those pair them."""
     if isinstance(record, Ensemble) and eqx.is_array(inputs):
         inputs = Trajectories(inputs)
     driving, wanted = Record.of(inputs), np.add(record.lengths, steps).tolist()
+    if len(record.axes) == len(driving.axes) == len(wanted):
+        pairs = zip(driving.trajectories, record.axes, wanted, strict=True)
+        driving = Record(tuple(_on_dates(*pair) for pair in pairs), driving.several)
     if driving.lengths != wanted:
         span = "cover the history and then the steps" if steps else "have a sample for each of the data's"
         raise ValueError(
             f"The inputs must {span}: [{listed(wanted)}] samples, not [{listed(driving.lengths)}]."
         )
     driving.refuse_infinities()
-    for first, second in zip(record.axes, driving.axes, strict=False):
-        if first.dated and second.dated and (first.start, first.dt) != (second.start, second.dt):
-            warn("The inputs have other dates than the data, and are paired with it by position. Align them.")
     return driving
 
 
+def _on_dates(inputs: Trajectory, axis: TimeAxis, length: int) -> Trajectory:
+    """With gaps at the dates that the inputs lack."""
+    own = inputs.axis
+    if own is None or not (own.dated and axis.dated) or own.start is None or axis.start is None:
+        return inputs
+    shift = (own.start - axis.start) / axis.dt
+    if own.unit != axis.unit or abs(own.dt / axis.dt - 1) > 1e-3 or abs(shift - round(shift)) > _JITTER:
+        raise ValueError(
+            "The inputs' dates lie on another grid than the data's. Resample them to it, or to pair the two "
+            "by position, pass inputs.to_numpy()."
+        )
+    places = np.arange(length) - round(shift)
+    known = (places >= 0) & (places < len(inputs.values))
+    if not known.any():
+        raise ValueError(
+            "The inputs have none of the data's dates. To pair the two by position, pass inputs.to_numpy()."
+        )
+    values = np.where(known[:, None], np.take(inputs.samples, places, 0, mode="clip"), np.nan)
+    return dataclasses.replace(inputs, values=values, axis=None)
+
+
+def delayed(driving: Record, samples: tuple[int, ...], before: Any = np.nan) -> Record:
+    """Each input so many samples later, and `before` until then."""
+    if not any(samples):
+        return driving
+    positions = np.arange(driving.length)
+    ages = positions - driving.starts[np.searchsorted(driving.starts, positions, side="right") - 1]
+    sources, known = np.maximum(positions[:, None] - samples, 0), ages[:, None] >= samples
+    values, module = driving.values, module_for([driving.values, before])
+    return driving.with_values(module.where(known, module.take_along_axis(values, sources, 0), before))
+
+
+def acting_inputs(model: ModelFields, record: Record, inputs: Any, steps: int = 0) -> Record | None:
+    """The inputs as they reach the plant. What came before a trajectory is missing."""
+    driving = checked_inputs(model, record, inputs, steps)
+    return driving and delayed(driving, model._dead_samples)
+
+
+def forecasting_inputs(model: ModelFields, record: Record, inputs: Any, steps: int = 0) -> Record | None:
+    """The same, but before a history they are taken to have rested at their mean."""
+    driving = checked_inputs(model, record, inputs, steps)
+    if driving is None or not model._dead_samples:
+        return driving
+    if min(record.lengths) < max(model._dead_samples):
+        warn(
+            f"The history is shorter than the dead time of {max(model._dead_samples)} samples, so earlier "
+            "inputs are taken to have been at their mean. Pass a longer one."
+        )
+    return delayed(driving, model._dead_samples, to_host(mean_inputs(model)))
+
+
+@numpy_or_eager
+def mean_inputs(model: ModelFields) -> Inexact[Array, " inputs"]:
+    assert model.input_terms is not None
+    return model.input_terms.scaling.unit * model.input_terms.scaling.offset
+
+
 def checked_inputs(model: ModelFields, record: Record, inputs: Any, steps: int = 0) -> Record | None:
+    """As they were given, without any dead time."""
     if model.input_terms is None:
         if inputs is not None:
             raise ValueError(

@@ -372,10 +372,11 @@ class Model(ModelFields):
         """Discrete-time (A, B, C, D) of a model with inputs, in the data's units.
 
         The state is the coordinates and the last `delays` inputs, and the response is exactly the linear
-        model's, in departures from any steady state. A closure is left out.
+        model's, in departures from any steady state. Each sample of a dead time adds a state. The noise and
+        any closure are left out.
 
         Args:
-            minimal: Give the same response from a state of `rank` entries.
+            minimal: Give the same response from a state of `rank` entries, beside those of any dead time.
 
         Returns:
             A `StateSpace`, for python-control or `scipy.signal`.

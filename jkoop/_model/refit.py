@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from .._record.record import Record
 from .apply import checked_record
 from .fields import ModelFields
-from .inputs import checked_inputs
+from .inputs import acting_inputs
 from .origin import layout_of
 from .recipe import recipe_of
 from .updated import as_computed
@@ -18,7 +18,7 @@ def refit(model: M, other: Any, inputs: Any) -> M:
     record = checked_record(model, other, any_length=True)
     if not model.origin.real and record.dtype.kind != "c":
         raise ValueError("The model was fitted to complex data, and this is real. Pass y + 0j, or fit anew.")
-    inputs = checked_inputs(model, record, inputs)
+    inputs = acting_inputs(model, record, inputs)
     needed = recipe_of(model).needs_windows or max(record.lengths) == model.delays
     record.check_fit(model.delays if needed else None)
     return refitted(model, record, record.time_step(model.dt)[0], inputs)

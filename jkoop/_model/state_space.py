@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._closures.state_space_step import WindowResponse
@@ -54,6 +55,26 @@ def _on_window(model: ModelFields, terms: InputTerms) -> InputTerms:
 
 @numpy_or_jit
 def state_space(model: ModelFields, minimal: bool) -> StateSpace:
+    system = _without_dead_time(model, minimal)
+    return _delayed(system, model._dead_samples) if model._dead_samples else system
+
+
+def _delayed(system: StateSpace, samples: tuple[int, ...]) -> StateSpace:
+    """With a state for each sample of each input's dead time, newest first."""
+    size, firsts = sum(samples), np.cumsum([0, *samples[:-1]])
+    entering = (np.arange(size)[:, None] == firsts) & np.greater(samples, 0)
+    leaving = (np.arange(size) == (firsts + samples - 1)[:, None]) & np.greater(samples, 0)[:, None]
+    shift = np.eye(size, k=-1) * ~entering.any(1, keepdims=True)
+    at_once = np.diag(np.equal(samples, 0))
+    entering, leaving, shift, at_once = (
+        x.astype(system.A.dtype) for x in (entering, leaving, shift, at_once)
+    )
+    step = xp.vstack([xp.hstack([system.A, system.B @ leaving]), xp.pad(shift, ((0, 0), (len(system.A), 0)))])
+    drive = xp.vstack([system.B @ at_once, entering])
+    return StateSpace(step, drive, xp.hstack([system.C, system.D @ leaving]), system.D @ at_once)
+
+
+def _without_dead_time(model: ModelFields, minimal: bool) -> StateSpace:
     terms, count = model.input_terms, model._input_count
     if terms is None:
         raise ValueError(

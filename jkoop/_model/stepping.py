@@ -1,14 +1,15 @@
 """Any model, one sample at a time."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Inexact, Int
 
 from .._closures.closure import Closure
 from .._numerics.control import fori_loop
-from .._numerics.dispatch import numpy_or_jit
+from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
 from .._record.trajectory import as_array, as_samples
@@ -17,7 +18,7 @@ from .fields import ModelFields
 from .forecast import last_window, window_state
 from .forecaster import forecaster_of, scaled_histories
 from .history import sound_history, whole_history
-from .inputs import checked_inputs, joined, scaled_inputs
+from .inputs import forecasting_inputs, input_record, joined, mean_inputs, scaled_inputs
 
 
 class State(eqx.Module):
@@ -28,6 +29,8 @@ class State(eqx.Module):
     """Of the next sample, which places it on a detrended model's line."""
     absent: Bool[Array, " channels"] | None
     shape: tuple[int, ...] = eqx.field(static=True)
+    pending: Inexact[Array, "dead_samples inputs"] | None = None
+    """The latest inputs, oldest first, which have yet to act."""
 
 
 def state_after(model: ModelFields, history: Any, inputs: Any, start: int | None) -> State:
@@ -36,7 +39,7 @@ def state_after(model: ModelFields, history: Any, inputs: Any, start: int | None
         raise ValueError("A state follows one history. For several, use jax.vmap or a loop.")
     (part,), (joint,) = (
         record.trajectories,
-        joined(record, checked_inputs(model, record, inputs)).trajectories,
+        joined(record, forecasting_inputs(model, record, inputs)).trajectories,
     )
     first = first_sample(model, part, start)
     samples = sound_history(model, joint.samples, first)
@@ -46,7 +49,16 @@ def state_after(model: ModelFields, history: Any, inputs: Any, start: int | None
     else:
         window = whole_history(model, closure, samples, end)
     end = np.asarray(end) if isinstance(end, np.generic) else end
-    return _started(closure, model, window, end, len(part.values) - len(samples), part.absent, part.shape)
+    state = _started(closure, model, window, end, len(part.values) - len(samples), part.absent, part.shape)
+    if not model._dead_samples:
+        return state
+    return dataclasses.replace(state, pending=_pending(model, input_record(record, inputs).values))
+
+
+@numpy_or_eager
+def _pending(model: ModelFields, inputs: Array) -> Inexact[Array, "dead_samples inputs"]:
+    count = max(model._dead_samples)
+    return xp.vstack([xp.tile(mean_inputs(model), (count, 1)), inputs])[-count:].astype(model.step.dtype)
 
 
 @numpy_or_jit
@@ -86,8 +98,14 @@ def advance(model: ModelFields, state: State, inputs: Any) -> tuple[State, Any]:
 def _advanced(
     closure: Closure, model: ModelFields, state: State, inputs: Array | None
 ) -> tuple[State, Array]:
+    pending = state.pending
     if inputs is not None:
-        inputs = scaled_inputs(model, inputs.reshape(1, -1).astype(model.step.dtype))
+        inputs = inputs.reshape(1, -1).astype(model.step.dtype)
+        if pending is not None:
+            queue = xp.vstack([pending, inputs])
+            inputs = xp.take_along_axis(queue, len(pending) - np.array([model._dead_samples]), 0)
+            pending = queue[1:]
+        inputs = scaled_inputs(model, inputs)
     values, samples = closure.advance(state.values, inputs)
     sample = as_samples(to_data(model, samples, state.number[None])[0], state.absent, state.shape, 0)
-    return State(values, state.number + np.int32(1), state.absent, state.shape), sample
+    return State(values, state.number + np.int32(1), state.absent, state.shape, pending), sample

@@ -9,7 +9,7 @@ import numpy as np
 from .._numerics.tolerances import HALF_THE_DIGITS, ROUND_OFF
 from .._numerics.tracing import concrete, tracers
 from .._support.status import Status
-from .._support.text import cell, html_table, text_table
+from .._support.text import cell, html_table, listed, text_table
 from .fields import ModelFields
 from .updated import up_to_date
 
@@ -80,6 +80,11 @@ def describe(model: ModelFields, shown: int | None = _SHOWN) -> tuple[list[str],
     heading = [
         f"Model: {shape}, dt {float(model.dt):.6g}{f' {unit}' if unit else ''}",
         f"  estimator {model.estimator}, closure error {_above_round_off(model.closure_error)}",
+        *(
+            [f"  dead time {listed([cell(float(t)) for t in model.dead_time])}"]
+            if model._dead_samples
+            else []
+        ),
         *([f"  closed by {model.closure.describe()}"] if model.closure else []),
         *([f"  status {Status(int(status)).name}"] if status else []),
         *(f"  {note}" for note in model.notes),

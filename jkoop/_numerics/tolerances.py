@@ -80,3 +80,9 @@ CANCELLATION = Tolerance(1, 1 / 3)
 
 LOSS_FLOOR = Tolerance(1, 1.5)
 """A mean square error below this is round-off."""
+
+CLEAN = Tolerance(1, 0.5)
+"""A record whose innovations have less than this share of its variance has no noise worth a model."""
+
+FLAT_DIRECTION = Tolerance(1, 0.7)
+"""The ridge on a scaled curvature that has directions in which nothing changes."""
