@@ -21,6 +21,7 @@ from .._numerics.factorisations import solve
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import adjoint, norm, safe_divide
 from .._numerics.namespace import xp
+from .._numerics.tolerances import DISTINCT
 from .._numerics.tracing import concrete
 from .._record.scaling import Scaling
 from .._support.diagnostics import warn
@@ -50,12 +51,23 @@ def model_at(family: FamilyFields, value: Any, dt: float | None) -> Model:
         raise ValueError(f"No branch reaches {seen:g}: the members there have no modes. Look at their fits.")
     channels = family.curves.log_gains.shape[-1]
     delays = max(round(family.window / float(step)), -(-len(family.curve_of) // channels)) + 1
-    model = _model(family, value, *verdicts[:3], np.asarray(step, family.dt.dtype), delays, rank)
+    settings = (*verdicts[:3], np.asarray(step, family.dt.dtype), delays, rank)
+    model = _model(family, value, *settings)
+    if _has_lost_modes(model):  # two branches cross here, and a model cannot hold one mode twice
+        span = np.ptp(np.asarray(concrete(family.values)))
+        model = _model(family, value + DISTINCT(family.values) * span, *settings)
+    if _has_lost_modes(model):
+        warn(
+            "Two branches coincide here and nearby, so the model lost modes. Fit the members at a lower rank."
+        )
     if seen is not None and errors is not None and lost is not None:
         model = with_notes(model, 0, [_remarks(family, float(seen), errors[present], lost.any())])
-    if (status := concrete(model.status)) is not None and status & Status.RANK_REDUCED.value:
-        warn("Two branches coincide here, so the model lost modes. Take a value a little to one side.")
     return as_computed(with_recipe(model, _RECIPE))
+
+
+def _has_lost_modes(model: Model) -> bool:
+    status = concrete(model.status)
+    return status is not None and bool(status & Status.RANK_REDUCED.value)
 
 
 def _remarks(family: FamilyFields, value: float, errors: np.ndarray, lost: Any) -> str:

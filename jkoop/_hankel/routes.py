@@ -23,6 +23,11 @@ def uses_dense_svd(rows: int, columns: int) -> bool:
     return min(rows, columns) ** 2 * max(rows, columns) <= 2e7
 
 
+def falls_back_on_dense_svd(rows: int, columns: int) -> bool:
+    """Where iteration has not converged, and a QR costs some seconds."""
+    return min(rows, columns) ** 2 * max(rows, columns) <= 2e11
+
+
 def uses_lag_products(rows: int, channels: int, segments: int, in_memory: bool) -> bool:
     """They cost a pass for each channel, so with many channels a sketch is cheaper.
 

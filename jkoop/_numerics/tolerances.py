@@ -86,3 +86,6 @@ CLEAN = Tolerance(1, 0.5)
 
 FLAT_DIRECTION = Tolerance(1, 0.7)
 """The ridge on a scaled curvature that has directions in which nothing changes."""
+
+DISTINCT = Tolerance(1, 1 / 3)
+"""The share of a family's range over which two branches that cross part enough to be told apart."""

@@ -18,6 +18,7 @@ from .._closures.closure import Closure
 from .._estimators.estimator import Estimator
 from .._hankel.past_future import past_and_future
 from .._hankel.problem import HankelProblem, on_record
+from .._hankel.routes import falls_back_on_dense_svd
 from .._model.assemble import fit_problem
 from .._model.closed import with_closure
 from .._model.diagnose import fitted, with_notes
@@ -27,9 +28,11 @@ from .._model.recipe import Faults, Recipe, recipe_of, with_recipe
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.namespace import xp
 from .._numerics.threads import serial_blas
+from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaling
 from .._record.sharded import shares_of
+from .._solvers.dense import Dense
 from .._solvers.solver import Solver
 from .._support.limits import require_memory
 from .._support.status import Status
@@ -122,7 +125,7 @@ def linear_model(
         chosen = chosen.for_window(delays, dt.dtype)
     chosen = converted(chosen, min(rank, delays * record.channels), delays, dt)
 
-    def run(rank: int) -> Model:
+    def in_basis(basis: Basis, rank: int) -> Model:
         return on_record(
             fit_in_scaling,
             record,
@@ -132,12 +135,20 @@ def linear_model(
             dt,
             tau,
             rank,
-            chosen,
+            basis,
             estimator,
             origin,
             progress=progress,
             instruments=reads_the_window_before(chosen, estimator),
         )
+
+    def run(rank: int) -> Model:
+        model = in_basis(chosen, rank)
+        status = concrete(model.status)
+        unconverged = status is not None and status & Status.NOT_CONVERGED.value
+        if unconverged and chosen == HankelSVD() and falls_back_on_dense_svd(rows, pairs):
+            return in_basis(HankelSVD(Dense()), rank)
+        return model
 
     rows = delays * record.channels
     with serial_blas(rows <= 256):

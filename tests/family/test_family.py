@@ -252,3 +252,12 @@ def tone(channels=1, turn=np.cos):
 def test_bad_members_are_refused_by_their_cause(members, values, message):
     with pytest.raises(ValueError, match=message):
         jkoop.Family(members(), values)
+
+
+def test_the_model_at_an_exact_crossing_keeps_both_branches():
+    def rates(p):
+        return [-0.004 + (0.5 + 0.4 * p) * 1j, -0.004 + (0.9 - 0.4 * p) * 1j]
+
+    model = family_of(rates).at(0.5)
+    assert model.rank == 4 and model.status == 0
+    close(np.abs(model.eigenvalues.imag), np.full(4, 0.7), 1e-4)

@@ -122,6 +122,17 @@ def test_the_taylor_route_holds_for_short_windows_and_is_refused_for_long_ones(c
             jkoop.fit(y + noise(y.shape), delays=40, rank=4, solver=jkoop.Taylor())
 
 
+def test_the_default_solver_falls_back_on_a_dense_svd(monkeypatch):
+    def one_step(self, hankel, rank):
+        return jkoop.Randomized(max_steps=1).solve(hankel, rank)
+
+    monkeypatch.setattr(jkoop.AutoSolver, "solve", one_step)
+    y = noise(3000)
+    model = jkoop.fit(y, delays=80, rank=6)
+    leading = np.linalg.svd(hankel(y, 80), full_matrices=False)[0][:, :6]
+    close(projector(model), leading @ leading.T, 1e-9)
+
+
 def test_an_unconverged_solver_says_so():
     with pytest.warns(jkoop.JkoopWarning, match="did not converge"):
         jkoop.fit(noise(3000), delays=80, rank=6, solver=jkoop.Randomized(max_steps=1))
