@@ -239,12 +239,12 @@ def _(a):
     return chosen(**SIZES, horizon=5, closure=jkoop.LinearClosure(6)).refit(samples(a)).forecast(Y, 3)
 
 
-@row("fit with inputs", "StateSpace Model.state_space")
+@row("fit with inputs", "StateSpace Model.state_space Model.dead_time")
 def _(a):
     y, u = RESPONSE + 0.02 * samples(a), INPUT + a * NOISE
     model = jkoop.fit(y, inputs=u, delays=4, rank=2)
     results = model.reconstruct(y, inputs=u), jkoop.backtest(model, y, inputs=u, horizon=2, season=3).errors
-    return model.forecast(y[:20], 3, inputs=u[:23]), model.state_space(minimal=True), results
+    return model.forecast(y[:20], 3, inputs=u[:23]), model.state_space(minimal=True), results, model.dead_time
 
 
 @row("fit with inputs and no window", "", SHAPES, "model's refit", "fit with inputs")

@@ -1,6 +1,7 @@
 """The interface of closures, and what its members share."""
 
 import abc
+import functools
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -67,7 +68,8 @@ class Closure(eqx.Module):
     def forecast(self, histories: Histories, steps: int, inputs: Inputs = None) -> Forecasts:
         """What follows each history. A closure replaces this scan only by a faster way to the same values."""
         state, ahead = self.start(histories), None if inputs is None else inputs.swapaxes(0, 1)
-        samples = scan(lambda *now: self.advance(*now), state, ahead, steps if inputs is None else None)[1]
+        advance = functools.partial(type(self).advance, self)  # Equinox binds a method slowly
+        samples = scan(advance, state, ahead, steps if inputs is None else None)[1]
         return samples.swapaxes(0, 1)
 
     @property

@@ -173,7 +173,7 @@ def _optimum_change(result: Optimum, primals: Any, tangents: Any) -> Optimum | N
     if changes is None or (changes.outputs is None and changes.inputs is None):
         return None
     lower = jnp.tri(len(predictor.C), dtype=bool)[:, None] & (jnp.arange(predictor.order + 1)[:, None] == 0)
-    free = result.structure.free(predictor).at[-lower.size :].add(lower.ravel())
+    free = result.structure.free(predictor).at[-lower.size :].max(lower.ravel())
     flat = as_real(predictor.flat)
 
     def cost(flat: Array, outputs: Array, inputs: Array) -> Array:

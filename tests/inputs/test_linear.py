@@ -41,13 +41,16 @@ def test_a_rank_that_is_too_low_is_not_trusted():
 
 
 @pytest.mark.parametrize("sensor", [0, 0.5])
-def test_feedback_withholds_trust(sensor):
+def test_feedback_biases_only_the_subspace_estimate_which_says_so(sensor):
     (u, shake, error), y = noise((3, 5000)), np.zeros(5000)
     for k in range(2, 5000):
         y[k] = 1.5 * y[k - 1] - 0.7 * y[k - 2] + u[k - 1] + 0.5 * shake[k - 1]
         u[k] -= 0.3 * (y[k] + sensor * error[k])
+    y, settings = y + sensor * error, dict(inputs=u, delays=10, rank=2)
+    model = jkoop.fit(y, **settings)
+    assert miss(model.eigenvalues, RATES) < 0.02 and model.trusted.all()
     with pytest.warns(jkoop.JkoopWarning, match="feedback"):
-        assert not jkoop.fit(y + sensor * error, inputs=u, delays=10, rank=2).trusted.any()
+        assert not jkoop.fit(y, **settings, estimator=jkoop.Instrumental()).trusted.any()
 
 
 def test_an_operating_point_changes_nothing():
@@ -81,8 +84,9 @@ def test_reconstruction_and_eigenfunctions_take_the_inputs():
     close(psi.std(0), 1, 0.02)
     noisy = y + 0.3 * noise(600, 1)
     assert rms(model.reconstruct(noisy, inputs=u) - y) < 0.15
-    with pytest.warns(jkoop.JkoopWarning, match="Pass inputs="):
-        model.reconstruct(y)
+    for method in (model.reconstruct, model.eigenfunctions):
+        with pytest.raises(ValueError, match="inputs="):
+            method(y)
 
 
 def test_the_long_state_is_the_coordinates_and_the_last_inputs():
@@ -104,7 +108,7 @@ def test_short_forecasts_err_by_the_process_noise_alone():
 
 @pytest.mark.parametrize("seed", [500, 501, 502])
 def test_no_settings_on_trajectories_with_gaps_and_unlike_units(seed):
-    y, u, rates = planted_system(seed)
+    y, u, rates, _ = planted_system(seed)
     y = y * 1e3 ** np.arange(y.shape[1])
     y[np.random.default_rng(seed).random(len(y)) < 0.005] = np.nan
     u[len(u) // 3] = np.nan
@@ -189,14 +193,14 @@ def test_compare_takes_models_with_and_without_inputs():
     assert table.loc["without", "forecast_error"] > 1
 
 
-def test_labels_are_kept_and_misaligned_dates_are_reported():
+def test_labels_are_kept_and_samples_are_paired_by_date():
     u = pd.Series(noise(220), pd.date_range("2020", periods=220, freq="h"))
     y = pd.Series(respond(u), u.index)
     model = jkoop.fit(y[:200], inputs=u[:200], delays=4, rank=2)
     pd.testing.assert_series_equal(model.forecast(y[:200], 20, inputs=u), y[200:], check_freq=False)
     assert jkoop.plot.forecast(model, y[:200], 20, inputs=u).lines and jkoop.plot.overview(model, y).axes
-    with pytest.warns(jkoop.JkoopWarning, match="other dates"):
-        jkoop.fit(y[:200], inputs=u[1:201], delays=4, rank=2)
+    later = jkoop.fit(y[:200], inputs=u[3:203])
+    assert later.rank == 2 and miss(later.discrete_eigenvalues, np.exp(RATES)) < 1e-8 and later.trusted.all()
 
 
 def test_complex_records_and_single_precision():
