@@ -9,7 +9,7 @@ from ._common import BLUE, GREY, expecting_trouble, panels
 
 FIRST_SEED = 1000
 """The defaults were set on seeds below 100."""
-KINDS = ("driven", "driven, spare rank", "taps", "late onset", "ring-down in noise")
+KINDS = ("driven", "driven, spare rank", "taps", "late onset", "ring-down in noise", "driven, heavily damped")
 ESTIMATORS = {"default": None, "Regression": jkoop.Regression(), "Instrumental": jkoop.Instrumental()}
 
 
@@ -17,7 +17,8 @@ def planted(kind, seed):
     """One or two modes, their rates, and a window of 0.2 to 1.5 decay times that holds a few periods."""
     rng = np.random.default_rng([seed, KINDS.index(kind)])
     speeds = 10 ** rng.uniform(-0.9, 0) * np.array([1, 2.3])[: rng.integers(1, 3)]
-    decay = speeds[0] * 10 ** rng.uniform(-2.2, -1.3)
+    heavy = kind == "driven, heavily damped"
+    decay = speeds[0] * 10 ** (rng.uniform(-1.2, -0.7) if heavy else rng.uniform(-2.2, -1.3))
     rates, y = -decay * rng.uniform(0.8, 1.25, len(speeds)) + 1j * speeds, 0
     length = int((rng.uniform(200, 600) if kind.startswith("driven") else rng.uniform(6, 20)) / decay)
     blows = {"taps": rng.integers(length, size=4), "late onset": [length // 4], "ring-down in noise": [0]}

@@ -65,8 +65,9 @@ def _faults(model: ModelFields, verdict: Verdict, source: Scaled) -> tuple[Bool[
     """
     growth = xp.where(_may_grow(model, verdict), 0, model.spectrum.rates.real) * model.moments.counts[0]
     swamped = (growth > _HARMLESS_GROWTH).any() & ~model.spectrum.defective
-    noisy = when(verdict.suspect | swamped, lambda: _has_kinks_or_noise(source), xp.array(False))
-    driven = verdict.suspect & (verdict.fluctuates | noisy)
+    doubtful = verdict.suspect | verdict.broad
+    noisy = when(doubtful | swamped, lambda: _has_kinks_or_noise(source), xp.array(False))
+    driven = (verdict.suspect & verdict.fluctuates) | (doubtful & noisy)
     return driven, driven | (swamped & noisy)
 
 

@@ -50,6 +50,8 @@ class Verdict(NamedTuple):
     """Whether the record clearly contradicts a main mode's growth rate."""
     suspect: Bool[Array, ""]
     """Whether it probably does, which is reason enough to turn to instruments."""
+    broad: Bool[Array, ""]
+    """Whether the strongest mode dies sooner than its rate says, however fast. That of chaos does too."""
     fluctuates: Bool[Array, ""]
     """Whether the strongest oscillation's power varies as much as random forcing or blows make it."""
     rough: Bool[Array, " rank"]
@@ -110,7 +112,11 @@ def _verdict(model: ModelFields, source: Scaled) -> Verdict:
     suspect = biased | (matters & (gap > _SUSPICION * error))
     powers = squared(xp.take(psi, sizes.argmax(), 1))
     fluctuates = (powers > 0).sum() * (powers**2).sum() > (1 + _FLUCTUATION**2) * powers.sum() ** 2
-    return Verdict(trusted, (biased & prominent).any(), (suspect & prominent).any(), fluctuates, rough)
+    amplitudes = xp.where(real_modes, spectrum.amplitudes, 0)
+    broad = (amplitudes == amplitudes.max()) & (power > 3 * background) & ~spectrum.trusted
+    broad &= (-change.real > 3 * error) & (gap > 0.1 * xp.abs(measured.real)) & (gap * evidence.length > 10)
+    biased, suspect = ((flags & prominent).any() for flags in (biased, suspect))
+    return Verdict(trusted, biased, suspect, broad.any(), fluctuates, rough)
 
 
 def with_trust(model: M, rates: Array, trusted: Array, mask: Array) -> M:

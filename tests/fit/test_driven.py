@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import jkoop
 from experiments.driven import planted
@@ -19,6 +20,12 @@ def test_a_driven_mode_has_its_own_damping(rank):
     model = jkoop.fit(Y, delays=20, rank=rank)
     assert miss(model.eigenvalues, paired([RATE])) < 0.003 and model.estimator == "Instrumental"
     assert model.growth_rates.max() < 0 and (rank > 2 or model.trusted.all())
+
+
+@pytest.mark.parametrize(("rates", "delays"), [(paired([-0.1 + 0.45j]), 8), ([-0.02], 20)])
+def test_so_has_a_broad_resonance_or_a_relaxation(rates, delays):
+    y = lfilter([1], np.poly(np.exp(rates)).real, noise(20_000)) + 0.1 * noise(20_000, 1)
+    close(jkoop.fit(y, delays=delays, rank=len(rates)).growth_rates, np.real(rates), 0.15)
 
 
 def test_the_derivative_keeps_the_papers_generator():
