@@ -31,6 +31,8 @@ _STEPS = 30_000
 _TRANSIENT = 0.1
 _MOST_CLIPPED = 0.1
 """A run that is clipped in more of its steps has left the data, and sticks at a bound."""
+_GRAZING = 0.1
+"""Of the step's own size."""
 
 
 @public
@@ -132,7 +134,9 @@ def _exponents(
         state, fixed = advance(closure, carry[0])
         free, linear = jax.linearize(lambda now: advance(closure.unbounded(), now)[0], carry[0])
         tangents, triangle = qr(jax.vmap(linear, 1, 1)(carry[2]))
-        clipped = jnp.abs(free - state).max() > HALF_THE_DIGITS(state) * jnp.abs(state).max()
+        # A run that grazes a bound and moves on, as where an attractor meets its basin's edge, is sound.
+        clipped = jnp.abs(free - state).max() > _GRAZING * jnp.abs(state - carry[0]).max()
+        clipped &= jnp.abs(free - state).max() > HALF_THE_DIGITS(state) * jnp.abs(state).max()
         return (state, fixed, tangents), (jnp.log(jnp.abs(jnp.diagonal(triangle))), clipped)
 
     # The first tangents come from changes of the history, so that none is along a constant part of the state.

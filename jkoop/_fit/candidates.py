@@ -175,7 +175,9 @@ class Families:
             closure, tuple(one.delays for one in best), tuple(places), rank, ranked.confined
         )
         fitted = member.bounded(pooled([one.closure for one in best], places), self.early.values)
-        return Candidate(fitted, member, self._settings(best[0].delays), strays=ranked.strays)
+        # A plain kernel has shorter windows, and so suffers less from clipping.
+        strays = ranked.strays or (ranked.confined and closure.stride is not None)
+        return Candidate(fitted, member, self._settings(best[0].delays), strays=strays)
 
     def strided_kernels(self, closure: KernelClosure) -> Candidate | None:
         """The stride and the window are chosen with few centres, and the best are then fitted with many."""

@@ -91,11 +91,13 @@ def fit(
             a differentiable function from s to (rank,) or (rank, channels), or another model's `basis`.
         solver: Short for `basis=HankelSVD(solver)`.
         estimator: By default `Derivative()` where that is accurate, and `Regression()` on coarse data or
-            with a horizon. Use `Instrumental()` for the damping of a driven or noisy record.
+            with a horizon. On a driven record the default corrects its growth rates by instruments. With
+            inputs the default is the least prediction error, and `Instrumental()` the subspace estimate.
         preprocess: What to take out first. By default nothing, but with a horizon the mean, and the
             sizes of up to 32 channels.
-        inputs: Known inputs that drive the system, sampled as `y` is. `rank` is then the system's order. With
-            a horizon, held-out simulations choose between a linear model and a `StateSpaceClosure`.
+        inputs: Known inputs that drive the system, sampled as `y` is. `rank` is then the system's order, and
+            `model.dead_time` each input's delay. With a horizon, held-out simulations choose between a linear
+            model and a `StateSpaceClosure`.
         horizon: How many samples ahead the model is to forecast.
         closure: What forecasts in place of K: `LinearClosure()`, `KernelClosure()`, `NeuralClosure()` or
             `StateSpaceClosure()`.

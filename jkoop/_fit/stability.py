@@ -57,7 +57,10 @@ def ranked_regressions(
             for delays, closure in closures.items()
         }
         if lasting := [one for one in exact if lasts[one.delays][one.place]]:
-            return Ranked(lasting, confined)
+            # Clipping pushes a run across the set, and the shortest window has the fewest such directions.
+            window = min(one.delays for one in lasting) if confined else lasting[0].delays
+            # Regressions on different windows can each last, and yet not together.
+            return Ranked([one for one in lasting if one.delays == window], confined)
     return Ranked(tried, strays=bool(exact))
 
 
