@@ -14,7 +14,7 @@ from .._model.model import Model
 from .._model.state_space import as_filters, least_squares_observer
 from .._model.verdict import with_trust
 from .._numerics.control import accumulate, stop_gradient, when
-from .._numerics.factorisations import solve, whitener
+from .._numerics.factorisations import eigh, solve, whitener
 from .._numerics.linalg import adjoint, diagonal_scales, regress, safe_divide, safe_sqrt, squared
 from .._numerics.matrix_functions import eigensystem
 from .._numerics.namespace import xp
@@ -168,7 +168,7 @@ def model_of(optimum: Optimum, stretches: Stretches, mean: Array, data: Instrume
         noise,
     )
     evidence = Evidence.of(*stop_gradient((optimum, stretches, change)))
-    weak = is_weak(data, effects, evidence.error_of_effects)
+    weak = is_weak(data, effects, evidence.error_of_effects) | ~evidence.excited
     model = realised.model(data, terms, weak, rule=like.rule, shortest=like.shortest, origin=like.origin)
     model = with_trust(model, evidence.rates, evidence.trusted(data.free.windows), xp.ones(rank, bool))
     return dataclasses.replace(model, method=xp.ones_like(like.method))
@@ -186,6 +186,8 @@ class Evidence(NamedTuple):
     """The inputs' effect that the plant leaves out can move any estimate by so many standard errors."""
     error_of_effects: Float[Array, ""]
     """The standard error of B and D, given the modes."""
+    excited: Bool[Array, ""]
+    """Whether the inputs vary above the noise in enough directions to fix a plant of this order."""
 
     @staticmethod
     def of(optimum: Optimum, stretches: Stretches, change: Inexact[Array, "rank rank"]) -> "Evidence":
@@ -215,17 +217,17 @@ class Evidence(NamedTuple):
         of_effects = xp.concatenate([xp.tensordot(change, of_drive, 1), units[parts.D]])
         error_of_effects = safe_sqrt(variances(of_effects, modes_held).sum())
         errors = xp.where(system.defective, xp.inf, errors)
-        return Evidence(
-            xp.log(system.values), errors, driven, _misfit(predictor, stretches), error_of_effects
-        )
+        cross, gram = _products_with_past_inputs(predictor, stretches)
+        misfit, excited = _misfit(cross, gram), _is_excited(predictor, stretches, gram)
+        return Evidence(xp.log(system.values), errors, driven, misfit, error_of_effects, excited)
 
     def trusted(self, samples: Float[Array, ""]) -> Bool[Array, " rank"]:
         bounds = self.errors * (_STANDARD_ERRORS + self.misfit)
         return self.driven & (bounds < tolerated_errors(self.rates, samples))
 
 
-def _misfit(predictor: Predictor, stretches: Stretches) -> Float[Array, ""]:
-    """The root of the χ² by which past inputs predict the errors, beyond what chance gives."""
+def _products_with_past_inputs(predictor: Predictor, stretches: Stretches) -> tuple[Array, Array]:
+    """Those of the white errors, and their own."""
     lags = range(1, min(LAGS, stretches.present.shape[-1] // 3) + 1)
 
     def on_group(rows: Stretches) -> tuple[Array, Array]:
@@ -234,6 +236,20 @@ def _misfit(predictor: Predictor, stretches: Stretches) -> Float[Array, ""]:
         )
         return Errors.of(predictor, rows).white.reshape(len(past), -1).T @ past.conj(), past.T @ past.conj()
 
-    cross, gram = accumulate(on_group, stretches)
+    return accumulate(on_group, stretches)
+
+
+def _is_excited(predictor: Predictor, stretches: Stretches, gram: Array) -> Bool[Array, ""]:
+    """Persistent excitation: a tone has two directions, and a plant of order one has three parameters."""
+    (rank, inputs), white = predictor.of_inputs.shape, stretches.outputs @ predictor.taps[:, 0].T
+    scales = diagonal_scales(gram)
+    # The χ² that each direction would give, if it moved the outputs as the inputs do on average.
+    evidence = eigh(gram / xp.outer(scales, scales))[0] * squared(white).sum()
+    # One direction can be the inputs' level, which fixes only the operating point.
+    return (evidence > 1).sum() > min(inputs * (rank + 1) + rank, len(gram) // 2)
+
+
+def _misfit(cross: Array, gram: Array) -> Float[Array, ""]:
+    """The root of the χ² by which past inputs predict the errors, beyond what chance gives."""
     explained = (regress(cross, gram) * cross.conj()).sum().real
     return safe_sqrt(explained - cross.size - 3 * (2 * cross.size) ** 0.5)
