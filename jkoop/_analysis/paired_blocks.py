@@ -47,7 +47,7 @@ class _Blocks(NamedTuple):
 class _Weights(NamedTuple):
     """For the blocks of the prediction errors."""
 
-    values: Float[Array, "draws blocks"]
+    values: Float[Array, "blocks draws"]
     layout: Layout
     size: int
 
@@ -67,7 +67,8 @@ def paired_errors(
     starts = jax.random.randint(key, (draws, windows // block), 0, windows - block + 1)
     blocks, weights = _Blocks(starts, block + span - 1, chunk_samples()), None
     if layout is not None:
-        shape = (draws, layout.groups * layout.rows * -(-layout.length // block))
+        # The blocks come first, so that the spare rows of a traced record change no other weight.
+        shape = (layout.groups * layout.rows * -(-layout.length // block), draws)
         weights = _Weights(jax.random.normal(key, shape, model.dt.dtype), layout, block)
     end = joint.starts[-1] + joint.lengths[-1]
     history = None if ahead is None else whole_history(model, forecaster_of(model), joint.values, end)
@@ -138,7 +139,7 @@ def _reweighted(outcome: _Outcome, model: Model, data: Instrumented, values: Arr
     stretches, mean = Stretches.of(values, model._input_count, weights.layout)
     optimum = optimum_from(model, stretches, autoregression_of(stretches), exact=True)
     predictor = optimum.predictor
-    descents = descents_by_block(predictor, stretches, weights.size).T @ weights.values.T
+    descents = descents_by_block(predictor, stretches, weights.size).T @ weights.values
     changes = damped_solve(optimum.equations.curvature, descents, optimum.structure.free(predictor))
 
     def draw(change: Array) -> Any:

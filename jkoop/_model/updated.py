@@ -20,6 +20,7 @@ from .._numerics.dispatch import numpy_or_jit
 from .._numerics.linalg import broadcast_leading, diagonal_scales, rescaled
 from .._numerics.matrix_functions import expm
 from .._numerics.namespace import on_numpy, using_numpy, xp
+from .._numerics.platform import placed_like
 from .._numerics.tolerances import HALF_THE_DIGITS
 from .._numerics.tracing import is_underived, tracers
 from .estimate import Estimate
@@ -38,7 +39,8 @@ def as_computed(model: M) -> M:
 def settled(model: M) -> M:
     """With a mark on whether what describes its record carries a derivative."""
     underived = is_underived(_facts(model), model.status)
-    return dataclasses.replace(model, _settled=underived if on_numpy() else jax.device_put(underived))
+    mark = underived if on_numpy() else placed_like(model.status, jax.device_put(underived))
+    return dataclasses.replace(model, _settled=mark)
 
 
 def _remembered(model: M) -> M:
