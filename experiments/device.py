@@ -1,4 +1,4 @@
-"""The main job on the default device and on the CPU, in both precisions: `python -m experiments.device`.
+"""The main job on the default device and on the CPU, in each precision: `python -m experiments.device`.
 
 It needs no network, no peer and no measured data. It fails if the two disagree, or if a result leaves the
 device that its record was put on.
@@ -11,11 +11,13 @@ import sys
 import threading
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import diffrax
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.signal import lfilter
 
 import jkoop
 from jkoop._support.text import text_table
@@ -25,7 +27,19 @@ from ._waits import least_waits
 
 SECONDS = 560
 SPEEDS = np.array([0.21, 0.47, 0.9])
-TOLERANCES = {"float64": 1e-6, "float32": 5e-3}
+
+
+class Precision(NamedTuple):
+    dtype: str
+    x64: bool
+    tolerance: float
+
+
+PRECISIONS = {
+    "float64": Precision("float64", True, 1e-6),
+    "float32": Precision("float32", False, 5e-3),
+    "float32 with x64 on": Precision("float32", True, 5e-3),
+}
 
 
 def tones(length):
@@ -84,7 +98,49 @@ def learning(large):
     return f"{steps} steps, {delays} delays", tones(length), run
 
 
-JOBS = {job.__name__: job for job in (ensemble, long_record, wide_field, sweep, gradient, learning)}
+def refits(large):
+    members, length = (1000, 4000) if large else (8, 500)
+    batch = tones(length) + 0.1 * np.random.default_rng(1).normal(size=(members, length))
+    model = jkoop.fit(batch[0])
+    run = jax.jit(jax.vmap(lambda y: model.refit(y).eigenvalues))
+    return f"{members} records of {length} samples", batch, run
+
+
+def driven(length):
+    """The response of a plant, and its input."""
+    u, error = np.random.default_rng(0).normal(size=(2, length))
+    return np.stack([lfilter([0, 0.3], [1, -1.5, 0.7], u) + 0.1 * error, u])
+
+
+def inputs(large):
+    length = 200_000 if large else 2000
+    run = jax.jit(lambda both: jkoop.fit(both[0], inputs=both[1], delays=10, rank=2).eigenvalues)
+    return f"{length} samples, 10 delays", driven(length), run
+
+
+def closure(large):
+    length, steps = (20_000, 30) if large else (600, 5)
+    # A strong decay keeps the optimum sharp, so that round-off does not steer the training.
+    settings = jkoop.StateSpaceClosure(width=8, starts=1, steps=steps, horizon=20, weight_decay=1e-2)
+
+    def run(both):
+        y, u = both
+        model = jkoop.fit(y, inputs=u, delays=5, rank=2, closure=settings, progress=False)
+        return model.forecast(y[:100], 50, inputs=u[:150])
+
+    return f"{length} samples, {steps} steps", driven(length), run
+
+
+def forecasts(large):
+    histories, steps = (4096, 2000) if large else (16, 100)
+    windows = np.lib.stride_tricks.sliding_window_view(tones(histories + 499), 500)
+    model = jkoop.fit(windows[0], delays=60, rank=6, closure=jkoop.LinearClosure(60))
+    run = jax.jit(jax.vmap(lambda history: model.forecast(history, steps)))
+    return f"{histories} histories, {steps} steps", windows, run
+
+
+_JOBS = (ensemble, long_record, wide_field, sweep, gradient, learning, refits, inputs, closure, forecasts)
+JOBS = {job.__name__: job for job in _JOBS}
 
 
 def timed(run, values):
@@ -97,16 +153,18 @@ def timed(run, values):
     return {"first": seconds[0], "warm": min(seconds[1:])}, result
 
 
-def measure(job, dtype, device, large):
-    size, values, run = job(large)
-    values = values.astype(dtype)
-    with jax.enable_x64(dtype == "float64"):
+def measure(job, precision, device, large):
+    dtype, x64, tolerance = precision
+    with jax.enable_x64(x64):
+        # Mixed precision is checked for its answers, and would only repeat the times of float32.
+        size, values, run = job(large and x64 == (dtype == "float64"))
+        values = values.astype(dtype)
         own, result = timed(run, jax.device_put(values, device))
         with jax.default_device(jax.devices("cpu")[0]):
             cpu, wanted = timed(run, values)
         waits = least_waits(run, values) if dtype == "float64" else None
     difference = float(np.abs(np.asarray(result) - np.asarray(wanted)).max() / np.abs(wanted).max())
-    passed = difference < TOLERANCES[dtype] and result.devices() == {device}
+    passed = difference < tolerance and result.devices() == {device}
     return {
         "size": size,
         "device": own,
@@ -180,14 +238,14 @@ def main():
     }
     print(report["note"], flush=True)
     arguments.out.mkdir(parents=True, exist_ok=True)
-    for dtype in TOLERANCES:
+    for label, precision in PRECISIONS.items():
         for name in arguments.jobs or JOBS:
             try:
-                result = measure(JOBS[name], dtype, device, large)
+                result = measure(JOBS[name], precision, device, large)
             except Exception as error:  # the other jobs still show what works
                 result = {"error": f"{type(error).__name__}: {error}", "passed": False}
-            report["jobs"][f"{name}, {dtype}"] = result
-            print(f"{name}, {dtype}: {'ok' if result['passed'] else 'FAILED'}", flush=True)
+            report["jobs"][f"{name}, {label}"] = result
+            print(f"{name}, {label}: {'ok' if result['passed'] else 'FAILED'}", flush=True)
             save(report, arguments.out)
             jax.clear_caches()
     print(table(report))
