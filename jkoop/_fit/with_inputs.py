@@ -28,7 +28,7 @@ from .._inputs.choosing import (
     windows_to_try,
 )
 from .._inputs.dead_time import first_dead_times
-from .._inputs.recipe import model_with_inputs, with_dead_time, without_outliers
+from .._inputs.recipe import model_with_inputs, with_closure_on_inputs, with_dead_time, without_outliers
 from .._inputs.selection import Selection
 from .._model.diagnose import report, with_notes
 from .._model.inputs import are_parameters, delayed, input_record, joined
@@ -41,7 +41,6 @@ from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess
 from .._settings.arguments import as_estimator
-from .._settings.linear import with_fitted_closure
 from .._settings.rank import RankRule
 from .._support.diagnostics import gathered, handed_on, warn
 from .._support.status import Status
@@ -96,7 +95,7 @@ class _Problem(NamedTuple):
         with allowing_parameters(closure, self.driving.values):
             model = model_with_inputs(joint, inputs, self.dt, delays, rank, *self.settings, self.origin)
         model = with_dead_time(model, self.dead)
-        model = model if closure is None else with_fitted_closure(model, closure, joint, self.progress)
+        model = model if closure is None else with_closure_on_inputs(model, closure, joint, self.progress)
         return with_notes(model, 0, notes)
 
 

@@ -16,12 +16,12 @@ from .._estimators.estimator import Estimator
 from .._estimators.prediction_error import PredictionError
 from .._hankel.blocks import chunk_samples
 from .._hankel.past_future import past_and_future
-from .._model.closed import scaled_values, with_closure
+from .._model.closed import closed_by, scaled_values, with_closure
 from .._model.diagnose import fitted, with_notes
 from .._model.inputs import joined
 from .._model.model import Model
 from .._model.origin import Origin
-from .._model.recipe import Faults, Recipe, with_recipe
+from .._model.recipe import Faults, Recipe, recipe_of, with_recipe
 from .._numerics.control import stop_gradient
 from .._numerics.dispatch import numpy_or_jit
 from .._numerics.factorisations import left_svd
@@ -56,7 +56,7 @@ class WithInputs(Recipe):
             joint = without_outliers(joint, inputs.channels)[0]
         model = model_with_inputs(joint, inputs.channels, dt, like.delays, like.rank, *settings)
         model = with_dead_time(model, like._dead_samples)
-        return model if self.closure is None else with_closure(model, self.closure, joint)
+        return model if self.closure is None else with_closure_on_inputs(model, self.closure, joint)
 
     @property
     def screening_of_histories(self) -> Faults:
@@ -64,6 +64,29 @@ class WithInputs(Recipe):
 
     def for_spectrum(self) -> WithInputs:
         return dataclasses.replace(self, closure=None)
+
+
+def start_of_closures(model: Model, joint: Record) -> Model:
+    """The subspace estimate, whose state is what the past outputs predict.
+
+    The prediction error takes what is nonlinear for noise, so its own state hides that from a closure.
+    """
+    if model.input_terms is None or model.input_terms.noise is None:
+        return model
+    recipe = recipe_of(model)
+    assert isinstance(recipe, WithInputs)
+    data = regressed(joint, model._input_count, model.delays, model.scaling.choice)
+    return identified(data, model.dt, model.rank, recipe.basis, model.rule, model.shortest, model.origin)
+
+
+def with_closure_on_inputs(
+    model: Model, closure: Closure, joint: Record, progress: bool | None = None
+) -> Model:
+    """With that closure fitted, and its settings added to the recipe."""
+    fitted_closure = with_closure(start_of_closures(model, joint), closure, joint, progress).closure
+    assert fitted_closure is not None
+    recipe = dataclasses.replace(recipe_of(model), closure=closure)
+    return with_recipe(closed_by(model, fitted_closure), recipe)
 
 
 def with_dead_time(model: Model, samples: tuple[int, ...]) -> Model:

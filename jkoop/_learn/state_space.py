@@ -11,7 +11,8 @@ from .._closures.starts import Starts
 from .._closures.state_space import StateSpaceClosure
 from .._fit.fit import fit
 from .._fit.with_inputs import allowing_parameters
-from .._model.closed import with_trained
+from .._inputs.recipe import start_of_closures
+from .._model.closed import closed_by, training_of
 from .._model.inputs import acting_inputs, input_record, joined
 from .._model.recipe import recipe_of, with_recipe
 from .._model.updated import as_computed
@@ -42,9 +43,10 @@ def learn_state_space(
     if resume is not None and not (type(resume.state) is tuple and isinstance(resume.state[0], Starts)):
         raise ValueError("To resume, pass the same closure as the first run had.")
     kinds = (closure, dataclasses.replace(closure, train_filters=False))
-    models, trainings = [], []
+    start, models, trainings = start_of_closures(linear, joint), [], []
     for one, starts in zip(kinds, (None, None) if resume is None else resume.state, strict=True):
-        model, training = with_trained(linear, one, joint, progress, starts)
+        training = training_of(start, one, joint, progress, starts)
+        model = closed_by(linear, training.closure)
         models.append(as_computed(with_recipe(model, dataclasses.replace(recipe_of(linear), closure=one))))
         trainings.append(training)
     warn_of_divergence(models[0].status)

@@ -27,23 +27,22 @@ _MEASURED = 4096
 def with_closure(model: M, closure: Closure, record: Record, progress: bool | None = None) -> M:
     """The record is joined with any inputs."""
     if isinstance(closure, StateSpaceClosure):
-        return with_trained(model, closure, record, progress)[0]
+        return closed_by(model, training_of(model, closure, record, progress, None).closure)
     closure = _checked(model, closure, record)
     return closed_by(model, _fit(closure, model, record.values, record.starts, max(record.lengths)))
 
 
-def with_trained(
-    model: M, closure: StateSpaceClosure, record: Record, progress: bool | None, resumed: Any = None
-) -> tuple[M, Training]:
-    """`with_closure`, and the training. It compiles its own stages, so that it can show progress."""
+def training_of(
+    model: ModelFields, closure: StateSpaceClosure, record: Record, progress: bool | None, resumed: Any
+) -> Training:
+    """It compiles its own stages, so that it can show progress."""
     closure, values = _checked(model, closure, record), _scaled(model, record.values, record.starts)
     longest = (
         max(record.lengths) if record.runs is None or model.input_terms else int(record.runs[:, 1].max())
     )
-    training = closure.training(
+    return closure.training(
         _first_filters(model, values), values, longest, model._input_count, progress, resumed
     )
-    return closed_by(model, training.closure), training
 
 
 def closed_by(model: M, closure: Closure) -> M:

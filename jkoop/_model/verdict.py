@@ -103,7 +103,7 @@ def _verdict(model: ModelFields, source: Scaled) -> Verdict:
     # A window longer than the decay time leaves no instruments. The sign is then a main peak that is no line.
     sizes = xp.where(real_modes & (speeds > 0), spectrum.amplitudes, 0)
     power = squared(spectrum.right).sum(0)
-    peaks = (power > 10 * background) & (speeds * delays > 3 * 2 * np.pi)
+    peaks = (power > 10 * background) & (speeds * model.basis.measure > 3 * 2 * np.pi)
     peaks &= (evidence.usable & (evidence.lags >= delays)).any()  # or else no line could have been borne out
     strongest = sizes == sizes.max()
     biased |= (strongest & peaks).any() & peaks & ~trusted & (sizes > 0.3 * sizes.max())
@@ -113,7 +113,7 @@ def _verdict(model: ModelFields, source: Scaled) -> Verdict:
     powers = squared(xp.take(psi, sizes.argmax(), 1))
     fluctuates = (powers > 0).sum() * (powers**2).sum() > (1 + _FLUCTUATION**2) * powers.sum() ** 2
     amplitudes = xp.where(real_modes, spectrum.amplitudes, 0)
-    broad = (amplitudes == amplitudes.max()) & (power > 3 * background) & ~spectrum.trusted
+    broad = (amplitudes == amplitudes.max()) & (power > 3 * background) & ~trusted
     broad &= (-change.real > 3 * error) & (gap > 0.1 * xp.abs(measured.real)) & (gap * evidence.length > 10)
     biased, suspect = ((flags & prominent).any() for flags in (biased, suspect))
     return Verdict(trusted, biased, suspect, broad.any(), fluctuates, rough)
