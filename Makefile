@@ -7,29 +7,20 @@ DRIVER := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA \(UMD \)\{0,1\}Versi
 OLDEST_SM := $(shell nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/null | tr -d . | sort -n | head -1)
 CUDA := $(shell [ 0$(DRIVER) -lt 12 ] || { [ $(DRIVER)0 -ge 130 ] && [ "$(OLDEST_SM)" -ge 75 ] 2>/dev/null && echo ,cuda13 || echo ,cuda12; })
 COMMA := ,
-PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 EXAMPLES := tests/docs/test_docstrings.py tests/docs/test_manual.py tests/docs/test_experiments.py
-CONTRACT := tests/numerics/test_contract.py
-TESTS ?= tests $(addprefix --ignore ,$(EXAMPLES) $(CONTRACT))
+TESTS ?= tests $(addprefix --ignore ,$(EXAMPLES))
 
-.PHONY: demo test test-slow test-contract test-examples test-all lint docs notebooks experiments benchmark
+.PHONY: demo test test-examples lint docs notebooks experiments benchmark
 
 demo: $(BIN)/jkoop
 	$(BIN)/jkoop demo
 
 test: $(VENV)/installed
-	$(PYTEST) --dist loadfile -m "not slow" $(TESTS)
-
-test-slow: $(VENV)/installed
-	$(PYTEST) -m slow $(TESTS)
-
-test-contract: $(VENV)/installed
-	$(PYTEST) $(CONTRACT)
+	$(PYTEST) $(TESTS)
 
 test-examples: $(VENV)/installed
 	$(PYTEST) $(EXAMPLES)
-
-test-all: test test-slow test-contract test-examples
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -58,6 +58,8 @@ NOISE, DIRECTION, INPUT = np.random.default_rng(0).normal(size=(3, len(K)))
 Y = np.exp(-0.004 * K) * np.cos(0.5 * K) + 0.4 * np.sin(1.1 * K) + 0.02 * NOISE
 RESPONSE = lfilter([0, 0.5], [1, -1.5, 0.7], INPUT)
 SIZES = {"delays": 12, "rank": 4}
+PLAIN = {**SIZES, "estimator": jkoop.Regression()}
+"""For rows that are not about the default estimator, which compiles for twice as long."""
 SETTINGS = "fit with delays and rank"
 
 
@@ -113,7 +115,7 @@ def _(a):
 @row("other solvers", "Randomized Autocorrelation Taylor")
 def _(a):
     solvers = (jkoop.Randomized(), jkoop.Autocorrelation(), jkoop.Taylor(tolerance=np.inf))
-    return [jkoop.fit(samples(a), **SIZES, solver=solver).singular_values for solver in solvers]
+    return [jkoop.fit(samples(a), **PLAIN, solver=solver).singular_values for solver in solvers]
 
 
 @row("instruments", "CanonicalVariates Instrumental")
@@ -255,7 +257,7 @@ def _(a):
 @row("closures in closed form", "LinearClosure KernelClosure")
 def _(a):
     closures = (jkoop.LinearClosure(6), *(jkoop.KernelClosure(1.0 + a, 1e-4, 8, stride=n) for n in (None, 2)))
-    return [jkoop.fit(samples(a), **SIZES, closure=closure).forecast(Y, 3) for closure in closures]
+    return [jkoop.fit(samples(a), **PLAIN, closure=closure).forecast(Y, 3) for closure in closures]
 
 
 NEURAL = jkoop.NeuralClosure(width=4, depth=1, steps=3, horizon=2)
@@ -265,7 +267,7 @@ NEURAL = jkoop.NeuralClosure(width=4, depth=1, steps=3, horizon=2)
     "training a neural closure", "NeuralClosure", DERIVATIVES, "Use KernelClosure", "closures in closed form"
 )
 def _(a):
-    return jkoop.fit(samples(a), **SIZES, closure=NEURAL).forecast(Y, 3)
+    return jkoop.fit(samples(a), **PLAIN, closure=NEURAL).forecast(Y, 3)
 
 
 STATE_SPACE = jkoop.StateSpaceClosure(width=2, starts=1, steps=2, horizon=3, segments=40)
@@ -279,7 +281,7 @@ STATE_SPACE = jkoop.StateSpaceClosure(width=2, starts=1, steps=2, horizon=3, seg
     "closures in closed form",
 )
 def _(a):
-    return jkoop.fit(samples(a), delays=4, rank=2, closure=STATE_SPACE).forecast(Y, 3)
+    return jkoop.fit(samples(a), **PLAIN | {"delays": 4, "rank": 2}, closure=STATE_SPACE).forecast(Y, 3)
 
 
 @row("stepping", "Model.state Model.advance")
@@ -343,7 +345,7 @@ def _(a):
 @row("fit to an ensemble", "Trajectories")
 def _(a):
     runs = jkoop.Trajectories(samples(a).reshape(4, -1))
-    return jkoop.fit(runs, **SIZES).forecast(runs, 2)
+    return jkoop.fit(runs, **PLAIN).forecast(runs, 2)
 
 
 @row("distance", "distance")
@@ -377,7 +379,7 @@ def _(a):
 
 @row("track", "track Track " + members("Track", SPECTRUM))
 def _(a):
-    return read_all(jkoop.track(samples(a), segment=80, hop=80, **SIZES), f"{SPECTRUM} amplitudes times")
+    return read_all(jkoop.track(samples(a), segment=80, hop=80, **PLAIN), f"{SPECTRUM} amplitudes times")
 
 
 @row("refine", "refine")

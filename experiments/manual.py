@@ -22,11 +22,12 @@ def code_of(path):
     return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
 
 
-def run_samples(path):
-    """In order, as one program. It returns that program's names."""
+def run_samples(path, skipping=()):
+    """In order, as one program, less the lines in `skipping`. It returns that program's names."""
     names = {"__name__": "__main__"}
     for number, code in enumerate(code_of(path), 1):
-        exec(compile(code, f"{path.name}, sample {number}", "exec"), names)
+        kept = "\n".join("" if line in skipping else line for line in code.splitlines())
+        exec(compile(kept, f"{path.name}, sample {number}", "exec"), names)
     plt.close("all")
     return names
 

@@ -1,7 +1,6 @@
 """Signals with known spectra, and dense NumPy answers."""
 
 import numpy as np
-import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
 TIDES = {"M2": 12.4206012, "S2": 12.0, "N2": 12.65834751, "K1": 23.93447213, "O1": 25.81933871}
@@ -68,7 +67,3 @@ def close(actual, wanted, tolerance):
     actual, wanted = np.asarray(actual), np.asarray(wanted)
     assert actual.shape == wanted.shape or wanted.ndim == 0
     np.testing.assert_allclose(actual, wanted, rtol=0, atol=tolerance * np.nanmax(np.abs(wanted)))
-
-
-def slow_if(values, slow):
-    return [pytest.param(value, marks=[pytest.mark.slow] * (value in slow)) for value in values]

@@ -113,7 +113,6 @@ def test_la_jolla_tides(run, data):
     assert strongest["amplitude"] == pytest.approx(1.64, 0.1)
 
 
-@pytest.mark.slow
 def test_la_jolla_tides_with_no_settings(run, data):
     assert worst_period(periods(analysed(run, data / "tides_la_jolla_2018.csv", *LA_JOLLA))) < 5e-4
 
@@ -149,13 +148,12 @@ def test_tides_with_scattered_gaps(tides):
     assert worst_period(model.periods) < 1e-3
 
 
-@pytest.mark.slow
 def test_tides_with_scattered_gaps_in_sweep_and_learn(tides):
     gapped = tides.mask(noise(8760) > 1.645)
     with pytest.warns(jkoop.JkoopWarning, match="filled"):
         cell = jkoop.sweep(gapped, delays=[360, 720], ranks=[12, 24]).model(delays=720, rank=24)
     with pytest.warns(jkoop.JkoopWarning, match="filled"):
-        run = jkoop.learn(gapped, delays=720, rank=24, loss=jkoop.losses.closure)
+        run = jkoop.learn(gapped, delays=720, rank=24, loss=jkoop.losses.closure, steps=20)
     for model in (cell, run.svd_model, run.model):
         assert worst_period(model.periods) < 1e-3
 
@@ -165,7 +163,6 @@ def test_tides_in_float32(tides):
     assert model.periods.dtype == np.float32 and worst_period(model.periods) < 5e-4
 
 
-@pytest.mark.slow
 def test_a_month_of_tides_is_forecast_with_no_settings(tides):
     past, future = tides.iloc[:-720], tides.iloc[-720:]
     assert rms(jkoop.fit(past).forecast(past, 720) - future) <= 0.25

@@ -12,13 +12,12 @@ import jkoop
 
 from ..support import close, miss, noise, rms, tones, worst_period
 
-slow = pytest.mark.slow
 CLOSURES = {
     "linear": jkoop.LinearClosure(),
     "kernel": jkoop.KernelClosure(),
     "neural": jkoop.NeuralClosure(width=16, steps=600, horizon=2),
 }
-EVERY = ["linear", "kernel", pytest.param("neural", marks=slow)]
+EVERY = ["linear", "kernel", "neural"]
 
 
 def henon(length, start=0.1):
@@ -74,7 +73,6 @@ def test_a_closed_model_is_saved_and_stays_bounded(name, tmp_path):
     assert np.abs(model.forecast(y, 2000)).max() < 1.11 * np.abs(y).max()
 
 
-@slow
 @pytest.mark.parametrize("name", CLOSURES)
 def test_a_closed_model_forecasts_under_jit_vmap_and_grad(name):
     y, other, direction = henon(600), henon(600, 0.2), noise(600)
@@ -85,7 +83,6 @@ def test_a_closed_model_forecasts_under_jit_vmap_and_grad(name):
     close(jax.grad(lambda y: model.forecast(y, 2)[1])(y) @ direction, slope, 1e-3)
 
 
-@slow
 @pytest.mark.parametrize("closure", [jkoop.LinearClosure(5), jkoop.KernelClosure(1.0, 1e-4, 30)])
 def test_closures_are_fitted_under_jit_and_grad(closure):
     y, direction = henon(300), noise(300)
@@ -98,7 +95,6 @@ def test_closures_are_fitted_under_jit_and_grad(closure):
     close(gradient @ direction, (ahead(y + 1e-6 * direction) - ahead(y - 1e-6 * direction)) / 2e-6, 1e-5)
 
 
-@slow
 def test_your_own_network_closes_a_model():
     y, network = henon(1000), eqx.nn.MLP(2, 1, 32, 2, jax.nn.tanh, key=jax.random.key(0))
     model = jkoop.fit(y[:900], delays=3, rank=2, closure=jkoop.NeuralClosure(network, horizon=1, steps=800))
@@ -174,7 +170,6 @@ def test_bad_uses_of_closures_name_the_remedy():
             call()
 
 
-@slow
 def test_a_sweep_scores_closures_over_a_batch_in_one_call():
     records, closures = (
         np.stack([henon(600), henon(600, 0.2)]),
@@ -191,7 +186,6 @@ def test_a_sweep_scores_closures_over_a_batch_in_one_call():
         assert isinstance(grid.best().closure, jkoop.KernelClosure)
 
 
-@slow
 def test_filters_and_a_network_are_trained_together_resumed_and_mapped(lorenz):
     x = np.asarray(lorenz[::20])
     settings = dict(delays=12, rank=4, horizon=8, closure=jkoop.NeuralClosure(width=24), progress=False)
@@ -210,7 +204,6 @@ def test_filters_and_a_network_are_trained_together_resumed_and_mapped(lorenz):
     assert abs(losses[1, 0] / losses[0, 0] - 1) > 1e-3
 
 
-@slow
 def test_second_derivatives_through_fit_match_differences():
     y, direction = tones([0.3j, 0.9j], 200) + 0.1 * noise(200), noise(200, 1)
 
@@ -229,7 +222,6 @@ def slow_manifold(start):
     return np.stack([start[0] * np.exp(-0.2 * t), fast], 1)
 
 
-@pytest.mark.slow
 def test_a_learned_observable_finds_the_slow_manifold_and_is_saved(tmp_path):
     held_out, *trials = map(slow_manifold, np.random.default_rng(0).uniform(-1, 1, (61, 2)))
     run = jkoop.learn(trials, 0.1, delays=2, rank=3, horizon=10, observable=jkoop.Observable(1))
@@ -241,7 +233,6 @@ def test_a_learned_observable_finds_the_slow_manifold_and_is_saved(tmp_path):
         run.model.forecast(held_out, 5)
 
 
-@pytest.mark.slow
 def test_a_loss_that_forecasts_the_tides_better_and_keeps_their_periods(data):
     past, future = (jkoop.read(data / f"tides_la_jolla_{n}.csv", "Verified (ft)") for n in (2018, 2019))
     run = jkoop.learn(past, delays=720, rank=24, loss=jkoop.losses.forecast_and_closure, steps=200)

@@ -71,7 +71,6 @@ def test_the_exponents_of_the_henon_map():
     assert abs(found[0] - 0.419) < 0.02 and abs(found[1] + 1.623) < 0.08  # published values
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [dict(delays=12, rank=3, closure=jkoop.KernelClosure()), dict(horizon=50)]
 )
@@ -85,7 +84,6 @@ def test_the_exponent_says_whether_a_model_kept_rosslers_chaos(settings):
     assert abs(exponent - (0 if periodic else 0.07)) < 0.02 and not (periodic and "horizon" in settings)
 
 
-@pytest.mark.slow
 def test_a_stride_forecasts_clean_chaos_further(lorenz):
     x = np.asarray(lorenz)[::20]
     errors = [

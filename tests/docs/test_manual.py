@@ -3,31 +3,37 @@
 import json
 import re
 
+import jax
 import pytest
 
 import jkoop
 from experiments.manual import PAGES, ROOT, code_of, run_samples
 from experiments.tables import numbers, power, with_current_tables
 
-from ..support import slow_if
-
 NOTEBOOKS = sorted(ROOT.glob("docs/notebooks/*.ipynb"))
-SLOW = [
-    ROOT / f"docs/notebooks/{name}.ipynb"
-    for name in ("chaos", "control", "families", "gradients", "learning", "sweep", "vibration")
-]
+NEED_FLOAT64 = (
+    'jax.config.update("jax_enable_x64", True)',
+    "assert np.allclose(model.K, model.dt * filters.T @ slopes)",
+    "assert np.isclose(jax.jit(jax.grad(frequency))(0.2), 1)",
+)
 
 
 def text_of(name):
     return " ".join((ROOT / "docs" / name).read_text("utf-8").split())
 
 
-@pytest.mark.parametrize(
-    "path", slow_if(filter(code_of, PAGES + NOTEBOOKS), SLOW), ids=lambda path: path.name
-)
+@pytest.mark.parametrize("path", list(filter(code_of, PAGES + NOTEBOOKS)), ids=lambda path: path.name)
 def test_samples_run_with_no_error_or_warning(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_samples(path)["jkoop"] is jkoop
+
+
+@pytest.mark.filterwarnings("ignore:The data is float64, but JAX:jkoop.JkoopWarning")
+@pytest.mark.parametrize("path", list(filter(code_of, PAGES)), ids=lambda path: path.name)
+def test_samples_run_in_jaxs_default_precision(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with jax.enable_x64(False):
+        assert run_samples(path, skipping=NEED_FLOAT64)["jkoop"] is jkoop
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)

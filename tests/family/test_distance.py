@@ -66,7 +66,6 @@ def test_it_is_symmetric_and_obeys_the_triangle_inequality(seed):
     assert 0 < jkoop.distance(a, c) <= jkoop.distance(a, b) + jkoop.distance(b, c) + 1e-12
 
 
-@pytest.mark.slow
 def test_a_matrix_under_vmap_whose_diagonal_has_a_finite_gradient():
     speeds = np.array([0.3, 0.35, 0.5])
     models = jax.tree.map(

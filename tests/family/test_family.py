@@ -199,7 +199,6 @@ def test_searched_models_and_closed_ones():
         jkoop.Family(closed, VALUES).at(0.2)
 
 
-@pytest.mark.slow
 def test_a_vmapped_batch_and_the_derivative_in_the_value():
     models = jax.jit(jax.vmap(lambda y: jkoop.fit(y, delays=60, rank=4)))(
         np.array([signal(two(p)) for p in VALUES])
@@ -212,7 +211,6 @@ def test_a_vmapped_batch_and_the_derivative_in_the_value():
     close(slopes, [0, 0.003, 0.007], 1e-8)
 
 
-@pytest.mark.slow
 def test_absent_branches_are_masked_under_vmap():
     family, y = family_of(lambda p: two(p)[int(p < 0.5) :]), signal(two(0.2)[1:])
     models = jax.jit(jax.vmap(family.at))(jnp.array([0.2, 0.7]))

@@ -12,11 +12,9 @@ from jkoop import plot
 
 from ..support import close, dense_dmd, miss, noise, paired, tones
 
-slow = pytest.mark.slow
 Y = tones([0.2j, 0.7j], 600) + 0.01 * noise(600)
 
 
-@slow
 @pytest.mark.parametrize("longest", [60, 200])
 def test_vmap_over_tau_and_rank_gives_ordinary_models(longest):
     def fit(tau, rank):
@@ -47,7 +45,6 @@ def test_a_traced_window_or_rank_is_told_about_masks_and_sweeps():
             )
 
 
-@slow
 def test_a_batch_of_grids_is_indexed_printed_tabled_and_plotted():
     def sweep(y):
         return jkoop.sweep(y, delays=[10, 30], ranks=[2, 4], progress=False)
@@ -88,7 +85,6 @@ def test_track_keeps_each_mode_in_its_column_as_their_strengths_cross():
     assert np.isnan(speeds[10:13]).all() and np.allclose(seen[:, 0], -0.9, 0.01) and (seen[:, 1] > 0.29).all()
 
 
-@slow
 def test_track_under_jit_and_grad():
     def frequency(y):
         return jkoop.track(y, segment=200, hop=200, delays=20, rank=4).frequencies[1].max()
@@ -187,7 +183,6 @@ def test_a_travelling_wave_is_drawn_with_its_phase():
     close(shape / shape[0], np.exp(-1j * x[0]), 1e-6)
 
 
-@slow
 def test_fields_under_jit_and_in_sweep_and_learn():
     field = waves(130)[0]
     for model in (

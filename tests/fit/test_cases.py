@@ -23,10 +23,7 @@ def learn(y, dt=None, **settings):
     return jkoop.learn(y, dt, steps=50, **settings).model
 
 
-SLOW = [pytest.param(verb, marks=pytest.mark.slow) for verb in (sweep, learn)]
-
-
-@pytest.fixture(params=[jkoop.fit, *SLOW], scope="module")
+@pytest.fixture(params=[jkoop.fit, sweep, learn], scope="module")
 def model_of(request):
     yield request.param
     jax.clear_caches()

@@ -100,7 +100,6 @@ def test_a_record_splits_into_trend_cycles_and_remainder():
     close(sum(parts.values()), y, 1e-13)
 
 
-@pytest.mark.slow
 def test_refinement_reaches_the_cramer_rao_bound():
     draws = np.cos(0.5 * np.arange(300) + 1) + 0.3 * noise((200, 300))
 
@@ -122,7 +121,6 @@ def test_a_refined_model_is_a_whole_model(real, tmp_path):
     assert rms(model.forecast(y, 20) - clean[300:]) < 0.05
 
 
-@pytest.mark.slow
 def test_intervals_cover_as_often_as_they_say(tmp_path):
     clean = np.cos(0.5 * np.arange(205) + 1)
     draws = clean + 0.3 * noise((200, 205), 1)

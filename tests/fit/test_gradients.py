@@ -41,9 +41,9 @@ def score(model, y):
     "solver, estimator",
     [
         (jkoop.Dense(), jkoop.Derivative()),
-        pytest.param(jkoop.Randomized(), jkoop.Shift(), marks=pytest.mark.slow),
+        (jkoop.Randomized(), jkoop.Shift()),
         (jkoop.Autocorrelation(), jkoop.Regression()),
-        pytest.param(jkoop.Taylor(), jkoop.Antisymmetric(), marks=pytest.mark.slow),
+        (jkoop.Taylor(), jkoop.Antisymmetric()),
     ],
     ids=type,
 )
@@ -107,7 +107,6 @@ def test_gradients_reach_tau_and_a_basiss_parameters():
     check(loss, np.array([10.2, 0.21]))
 
 
-@pytest.mark.slow
 def test_gradients_pass_through_a_sweep():
     def loss(y):
         grid = jkoop.sweep(y, delays=[20, 130], ranks=[2, 4])
@@ -139,7 +138,6 @@ def test_gradients_reach_the_outputs_and_inputs_of_a_driven_system():
     check(lambda both: driven_score(*both), *(np.stack([y, u]) for y in outputs))
 
 
-@pytest.mark.slow
 def test_gradients_of_driven_trajectories_with_complex_channels_and_a_gap():
     u = noise((279, 2), 7, complex_=True)
     y = signal.lfilter([0, 0.5], [1, -1.5, 0.7], u[:, 0] - u[:, 1])[:, None] * [1, 2j] + 0.1 * noise((279, 2))
@@ -152,7 +150,6 @@ def test_gradients_of_driven_trajectories_with_complex_channels_and_a_gap():
     check(loss, np.stack([y, u]))
 
 
-@pytest.mark.slow
 def test_gradients_pass_through_refinement():
     def loss(y):
         return score(jkoop.refine(jkoop.fit(y, delays=40, rank=5), y), y)

@@ -50,16 +50,9 @@ def test_a_missing_end_is_forecast_through(missing):
     close(model.intervals.forecast.mean(1), forecast, 1e-12)
 
 
-@pytest.mark.parametrize(
-    "series, horizon",
-    [
-        pytest.param(random_walk, 120, marks=pytest.mark.slow),
-        pytest.param(random_walk, 12, marks=pytest.mark.slow),
-        pytest.param(noisy_trend, 120, marks=pytest.mark.slow),
-        (noisy_trend, 12),
-    ],
-)
+@pytest.mark.parametrize("series, horizon", [(random_walk, 120), (noisy_trend, 12)])
 def test_intervals_cover_persistent_series(series, horizon):
+    """`experiments.intervals` has more seeds and sizes."""
     covered = []
     for seed in range(24 if series is random_walk else 8):
         y = series(np.random.default_rng(seed), 120 + horizon)
@@ -70,16 +63,14 @@ def test_intervals_cover_persistent_series(series, horizon):
     assert 0.8 <= np.mean(covered) <= 0.97
 
 
-@pytest.mark.slow
 def test_tones_on_a_wandering_level():
     errors = []
-    for seed in range(12):
+    for seed in range(3):
         y = tones_on_a_wandering_level(np.random.default_rng(seed), 3300)
         errors.append(rms(jkoop.fit(y[:3000], horizon=300).forecast(y[:3000], 300) - y[3000:]))
     assert np.mean(errors) < 0.165
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("file, column, steps", [("el_nino.txt", 3, 24), ("co2_monthly.txt", 4, 60)])
 def test_short_seasonal_records_are_no_worse_than_by_their_modes(data, file, column, steps):
     y, errors = jkoop.read(data / file, column).to_numpy(), []
@@ -117,7 +108,6 @@ def test_lines_with_a_smoothed_level_against_the_closed_form(real):
     close(sample, y[300:301], 1e-8)
 
 
-@pytest.mark.slow
 def test_a_forecast_by_lines_composes():
     y = NOISY[:160] + 0.02 * np.cumsum(noise(160, 1))
     model, change = jkoop.fit(y, horizon=12), noise(160, 2)

@@ -62,7 +62,6 @@ def test_a_solver_that_is_not_used_says_so():
         jkoop.sweep(TONE, delays=[10], ranks=[2], basis=jkoop.HankelSVD(jkoop.Dense()))
 
 
-@pytest.mark.slow
 def test_an_invalid_cell_is_not_the_best():
     def error(tau):
         return jkoop.fit(TONE, delays=11, tau=tau, rank=4, basis=jkoop.Legendre()).closure_error
@@ -95,7 +94,6 @@ def test_a_short_trajectory_is_reconstructed_as_nan():
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("size", "tolerance"), [(np.float64(1e-9), 1e-8), (np.float32(1e-3), 1e-3)])
 def test_a_small_state_is_simulated_as_accurately_as_a_large_one(size, tolerance):
     states = jkoop.simulate(
@@ -104,7 +102,6 @@ def test_a_small_state_is_simulated_as_accurately_as_a_large_one(size, tolerance
     close(states[:, 0] / size, np.cos(10 * np.arange(100)), tolerance)
 
 
-@pytest.mark.slow
 def test_strict_jax():
     y = tones([0.3j], 300, 2)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):

@@ -35,7 +35,6 @@ def same(first, second):
         close(getattr(first, name), getattr(second, name), 1e-9)
 
 
-@pytest.mark.slow
 def test_a_sharded_record_with_gaps_at_the_seams():
     y = Y.copy()
     y[[9_999, 20_010]] = np.nan
@@ -55,7 +54,6 @@ def test_the_record_is_never_gathered(kind):
     assert f"[{LENGTH}" not in text
 
 
-@pytest.mark.slow
 def test_sweeps_and_batches_of_systems_shard_over_their_grid():
     settings = {"delays": [10, 20, 30, 40, 50], "ranks": [2, 4]}
     shared, single = jkoop.sweep(Y[:1000], mesh=mesh(), **settings), jkoop.sweep(Y[:1000], **settings)
@@ -89,7 +87,6 @@ jkoop.save(f"{folder}/{number}.jkoop", jkoop.fit(y, delays=64, rank=4))
 """
 
 
-@pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path):
     np.save(tmp_path / "y.npy", Y)
     with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -104,7 +101,6 @@ def test_two_processes_on_loopback(tmp_path):
         same(jkoop.load(tmp_path / f"{number}.jkoop"), fit(Y))
 
 
-@pytest.mark.slow
 def test_memory_maps_and_streams_are_fitted_piece_by_piece(tmp_path, capsys):
     y = tones(np.array([0.1j, 0.37j]), 2_200_000) + noise(2_200_000)
     y[2**20 - 3] = np.nan

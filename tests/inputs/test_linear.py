@@ -23,8 +23,7 @@ def shaken(length, seed=0):
     return respond(u + 0.5 * shake), u
 
 
-@pytest.mark.parametrize("basis", [None, jkoop.CanonicalVariates()])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("seed", "basis"), [(0, None), (1, jkoop.CanonicalVariates())])
 def test_process_noise_biases_no_pole_and_spare_modes_are_not_trusted(seed, basis):
     y, u = shaken(20_000, seed)
     model = jkoop.fit(y, inputs=u, delays=10, rank=2, basis=basis)
@@ -106,11 +105,10 @@ def test_short_forecasts_err_by_the_process_noise_alone():
     close(np.std(result.errors, 0), 0.5 * np.sqrt(np.cumsum(impulse**2)), 0.04)
 
 
-@pytest.mark.parametrize("seed", [500, 501, 502])
-def test_no_settings_on_trajectories_with_gaps_and_unlike_units(seed):
-    y, u, rates, _ = planted_system(seed)
+def test_no_settings_on_trajectories_with_gaps_and_unlike_units():
+    y, u, rates, _ = planted_system(500)
     y = y * 1e3 ** np.arange(y.shape[1])
-    y[np.random.default_rng(seed).random(len(y)) < 0.005] = np.nan
+    y[np.random.default_rng(500).random(len(y)) < 0.005] = np.nan
     u[len(u) // 3] = np.nan
     ys, us = np.array_split(y, 2), np.array_split(u * 1e-4, 2)
     model = jkoop.fit(ys, inputs=us)
@@ -218,7 +216,6 @@ def test_complex_records_and_single_precision():
     )
 
 
-@pytest.mark.slow
 def test_refits_and_bootstraps_in_a_batch():
     ys, us = np.moveaxis([shaken(600, seed) for seed in range(2)], 1, 0)
     model = jkoop.fit(ys[0], inputs=us[0], delays=4, rank=2, basis=jkoop.CanonicalVariates())

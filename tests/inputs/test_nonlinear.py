@@ -67,13 +67,12 @@ def test_the_normal_equations_are_those_of_the_whole_jacobian():
         close(found, wanted, 1e-10)
 
 
-@pytest.mark.slow
 def test_learn_trains_saves_refits_and_resumes(linear_error, tmp_path):
     gappy = np.where(np.arange(1000) % 97 == 50, np.nan, Y)
     settings = dict(inputs=U, closure=SMALL, key=jax.random.key(1), **SIZES)
     run = jkoop.learn(gappy, **settings)
     assert max(error(run.model), error(run.svd_model)) < min(0.05, linear_error / 4) and not run.diverged
-    assert run.losses.shape == (30,) and run.validation_losses[-1] < 0.1 * run.validation_losses[0]
+    assert run.losses.shape == (30,) and run.validation_losses[-1] < (linear_error / 4) ** 2
     jkoop.save(tmp_path / "model", run.model)
     assert error(jkoop.load(tmp_path / "model").refit(gappy, inputs=U)) == pytest.approx(
         error(run.model), 1e-9
@@ -90,13 +89,11 @@ def test_learn_trains_saves_refits_and_resumes(linear_error, tmp_path):
     assert jkoop.lyapunov_exponents(run.model, Y, inputs=U)[0] < 0
 
 
-@pytest.mark.slow
 def test_an_optax_optimiser_trains_it_too(linear_error):
     closure = dataclasses.replace(SMALL, starts=1, steps=600, optimizer=optax.adam(1e-2))
     assert error(jkoop.fit(Y, inputs=U, closure=closure, **SIZES)) < linear_error / 2
 
 
-@pytest.mark.slow
 def test_a_horizon_chooses_between_linear_and_nonlinear(linear_error, monkeypatch, capsys):
     monkeypatch.setattr("jkoop._fit.with_inputs._NONLINEAR", dataclasses.replace(SMALL, horizon=None))
     model = jkoop.fit(Y, inputs=U, horizon=15, progress=True, **SIZES)
@@ -107,7 +104,6 @@ def test_a_horizon_chooses_between_linear_and_nonlinear(linear_error, monkeypatc
     assert slope == pytest.approx(-0.459, abs=0.01)
 
 
-@pytest.mark.slow
 def test_a_model_that_diverges_on_held_out_samples_warns():
     """Only feedback kept this unstable plant in range, so no simulation of it stays there."""
     y, u = np.zeros(1000), noise(1000)
@@ -130,7 +126,6 @@ def test_a_kernel_closure_sees_the_inputs(linear_error, tmp_path):
     assert error(model) < linear_error / 2
 
 
-@pytest.mark.slow
 def test_a_neural_closure_sees_the_inputs(linear_error):
     closure = jkoop.NeuralClosure()
     assert error(jkoop.fit(Y, inputs=U, closure=closure, **SIZES)) < linear_error / 2

@@ -52,7 +52,6 @@ def test_a_run_is_repeatable_and_resumes(y):
     assert learn(y, steps=50, start="random").losses[0] != half.losses[0]
 
 
-@pytest.mark.slow
 def test_reconstruction_from_random_starts_finds_the_svd_subspace(y):
     def train(key):
         return learn(y, start="random", loss=jkoop.losses.reconstruction, key=key, steps=300).model
@@ -62,7 +61,6 @@ def test_reconstruction_from_random_starts_finds_the_svd_subspace(y):
         assert np.linalg.norm(filters - left @ (left.T @ filters), 2) < 1e-3
 
 
-@pytest.mark.slow
 def test_a_network_learns_complex_channels_with_the_closure_loss():
     y = tones(np.array([0.1j, -0.23j]), 400, channels=2, real=False)
     settings = {"basis": jkoop.Network(12), "start": jkoop.Legendre(), "loss": jkoop.losses.closure}
@@ -132,7 +130,6 @@ def test_white_noise_is_forecast_no_better_than_by_the_mean():
     assert 0.99 < rms(errors) / rms(y[7000:]) < 1.02
 
 
-@pytest.mark.slow
 def test_a_mode_seen_only_in_the_last_trial_is_still_learned():
     trials = [tones([0.3j], 400), tones([0.8j], 60)]
     for validation in (None, 0.2):
@@ -146,7 +143,6 @@ def test_validation_that_would_hide_a_mode_is_refused():
         jkoop.learn(y, delays=20, rank=4, validation=0.2)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("channels, real, level", [(None, True, 0.3), (3, False, 1e-4)])
 def test_the_few_examples_of_a_long_window_give_the_losses_of_all_its_windows(channels, real, level):
     delays, horizon = 600 // (channels or 1), 7
@@ -190,7 +186,6 @@ def test_bad_arguments(y, settings, message):
         learn(y, **settings)
 
 
-@pytest.mark.slow
 def test_unlike_trajectories_are_each_validated():
     ys = list(np.cos(np.outer([0.1, 0.2, 0.3, 0.45, 0.7], np.arange(2000))))
     runs = [jkoop.learn(ys, delays=40, rank=6, steps=100, validation=share) for share in (None, 0)]

@@ -13,7 +13,6 @@ import jkoop
 from ..records import oscillator
 from ..support import close, miss, noise, paired, rms, tones, trusted_rates
 
-slow = pytest.mark.slow
 K = np.arange(600)
 RATES = np.array([-0.004 + 0.4j, -0.002 + 1.1j])
 
@@ -91,7 +90,6 @@ def test_a_refit_to_the_models_own_record_is_the_model(kind, tmp_path):
         assert (again.status, again.notes, again.delays) == (model.status, model.notes, model.delays)
 
 
-@slow
 @pytest.mark.parametrize(
     "kind", ["channels", "gaps in colour", "driven with gaps", "horizon", "complex", "taps"]
 )
@@ -114,7 +112,6 @@ def test_the_gradient_of_a_fit_is_the_finite_difference_of_its_refit(kind):
     assert slope == pytest.approx(float(wanted), 1e-5)
 
 
-@slow
 @pytest.mark.parametrize("kind", ["gaps in colour", "driven", "horizon"])
 def test_a_batch_of_refits_agrees_with_a_loop(kind):
     model, records = fitted(kind), np.stack([KINDS[kind][0](seed) for seed in (1, 2)])
@@ -125,7 +122,6 @@ def test_a_batch_of_refits_agrees_with_a_loop(kind):
         assert (found.trusted == wanted.trusted).all()
 
 
-@slow
 def test_the_growth_rate_of_a_fit_follows_the_systems_damping():
     t = 0.01 * np.arange(1000)
 

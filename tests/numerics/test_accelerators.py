@@ -69,7 +69,7 @@ def test_a_warm_call_moves_nothing_to_or_from_the_host():
 
 def test_forecasts_need_no_eigensolve():
     def forecast(y):
-        return jkoop.fit(y, delays=20, rank=2).forecast(y, 5)
+        return jkoop.fit(y, delays=20, rank=2, estimator=jkoop.Regression()).forecast(y, 5)
 
     assert "geev" not in jax.jit(forecast).trace(jnp.zeros(100)).lower().as_text()
 
@@ -90,7 +90,6 @@ def serial_solver_calls(text):
     return total
 
 
-@pytest.mark.slow
 def test_a_sweep_makes_few_solver_calls_and_only_eig_leaves_the_device(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
@@ -135,14 +134,30 @@ def test_a_batch_of_refits_lowers_for_cuda_with_no_loop_over_it(settings, monkey
 
 
 def test_a_batch_of_refits_holds_no_table_of_every_sample_and_line():
-    y = tones(1j * np.linspace(0.2, 2, 4), 100_000) + 0.05 * noise(100_000)
-    model, ys = jkoop.fit(y), jnp.zeros((4, len(y)))
+    y = tones(1j * np.linspace(0.2, 2, 4), 2000) + 0.05 * noise(2000)
+    model, ys = jkoop.fit(y), jnp.zeros((4, 500_000))
     text = jax.jit(jax.vmap(lambda y: model.refit(y).eigenvalues)).lower(ys).as_text()
     sizes = {math.prod(map(int, shape.split("x"))) for shape in re.findall(r"tensor<([\dx]+)x\D", text)}
     assert model.rank == 8 and max(sizes) < 4 * ys.size
 
 
-@pytest.mark.slow
+def scans_of_length(jaxpr, length):
+    """How often such a scan is run, by the lengths of those around it."""
+    total = 0
+    for equation in jaxpr.eqns:
+        trips = equation.params["length"] if equation.primitive.name == "scan" else 1
+        inner = [one for one in jax.tree.leaves(equation.params) if hasattr(one, "eqns")]
+        total += (trips == length) + trips * sum(scans_of_length(one, length) for one in inner)
+    return total
+
+
+def test_a_state_space_closure_simulates_its_held_out_fifth_once_a_stage():
+    closure = jkoop.StateSpaceClosure(width=2, starts=1, steps=100, horizon=10)
+    settings = dict(delays=4, rank=2, estimator=jkoop.Regression(), closure=closure)
+    jaxpr = jax.make_jaxpr(lambda y: jkoop.fit(y, **settings).closure)(jnp.zeros(10_000))
+    assert 20 <= scans_of_length(jaxpr, 2000) <= 30
+
+
 def test_a_gpu_machine_that_computes_on_its_cpu_keeps_the_guard(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     y = tones(np.array([0.1j, 0.3j, 0.7j]), 900)

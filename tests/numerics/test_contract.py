@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import jkoop
-from experiments.contract import ROWS, TRANSFORMATIONS, layer
+from experiments.contract import DERIVATIVES, ROWS, SHAPES, TRANSFORMATIONS, layer
 
-from ..support import close, noise
+from ..support import noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::jkoop.JkoopWarning")
 MODULES = ("baselines", "losses", "plot", "systems", "theory")
@@ -63,17 +63,14 @@ def weighted_sums(function):
     return sums
 
 
-def transformed(name, function, weights):
-    def total(a):
-        return sum(weight * part for weight, part in zip(weights, function(a), strict=False))
+def with_derivative(function, weights):
+    """The weighted total's slope, and the function's values."""
 
-    return {
-        "jit": lambda: jax.jit(function)(POINTS[1]),
-        "vmap": lambda: jax.vmap(function)(POINTS),
-        "jvp": lambda: jax.jvp(function, (POINTS[0],), (np.float64(1),)),
-        "grad": lambda: jax.value_and_grad(total)(POINTS[0]),
-        "jit(grad)": lambda: jax.jit(jax.value_and_grad(total))(POINTS[0]),
-    }[name]()
+    def total(a):
+        parts = function(a)
+        return sum(weight * part for weight, part in zip(weights, parts, strict=False)), parts
+
+    return jax.grad(total, has_aux=True)
 
 
 @functools.cache
@@ -81,32 +78,61 @@ def plain(label, a):
     return np.array(weighted_sums(ROWS[label].calls[0])(a))
 
 
-@pytest.mark.parametrize(("label", "name"), [(label, name) for label in ROWS for name in TRANSFORMATIONS])
-def test_the_contract(label, name):
+def differences(label):
+    """Each result's slope, and a weight with which each counts alike in their total."""
     row = ROWS[label]
-    if name in row.refused:
-        for call in row.calls:
-            with pytest.raises((TypeError, ValueError), match=row.message):
-                transformed(name, weighted_sums(call), [1.0])
-            if name == row.refused[0] and row.remedy is None:
-                call(0.0)
-        plt.close("all")
-        return
-    function, values = weighted_sums(row.calls[0]), plain(label, 0.0)
-    if name in ("jit", "vmap"):
-        wanted = np.stack([values, plain(label, POINTS[1])], 1)
-        found = np.array(transformed(name, function, None))
-        np.testing.assert_allclose(found, wanted if name == "vmap" else wanted[:, 1], 1e-6, 1e-9)
-        return
     # `trusted` turns false once a layer's modes move, and no flag has a derivative.
     smooth = np.array([jnp.issubdtype(x.dtype, jnp.inexact) for x in jax.tree.leaves(row.calls[0](0.0))])
     slopes = smooth * (plain(label, row.step) - plain(label, -row.step)) / (2 * row.step)
-    # Each result counts alike in the sum whose gradient is taken.
-    weights = smooth / np.maximum(np.abs(slopes), 1e-2)
-    value, slope = map(np.array, transformed(name, function, weights))
-    if name == "jvp":
-        np.testing.assert_allclose(value, values, 1e-6, 1e-9)
-        np.testing.assert_allclose(slope, slopes, 1e-4, 1e-6)
+    assert slopes.any()
+    return slopes, smooth / np.maximum(np.abs(slopes), 1e-2)
+
+
+def allowing(name):
+    return [label for label, row in ROWS.items() if name not in row.refused]
+
+
+def test_rows_refuse_whole_groups_so_that_composed_transformations_cover_the_table():
+    assert {row.refused for row in ROWS.values()} == {(), SHAPES, DERIVATIVES, TRANSFORMATIONS}
+
+
+@pytest.mark.parametrize("label", allowing("jit"))
+def test_jit_of_vmap_and_of_grad_where_that_is_allowed(label):
+    function = weighted_sums(ROWS[label].calls[0])
+    if label in allowing("jit(grad)"):
+        slopes, weights = differences(label)
+        slope, values = jax.jit(jax.vmap(with_derivative(function, weights)))(POINTS)
+        assert abs(slope[0] - weights @ slopes) < 1e-4 * len(weights) ** 0.5
     else:
-        close(value, weights @ values, 1e-6)
-        assert abs(slope - weights @ slopes) < 1e-4 * len(weights) ** 0.5 and slopes.any()
+        values = jax.jit(jax.vmap(function))(POINTS)
+    np.testing.assert_allclose(np.array(values).T, [plain(label, a) for a in POINTS], 1e-6, 1e-9)
+
+
+@pytest.mark.parametrize("label", allowing("grad"))
+def test_plain_derivatives(label):
+    """Reverse mode is forward mode transposed, so it is run here only where the test above cannot."""
+    function, (slopes, weights) = weighted_sums(ROWS[label].calls[0]), differences(label)
+    values, slope = map(np.array, jax.jvp(function, (POINTS[0],), (np.float64(1),)))
+    np.testing.assert_allclose(values, plain(label, 0.0), 1e-6, 1e-9)
+    np.testing.assert_allclose(slope, slopes, 1e-4, 1e-6)
+    if label not in allowing("jit(grad)"):
+        slope = with_derivative(function, weights)(POINTS[0])[0]
+        assert abs(slope - weights @ slopes) < 1e-4 * len(weights) ** 0.5
+
+
+@pytest.mark.parametrize(("label", "name"), [(label, name) for label in ROWS for name in ROWS[label].refused])
+def test_refusals(label, name):
+    row = ROWS[label]
+    transformed = {
+        "jit": lambda function: jax.jit(function)(POINTS[1]),
+        "vmap": lambda function: jax.vmap(function)(POINTS),
+        "jvp": lambda function: jax.jvp(function, (POINTS[0],), (np.float64(1),)),
+        "grad": lambda function: with_derivative(function, [1.0])(POINTS[0]),
+        "jit(grad)": lambda function: jax.jit(with_derivative(function, [1.0]))(POINTS[0]),
+    }[name]
+    for call in row.calls:
+        with pytest.raises((TypeError, ValueError), match=row.message):
+            transformed(weighted_sums(call))
+        if name == row.refused[0] and row.remedy is None:
+            call(0.0)
+    plt.close("all")

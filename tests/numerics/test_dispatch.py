@@ -14,11 +14,12 @@ import jkoop
 from jkoop._numerics.dispatch import should_compile
 from jkoop._numerics.interpolation import MARGIN, derivative_stencils, lagrange_weights
 
-from ..support import close, miss, noise, paired, projector, slow_if, tones
+from ..support import close, miss, noise, paired, projector, tones
 
 RATES = np.array([0.05j, -0.001 + 0.13j])
 Y = tones(RATES, 900) + 0.01 * noise(900)
 SOLVERS = [jkoop.Dense(), jkoop.Randomized(), jkoop.Autocorrelation()]
+DTYPES = [np.float64, np.complex128, np.float32, np.complex64]
 ESTIMATORS = [
     jkoop.AutoEstimator(),
     jkoop.Derivative(),
@@ -97,10 +98,7 @@ def test_plots_inputs_filling_and_automatic_settings_compile_nothing():
     close(filled, Y, 0.05)
 
 
-@pytest.mark.parametrize(
-    "dtype", slow_if([np.float64, np.float32, np.complex128, np.complex64], [np.float32, np.complex128])
-)
-@pytest.mark.parametrize("solver", SOLVERS, ids=type)
+@pytest.mark.parametrize(("solver", "dtype"), list(zip(2 * SOLVERS, 2 * DTYPES, strict=False)))
 def test_numpy_and_jax_agree(solver, dtype):
     real = np.dtype(dtype).kind == "f"
     y = (tones(RATES if real else paired(RATES), 900, real=real) + 0.01 * noise(900)).astype(dtype)

@@ -57,7 +57,6 @@ def devices_of(results):
     return {device for array in arrays for device in array.devices()}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_results_live_where_the_record_was_put(name):
     device = jax.devices("cpu")[1]
@@ -71,7 +70,6 @@ def test_other_records_give_results_on_the_default_device(name):
         assert devices_of(CALLS[name](lambda values: values)) == {device}
 
 
-@pytest.mark.slow
 def test_a_sweep_scores_the_same_forecasts_on_a_device():
     host, device = (
         CALLS["sweep"](put) for put in (np.asarray, lambda y: jax.device_put(y, jax.devices("cpu")[1]))
@@ -88,7 +86,6 @@ def programs(monkeypatch):
     return on_numpy
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a model's methods", "trajectories", "a wide field", "a kernel"])
 def test_what_is_put_on_the_first_accelerator_is_computed_there(name, programs):
     device = jax.devices()[0]
@@ -96,7 +93,6 @@ def test_what_is_put_on_the_first_accelerator_is_computed_there(name, programs):
     assert not set(programs) - {"_as_is"}
 
 
-@pytest.mark.slow
 def test_large_work_on_small_arrays_reaches_an_accelerator(programs, monkeypatch):
     monkeypatch.setattr(dispatch, "LARGE_VALUES", 3000)
     model = jkoop.fit(Y[:, None] * [1, 2], **SIZES)
@@ -120,12 +116,12 @@ def test_cpu_options_follow_the_arrays_and_not_the_default_back_end(monkeypatch)
     assert compilation.compiled(lambda x: 2 * x)(np.ones(1)) == 2
 
 
-@pytest.mark.slow
 def test_the_device_command_needs_no_optional_package(tmp_path):
-    hidden = "import sys; sys.modules.update(dict.fromkeys(['pydmd', 'openpyxl', 'h5netcdf', 'cftime']))"
+    absent = ["pydmd", "chardet", "openpyxl", "h5netcdf", "cftime"]
+    hidden = f"import sys; sys.modules.update(dict.fromkeys({absent}))"
     program = f"{hidden}; from experiments.device import main; sys.exit(main())"
-    command = [sys.executable, "-c", program, "ensemble", "long_record", "--out", tmp_path]
+    command = [sys.executable, "-c", program, "ensemble", "forecasts", "--out", tmp_path]
     text = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
     jobs = json.loads((tmp_path / "device.json").read_text())["jobs"]
-    assert len(jobs) == 4 and jobs["ensemble, float64"]["waits"] == 0
+    assert len(jobs) == 6 and jobs["ensemble, float64"]["waits"] == 0
     assert ("no GPU" in text) == (jax.default_backend() == "cpu") and (tmp_path / "device.png").is_file()

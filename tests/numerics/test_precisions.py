@@ -130,7 +130,8 @@ def test_refits_and_forecasts_under_jit_and_their_gradients(kind, dtypes):
     model = jkoop.fit(y, **past, **WITH_INPUTS["settings"]) if kind == "inputs" else FITS[kind](y)
 
     def level(y):
-        return model.forecast(y, STEPS, inputs=inputs).sum(), model.refit(y, **past).eigenvalues
+        refitted = model.refit(jax.lax.stop_gradient(y), **past)
+        return model.forecast(y, STEPS, inputs=inputs).sum(), refitted.eigenvalues
 
     (value, eigenvalues), slope = jax.jit(jax.value_and_grad(level, has_aux=True))(y)
     assert value.dtype == slope.dtype == dtypes[1] and miss(eigenvalues, model.eigenvalues) < 1e-3

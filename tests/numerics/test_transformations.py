@@ -18,7 +18,6 @@ from jkoop import systems
 
 from ..support import close, miss, noise, paired, tones
 
-slow = pytest.mark.slow
 K = np.arange(300)
 Y = tones([0.3j, -0.002 + 0.8j], 300) + 0.01 * noise(300)
 SETTINGS = {"rate": 1.0}
@@ -80,7 +79,6 @@ def test_a_basis_sees_a_changed_global_and_its_model_does_not(basis, monkeypatch
         assert miss(np.linalg.eigvals(model.basis.generator()), [1j * speed]) < 1e-9
 
 
-@slow
 def test_networks_losses_and_observables_see_a_changed_global(monkeypatch):
     class Network(eqx.Module):
         weights: jax.Array
@@ -110,7 +108,6 @@ def test_networks_losses_and_observables_see_a_changed_global(monkeypatch):
     close(np.divide(*found), [0.5] * 3, 1e-6)
 
 
-@slow
 def test_training_moves_a_modules_parameters_and_not_what_it_closes_over():
     phases = jnp.arange(2.0)
 
@@ -157,7 +154,6 @@ def test_a_bare_gradient_compiles_the_derivative_alone():
     assert "jit(_pull_back)" in names and "jit(_on_data)" not in names
 
 
-@slow
 def test_a_bare_gradient_at_a_tie_and_the_transformations_of_it():
     """Both singular values of the tone are equal, so NumPy's filters and JAX's differ by a rotation."""
 
@@ -172,7 +168,6 @@ def test_a_bare_gradient_at_a_tie_and_the_transformations_of_it():
     close(jax.jit(jax.linearize(forecast, speed)[1])(1.0), slope, 1e-7)
 
 
-@slow
 def test_second_derivatives_of_a_bare_gradient():
     def frequency(a):
         return jkoop.fit(Y + a * noise(300, 1), delays=12, rank=4, estimator=jkoop.Regression()).frequencies[
@@ -183,7 +178,6 @@ def test_second_derivatives_of_a_bare_gradient():
     close(jax.jacfwd(slope)(0.0), (slope(1e-5) - slope(-1e-5)) / 2e-5, 1e-5)
 
 
-@slow
 @pytest.mark.parametrize("closure", [None, jkoop.LinearClosure(12)])
 def test_a_bare_gradient_follows_a_forecast_over_gaps_and_from_pandas(closure):
     model = jkoop.fit(Y, delays=6, rank=4, closure=closure, estimator=jkoop.Regression())

@@ -82,7 +82,6 @@ def test_inputs_may_be_a_plain_array(no_loop):
     assert miss(model.discrete_eigenvalues, np.roots([1, -1.5, 0.7])) < 1e-8
 
 
-@pytest.mark.slow
 def test_sweep_learn_and_a_traced_window_take_no_member_apart(no_loop):
     ensemble = jkoop.Trajectories(runs(100))
     own = jkoop.fit(ensemble, delays=20, rank=4).eigenvalues

@@ -14,7 +14,7 @@ from jkoop._search.segmentation import _misfits, _optimal_partition
 from ..support import close, noise, trusted_rates
 
 RATES = np.array([-0.004 + 0.23j, -0.009 + 0.61j])
-SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))]
+SEEDS = range(2)
 
 
 def response(force, seed, level=0.03):

@@ -48,7 +48,6 @@ def test_regular_gaps_give_a_clean_record_no_aliases(period, length):
     assert len(found) == 6 and miss(found, rates) < 1e-9
 
 
-@pytest.mark.slow
 def test_the_interval_of_a_driven_mode_has_the_width_of_its_sampling_error():
     y = driven("a fifth at random")[:3000]
     low, high = jkoop.bootstrap(jkoop.fit(y), y, draws=29).intervals.growth_rates[0]
@@ -90,7 +89,7 @@ def test_a_logger_that_is_often_off_gives_amplitudes_and_a_forecast(period, meas
     assert np.asarray(model.forecast(y, 20)) == pytest.approx(waves[end : end + 20], abs=0.1)
 
 
-@pytest.mark.parametrize("settings", [{}, pytest.param({"rank": 2}, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("settings", [{}, {"rank": 2}])
 @pytest.mark.filterwarnings("ignore::jkoop.JkoopWarning")
 def test_the_chosen_window_fits_between_long_gaps(settings):
     y = np.where(K % 60 < 14, lfilter([1], [1, -0.9], noise(len(K))), np.nan)[:900]

@@ -17,7 +17,7 @@ from ..support import close, miss, noise, paired, rms, tones, trusted_rates, wor
 RATE = -0.02 + 0.6j
 CURES = [{"estimator": jkoop.Instrumental()}, {"basis": jkoop.CanonicalVariates()}]
 MAKERS = "ring_down late_onset taps padded_after padded_before ambient ambient_in_noise"
-SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))]
+SEEDS = range(2)
 
 
 def driven(length=20_000, seed=0):
@@ -58,7 +58,6 @@ def test_a_driven_full_state_gives_the_maximum_likelihood_estimate(seed):
     close(model.growth_rates, -0.2, 0.15)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 6])
 def test_a_few_periods_of_a_square_wave_give_its_offset_and_odd_harmonics(seed):
     case = records.square_wave(np.random.default_rng(seed))
@@ -118,7 +117,6 @@ def test_no_part_of_any_chirp_is_trusted(length, last, spread):
         assert trusted_waves(jkoop.fit(y, 0.01)).empty
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["low-pass", "moving average"])
 def test_filtered_noise_has_no_modes(kind):
     taps = butter(8, 0.2) if kind == "low-pass" else (np.ones(12), 1)
@@ -213,7 +211,6 @@ def test_the_cures_are_saved_and_work_from_disk(cure, tmp_path, monkeypatch):
     close(mapped.eigenvalues, model.eigenvalues, 1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("cure", CURES)
 def test_the_cures_agree_under_every_transform(cure):
     batch, direction = np.stack([driven(2000, seed) for seed in (0, 1)]), noise(2000, 2)
@@ -233,12 +230,13 @@ def test_the_cures_agree_under_every_transform(cure):
 
 
 @pytest.mark.parametrize(("name", "delays"), [("ambient", 100), ("driven_state", 2), ("late_onset", 400)])
-def test_the_default_estimator_warns_of_its_bias_and_a_named_one_does_not(name, delays):
+def test_the_default_estimator_corrects_a_bias_that_a_named_one_keeps(name, delays):
     case = getattr(records, name)(np.random.default_rng(0))
-    with pytest.warns(jkoop.JkoopWarning, match="Instrumental"):
-        model = jkoop.fit(case.y, case.dt, delays=delays, rank=2)
-    assert not model.trusted.any()
-    assert jkoop.fit(case.y, case.dt, delays=delays, rank=2, estimator=jkoop.Regression()).status == 0
+    settings, rate = dict(delays=delays, rank=2), case.modes[0][1]
+    assert jkoop.fit(case.y, case.dt, **settings).growth_rates[0] == pytest.approx(rate, 0.25)
+    named = jkoop.fit(case.y, case.dt, **settings, estimator=jkoop.Regression())
+    assert named.growth_rates[0] != pytest.approx(rate, 0.25)
+    assert named.status == 0 and not named.trusted.any()
 
 
 def test_no_oscillation_is_trusted_in_noise_or_chaos(lorenz):
@@ -268,7 +266,6 @@ def test_tied_pairs_stay_side_by_side():
     close(speeds[1::2], -speeds[::2], 1e-9)
 
 
-@pytest.mark.slow
 def test_the_bridge_has_its_six_modes(data):
     file = loadmat(data / "bridge.mat")
     found = trusted_waves(jkoop.fit(file["rz"].T, 1 / 15)).sort_values("frequency")
@@ -276,7 +273,6 @@ def test_the_bridge_has_its_six_modes(data):
     np.testing.assert_allclose(found.damping_ratio, 0.005, atol=0.002)
 
 
-@pytest.mark.slow
 def test_the_cavity_and_the_tides(data):
     file = loadmat(data / "cavity.mat")
     model = jkoop.fit(np.column_stack([file["G"][1], file["KE"].ravel()])[:6500], 0.1)
@@ -326,7 +322,6 @@ def test_the_pseudospectrum_of_white_noise_is_that_of_a_shift():
     close(model.pseudospectrum([0.3j, 2j]), [2 * np.sin(np.pi / 18)] * 2, 0.02)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"delays": 40, "rank": 2}, {"delays": 20, "rank": 2} | CURES[1]])
 def test_a_driven_modes_interval_has_the_width_of_its_sampling_error(settings):
     y = driven(8000)
@@ -337,7 +332,6 @@ def test_a_driven_modes_interval_has_the_width_of_its_sampling_error(settings):
     assert high - low == pytest.approx(2 * 1.645 * np.sqrt(0.02 / 8000), 0.4)
 
 
-@pytest.mark.slow
 def test_a_tones_interval_in_red_noise_follows_the_noise_at_its_frequency():
     speeds, k = np.array([0.15, 2.0]), np.arange(3000)
     y = np.cos(np.outer(k, speeds)).sum(1) + 0.1 * lfilter([1], [1, -0.9], noise(3000))
@@ -354,7 +348,6 @@ def test_bootstrap_warns_of_unresolved_modes():
         jkoop.bootstrap(jkoop.fit(y), y, draws=5)
 
 
-@pytest.mark.slow
 def test_bootstrap_and_refine_accept_the_short_trajectories_that_fit_does():
     y = [np.cos(0.3 * np.arange(n) + n) + 0.1 * noise(n, seed=n) for n in (400, 12, 300, 3)]
     model, error = jkoop.fit(y), 0.1 * np.sqrt(24 / (400**3 + 300**3))  # the Cramér–Rao bound

@@ -9,7 +9,7 @@ from experiments._planted import planted
 from jkoop._modes.exponentials import LinearFit
 from jkoop._numerics.namespace import using_numpy
 
-from ..support import miss, noise, paired, slow_if, trusted_rates
+from ..support import miss, noise, paired, trusted_rates
 
 K = np.arange(1500)
 RATES = np.array([-0.005 + 0.3j, -0.007 + 0.8j])
@@ -36,9 +36,7 @@ def test_only_the_planted_modes_are_trusted(kind):
     check_trusted(jkoop.fit(ringing().real + SPREADS[kind] * noise(len(K))), paired(RATES))
 
 
-@pytest.mark.parametrize(
-    "kind", slow_if(["complex", "channels", "gaps", "trajectories", "growing"], ["channels", "trajectories"])
-)
+@pytest.mark.parametrize("kind", ["complex", "channels", "gaps", "trajectories", "growing"])
 def test_every_form_of_record_is_weighted(kind):
     spread, rates = SPREADS["proportional"], paired(RATES)
     y = ringing().real + spread * noise(len(K))
@@ -61,7 +59,6 @@ def test_kicks_are_not_taken_for_loud_noise(seed):
     check_trusted(jkoop.fit(taps.y).select(band=(1e-6, 0.5)), paired(taps.rates))
 
 
-@pytest.mark.slow
 def test_decaying_counts_give_the_estimate_that_knows_their_variance():
     k = np.arange(4000)
     mean = 2000 * np.exp(-0.004 * k) + 5
@@ -74,7 +71,6 @@ def test_decaying_counts_give_the_estimate_that_knows_their_variance():
     assert miss(model.eigenvalues, [best[1]]) < np.sqrt(covariance[1, 1])
 
 
-@pytest.mark.slow
 def test_intervals_follow_the_noise():
     spread, wave = SPREADS["shot"], np.exp(RATES[0] * K)
     y = wave.real + spread * noise(len(K))

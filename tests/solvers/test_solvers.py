@@ -71,7 +71,6 @@ def test_lorenz_at_rank_15_matches_a_dense_svd_and_a_high_order_regression(loren
     np.testing.assert_allclose(jkoop.fit(noisy, 1e-3, delays=100, rank=15).singular_values, wanted, rtol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("real", [True, False])
 def test_a_long_noisy_record_needs_no_pass_for_its_moments(real, monkeypatch):
     monkeypatch.setattr("jkoop._hankel.hankel.Hankel.moments", lambda *_: pytest.fail("It made a pass."))

@@ -32,7 +32,6 @@ def test_cells_equal_single_fits(grid, cell):
     assert grid.status[cell] == 0
 
 
-@pytest.mark.slow
 def test_smooth_records_keep_their_weak_components(lorenz):
     y = lorenz[:20_000]
     grid = jkoop.sweep(y, 1e-3, delays=[100, 300], ranks=[5, 11])
@@ -81,7 +80,6 @@ def test_a_failing_cell_leaves_the_rest_whole():
     assert grid.best().delays == 10
 
 
-@pytest.mark.slow
 def test_analytic_bases_and_many_channels():
     y = tones(RATES / 4, 600, channels=2)
     settings = {"basis": jkoop.Legendre(), "estimator": jkoop.Regression()}
@@ -96,7 +94,6 @@ def test_chunks_give_the_same_grid_and_show_progress(grid, capsys):
     assert "windows" in capsys.readouterr().err
 
 
-@pytest.mark.slow
 def test_a_study_over_a_systems_parameter_is_one_call():
     def study(mu):
         x = jkoop.simulate(jkoop.systems.VanDerPol(mu), [2.0, 0.0], 0.1, 600, transient=100.0)[:, 0]
@@ -120,7 +117,6 @@ def test_a_huge_grid_is_refused_at_once():
         jkoop.sweep(np.ones(10**6), delays=range(10**5, 10**5 + 2000), ranks=[2000])
 
 
-@pytest.mark.slow
 def test_a_gap_under_jit_is_flagged_and_its_stretches_can_be_swept():
     y = np.cos(0.3 * np.arange(300))
     y[50] = np.nan
