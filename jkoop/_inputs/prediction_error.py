@@ -16,9 +16,18 @@ from .._numerics.tolerances import FLAT_DIRECTION, ROUND_OFF
 from .predictor import NormalEquations, Plant, Predictor, error_covariance, powers_of, scored_count
 from .stretches import Stretches
 
-_ROUGH, _EXACT = 0.05, 1e-10
-"""Descent ends once a step promises less than so much χ²: to compare models, or to differentiate one."""
-_ROUGH_STEPS, _EXACT_STEPS = 25, 80
+
+class _Limits(NamedTuple):
+    promise: float
+    """Descent ends once a step promises less than so much χ²,"""
+    gain: float
+    """or has gained less than this. Spare parameters make long, flat valleys, which no comparison needs."""
+    steps: int
+
+
+_TO_COMPARE, _TO_DIFFERENTIATE = _Limits(0.05, 0.5, 25), _Limits(1e-10, -np.inf, 80)
+_FIRST_STEPS = 3
+"""They are damped too much for their gain to show what is left."""
 _MOST_GROWTH = 1e3
 """Of the predictor's state over a row. One that grows more would fit the future through its first state."""
 
@@ -88,9 +97,7 @@ class _Descent(NamedTuple):
     done: Bool[Array, ""]
 
 
-def _descend(
-    start: Predictor, structure: Structure, stretches: Stretches, tolerance: float, steps: int
-) -> Optimum:
+def _descend(start: Predictor, structure: Structure, stretches: Stretches, limits: _Limits) -> Optimum:
     """Levenberg–Marquardt. The first step moves the noise's filter alone, or the plant would fit colour."""
     free, count = structure.free(start), scored_count(start, stretches)
     of_noise = xp.arange(len(free)) >= len(free) - start.taps.size
@@ -107,8 +114,9 @@ def _descend(
         moving = free & (of_noise | (state.steps > 0))
         change = damped_solve(equations.curvature, equations.descent[:, None], moving, damping)[:, 0]
         promised = xp.vdot(change, equations.descent).real
-        settled = ~(promised > xp.maximum(tolerance, ROUND_OFF(cost) ** 2 * count)) & (state.steps > 0)
-        done = (settled & (damping < 1e-6)) | (damping > 1e3) | ~xp.isfinite(cost)
+        settled = ~(promised > xp.maximum(limits.promise, ROUND_OFF(cost) ** 2 * count)) & (state.steps > 0)
+        stalled = better & (state.steps > _FIRST_STEPS) & (state.cost - cost < limits.gain / count)
+        done = (settled & (damping < 1e-6)) | stalled | (damping > 1e3) | ~xp.isfinite(cost)
         return _Descent(
             predictor,
             cost,
@@ -122,7 +130,7 @@ def _descend(
     blank = NormalEquations(xp.zeros((len(free),) * 2, start.F.dtype), xp.zeros(len(free), start.F.dtype))
     worst, damping = xp.asarray(np.finfo(count.dtype).max / 2, count.dtype), xp.asarray(1e-3, count.dtype)
     state = _Descent(start, worst, blank, start, damping, xp.zeros((), np.int32), xp.array(False))
-    state = while_loop(lambda state: ~state.done & (state.steps < steps), step, state)
+    state = while_loop(lambda state: ~state.done & (state.steps < limits.steps), step, state)
     # A change of the state's coordinates takes up as many parameters as F has.
     parameters = free.sum(dtype=count.dtype) - start.F.size
     return Optimum(
@@ -203,18 +211,16 @@ def best_predictor(stretches: Stretches, starts: Plant, direct: Bool[Array, ""],
     everything = Structure(direct, xp.array(True), xp.asarray(order, np.int32))
 
     def from_start(plant: Plant) -> Optimum:
-        return _descend(
-            everything.imposed(_started(plant, order)), everything, stretches, _ROUGH, _ROUGH_STEPS
-        )
+        return _descend(everything.imposed(_started(plant, order)), everything, stretches, _TO_COMPARE)
 
     tried = sequential_map(from_start, starts)
     full = member(tried, tried.criterion.argmin())
     count = scored_count(full.predictor, stretches)
-    limits = (_EXACT, _EXACT_STEPS) if exact else (_ROUGH, _ROUGH_STEPS)
+    limits = _TO_DIFFERENTIATE if exact else _TO_COMPARE
 
     def simplify(state: _Simplifying) -> _Simplifying:
         """The curvature predicts roughly, so it is asked again. A simpler model that is worse is undone."""
-        new = _descend(state.wanted.imposed(state.best.predictor), state.wanted, stretches, *limits)
+        new = _descend(state.wanted.imposed(state.best.predictor), state.wanted, stretches, limits)
         same = state.wanted.equals(state.best.structure)
         kept = same | (new.criterion <= state.best.criterion)
         wanted = when(kept & ~same, lambda: _simplest(new, count), state.best.structure)
