@@ -4,17 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
+from scipy.special import chdtri
 
 from .._numerics.control import accumulate, scan
-from .._numerics.factorisations import left_svd, whitener
+from .._numerics.factorisations import leading_eigh, left_svd, whitener
 from .._numerics.linalg import adjoint, diagonal_scales, pseudo_inverse, regress, squared
 from .._numerics.namespace import xp
 from .._numerics.tolerances import CLEAN, GRAM_RIDGE
 from .predictor import Plant
 from .stretches import Stretches, lagged
 
-LAGS = 20
-_TERMS = 40
+_FEEDBACK_LAGS, _FALSE_ALARMS = 10, 1e-4
+_TERMS = 80
 """Block rows of the impulse response's Hankel matrix."""
 
 
@@ -43,32 +44,60 @@ class Autoregression(NamedTuple):
     def width(self) -> int:
         return self.inputs + self.channels
 
-    def _innovations(self) -> Inexact[Array, "lags width lags width"]:
+    def _innovations(self, order: np.ndarray) -> Inexact[Array, "size size"]:
         """Each value's share of what was new in each earlier one: the correlations' Cholesky factor."""
-        scales, lags = diagonal_scales(self.gram), len(self.gram) // self.width
-        gram = self.gram / xp.outer(scales, scales)
-        return (gram @ adjoint(whitener(gram))).reshape(lags, self.width, lags, self.width)
+        scales = diagonal_scales(self.gram)
+        gram = (self.gram / xp.outer(scales, scales))[np.ix_(order, order)]
+        return gram @ adjoint(whitener(gram))
 
     def is_clean(self) -> Bool[Array, ""]:
         """Whether the past and the inputs determine every output, so that there is no noise to model."""
-        own = xp.diagonal(self._innovations()[-1, :, -1])[self.inputs :]
+        own = xp.diagonal(self._innovations(np.arange(len(self.gram))))[-self.channels :]
         return squared(own).max() < CLEAN(own)
 
     def has_feedback(self) -> Bool[Array, ""]:
-        """Whether the outputs' noise predicts the inputs, by the BIC over its latest few lags."""
-        factor = self._innovations()[-1, : self.inputs]
-        recent = factor[:, -2 : -2 - (factor.shape[1] - 1) // 2 : -1, self.inputs :]
-        own = squared(factor[:, -1, : self.inputs]).sum(1)[:, None]
-        gains = self.count * xp.log1p(xp.cumsum(squared(recent).sum(2), 1) / own).sum(0)
-        # One more term than there is, so that chance seldom passes.
-        terms = self.inputs * self.channels * xp.arange(1, len(gains) + 1, dtype=gains.dtype) + 1
-        return (gains > terms * xp.log(self.count)).any()
+        """Granger's test: whether the latest outputs predict the inputs better than their own past does."""
+        places = np.arange(len(self.gram)).reshape(-1, self.width)
+        own, outputs = places[:-1, : self.inputs].ravel(), places[-2::-1, self.inputs :][:_FEEDBACK_LAGS]
+        order = np.concatenate([own, outputs.ravel(), places[-1, : self.inputs]])
+        shares = squared(self._innovations(order)[-self.inputs :, len(own) :])
+        explained = xp.cumsum(shares[:, : outputs.size], 1)[:, self.channels - 1 :: self.channels]
+        gains = -(self.count - len(order)) * xp.log1p(-explained / shares.sum(1)[:, None]).sum(0)
+        terms = self.inputs * self.channels * np.arange(1, len(outputs) + 1)
+        return (gains > xp.asarray(chdtri(terms, _FALSE_ALARMS), gains.dtype)).any()
 
-    def plant(self, rank: int, direct: Bool[Array, ""]) -> Plant:
+    def _weights(self, direct: Bool[Array, ""]) -> Inexact[Array, "channels past_and_inputs"]:
+        known = len(self.gram) - self.channels
+        used = (xp.arange(known) < known - self.inputs) | direct
+        return regress(self.gram[known:, :known] * used, self.gram[:known, :known] * xp.outer(used, used))
+
+    def plant_of_predictions(self, rank: int, direct: Bool[Array, ""]) -> Plant:
+        """With the state that carries most of what the past predicts: Chiuso's predictor-based method.
+
+        It passes over what the loop suppresses, where the impulse response is mostly error.
+        """
+        past, gram = len(self.gram) - self.width, self.gram
+        weights, unit = self._weights(direct), xp.eye(len(gram), dtype=gram.dtype)
+        shifts = range(0, past, self.width)
+        ahead = xp.vstack([xp.pad(weights[:, : past - n], ((0, 0), (n, 0))) for n in shifts])
+        leading = leading_eigh(ahead @ gram[:past, :past] @ adjoint(ahead), min(rank, len(ahead)))[1]
+        state = xp.pad(adjoint(leading) @ ahead, ((0, rank - leading.shape[1]), (0, 0)))
+        now, later = state @ unit[:past], state @ unit[self.width :]
+        inputs, outputs = unit[past : -self.channels], unit[-self.channels :]
+
+        def explained(targets: Array, *causes: Array) -> list[Array]:
+            stacked, ends = xp.vstack(causes), np.cumsum([len(one) for one in causes[:-1]]).tolist()
+            products = gram @ adjoint(stacked)
+            return xp.split(regress(targets @ products, stacked @ products), ends, 1)
+
+        C, D = explained(outputs, now, inputs * direct)
+        A, B, _ = explained(later, now, inputs, outputs - C @ now - D @ inputs)
+        return Plant(A, B, C, D)
+
+    def plant_of_response(self, rank: int, direct: Bool[Array, ""]) -> Plant:
         """The realisation of its impulse response, after Ho and Kalman. The noise's poles cancel in that."""
         channels, inputs, known = self.channels, self.inputs, len(self.gram) - self.channels
-        used = (xp.arange(known) < known - inputs) | direct
-        weights = regress(self.gram[known:, :known] * used, self.gram[:known, :known] * xp.outer(used, used))
+        weights = self._weights(direct)
 
         def step(past: Array, pulse: Array) -> tuple[Array, Array]:
             sample = weights @ xp.vstack([past, pulse])

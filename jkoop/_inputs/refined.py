@@ -19,7 +19,7 @@ from .._numerics.linalg import adjoint, diagonal_scales, regress, safe_divide, s
 from .._numerics.matrix_functions import eigensystem
 from .._numerics.namespace import xp
 from .._numerics.tolerances import GRAM_RIDGE
-from .autoregression import LAGS, Autoregression
+from .autoregression import Autoregression
 from .estimate import Realisation, damped_regression, is_weak
 from .instruments import Instrumented
 from .prediction_error import Optimum, best_predictor, damped_solve, noise_order
@@ -29,7 +29,10 @@ from .verdict import tolerated_errors
 
 _MOST_PARAMETERS = 600
 """A step costs their square for each sample."""
-_STANDARD_ERRORS = 3.5
+_REGRESSORS = 160
+"""Of the autoregression. In sensor noise, a mode shows in it only if its lags span a period or so."""
+_TESTED_LAGS = 20
+_STANDARD_ERRORS = 5.5
 """So many must lie within the error that a trusted mode is allowed. Set on `experiments.inputs`."""
 _DRIVEN = 20
 """The χ² at which the inputs surely drive a mode. A pole of the noise alone seldom passes 10."""
@@ -44,7 +47,7 @@ def autoregression_of(stretches: Stretches) -> Autoregression:
     """With fewer lags if the rows are short, or the channels many."""
     width = stretches.outputs.shape[-1] + stretches.inputs.shape[-1]
     length = stretches.present.shape[-1]
-    return Autoregression.of(stretches, max(2, min(LAGS, length // 3, LAGS * 5 // width)))
+    return Autoregression.of(stretches, max(2, min(length // 6, _REGRESSORS // width)))
 
 
 def plant_of(model: Model) -> Plant:
@@ -57,7 +60,8 @@ def optimum_from(start: Model, stretches: Stretches, regression: Autoregression,
     """Instruments start well in open loop, and the autoregression under feedback or strong noise."""
     # Feedback within a sample cannot be told from a direct term.
     direct = ~regression.has_feedback()
-    plants = stop_gradient((plant_of(start), regression.plant(start.rank, direct)))
+    others = (regression.plant_of_response, regression.plant_of_predictions)
+    plants = stop_gradient([plant_of(start), *(plant(start.rank, direct) for plant in others)])
     return best_predictor(
         stretches, jax.tree.map(lambda *parts: xp.stack(parts), *plants), direct, exact=exact
     )
@@ -228,7 +232,7 @@ class Evidence(NamedTuple):
 
 def _products_with_past_inputs(predictor: Predictor, stretches: Stretches) -> tuple[Array, Array]:
     """Those of the white errors, and their own."""
-    lags = range(1, min(LAGS, stretches.present.shape[-1] // 3) + 1)
+    lags = range(1, min(_TESTED_LAGS, stretches.present.shape[-1] // 3) + 1)
 
     def on_group(rows: Stretches) -> tuple[Array, Array]:
         past = (lagged(rows.inputs, lags) * rows.scored(len(lags))[..., None, None]).reshape(
