@@ -20,13 +20,13 @@ from .._model.select import conjugate_indices, require_modes
 from .._model.updated import as_computed, up_to_date
 from .._model.verdict import Verdict
 from .._modes.projection import Pieces, Prior, best_rates, strongest_amplitudes
-from .._modes.samples import in_double_precision
 from .._numerics.control import stop_gradient
 from .._numerics.dispatch import numpy_or_replay
 from .._numerics.linalg import nan_unless, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
 from .._record.record import Record
+from .._record.samples import in_double_precision
 from .._support.aliases import RecordLike
 from .._support.diagnostics import public, warn
 from .._support.limits import require_memory

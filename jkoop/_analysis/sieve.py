@@ -14,10 +14,10 @@ from .._model.recipe import Recipe
 from .._modes.exponentials import LinearFit, Rates
 from .._modes.lines import pieces_of
 from .._modes.recipe import Modes
-from .._modes.samples import Values
 from .._numerics.linalg import adjoint
 from .._numerics.namespace import using_numpy
 from .._record.record import Record
+from .._record.samples import Values
 from .._search.noise_level import LEVEL_TURNS, NoiseLevel, fit_in_noise
 from .._search.periodogram import Periodogram
 from .._search.search import Findings

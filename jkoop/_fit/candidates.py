@@ -16,10 +16,10 @@ from .._closures.smoothing import Smoothing
 from .._closures.validation import Validation
 from .._model.origin import Origin
 from .._modes.recipe import Modes
-from .._modes.samples import Values
 from .._modes.with_lines import WithLines
 from .._numerics.dispatch import numpy_or_jit
 from .._record.record import Record
+from .._record.samples import Values
 from .._record.scaling import Preprocess
 from .forecasters import (
     MOST_SEARCHED,

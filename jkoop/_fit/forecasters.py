@@ -26,7 +26,6 @@ from .._model.origin import Origin
 from .._model.recipe import Faults, Recipe
 from .._modes.exponentials import Rates
 from .._modes.recipe import Modes
-from .._modes.samples import Values
 from .._modes.with_lines import WithLines
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit, numpy_or_replay, to_host
 from .._numerics.linalg import adjoint
@@ -34,6 +33,7 @@ from .._numerics.namespace import xp
 from .._numerics.threads import serial_blas
 from .._numerics.tracing import concrete, known
 from .._record.record import Record
+from .._record.samples import Values
 from .._record.scaling import Preprocess, scaling_of
 from .._settings.gaps import filled
 from .._settings.linear import Settings

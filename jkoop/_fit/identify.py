@@ -14,11 +14,11 @@ from .._model.origin import Origin
 from .._model.recipe import with_recipe
 from .._modes.exponentials import Rates
 from .._modes.recipe import Estimates, Modes, line_shapes
-from .._modes.samples import Values
 from .._numerics.namespace import on_numpy, using_numpy, xp
 from .._numerics.precision import in_precision
 from .._numerics.threads import serial_blas
 from .._numerics.tolerances import EPSILON
+from .._record.samples import Values
 from .._search.choices import driven_choices, line_choices
 from .._search.imputation import filling_taps
 from .._search.merging import Mode

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from .._modes.samples import Values
 from .._modes.screening import Screening, Standardised
 from .._numerics.namespace import using_numpy
 from .._numerics.precision import stored_as
@@ -14,6 +13,7 @@ from .._numerics.runs import edges_of, runs
 from .._numerics.tolerances import RESOLUTION
 from .._record.dropouts import dropouts
 from .._record.record import Record
+from .._record.samples import Values
 from .._record.saturation import saturated
 from .._record.scaling import Preprocess
 from .._search.screening import without_padding

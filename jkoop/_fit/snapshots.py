@@ -16,13 +16,13 @@ from .._model.model import Model
 from .._model.origin import Origin
 from .._model.recipe import recipe_of, with_recipe
 from .._modes.recipe import Modes
-from .._modes.samples import Values
 from .._numerics.linalg import channel_weights, phase
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.precision import in_precision
 from .._numerics.tolerances import EPSILON
 from .._numerics.tracing import concrete, is_tracing
 from .._record.record import Record
+from .._record.samples import Values
 from .._support.limits import require_memory
 from .forecasters import Forecasting
 

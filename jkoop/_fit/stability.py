@@ -14,8 +14,8 @@ from .._closures.closure import as_real
 from .._closures.kernel import KernelClosure
 from .._closures.validation import Validation
 from .._closures.windows import Windows
-from .._modes.samples import Values
 from .._numerics.dispatch import numpy_or_jit
+from .._record.samples import Values
 
 _NEARLY_EXACT = 1e-3
 """Of the spread. Among forecasts as good as this, staying on the data is worth more than another digit."""

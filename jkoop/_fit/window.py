@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._modes.exponentials import Rates
-from .._modes.samples import Values, block_means
 from .._numerics.tolerances import ABOVE_ROUND_OFF, HALF_THE_DIGITS
 from .._record.record import Record
+from .._record.samples import Values, block_means
 from .._settings.gaps import windows_once_filled
 from .screen import Screened
 

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 from scipy.signal import correlate
 
-from .._modes.samples import Values, whole_windows
+from .._record.samples import Values, whole_windows
 from .stretches import lagged
 
 _OWN_LAGS, _BLOCK = 10, 12

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Inexact
 
-from .._modes.samples import Values, whole_windows
+from .._record.samples import Values, whole_windows
 from .stretches import lagged
 
 _LAGS = 10

@@ -16,10 +16,10 @@ from .._numerics.matrix_functions import eigensystem
 from .._numerics.namespace import xp
 from .._numerics.tolerances import EPSILON
 from .._record.record import Record
+from .._record.samples import Taps, Values, block_means, in_double_precision
 from .._record.source import InMemory
 from .exponentials import Rates
 from .imputation import conditional_mean
-from .samples import Taps, Values, block_means, in_double_precision
 
 MOST_DAMPING = 0.35
 """The damping ratio above which a driven pole makes no peak, and is taken for the colour of the noise."""

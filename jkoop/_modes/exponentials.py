@@ -11,8 +11,8 @@ from .._numerics.factorisations import solve
 from .._numerics.linalg import squared, zero_filled
 from .._numerics.namespace import on_numpy, xp
 from .._numerics.tolerances import GRAM_RIDGE
+from .._record.samples import Values
 from .._support.budget import spend
-from .samples import Values
 
 Rates = Complex[Any, " rates"]
 Weights = Float[Any, " time"] | None

@@ -12,7 +12,7 @@ from scipy.linalg import get_lapack_funcs, hankel
 from .._numerics.linalg import zero_filled
 from .._numerics.namespace import on_numpy
 from .._numerics.tolerances import ROUND_OFF
-from .samples import Taps, Values, bridged, filtered, whole_windows
+from .._record.samples import Taps, Values, bridged, filtered, whole_windows
 
 _LONGEST_GAP = 24
 """A longer gap spoils few windows for its length, and its middle is hard to predict."""

@@ -14,10 +14,10 @@ from .._numerics.control import stop_gradient, when
 from .._numerics.linalg import nan_unless, safe_divide, squared
 from .._numerics.namespace import xp
 from .._numerics.replay import recorded
+from .._record.samples import Taps, Values, filtered, in_double_precision, periodogram
 from .exponentials import LinearFit, Rates, Weights, weighted
 from .imputation import conditional_mean
 from .projection import Pieces, Prior, best_rates, each, summed
-from .samples import Taps, Values, filtered, in_double_precision, periodogram
 from .trust import Verdict, judge_lines
 
 Span = tuple[int, int, int]

@@ -20,9 +20,9 @@ from .._numerics.linalg import adjoint, safe_divide, squared, zero_filled
 from .._numerics.namespace import on_numpy, xp
 from .._numerics.replay import recorded
 from .._numerics.tolerances import GRAM_RIDGE, ROUND_OFF
+from .._record.samples import Values
 from .._support.budget import spend
 from .exponentials import LinearFit, Rates, Weights, weighted
-from .samples import Values
 
 T = TypeVar("T")
 

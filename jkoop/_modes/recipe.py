@@ -26,6 +26,7 @@ from .._numerics.precision import in_precision
 from .._numerics.tolerances import RESOLUTION
 from .._numerics.tracing import concrete
 from .._record.record import Record, starts_of
+from .._record.samples import Taps, Values, block_means, bridged, whole_windows
 from .._record.scaling import Scaling
 from .._settings.gaps import misses_the_power, too_few_windows
 from .._support.diagnostics import warn
@@ -36,7 +37,6 @@ from .exponentials import Rates
 from .imputation import conditional_mean
 from .lines import LineChoices, Span, pieces_of
 from .projection import Pieces, each, strongest_amplitudes, summed
-from .samples import Taps, Values, block_means, bridged, whole_windows
 from .screening import Screening, Standardised
 from .trust import outsized
 

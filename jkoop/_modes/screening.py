@@ -12,8 +12,8 @@ from .._numerics.namespace import xp
 from .._numerics.runs import within
 from .._numerics.tolerances import RESOLUTION
 from .._record.record import starts_of
+from .._record.samples import Values, in_double_precision
 from .._record.scaling import Preprocess, Scaling, scaling_of
-from .samples import Values, in_double_precision
 
 
 class Standardised(NamedTuple):

@@ -19,9 +19,9 @@ from .._hankel.blocks import lag_sums
 from .._numerics.control import sequential_map, when
 from .._numerics.linalg import safe_divide, squared, zero_filled
 from .._numerics.namespace import xp
+from .._record.samples import Values
 from .exponentials import Exponentials, LinearFit, Rates, Weights, scaled_inverse, weighted
 from .projection import NewtonSystem, Pieces, Prior, each, summed
-from .samples import Values
 
 _FALSE_ALARMS, _RATES_PER_SAMPLE = 0.01, 11
 _NEARBY_CYCLES = 4

@@ -11,8 +11,8 @@ from .._numerics.control import stop_gradient
 from .._numerics.linalg import safe_divide, squared, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ROUND_OFF
+from .._record.samples import Values
 from .exponentials import Exponentials, LinearFit, Rates, scaled_inverse
-from .samples import Values
 
 _MOST_PERSISTENCE = 0.99
 """Below one, so that the filter passes some of a constant."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
-from .._modes.samples import Taps, Values, filtered, whole_windows
+from .._record.samples import Taps, Values, filtered, whole_windows
 
 _MOST_WINDOWS = 40_000
 _LEAST_INNOVATION = 1e-12

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._modes.samples import Values
+from .._record.samples import Values
 
 SHORTEST_PIECE = 16
 

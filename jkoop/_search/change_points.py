@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._modes.exponentials import Rates
-from .._modes.samples import Values
 from .._modes.trust import detection_threshold
+from .._record.samples import Values
 from .._support.budget import can_spend, has_run_out
 from .breaks import Break, split
 from .imputation import with_short_gaps_filled

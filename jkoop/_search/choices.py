@@ -10,7 +10,7 @@ from .._modes.exponentials import Rates, partners_of
 from .._modes.imputation import short_gaps
 from .._modes.lines import LineChoices, pieces_of
 from .._modes.projection import Prior
-from .._modes.samples import Values, block_means
+from .._record.samples import Values, block_means
 from .._support.budget import budget_of
 from .imputation import filling_taps
 from .lines import with_conjugates

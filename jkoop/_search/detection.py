@@ -6,8 +6,8 @@ import numpy as np
 
 from .._hankel.blocks import fast_length
 from .._modes.exponentials import Exponentials, Rates, Weights, weighted
-from .._modes.samples import Values, periodogram
 from .._modes.trust import detection_threshold
+from .._record.samples import Values, periodogram
 from .lines import bounded
 
 _ALIASING = 0.2

@@ -5,8 +5,8 @@ from jaxtyping import Float
 
 from .._closures.naive import autocorrelation
 from .._hankel.blocks import fast_length
-from .._modes.samples import Values, periodogram
 from .._numerics.runs import edges_of
+from .._record.samples import Values, periodogram
 from .line_search import lines_in_white_noise
 from .lines import Lines, with_conjugates
 

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._modes.imputation import conditional_mean, least_innovations, short_gaps
-from .._modes.samples import Taps, Values
 from .._numerics.runs import runs
+from .._record.samples import Taps, Values
 from .autoregression import Autoregression
 
 _MOST_ORDER = 24

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from .._modes.samples import Values
+from .._record.samples import Values
 from .autoregression import Autoregression
 from .breaks import SHORTEST_PIECE, Break
 

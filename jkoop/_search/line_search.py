@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._modes.exponentials import LinearFit, Rates, partners_of
-from .._modes.samples import Values
 from .._modes.trust import detection_threshold
+from .._record.samples import Values
 from .._support.budget import can_spend
 from .autoregression import Autoregression
 from .detection import peaks, without_aliases

@@ -7,8 +7,8 @@ from jaxtyping import Bool, Float
 
 from .._modes.exponentials import LinearFit, Rates, Weights, partners_of
 from .._modes.projection import Pieces, Prior, descend_rates
-from .._modes.samples import Values
 from .._numerics.linalg import squared
+from .._record.samples import Values
 from .._support.budget import can_spend
 from .autoregression import Autoregression
 from .imputation import imputed

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._modes.driven import MOST_DAMPING, Windows
-from .._modes.samples import Values
+from .._record.samples import Values
 from .lines import SIGNIFICANT, Lines, Mask, connected, relaxes
 from .modulation import Modulation, modulated_clusters
 from .periodogram import Periodogram, end_matched, swept_band

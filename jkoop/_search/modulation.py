@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from .._modes.exponentials import LinearFit
-from .._modes.samples import block_means
+from .._record.samples import block_means
 from .envelope import PENALTY, Blocks, Envelope
 from .lines import Lines, Mask, connected
 

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from .._modes.exponentials import LinearFit, Rates, Weights
 from .._modes.imputation import short_gaps
 from .._modes.lines import whitened
-from .._modes.samples import Values
+from .._record.samples import Values
 from .autoregression import Autoregression
 from .imputation import autoregression_through_gaps, imputed
 

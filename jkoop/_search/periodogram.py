@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._hankel.blocks import fast_length
-from .._modes.samples import Values, periodogram
+from .._record.samples import Values, periodogram
 
 _SEGMENTS = 8
 """By chance, so many peaks are in order once in 20,000 records."""

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Inexact
 
-from .._modes.samples import Values
+from .._record.samples import Values
 
 _SHORTEST_PADDING = 8
 _FEWEST_CHANGES = 16

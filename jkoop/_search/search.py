@@ -9,8 +9,8 @@ from jaxtyping import Float
 from .._modes.exponentials import LinearFit, Rates
 from .._modes.imputation import short_gaps
 from .._modes.lines import Span
-from .._modes.samples import Values, block_means
 from .._record.record import Record
+from .._record.samples import Values, block_means
 from .._support.budget import portion
 from .autoregression import Autoregression
 from .breaks import Break, spans, split

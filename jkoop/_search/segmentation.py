@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
 from .._modes.exponentials import LinearFit, Rates, partners_of, scaled_inverse
-from .._modes.samples import Values
 from .._modes.trust import detection_threshold
 from .._numerics.runs import runs
+from .._record.samples import Values
 from .._support.budget import can_spend
 from .breaks import Break, spans, split
 from .detection import peaks

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._modes.samples import Values
 from .._modes.trust import detection_threshold
 from .._numerics.runs import runs
 from .._record.outliers import NEIGHBOURS, Mask, medians_of, without_outliers
+from .._record.samples import Values
 from .periodogram import Periodogram
 
 _WIDEST, _MOST_NEARBY = 3, 7

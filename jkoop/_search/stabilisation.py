@@ -12,10 +12,10 @@ from .._hankel.past_future import PastFuture, past_and_future
 from .._hankel.routes import MAX_SEGMENTS
 from .._modes.driven import Windows, doubled_windows, poles_of
 from .._modes.exponentials import Rates
-from .._modes.samples import Values
 from .._numerics.factorisations import chosen_eigenvectors
 from .._numerics.tolerances import ABOVE_ROUND_OFF
 from .._record.record import Record
+from .._record.samples import Values
 from .._record.source import InMemory
 
 MOST_ROWS = 768

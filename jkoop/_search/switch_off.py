@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._modes.exponentials import Exponentials, Rates
-from .._modes.samples import Values
 from .._modes.trust import detection_threshold
+from .._record.samples import Values
 from .breaks import Break
 from .periodogram import Periodogram
 

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
 from .._hankel.blocks import fast_length
-from .._modes.samples import Values
 from .._numerics.runs import runs
+from .._record.samples import Values
 from .imputation import with_short_gaps_filled
 from .screening import principal_directions
 
