@@ -17,6 +17,7 @@ from .._model.history import whole_history
 from .._model.inputs import forecasting_inputs, joined, scaled_inputs
 from .._model.model import Model
 from .._numerics.compilation import compiled
+from .._numerics.control import scan
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.factorisations import qr
 from .._numerics.linalg import random_matrix
@@ -126,7 +127,7 @@ def _exponents(
         moving, fixed = eqx.partition(state, eqx.is_inexact_array)
         return as_real(ravel_pytree(moving)[0]), fixed
 
-    def step(carry: Any, known: Array | None) -> tuple[Any, tuple[Array, Array]]:
+    def step(carry: Any, known: Any) -> tuple[Any, tuple[Array, Array]]:
         def advance(closure: Closure, state: Array) -> tuple[Array, Any]:
             return flat(closure.advance(eqx.combine(rebuild(like(state, template)), carry[1]), known)[0])
 
@@ -146,8 +147,7 @@ def _exponents(
     shape, count = as_real(histories).shape, min(model.rank, len(first), as_real(histories).size)
     changes = random_matrix(count, as_real(histories).size, first.dtype).reshape(count, *shape)
     ahead = None if inputs is None else scaled_inputs(model, inputs)[:, None]
-    carry, (logs, clipped) = jax.lax.scan(
-        step, (first, fixed, qr(jax.vmap(linear, 0, 1)(changes))[0]), ahead, steps
-    )
+    start = (first, fixed, qr(jax.vmap(linear, 0, 1)(changes))[0])
+    carry, (logs, clipped) = scan(step, start, ahead, steps)
     exponents = -jnp.sort(-logs[int(_TRANSIENT * steps) :].mean(0)) / model.dt
     return jnp.where(jnp.isfinite(carry[0]).all() & (clipped.mean() < _MOST_CLIPPED), exponents, jnp.nan)

@@ -176,7 +176,8 @@ def _screened(problem: _Problem) -> _Problem:
     values = (problem.outputs.values, problem.driving.values, problem.dt)
     if problem.outputs.on_disk or any(concrete(one) is None for one in values):
         return problem
-    inputs, places = problem.driving.channels, []
+    inputs = problem.driving.channels
+    places: list[int] = []
     # Outliers hide a dead time, and a dead time makes the errors too large to show small outliers.
     for _ in range(2):
         joint, found = without_outliers(problem.joint, inputs)
@@ -184,8 +185,8 @@ def _screened(problem: _Problem) -> _Problem:
             problem = problem._replace(outputs=problem.outputs.with_values(joint.values[:, :-inputs]))
         known, places = problem.on_host(_MOST_SELECTED), sorted(places + found)
         with _choosing(problem):
-            values = joined(known.outputs, known.driving).values
-            problem = problem._replace(dead=first_dead_times(values, inputs, max(known.outputs.lengths)))
+            samples = joined(known.outputs, known.driving).values
+            problem = problem._replace(dead=first_dead_times(samples, inputs, max(known.outputs.lengths)))
         if not any(problem.dead):
             break
     notes = [f"outliers left out: sample{'s' * (len(places) > 1)} {listed(places)}"] * bool(places)

@@ -22,7 +22,7 @@ _TERMS = 80
 class Autoregression(NamedTuple):
     gram: Inexact[Array, "rows rows"]
     """Of centred windows, oldest first. Each sample has its inputs, and then its outputs."""
-    count: Float[Array, ""]
+    windows: Float[Array, ""]
     inputs: int
     channels: int
 
@@ -62,7 +62,7 @@ class Autoregression(NamedTuple):
         order = np.concatenate([own, outputs.ravel(), places[-1, : self.inputs]])
         shares = squared(self._innovations(order)[-self.inputs :, len(own) :])
         explained = xp.cumsum(shares[:, : outputs.size], 1)[:, self.channels - 1 :: self.channels]
-        gains = -(self.count - len(order)) * xp.log1p(-explained / shares.sum(1)[:, None]).sum(0)
+        gains = -(self.windows - len(order)) * xp.log1p(-explained / shares.sum(1)[:, None]).sum(0)
         terms = self.inputs * self.channels * np.arange(1, len(outputs) + 1)
         return (gains > xp.asarray(chdtri(terms, _FALSE_ALARMS), gains.dtype)).any()
 

@@ -47,7 +47,8 @@ class Structure(NamedTuple):
     def free(self, predictor: Predictor) -> Bool[Array, " parameters"]:
         """The noise's tap of lag zero is left out, since it has a closed form."""
         lags = xp.arange(predictor.order + 1)[:, None]
-        choices = dict(K=self.gain, drift=False, D=self.direct, taps=(lags > 0) & (lags <= self.order))
+        taps = (lags > 0) & (lags <= self.order)
+        choices: dict[str, Any] = dict(K=self.gain, drift=False, D=self.direct, taps=taps)
         parts = predictor._asdict().items()
         return Predictor(*(xp.broadcast_to(choices.get(name, True), part.shape) for name, part in parts)).flat
 
@@ -195,7 +196,7 @@ def _optimum_change(result: Optimum, primals: Any, tangents: Any) -> Optimum | N
     ]
     pull = jax.jvp(lambda *samples: jax.grad(cost)(flat, *samples), samples, tuple(moves))[1]
     curvature = jax.hessian(cost)(flat, *samples)
-    change = -damped_solve(curvature, pull[:, None], jnp.resize(free, len(flat)))[:, 0]
+    change = -damped_solve(curvature, pull[:, None], jnp.resize(free, flat.shape))[:, 0]
     return jax.tree.map(lambda _: None, result)._replace(
         predictor=predictor.with_flat(like(change, predictor.flat))
     )

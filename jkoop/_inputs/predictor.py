@@ -80,11 +80,9 @@ class Predictor(NamedTuple):
         ends = np.cumsum([states, inputs, channels]).tolist()
         first = states * (ends[2] + 1)
         update, readout, taps = xp.split(flat, [first, first + channels * (ends[1] + 1)])
-        return Predictor(
-            *xp.split(update.reshape(states, -1), ends, 1),
-            *xp.split(readout.reshape(channels, -1), ends[:2], 1),
-            taps.reshape(self.taps.shape),
-        )
+        F, of_inputs, K, drift = xp.split(update.reshape(states, -1), ends, 1)
+        C, D, level = xp.split(readout.reshape(channels, -1), ends[:2], 1)
+        return Predictor(F, of_inputs, K, drift, C, D, level, taps.reshape(self.taps.shape))
 
 
 def powers_of(matrix: Inexact[Array, "size size"], count: int) -> Inexact[Array, "count size size"]:

@@ -158,7 +158,8 @@ def model_of(optimum: Optimum, stretches: Stretches, mean: Array, data: Instrume
     rows = fitted + damped_regression(gram[:window, :window], cross)
     levels = moments.means[:window] + xp.pad(xp.tile(mean, delays), (0, window - delays * len(mean)))
     rows = xp.column_stack([rows, wanted @ moments.means[window + 1 :] - rows @ levels])
-    filters, offset = as_filters(*xp.split(rows, [delays * like.channels], 1), delays)
+    of_outputs, of_inputs = xp.split(rows, [delays * like.channels], 1)
+    filters, offset = as_filters(of_outputs, of_inputs, delays)
 
     first, rest = predictor.taps[:, 0], predictor.taps[:, 1:].reshape(like.channels, -1)
     noise = Noise(change @ predictor.K, -solve(first, rest).T, first, filters[..., rank:], offset[rank:])

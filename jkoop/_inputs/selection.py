@@ -96,7 +96,8 @@ class Selection:
         layout = layout_for(joint, self.inputs.channels, self.delays, 1)
         if layout is None:
             return None
-        values = scaling_of(joint.values, joint.starts, _STANDARD).apply_to_record(joint.values, joint.starts)
+        samples, starts = xp.asarray(joint.values), xp.asarray(joint.starts)
+        values = scaling_of(samples, starts, _STANDARD).apply_to_record(samples, starts)
         return autoregression_of(Stretches.of(values, self.inputs.channels, layout)[0])
 
     def by_order(self, dead: tuple[int, ...], least_tried: int) -> list[Candidate]:

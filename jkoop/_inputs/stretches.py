@@ -1,6 +1,6 @@
 """A record with inputs as rows of one length: unbroken stretches, each with a first state of its own."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
@@ -72,9 +72,7 @@ class Stretches(NamedTuple):
         return self.present & (xp.arange(self.present.shape[-1]) >= skipped)
 
 
-def lagged(
-    values: Inexact[Array, "... time channels"], lags: range
-) -> Inexact[Array, "... time lags channels"]:
+def lagged(values: Inexact[Any, "... time channels"], lags: range) -> Inexact[Any, "... time lags channels"]:
     """With zeros before each row's start."""
     length, most = values.shape[-2], max(lags)
     padded = xp.pad(values, [*[(0, 0)] * (values.ndim - 2), (most, 0), (0, 0)])

@@ -55,7 +55,7 @@ def _spikes(model: ModelFields, seen: np.ndarray, end: Any) -> Bool[np.ndarray, 
     for at in np.flatnonzero(outliers.any(1))[-_MOST_PREDICTED:]:
         closure = forecaster_of(model)
         if at >= closure.least_history:
-            inputs = split_inputs(sound[at : at + 1], model._input_count)[1]
+            inputs = sound[at : at + 1, model.channels :] if model._input_count else None
             history, number = sound[max(at - closure.memory, 0) : at], end - np.asarray(len(seen) - at)
             expected = concrete(forecast_one(closure, model, history, number, 1, inputs))
             if expected is None:

@@ -86,7 +86,7 @@ class Energy(RankRule):
     ) -> int:
         wanted = (self.fraction - ROUND_OFF(singular_values)) * energy
         enough = int(np.searchsorted(np.cumsum(singular_values**2), wanted)) + 1
-        return min(enough, np.count_nonzero(singular_values))
+        return min(enough, int(np.count_nonzero(singular_values)))
 
 
 def apply_rule(rule: RankRule, leading: Callable[[int], tuple[Any, Any]], shape: tuple[int, int]) -> int:
