@@ -247,7 +247,9 @@ def _linear_choice(
                 note = (
                     f"{window} delays chosen by simulations of the last fifth, rank {trial.rank} by the BIC"
                 )
-                return _Choice(problem, problem, trials.every, trial, note)
+                # The candidate has seen the held-out part, so its own errors there would flatter it.
+                best = trial._replace(errors=trials.best.errors)
+                return _Choice(problem, problem, trials.every, best, note)
     basis, _, preprocess = problem.settings
     linear = problem._replace(settings=(basis, Instrumental(), preprocess)) if ordered else problem
     return _Choice(problem, linear, trials.every, trials.best, trials.note)

@@ -15,6 +15,8 @@ from .predictor import Plant
 from .stretches import Stretches, lagged
 
 _FEEDBACK_LAGS, _FALSE_ALARMS = 10, 1e-4
+_LEAST_FEEDBACK = 0.003
+"""Of what is new in the inputs. In a long record, a periodic input seems to follow the outputs a little."""
 _TERMS = 80
 """Block rows of the impulse response's Hankel matrix."""
 
@@ -64,7 +66,8 @@ class Autoregression(NamedTuple):
         explained = xp.cumsum(shares[:, : outputs.size], 1)[:, self.channels - 1 :: self.channels]
         gains = -(self.windows - len(order)) * xp.log1p(-explained / shares.sum(1)[:, None]).sum(0)
         terms = self.inputs * self.channels * np.arange(1, len(outputs) + 1)
-        return (gains > xp.asarray(chdtri(terms, _FALSE_ALARMS), gains.dtype)).any()
+        significant = gains > xp.asarray(chdtri(terms, _FALSE_ALARMS), gains.dtype)
+        return (significant & (gains > _LEAST_FEEDBACK * self.windows)).any()
 
     def _weights(self, direct: Bool[Array, ""]) -> Inexact[Array, "channels past_and_inputs"]:
         known = len(self.gram) - self.channels

@@ -148,6 +148,7 @@ def test_tides_with_scattered_gaps(tides):
     assert worst_period(model.periods) < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:The weakest filters did not converge")  # rank 24 reaches the noise floor
 def test_tides_with_scattered_gaps_in_sweep_and_learn(tides):
     gapped = tides.mask(noise(8760) > 1.645)
     with pytest.warns(jkoop.JkoopWarning, match="filled"):

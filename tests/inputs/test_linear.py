@@ -216,14 +216,16 @@ def test_complex_records_and_single_precision():
     )
 
 
-def test_refits_and_bootstraps_in_a_batch():
+@pytest.mark.parametrize(("estimator", "tolerance"), [(jkoop.Instrumental(), 1e-8), (None, 1e-6)])
+def test_refits_and_bootstraps_in_a_batch(estimator, tolerance):
+    """A draw of the prediction error is one step, in coordinates that round-off steers a little."""
     ys, us = np.moveaxis([shaken(600, seed) for seed in range(2)], 1, 0)
-    model = jkoop.fit(ys[0], inputs=us[0], delays=4, rank=2, basis=jkoop.CanonicalVariates())
+    model = jkoop.fit(ys[0], inputs=us[0], delays=4, rank=2, estimator=estimator)
 
     def rates(y, u):
         return jkoop.bootstrap(model.refit(y, inputs=u), y, inputs=u, draws=5).intervals.growth_rates
 
-    close(jax.jit(jax.vmap(rates))(ys, us), [rates(*pair) for pair in zip(ys, us, strict=True)], 1e-8)
+    close(jax.jit(jax.vmap(rates))(ys, us), [rates(*pair) for pair in zip(ys, us, strict=True)], tolerance)
 
 
 @pytest.mark.parametrize("gain", [0, 2])
