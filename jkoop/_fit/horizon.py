@@ -13,7 +13,7 @@ from .._bases.basis import Basis
 from .._closures.closure import Closure, as_real, like
 from .._closures.naive import naive_forecasts, season_of
 from .._closures.spread import half_widths, level_exponents
-from .._closures.validation import Validation
+from .._closures.validation import Validation, runs_before
 from .._estimators.estimator import Estimator
 from .._model.diagnose import with_notes
 from .._model.fields import Intervals
@@ -82,7 +82,10 @@ def fit_for_horizon(
         with using_numpy():
             cut = len(values) - min(max(len(values) // 5, 2 * horizon), len(values) // 4)
             leads = min(horizon + overdue, (len(values) - cut) * 3 // 4)
-            reach = delays or min(longest, cut) // 3
+            # Gaps that are too long to fill part a record as joins do.
+            runs = runs_before(xp.asarray(values)) + 1
+            longest = min(longest, int(runs.max()))
+            reach = delays or min(longest, cut, int(runs[cut:].max())) // 3
             validation = Validation.of(xp.asarray(values), cut, reach, leads, _ORIGINS)
             measured = np.take(present, validation.ends[:, None] + np.arange(leads), mode="clip")
             validation = validation._replace(scored=validation.scored & measured)

@@ -50,6 +50,11 @@ def test_a_missing_end_is_forecast_through(missing):
     close(model.intervals.forecast.mean(1), forecast, 1e-12)
 
 
+def test_long_gaps_leave_enough_to_choose_on():
+    y = spoilt(np.arange(676) % 190 >= 130, np.nan, 676)
+    assert rms(jkoop.fit(y, horizon=24).forecast(y, 24) - CLEAN[676:]) < 0.1
+
+
 @pytest.mark.parametrize("series, horizon", [(random_walk, 120), (noisy_trend, 12)])
 def test_intervals_cover_persistent_series(series, horizon):
     """`experiments.intervals` has more seeds and sizes."""
