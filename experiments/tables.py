@@ -145,10 +145,24 @@ def closed_lorenz():
 
 
 def inputs():
+    kinds = numbers("inputs")["kinds"]
+    yield "kind", *kinds["open loop"]
+    for kind, counts in kinds.items():
+        yield kind, *counts.values()
+
+
+def input_intervals():
     found = numbers("inputs")
-    covered, count = found.pop("covered"), found.pop("intervals")
-    yield *found, f"90% intervals cover, of {count}: frequency, growth rate"
-    yield *found.values(), ", ".join(f"{share:.0%}" for share in covered)
+    yield "90% intervals", "cover the frequency", "cover the growth rate"
+    yield found["intervals"], *(f"{share:.0%}" for share in found["covered"])
+
+
+def driven():
+    kinds = numbers("driven")
+    yield "record", "modes", *kinds["driven"]
+    for kind, estimators in kinds.items():
+        cells = (f"{one['right']}; {one['wrong and trusted']}" for one in estimators.values())
+        yield kind, estimators["default"]["modes"], *cells
 
 
 def nonlinear():

@@ -4,8 +4,6 @@ import pytest
 
 from experiments.__main__ import write
 
-from ..support import slow_if
-
 CLAIMS = {
     "linear": lambda n: n["eigenvalue error"]["worst"] < 1e-9 and n["forecast error"]["worst"] < 1e-7,
     "van_der_pol": lambda n: n["frequency"]["1"]["fitted"] == pytest.approx(0.9429558475, 1e-6),
@@ -22,7 +20,10 @@ CLAIMS = {
         n["SVD, kernel"]["histogram distance"][0] < 0.1
         and abs(n["SVD, kernel"]["switch rate over the true one"][0] - 1) < 0.1
     ),
-    "inputs": lambda n: n["found and trusted"] >= 0.8 * n["poles"] and n["false and trusted"] == 0,
+    "inputs": lambda n: all(
+        kind["found"] == kind["poles"] and not kind["false and trusted"] for kind in n["kinds"].values()
+    ),
+    "driven": lambda n: all(0.8 < kind["default"]["median ratio"] < 1.25 for kind in n.values()),
     "nonlinear": lambda n: all(one["settings"] < 0.08 for one in n["errors"].values()) and n["control"] < 1.2,
     "trained_filters": lambda n: all(one["trained"] < one["SVD"] for one in n.values()),
     "families": lambda n: all(
@@ -35,20 +36,9 @@ CLAIMS = {
     "coverage": lambda n: n["planted tones"]["forecast"] > 0.7,
     "single_precision": lambda n: n["Lorenz"]["worst singular value"] < 1e-2,
 }
-SLOW = [
-    "closed_lorenz",
-    "competitions",
-    "coverage",
-    "identification",
-    "inputs",
-    "learned_bases",
-    "nonlinear",
-    "smallest_window",
-    "trained_filters",
-]
 
 
-@pytest.mark.parametrize("name", slow_if(CLAIMS, SLOW))
+@pytest.mark.parametrize("name", CLAIMS)
 def test_quick_form(name, tmp_path, request):
     if name in ("forecasts", "competitions"):
         request.getfixturevalue("data")
