@@ -136,8 +136,9 @@ def _exponents(
         free, linear = jax.linearize(lambda now: advance(closure.unbounded(), now)[0], carry[0])
         tangents, triangle = qr(jax.vmap(linear, 1, 1)(carry[2]))
         # A run that grazes a bound and moves on, as where an attractor meets its basin's edge, is sound.
-        clipped = jnp.abs(free - state).max() > _GRAZING * jnp.abs(state - carry[0]).max()
-        clipped &= jnp.abs(free - state).max() > HALF_THE_DIGITS(state) * jnp.abs(state).max()
+        excess = jnp.abs(free - state).max()
+        clipped = excess > _GRAZING * jnp.abs(state - carry[0]).max()
+        clipped &= excess > HALF_THE_DIGITS(state) * jnp.abs(state).max()
         return (state, fixed, tangents), (jnp.log(jnp.abs(jnp.diagonal(triangle))), clipped)
 
     # The first tangents come from changes of the history, so that none is along a constant part of the state.

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._estimators.dynamics import Dynamics
 from .._estimators.refined import Refined
 from .._hankel.moments import Moments
-from .._model.diagnose import with_notes
+from .._model.diagnose import is_known_to_have, with_notes
 from .._model.estimate import Estimate
 from .._model.from_modes import ModalBasis, filters_of
 from .._model.model import Model
@@ -53,21 +53,17 @@ def model_at(family: FamilyFields, value: Any, dt: float | None) -> Model:
     delays = max(round(family.window / float(step)), -(-len(family.curve_of) // channels)) + 1
     settings = (*verdicts[:3], np.asarray(step, family.dt.dtype), delays, rank)
     model = _model(family, value, *settings)
-    if _has_lost_modes(model):  # two branches cross here, and a model cannot hold one mode twice
+    if is_known_to_have(model, Status.RANK_REDUCED):
+        # Two branches cross here, and a model cannot hold one mode twice.
         span = np.ptp(np.asarray(concrete(family.values)))
         model = _model(family, value + DISTINCT(family.values) * span, *settings)
-    if _has_lost_modes(model):
+    if is_known_to_have(model, Status.RANK_REDUCED):
         warn(
             "Two branches coincide here and nearby, so the model lost modes. Fit the members at a lower rank."
         )
     if seen is not None and errors is not None and lost is not None:
         model = with_notes(model, 0, [_remarks(family, float(seen), errors[present], lost.any())])
     return as_computed(with_recipe(model, _RECIPE))
-
-
-def _has_lost_modes(model: Model) -> bool:
-    status = concrete(model.status)
-    return status is not None and bool(status & Status.RANK_REDUCED.value)
 
 
 def _remarks(family: FamilyFields, value: float, errors: np.ndarray, lost: Any) -> str:

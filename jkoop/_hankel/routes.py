@@ -18,14 +18,18 @@ MAX_STEPS = 200
 """LOBPCG steps on the record. A rank that ends in a flat noise floor takes up to about 100."""
 
 
+def _work_of_qr(rows: int, columns: int) -> int:
+    return min(rows, columns) ** 2 * max(rows, columns)
+
+
 def uses_dense_svd(rows: int, columns: int) -> bool:
     """While its QR costs a few milliseconds."""
-    return min(rows, columns) ** 2 * max(rows, columns) <= 2e7
+    return _work_of_qr(rows, columns) <= 2e7
 
 
 def falls_back_on_dense_svd(rows: int, columns: int) -> bool:
     """Where iteration has not converged, and a QR costs some seconds."""
-    return min(rows, columns) ** 2 * max(rows, columns) <= 2e11
+    return _work_of_qr(rows, columns) <= 2e11
 
 
 def uses_lag_products(rows: int, channels: int, segments: int, in_memory: bool) -> bool:

@@ -35,6 +35,12 @@ def with_notes(model: Model, status: int, notes: Sequence[str] = ()) -> Model:
     return dataclasses.replace(model, status=_either(model.status, int(status)), origin=_as_is(origin))
 
 
+def is_known_to_have(model: Model, bit: Status) -> bool:
+    """False under `jit` and `vmap`, which hide the status."""
+    status = concrete(model.status)
+    return status is not None and bit in Status(int(status))
+
+
 @numpy_or_eager
 def _as_is(origin: Origin) -> Origin:
     """With JAX arrays, like the rest of the model."""

@@ -50,12 +50,12 @@ def _spikes(model: ModelFields, seen: np.ndarray, end: Any) -> Bool[np.ndarray, 
     seen = seen[-max(2 * memory, 2 * model.delays, _LEAST_SCREENED) :]
     outputs = seen[:, : model.channels]
     medians, outliers = without_outliers(outputs)
-    sound = np.hstack([medians, seen[:, model.channels :]])
+    sound: Any = np.hstack([medians, seen[:, model.channels :]])
     sound = np.where(np.isnan(sound), np.nansum(sound, 0) / np.maximum((~np.isnan(sound)).sum(0), 1), sound)
     for at in np.flatnonzero(outliers.any(1))[-_MOST_PREDICTED:]:
         closure = forecaster_of(model)
         if at >= closure.least_history:
-            inputs = sound[at : at + 1, model.channels :] if model._input_count else None
+            inputs = split_inputs(sound[at : at + 1], model._input_count)[1]
             history, number = sound[max(at - closure.memory, 0) : at], end - np.asarray(len(seen) - at)
             expected = concrete(forecast_one(closure, model, history, number, 1, inputs))
             if expected is None:

@@ -21,14 +21,13 @@ from .._hankel.problem import HankelProblem, on_record
 from .._hankel.routes import falls_back_on_dense_svd
 from .._model.assemble import fit_problem
 from .._model.closed import with_closure
-from .._model.diagnose import fitted, with_notes
+from .._model.diagnose import fitted, is_known_to_have, with_notes
 from .._model.model import Model
 from .._model.origin import Origin
 from .._model.recipe import Faults, Recipe, recipe_of, with_recipe
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.namespace import xp
 from .._numerics.threads import serial_blas
-from .._numerics.tracing import concrete
 from .._record.record import Record
 from .._record.scaling import Preprocess, Scaling
 from .._record.sharded import shares_of
@@ -144,8 +143,7 @@ def linear_model(
 
     def run(rank: int) -> Model:
         model = in_basis(chosen, rank)
-        status = concrete(model.status)
-        unconverged = status is not None and status & Status.NOT_CONVERGED.value
+        unconverged = is_known_to_have(model, Status.NOT_CONVERGED)
         if unconverged and chosen == HankelSVD() and falls_back_on_dense_svd(rows, pairs):
             return in_basis(HankelSVD(Dense()), rank)
         return model
