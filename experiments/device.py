@@ -20,7 +20,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import jkoop
-from jkoop._support.text import text_table
+from jkoop._reporting.text import text_table
 
 from ._common import BLUE, GREY, panels
 from ._waits import least_waits

@@ -4,67 +4,67 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._analysis.backtest import Backtest, backtest
-from ._analysis.bootstrap import bootstrap
+from ._analysis.bootstrap.bootstrap import bootstrap
 from ._analysis.compare import Comparison, compare, principal_angles
 from ._analysis.distance import distance
 from ._analysis.lyapunov import lyapunov_exponents
 from ._analysis.spectral_measure import SpectralMeasure, spectral_measure
 from ._analysis.track import Track, track
-from ._bases.analytic import AnalyticBasis
-from ._bases.basis import Basis, Frame, Projection
-from ._bases.canonical_variates import CanonicalVariates
-from ._bases.chebyshev import Chebyshev
-from ._bases.fourier import Fourier
-from ._bases.hankel_svd import HankelSVD
-from ._bases.learnable import Network, Polynomials
-from ._bases.legendre import Legendre
-from ._bases.waves import Waves
-from ._closures.kernel import KernelClosure
-from ._closures.linear import LinearClosure
-from ._closures.neural import NeuralClosure
-from ._closures.state_space import StateSpaceClosure
-from ._estimators.antisymmetric import Antisymmetric
-from ._estimators.automatic import AutoEstimator
-from ._estimators.derivative import Derivative
-from ._estimators.dynamics import Dynamics
-from ._estimators.estimator import Estimator
-from ._estimators.instrumental import Instrumental
-from ._estimators.non_growing import NonGrowing
-from ._estimators.regression import Regression
-from ._estimators.shift import Shift
-from ._filters.filters import Filters
-from ._fit.fit import fit
-from ._hankel.blocks import block_plan
-from ._hankel.moments import Moments
-from ._hankel.operator import HankelOperator
+from ._choose.sweep.grid import Grid
+from ._choose.sweep.sweep import sweep
+from ._data.ensemble import Trajectories
+from ._data.resample import resample
+from ._data.scaling import Preprocess
+from ._estimate.gaps import fill_gaps
+from ._estimate.rank import Energy, GavishDonoho, RankRule
+from ._fit import fit
+from ._forecast.kernel import KernelClosure
+from ._forecast.linear import LinearClosure
+from ._forecast.neural import NeuralClosure
+from ._forecast.state_space.closure import StateSpaceClosure
 from ._model.fields import Intervals
 from ._model.model import Model
 from ._model.observable import Observable
 from ._model.state_space import StateSpace
-from ._record.ensemble import Trajectories
-from ._record.resample import resample
-from ._record.scaling import Preprocess
-from ._settings.gaps import fill_gaps
-from ._settings.rank import Energy, GavishDonoho, RankRule
-from ._solvers.autocorrelation import Autocorrelation
-from ._solvers.automatic import AutoSolver
-from ._solvers.dense import Dense
-from ._solvers.iteration import SubspaceEstimate
-from ._solvers.randomized import Randomized
-from ._solvers.solver import Solver
-from ._solvers.taylor import Taylor
-from ._support.diagnostics import JkoopWarning
-from ._support.limits import TooLargeError
-from ._support.status import Status
-from ._sweep.grid import Grid
-from ._sweep.sweep import sweep
+from ._reporting.diagnostics import JkoopWarning
+from ._reporting.limits import TooLargeError
+from ._reporting.status import Status
+from ._subspace.bases.analytic import AnalyticBasis
+from ._subspace.bases.basis import Basis, Frame, Projection
+from ._subspace.bases.canonical_variates import CanonicalVariates
+from ._subspace.bases.chebyshev import Chebyshev
+from ._subspace.bases.fourier import Fourier
+from ._subspace.bases.hankel_svd import HankelSVD
+from ._subspace.bases.learnable import Network, Polynomials
+from ._subspace.bases.legendre import Legendre
+from ._subspace.bases.waves import Waves
+from ._subspace.estimators.antisymmetric import Antisymmetric
+from ._subspace.estimators.automatic import AutoEstimator
+from ._subspace.estimators.derivative import Derivative
+from ._subspace.estimators.dynamics import Dynamics
+from ._subspace.estimators.estimator import Estimator
+from ._subspace.estimators.instrumental import Instrumental
+from ._subspace.estimators.non_growing import NonGrowing
+from ._subspace.estimators.regression import Regression
+from ._subspace.estimators.shift import Shift
+from ._subspace.filters.filters import Filters
+from ._subspace.hankel.blocks import block_plan
+from ._subspace.hankel.moments import Moments
+from ._subspace.hankel.operator import HankelOperator
+from ._subspace.solvers.autocorrelation import Autocorrelation
+from ._subspace.solvers.automatic import AutoSolver
+from ._subspace.solvers.dense import Dense
+from ._subspace.solvers.iteration import SubspaceEstimate
+from ._subspace.solvers.randomized import Randomized
+from ._subspace.solvers.solver import Solver
+from ._subspace.solvers.taylor import Taylor
 
 if TYPE_CHECKING:
     from . import baselines, losses, plot, systems, theory
+    from ._analysis.family.family import Family
     from ._analysis.refine import refine
-    from ._family.family import Family
-    from ._io.archive import load, save
-    from ._io.read import read
+    from ._files.archive import load, save
+    from ._files.read import read
     from ._learn.learn import learn
     from ._learn.run import Run
     from .systems._simulate import simulate
@@ -74,13 +74,13 @@ __version__ = "0.3.0"
 # These are loaded on first use, because Diffrax, Optax, SciPy, pandas and Matplotlib are slow to import.
 _MODULES = ("baselines", "losses", "plot", "systems", "theory")
 _LAZY = {
-    "Family": "._family.family",
+    "Family": "._analysis.family.family",
     "Run": "._learn.run",
     "learn": "._learn.learn",
-    "load": "._io.archive",
-    "read": "._io.read",
+    "load": "._files.archive",
+    "read": "._files.read",
     "refine": "._analysis.refine",
-    "save": "._io.archive",
+    "save": "._files.archive",
     "simulate": ".systems._simulate",
 }
 

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import Array, Float, Inexact
 
-from ._filters.filters import Filters
 from ._numerics.linalg import adjoint, regress, rolled_out, safe_sqrt, squared
 from ._numerics.matrix_functions import expm
 from ._numerics.namespace import xp
+from ._subspace.filters.filters import Filters
 
 
 class Examples(eqx.Module):

@@ -9,10 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._closures.closure import Closure, as_real, like
-from .._closures.naive import naive_forecasts, season_of
-from .._closures.spread import half_widths
-from .._closures.windows import split_inputs
+from .._data.aliases import RecordLike
+from .._data.record import Record
+from .._forecast.forecaster import Closure, as_real, like
+from .._forecast.intervals import half_widths
+from .._forecast.naive import naive_forecasts, season_of
+from .._forecast.windows import split_inputs
 from .._model.apply import checked_record, first_sample
 from .._model.forecaster import forecast_by, forecaster_of
 from .._model.inputs import checked_inputs, delayed, joined
@@ -20,14 +22,12 @@ from .._model.model import Model
 from .._model.updated import as_layer
 from .._numerics.control import sequential_map, slices
 from .._numerics.dispatch import numpy_or_jit, numpy_or_jit_by
+from .._numerics.hashing import HashedByIdentity
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.tracing import concrete, refuse_tracers, tracers
-from .._record.record import Record
-from .._support.aliases import RecordLike
-from .._support.diagnostics import public
-from .._support.hashing import HashedByIdentity
-from .._support.limits import require_memory, whole_number
-from .._support.text import cell, html_table, text_table
+from .._reporting.diagnostics import public
+from .._reporting.limits import require_memory, whole_number
+from .._reporting.text import cell, html_table, text_table
 
 _BATCH = 256
 

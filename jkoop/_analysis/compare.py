@@ -10,17 +10,17 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._closures.windows import split_inputs
-from .._hankel.blocks import chunk_samples
+from .._data.aliases import RecordLike
+from .._data.record import Record
+from .._forecast.windows import split_inputs
 from .._model.apply import checked_record, coordinates, first_sample, reconstruction
 from .._model.inputs import acting_inputs, joined, scaled_inputs
 from .._model.model import Model
 from .._numerics.namespace import using_numpy
 from .._numerics.tracing import refuse_tracers
-from .._record.record import Record
-from .._support.aliases import RecordLike
-from .._support.diagnostics import public
-from .._support.limits import whole_number
+from .._reporting.diagnostics import public
+from .._reporting.limits import whole_number
+from .._subspace.hankel.blocks import chunk_samples
 from .backtest import forecasts_from, rms_by_lead, shared_reach, whole_origins
 
 _ORIGINS = 1000

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from .._closures.closure import Closure, as_real, like
+from .._data.aliases import RecordLike
+from .._forecast.forecaster import Closure, as_real, like
 from .._model.apply import checked_record, first_sample
 from .._model.forecaster import scaled_histories
 from .._model.history import whole_history
@@ -24,9 +25,8 @@ from .._numerics.linalg import random_matrix
 from .._numerics.namespace import xp
 from .._numerics.tolerances import HALF_THE_DIGITS
 from .._numerics.tracing import concrete, refuse_derivative
-from .._support.aliases import RecordLike
-from .._support.diagnostics import public, warn
-from .._support.limits import require_memory, whole_number
+from .._reporting.diagnostics import public, warn
+from .._reporting.limits import require_memory, whole_number
 
 _STEPS = 30_000
 _TRANSIENT = 0.1

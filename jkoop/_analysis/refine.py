@@ -9,28 +9,28 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Bool
 
-from .._estimators.refined import Refined
-from .._hankel.problem import HankelProblem, on_record
+from .._data.aliases import RecordLike
+from .._data.record import Record
+from .._data.samples import in_double_precision
+from .._estimate.from_modes import model_of_modes
+from .._estimate.modes.projection import Pieces, Prior, best_rates, strongest_amplitudes
+from .._judge.autocorrelation import Verdict
 from .._model.apply import checked_record
-from .._model.from_modes import model_of_modes
 from .._model.model import Model
 from .._model.origin import Origin
-from .._model.recipe import Recipe, with_recipe
+from .._model.plan import Recipe, with_recipe
 from .._model.select import conjugate_indices, require_modes
 from .._model.updated import as_computed, up_to_date
-from .._model.verdict import Verdict
-from .._modes.projection import Pieces, Prior, best_rates, strongest_amplitudes
 from .._numerics.control import stop_gradient
 from .._numerics.dispatch import numpy_or_replay
 from .._numerics.linalg import nan_unless, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
-from .._record.record import Record
-from .._record.samples import in_double_precision
-from .._support.aliases import RecordLike
-from .._support.diagnostics import public, warn
-from .._support.limits import require_memory
-from .._support.status import Status, flag
+from .._reporting.diagnostics import public, warn
+from .._reporting.limits import require_memory
+from .._reporting.status import Status, flag
+from .._subspace.estimators.refined import Refined
+from .._subspace.hankel.problem import HankelProblem, on_record
 
 
 @public

@@ -7,18 +7,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._fit.identify import Identified, search
-from .._fit.screen import screen
-from .._modes.exponentials import LinearFit
+from .._choose.search.identify import Identified, search
+from .._choose.search.lines import with_conjugates
+from .._choose.search.screen import screen
+from .._choose.search.vector_autoregression import VectorAutoregression
+from .._data.aliases import RecordLike, StepLike
+from .._data.record import Record
+from .._data.scaling import Preprocess
+from .._estimate.modes.exponentials import LinearFit
 from .._numerics.namespace import using_numpy
 from .._numerics.threads import serial_blas
 from .._numerics.tracing import refuse_tracers
-from .._record.record import Record
-from .._record.scaling import Preprocess
-from .._search.lines import with_conjugates
-from .._search.vector_autoregression import VectorAutoregression
-from .._support.aliases import RecordLike, StepLike
-from .._support.diagnostics import public
+from .._reporting.diagnostics import public
 
 
 class SpectralMeasure(eqx.Module):

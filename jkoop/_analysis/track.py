@@ -8,16 +8,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._bases.basis import Basis, reads_the_window_before
-from .._bases.function import converted
-from .._estimators.estimator import Estimator
-from .._hankel.problem import on_record
+from .._data.aliases import BasisLike, RecordLike, StepLike
+from .._data.record import Record
+from .._data.scaling import Preprocess
+from .._estimate.arguments import as_basis, as_delays, as_estimator, as_preprocess, origin_of
+from .._estimate.assemble import fit_problem
+from .._estimate.subspace import Settings
 from .._model.apply import checked_record
-from .._model.assemble import fit_problem
 from .._model.attributes import SpectralAttributes
 from .._model.model import Model
 from .._model.origin import Origin
-from .._model.recipe import for_spectrum_alone, with_recipe
+from .._model.plan import for_spectrum_alone, with_recipe
 from .._model.refit import refitted
 from .._model.updated import as_computed
 from .._numerics.compilation import compiled
@@ -26,13 +27,12 @@ from .._numerics.dispatch import numpy_or_jit
 from .._numerics.linalg import nan_unless
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, refuse_tracers
-from .._record.record import Record
-from .._record.scaling import Preprocess
-from .._settings.arguments import as_basis, as_delays, as_estimator, as_preprocess, origin_of
-from .._settings.linear import Settings
-from .._support.aliases import BasisLike, RecordLike, StepLike
-from .._support.diagnostics import gathered, public
-from .._support.limits import require_memory, whole_number
+from .._reporting.diagnostics import gathered, public
+from .._reporting.limits import require_memory, whole_number
+from .._subspace.bases.basis import Basis, reads_the_window_before
+from .._subspace.bases.function import converted
+from .._subspace.estimators.estimator import Estimator
+from .._subspace.hankel.problem import on_record
 
 _MANY_SEGMENTS = 1000
 """From here on, compiling the batch is quicker than fitting the segments one by one."""

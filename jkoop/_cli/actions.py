@@ -11,13 +11,13 @@ import numpy as np
 
 import jkoop
 
-from .._fit.automatic import default_grid
-from .._fit.horizon import SHORTEST
-from .._io.atomic import replacing
+from .._choose.by_sweep import default_grid
+from .._choose.horizon.choice import SHORTEST
+from .._data.record import Record
+from .._data.trajectory import is_pandas
+from .._files.atomic import replacing
 from .._model.summary import describe, mode_rows
-from .._record.record import Record
-from .._record.trajectory import is_pandas
-from .._support.text import text_table
+from .._reporting.text import text_table
 from .demo import tour
 
 _FIGURES = (".png", ".svg", ".pdf", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jax
 
-from .._support.diagnostics import gathered
+from .._reporting.diagnostics import gathered
 from . import actions
 from .arguments import parser
 from .info import report

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._bases.analytic import AnalyticBasis
-from .._bases.continuous import under_sum
-from .._closures.neural import Batches, Descent, NeuralClosure, descend
-from .._closures.windows import real_projection
-from .._model.closed import scaled_values
+from .._data.record import Record
+from .._estimate.closed import scaled_values
+from .._forecast.neural import Batches, Descent, NeuralClosure, descend
+from .._forecast.windows import real_projection
 from .._model.model import Model
 from .._numerics.compilation import compiled
-from .._record.record import Record
+from .._subspace.bases.analytic import AnalyticBasis
+from .._subspace.bases.continuous import under_sum
 from .training import TrainingProblem, as_reals
 
 _FILTER_PACE = 0.05

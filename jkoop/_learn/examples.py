@@ -3,11 +3,9 @@
 import jax
 from jaxtyping import Array, Inexact, Int
 
-from .._bases.analytic import AnalyticBasis
-from .._bases.learnable import Polynomials
-from .._bases.waves import Waves
-from .._hankel.blocks import chunk_samples
-from .._hankel.hankel import Hankel, run_lengths
+from .._data.record import Record
+from .._data.scaling import Scaling
+from .._data.source import Gaps, InMemory, padded_for_reuse
 from .._model.model import Model
 from .._numerics.compilation import compiled
 from .._numerics.control import sequential_map
@@ -16,10 +14,12 @@ from .._numerics.factorisations import eigh, orthonormal
 from .._numerics.linalg import adjoint, random_matrix, safe_divide, safe_sqrt, squared
 from .._numerics.namespace import xp
 from .._numerics.tolerances import GRAM_CONVERGED, ILL_CONDITIONED, ROUND_OFF
-from .._record.record import Record
-from .._record.scaling import Scaling
-from .._record.source import Gaps, InMemory, padded_for_reuse
-from .._support.limits import require_memory
+from .._reporting.limits import require_memory
+from .._subspace.bases.analytic import AnalyticBasis
+from .._subspace.bases.learnable import Polynomials
+from .._subspace.bases.waves import Waves
+from .._subspace.hankel.blocks import chunk_samples
+from .._subspace.hankel.hankel import Hankel, run_lengths
 from ..losses import Examples
 
 _MOST_UNCOMPRESSED = 512

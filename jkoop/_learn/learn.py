@@ -13,36 +13,36 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._bases.analytic import AnalyticBasis, OnSamples
-from .._bases.hankel_svd import HankelSVD
-from .._bases.learnable import Learnable
-from .._bases.waves import Waves
-from .._closures.closure import Closure
-from .._closures.neural import NeuralClosure, default_optimizer
-from .._closures.state_space import StateSpaceClosure
-from .._estimators.derivative import Derivative
-from .._estimators.regression import Regression
-from .._fit.fit import fit
-from .._hankel.problem import on_record
+from .._data.aliases import BasisLike, RecordLike, StepLike
+from .._data.record import Record
+from .._data.scaling import Preprocess
+from .._estimate.arguments import as_basis, as_closure, origin_of, window
+from .._estimate.gaps import filled_if_needed
+from .._estimate.subspace import Settings, check_size, fit_in_scaling, with_fitted_closure
+from .._fit import fit
+from .._forecast.forecaster import Closure
+from .._forecast.neural import NeuralClosure, default_optimizer
+from .._forecast.state_space.closure import StateSpaceClosure
 from .._model.diagnose import with_notes
 from .._model.model import Model
 from .._model.observable import Observable
-from .._model.recipe import with_recipe
+from .._model.plan import with_recipe
 from .._model.updated import settled
 from .._numerics.compilation import compiled_unoptimised
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, is_tracing, refuse_derivative, tracers
-from .._record.record import Record
-from .._record.scaling import Preprocess
-from .._settings.arguments import as_basis, as_closure, origin_of, window
-from .._settings.gaps import filled_if_needed
-from .._settings.linear import Settings, check_size, fit_in_scaling, with_fitted_closure
-from .._support.aliases import BasisLike, RecordLike, StepLike
-from .._support.diagnostics import public, warn
-from .._support.limits import whole_number
-from .._support.progress import progress_bar
-from .._support.status import Status
+from .._reporting.diagnostics import public, warn
+from .._reporting.limits import whole_number
+from .._reporting.progress import progress_bar
+from .._reporting.status import Status
+from .._subspace.bases.analytic import AnalyticBasis, OnSamples
+from .._subspace.bases.hankel_svd import HankelSVD
+from .._subspace.bases.learnable import Learnable
+from .._subspace.bases.waves import Waves
+from .._subspace.estimators.derivative import Derivative
+from .._subspace.estimators.regression import Regression
+from .._subspace.hankel.problem import on_record
 from ..losses import Examples, Loss, forecast, forecast_by, reconstruction
 from .closed import ClosedProblem, closed_models, first_closed_state, train_closed
 from .examples import examples_of

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._bases.analytic import AnalyticBasis
-from .._bases.continuous import under_sum
-from .._closures.neural import Batches, Descent, converted_network, descend
-from .._closures.windows import Windows
-from .._filters.filters import Filters
+from .._data.record import Record
+from .._forecast.neural import Batches, Descent, converted_network, descend
+from .._forecast.windows import Windows
 from .._model.observable import Observable
 from .._numerics.compilation import compiled
 from .._numerics.conversion import parameters_of, with_parameters
 from .._numerics.linalg import regress, rolled_out, safe_divide
-from .._record.record import Record
+from .._subspace.bases.analytic import AnalyticBasis
+from .._subspace.bases.continuous import under_sum
+from .._subspace.filters.filters import Filters
 from .closed import ClosedState, moved
 from .training import TrainingProblem, as_reals
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 from .._model.model import Model
 from .._model.observable import Observable
 from .._numerics.tracing import concrete
-from .._support.text import cell, html_table, text_table
+from .._reporting.text import cell, html_table, text_table
 
 
 class Run(eqx.Module):

@@ -6,16 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from .._bases.hankel_svd import HankelSVD
-from .._hankel.problem import on_record
-from .._model.assemble import fit_problem
+from .._data.record import Record
+from .._estimate.arguments import as_estimator
+from .._estimate.assemble import fit_problem
+from .._estimate.gaps import filled
 from .._model.model import Model
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.runs import within
 from .._numerics.tracing import concrete
-from .._record.record import Record
-from .._settings.arguments import as_estimator
-from .._settings.gaps import filled
+from .._subspace.bases.hankel_svd import HankelSVD
+from .._subspace.hankel.problem import on_record
 
 _SHARE = 0.2
 _FEWEST_WHOLE = 4

@@ -9,12 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Inexact
 
-from .._bases.analytic import AnalyticBasis
-from .._bases.basis import Frame
-from .._bases.function import converted
-from .._bases.learnable import Learnable, Polynomials
-from .._bases.waves import Waves
-from .._hankel.problem import HankelProblem, on_record
+from .._data.record import Record
+from .._estimate.arguments import as_basis
 from .._model.model import Model
 from .._numerics.compilation import compiled_unoptimised
 from .._numerics.control import as_complex
@@ -22,9 +18,13 @@ from .._numerics.dispatch import numpy_or_eager
 from .._numerics.namespace import xp
 from .._numerics.tolerances import EPSILON, HALF_THE_DIGITS
 from .._numerics.tracing import concrete
-from .._record.record import Record
-from .._settings.arguments import as_basis
-from .._support.diagnostics import warn
+from .._reporting.diagnostics import warn
+from .._subspace.bases.analytic import AnalyticBasis
+from .._subspace.bases.basis import Frame
+from .._subspace.bases.function import converted
+from .._subspace.bases.learnable import Learnable, Polynomials
+from .._subspace.bases.waves import Waves
+from .._subspace.hankel.problem import HankelProblem, on_record
 from ..losses import Examples, reconstruction
 from .training import DEFAULT_OPTIMIZER, TrainingProblem, first_state, train
 

@@ -7,20 +7,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._closures.starts import Starts
-from .._closures.state_space import StateSpaceClosure
-from .._fit.fit import fit
-from .._fit.with_inputs import allowing_parameters
-from .._inputs.recipe import start_of_closures
-from .._model.closed import closed_by, training_of
+from .._choose.inputs.choice import allowing_parameters
+from .._data.record import Record
+from .._estimate.closed import closed_by, training_of
+from .._estimate.inputs.plan import start_of_closures
+from .._fit import fit
+from .._forecast.state_space.closure import StateSpaceClosure
+from .._forecast.state_space.starts import Starts
 from .._model.inputs import acting_inputs, input_record, joined
-from .._model.recipe import recipe_of, with_recipe
+from .._model.plan import recipe_of, with_recipe
 from .._model.updated import as_computed
 from .._numerics.compilation import compiled_unoptimised
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.namespace import xp
-from .._record.record import Record
-from .._support.diagnostics import warn_of_divergence
+from .._reporting.diagnostics import warn_of_divergence
 from .run import Run
 
 

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
-from .._bases.analytic import AnalyticBasis
-from .._bases.basis import Frame
-from .._bases.continuous import under_sum
-from .._bases.learnable import Learnable
-from .._closures.neural import first_memory
+from .._forecast.neural import first_memory
 from .._numerics.compilation import compiled, compiled_unoptimised
 from .._numerics.control import when
 from .._numerics.conversion import Converted, is_users
 from .._numerics.platform import platform
 from .._numerics.tolerances import EPSILON, LOSS_FLOOR
+from .._subspace.bases.analytic import AnalyticBasis
+from .._subspace.bases.basis import Frame
+from .._subspace.bases.continuous import under_sum
+from .._subspace.bases.learnable import Learnable
 from ..losses import Examples, Loss
 
 # One object, so that a second run finds the first's compiled loop.

@@ -8,20 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from .._closures.state_space_step import with_one
-from .._hankel.blocks import chunk_samples, correlate
-from .._hankel.hankel import run_lengths
+from .._data.record import Record
+from .._data.source import padded_for_reuse
+from .._data.time_axis import TimeAxis
+from .._data.trajectory import Trajectory
+from .._forecast.state_space_step import with_one
 from .._numerics.control import slices
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.linalg import adjoint, nan_unless, safe_divide, squared, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
-from .._record.record import Record
-from .._record.source import padded_for_reuse
-from .._record.time_axis import TimeAxis
-from .._record.trajectory import Trajectory
-from .._support.diagnostics import warn
-from .._support.limits import require_memory
+from .._reporting.diagnostics import warn
+from .._reporting.limits import require_memory
+from .._subspace.hankel.blocks import chunk_samples, correlate
+from .._subspace.hankel.hankel import run_lengths
 from .fields import ModelFields
 from .inputs import acting_inputs, in_core_units, joined, scaled_inputs
 from .state_space import as_filters, window_response

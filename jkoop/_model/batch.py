@@ -7,14 +7,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._estimators.dynamics import Dynamics
+from .._judge.autocorrelation import with_trust
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, known
+from .._subspace.estimators.dynamics import Dynamics
 from .estimate import Estimate
 from .fields import ModelFields
 from .updated import settled
-from .verdict import with_trust
 
 T = TypeVar("T")
 M = TypeVar("M", bound=ModelFields)

@@ -11,8 +11,8 @@ from jaxtyping import Array
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
-from .._support.diagnostics import warn
-from .._support.status import Status
+from .._reporting.diagnostics import warn
+from .._reporting.status import Status
 from .model import Model
 from .origin import Origin
 

@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Inexact, Int
 
-from .._estimators.dynamics import Dynamics
-from .._filters.filters import Filters
-from .._hankel.moments import Moments
+from .._data.scaling import Scaling
 from .._numerics.linalg import as_dtype, nan_unless, rescaled
 from .._numerics.namespace import xp
-from .._record.scaling import Scaling
-from .._support.status import Status, flag
-from .spectrum import antisymmetry_defect, closure_error, spectrum_of
+from .._reporting.status import Status, flag
+from .._subspace.estimators.dynamics import Dynamics
+from .._subspace.filters.filters import Filters
+from .._subspace.hankel.moments import Moments
+from .._subspace.spectrum import antisymmetry_defect, closure_error, spectrum_of
 
 
 class Estimate(NamedTuple):

@@ -6,21 +6,21 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from .._closures.closure import Closure
-from .._closures.state_space_step import StateSpaceStep
-from .._estimators.estimator import Estimator
-from .._filters.filters import Filters
-from .._hankel.moments import Moments
+from .._data.scaling import Scaling
+from .._forecast.forecaster import Closure
+from .._forecast.state_space_step import StateSpaceStep
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.linalg import as_dtype, broadcast_leading, nan_unless, rescaled
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
-from .._record.scaling import Scaling
-from .._support.diagnostics import warn
+from .._reporting.diagnostics import warn
+from .._subspace.estimators.estimator import Estimator
+from .._subspace.filters.filters import Filters
+from .._subspace.hankel.moments import Moments
+from .._subspace.spectrum import Spectrum
 from .attributes import SpectralAttributes, from_spectrum
 from .origin import Origin
-from .recipe import Recipe
-from .spectrum import Spectrum
+from .plan import Recipe
 from .updated import as_layer, up_to_date
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
+from .._data.trajectory import as_array
 from .._numerics.control import sequential_map
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit_by, to_host
 from .._numerics.linalg import adjoint, nan_unless, regress, rescaled, rolled_out, zero_filled
@@ -13,9 +14,8 @@ from .._numerics.matrix_functions import expm
 from .._numerics.namespace import xp
 from .._numerics.runs import runs
 from .._numerics.tracing import concrete, known
-from .._record.trajectory import as_array
-from .._support.diagnostics import warn
-from .._support.limits import require_memory, whole_number
+from .._reporting.diagnostics import warn
+from .._reporting.limits import require_memory, whole_number
 from .apply import checked_record, first_sample, to_data
 from .fields import ModelFields
 from .forecaster import ending_at_newest, forecast_one, forecaster_of

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
-from .._closures.average import Unclosed
-from .._closures.closure import Closure, Inputs
-from .._closures.state_space_step import StateSpaceStep
+from .._forecast.average import Unclosed
+from .._forecast.forecaster import Closure, Inputs
+from .._forecast.state_space_step import StateSpaceStep
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit, numpy_or_jit_by
 from .._numerics.linalg import norm
 from .._numerics.namespace import xp
 from .._numerics.tolerances import EXACT
 from .._numerics.tracing import concrete
-from .._support.diagnostics import warn
+from .._reporting.diagnostics import warn
 from .apply import to_data
 from .fields import ModelFields
 from .inputs import in_core_units, scaled_inputs

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._closures.closure import Closure
-from .._closures.windows import split_inputs
+from .._data.dropouts import dropouts
+from .._data.outliers import without_outliers
+from .._data.saturation import saturated
+from .._forecast.forecaster import Closure
+from .._forecast.windows import split_inputs
 from .._numerics.dispatch import numpy_or_eager, to_host
 from .._numerics.namespace import xp
 from .._numerics.runs import edges_of
 from .._numerics.tracing import concrete, known
-from .._record.dropouts import dropouts
-from .._record.outliers import without_outliers
-from .._record.saturation import saturated
 from .fields import ModelFields
 from .forecaster import forecast_one, forecaster_of
 

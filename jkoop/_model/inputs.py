@@ -7,14 +7,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
+from .._data.ensemble import Trajectories
+from .._data.record import Ensemble, Record, module_for
+from .._data.time_axis import TimeAxis
+from .._data.trajectory import Trajectory
 from .._numerics.dispatch import numpy_or_eager, to_host
 from .._numerics.namespace import xp
-from .._record.ensemble import Trajectories
-from .._record.record import Ensemble, Record, module_for
-from .._record.time_axis import TimeAxis
-from .._record.trajectory import Trajectory
-from .._support.diagnostics import warn
-from .._support.text import listed
+from .._reporting.diagnostics import warn
+from .._reporting.text import listed
 from .fields import ModelFields
 
 _JITTER = 0.2

@@ -5,10 +5,10 @@ from typing import Any
 
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+from .._data.aliases import RecordLike
+from .._data.trajectory import as_array
 from .._numerics.tracing import refuse_tracers
-from .._record.trajectory import as_array
-from .._support.aliases import RecordLike
-from .._support.diagnostics import public, warn_of_divergence
+from .._reporting.diagnostics import public, warn_of_divergence
 from . import apply, forecast, stepping, summary
 from .batch import members_table, pick, unpadded
 from .fields import ModelFields

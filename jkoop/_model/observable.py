@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._closures.neural import Perceptron
+from .._data.aliases import RecordLike
+from .._data.record import Record
+from .._forecast.neural import Perceptron
+from .._numerics.hashing import HashedByIdentity
 from .._numerics.linalg import nan_unless, safe_divide, safe_sqrt, zero_filled
-from .._record.record import Record
-from .._support.aliases import RecordLike
-from .._support.hashing import HashedByIdentity
-from .._support.limits import whole_number
+from .._reporting.limits import whole_number
 
 
 class Observable(HashedByIdentity):

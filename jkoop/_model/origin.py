@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, UInt8
 
+from .._data.record import Record
 from .._numerics.tracing import concrete
-from .._record.record import Record
 
 _NOTE_BYTES, _INDEX_BYTES = 2048, 64
 

@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any, TypeVar
 
-from .._record.record import Record
+from .._data.record import Record
 from .apply import checked_record
 from .fields import ModelFields
 from .inputs import acting_inputs
 from .origin import layout_of
-from .recipe import recipe_of
+from .plan import recipe_of
 from .updated import as_computed
 
 M = TypeVar("M", bound=ModelFields)

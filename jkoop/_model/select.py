@@ -7,23 +7,23 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
 
-from .._estimators.dynamics import Dynamics
-from .._filters.mixed import MixedFilters
+from .._data.trajectory import as_array
+from .._judge.autocorrelation import with_trust
 from .._numerics.control import stop_gradient
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.factorisations import left_svd, whitener
 from .._numerics.linalg import adjoint, as_dtype
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, known
-from .._record.trajectory import as_array
-from .._support.diagnostics import warn
-from .._support.status import Status
+from .._reporting.diagnostics import warn
+from .._reporting.status import Status
+from .._subspace.estimators.dynamics import Dynamics
+from .._subspace.filters.mixed import MixedFilters
+from .._subspace.spectrum import conjugate_pairs
 from .apply import along_trajectory, checked_record, project, require_single
 from .estimate import Estimate
 from .fields import ModelFields
-from .recipe import SELECTED
-from .spectrum import conjugate_pairs
-from .verdict import with_trust
+from .plan import SELECTED
 
 M = TypeVar("M", bound=ModelFields)
 

@@ -7,12 +7,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
-from .._closures.closure import Closure
+from .._data.trajectory import as_array, as_samples
+from .._forecast.forecaster import Closure
 from .._numerics.control import fori_loop
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
-from .._record.trajectory import as_array, as_samples
 from .apply import checked_record, first_sample, require_single, to_data
 from .fields import ModelFields
 from .forecast import last_window, window_state

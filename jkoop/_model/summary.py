@@ -8,8 +8,8 @@ import numpy as np
 
 from .._numerics.tolerances import HALF_THE_DIGITS, ROUND_OFF
 from .._numerics.tracing import concrete, tracers
-from .._support.status import Status
-from .._support.text import cell, html_table, listed, text_table
+from .._reporting.status import Status
+from .._reporting.text import cell, html_table, listed, text_table
 from .fields import ModelFields
 from .updated import up_to_date
 

@@ -13,8 +13,6 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool
 
-from .._estimators.dynamics import Dynamics
-from .._filters.mixed import MixedFilters
 from .._numerics.control import stop_gradient, vmap
 from .._numerics.dispatch import numpy_or_jit
 from .._numerics.linalg import broadcast_leading, diagonal_scales, rescaled
@@ -23,6 +21,8 @@ from .._numerics.namespace import on_numpy, using_numpy, xp
 from .._numerics.platform import placed_like
 from .._numerics.tolerances import HALF_THE_DIGITS
 from .._numerics.tracing import is_underived, tracers
+from .._subspace.estimators.dynamics import Dynamics
+from .._subspace.filters.mixed import MixedFilters
 from .estimate import Estimate
 
 M = TypeVar("M", bound=Any)

@@ -5,14 +5,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from .._data.record import Record
 from .._model.attributes import SpectralAttributes
 from .._numerics.compilation import compiled
 from .._numerics.control import vmap
 from .._numerics.linalg import rolled_out
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
-from .._record.record import Record
-from .._support.limits import whole_number
+from .._reporting.limits import whole_number
 
 
 class Baseline(SpectralAttributes):

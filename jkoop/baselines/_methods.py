@@ -7,19 +7,19 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
-from .._estimators.dynamics import Dynamics
-from .._hankel.hankel import run_lengths
-from .._model.spectrum import strongest_first
+from .._data.aliases import RecordLike, StepLike
+from .._data.record import Record
 from .._numerics.compilation import compiled
 from .._numerics.conversion import Converted, is_users
 from .._numerics.linalg import adjoint, nan_unless, norm, safe_divide, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ROUND_OFF
 from .._numerics.tracing import concrete
-from .._record.record import Record
-from .._support.aliases import RecordLike, StepLike
-from .._support.diagnostics import warn
-from .._support.limits import require_memory, whole_number
+from .._reporting.diagnostics import warn
+from .._reporting.limits import require_memory, whole_number
+from .._subspace.estimators.dynamics import Dynamics
+from .._subspace.hankel.hankel import run_lengths
+from .._subspace.spectrum import strongest_first
 from ._baseline import Baseline, lifted
 from ._monomials import Monomials
 

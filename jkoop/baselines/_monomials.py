@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._numerics.namespace import xp
-from .._support.limits import require_memory
+from .._reporting.limits import require_memory
 
 
 class Monomials(eqx.Module):

@@ -11,14 +11,14 @@ from .._numerics.namespace import using_numpy
 from ._style import COLOURS, GREY, axes, frequency_label, legend, of_known_values, time_unit
 
 if TYPE_CHECKING:  # SciPy's splines are slow to import
-    from .._family.family import Family
+    from .._analysis.family.family import Family
 
 _LABELLED = 7
 
 
 def _draw(family: Family, ax: Axes, coordinates: Any) -> list[tuple[np.ndarray, str]]:
     """Each branch's spline and members. It returns the splines' points and colours."""
-    from .._family.splines import spline_at
+    from .._analysis.family.splines import spline_at
 
     values, curves = np.asarray(family.values), np.asarray(family.curves.rates)
     drawn = []

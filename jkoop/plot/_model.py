@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
+from .._data.aliases import RecordLike
+from .._data.record import Record
+from .._estimate.rank import leading_singular_values
 from .._model.apply import require_single
 from .._model.model import Model
 from .._model.summary import mode_rows
-from .._record.record import Record
-from .._settings.rank import leading_singular_values
-from .._support.aliases import RecordLike
-from .._support.status import Status
+from .._reporting.status import Status
 from ._style import (
     BLUE,
     GREY,

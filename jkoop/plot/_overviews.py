@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._analysis.compare import Comparison
+from .._choose.sweep.grid import Grid
+from .._data.aliases import RecordLike
 from .._model.model import Model
 from .._model.summary import mode_rows
-from .._support.aliases import RecordLike
-from .._sweep.grid import Grid
 from ._model import eigenvalues, filters, generator, singular_values, spectrum
 from ._records import attractor
 from ._studies import error_map, stabilisation

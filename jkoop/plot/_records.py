@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._data.aliases import RecordLike
 from .._model.apply import first_sample
 from .._model.model import Model
-from .._support.aliases import RecordLike
 from ..theory import forced_model
 from ._style import BLUE, GREY, RED, axes, legend, literal, longest, of_known_values, time_unit
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from .._sweep.grid import Grid
+from .._choose.sweep.grid import Grid
 from ._style import (
     BLUE,
     GREY,

@@ -6,9 +6,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._data.record import Record
+from .._data.trajectory import Trajectory
 from .._numerics.tracing import refuse_tracers
-from .._record.record import Record
-from .._record.trajectory import Trajectory
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Inexact
 from .._numerics.conversion import Converted, is_users
 from .._numerics.tolerances import EPSILON
 from .._numerics.tracing import concrete
-from .._support.limits import require_memory, whole_number
+from .._reporting.limits import require_memory, whole_number
 from ._integrate import Method, integrate
 from ._system import System, VectorField
 

@@ -1,6 +1,6 @@
 """The paper's other constructions. Theorems 1 and 2 are `basis.generator` and `basis.shift`."""
 
-from .._model.spectrum import antisymmetry_defect
+from .._subspace.spectrum import antisymmetry_defect
 from ._forced import ForcedModel, forced_model
 from ._measures import check_crowding, closure_error, overlap, taylor_autocovariance
 from ._universal import derivative_coordinates, shift_coordinates, universal_operator

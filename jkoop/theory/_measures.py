@@ -2,7 +2,10 @@ from __future__ import annotations
 
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._hankel.problem import HankelProblem, on_record
+from .._data.aliases import RecordLike
+from .._data.record import Record
+from .._data.scaling import Preprocess
+from .._estimate.arguments import as_delays
 from .._model.diagnose import warn_of_crowding
 from .._model.model import Model
 from .._model.updated import up_to_date
@@ -10,12 +13,9 @@ from .._numerics.dispatch import numpy_or_eager
 from .._numerics.linalg import norm
 from .._numerics.namespace import xp
 from .._numerics.tracing import refuse_tracers
-from .._record.record import Record
-from .._record.scaling import Preprocess
-from .._settings.arguments import as_delays
-from .._solvers.taylor import taylor_covariance
-from .._support.aliases import RecordLike
-from .._support.limits import require_memory, whole_number
+from .._reporting.limits import require_memory, whole_number
+from .._subspace.hankel.problem import HankelProblem, on_record
+from .._subspace.solvers.taylor import taylor_covariance
 
 
 def closure_error(model: Model, rank: int) -> Float[Array, ""]:

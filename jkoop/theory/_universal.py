@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from jaxtyping import Array, Float, Inexact
 
+from .._data.aliases import RecordLike
+from .._data.trajectory import Trajectory
 from .._numerics.compilation import precise
 from .._numerics.interpolation import MARGIN, derivative_stencils
 from .._numerics.namespace import xp
 from .._numerics.tracing import known
-from .._record.trajectory import Trajectory
-from .._support.aliases import RecordLike
-from .._support.limits import require_memory, whole_number
+from .._reporting.limits import require_memory, whole_number
 
 
 def shift_coordinates(y: RecordLike, count: int) -> Inexact[Array, "windows count ..."]:

@@ -15,12 +15,12 @@ import pytest
 import jkoop
 from jkoop._cli.info import problems
 from jkoop._cli.main import main
-from jkoop._hankel.blocks import chunk_samples
+from jkoop._data.record import Record
+from jkoop._estimate.subspace import check_size
 from jkoop._numerics.factorisations import svd_by_qr
 from jkoop._numerics.jacobi import jacobi_eigh
-from jkoop._record.record import Record
-from jkoop._settings.linear import check_size
-from jkoop._support.limits import container_limits
+from jkoop._reporting.limits import container_limits
+from jkoop._subspace.hankel.blocks import chunk_samples
 
 from ..support import close, noise, tones
 
@@ -171,7 +171,7 @@ def test_a_gpu_machine_that_computes_on_its_cpu_keeps_the_guard(monkeypatch):
 
 def test_more_devices_admit_a_longer_record(monkeypatch):
     y, mesh = jnp.zeros(1_000_000), jax.sharding.Mesh(np.array(jax.devices("cpu")), "time")
-    monkeypatch.setattr("jkoop._support.limits.device_memory", lambda: 12e6)
+    monkeypatch.setattr("jkoop._reporting.limits.device_memory", lambda: 12e6)
     check_size(Record.of(jax.device_put(y, jax.NamedSharding(mesh, jax.P("time")))), 10, 2)
     with pytest.raises(jkoop.TooLargeError):
         check_size(Record.of(y), 10, 2)

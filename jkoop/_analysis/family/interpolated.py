@@ -1,0 +1,155 @@
+"""A family's model at any value of its parameter."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from ..._data.scaling import Scaling
+from ..._estimate.from_modes import ModalBasis, filters_of
+from ..._judge.autocorrelation import with_trust
+from ..._model.diagnose import is_known_to_have, with_notes
+from ..._model.estimate import Estimate
+from ..._model.model import Model
+from ..._model.plan import Unavailable, with_recipe
+from ..._model.updated import as_computed
+from ..._numerics.control import stop_gradient
+from ..._numerics.dispatch import numpy_or_eager, numpy_or_jit
+from ..._numerics.factorisations import solve
+from ..._numerics.interpolation import MARGIN
+from ..._numerics.linalg import adjoint, norm, safe_divide
+from ..._numerics.namespace import xp
+from ..._numerics.tolerances import DISTINCT
+from ..._numerics.tracing import concrete
+from ..._reporting.diagnostics import warn
+from ..._reporting.status import Status, flag
+from ..._subspace.estimators.dynamics import Dynamics
+from ..._subspace.estimators.refined import Refined
+from ..._subspace.hankel.moments import Moments
+from .fields import FamilyFields
+from .splines import error_at, interval_of, spline_at
+
+_RECIPE = Unavailable("it was interpolated, and has no record. Refit a member of the family.")
+
+
+def model_at(family: FamilyFields, value: Any, dt: float | None) -> Model:
+    seen = concrete(value)
+    if np.ndim(value) or np.iscomplexobj(value) or (seen is not None and not np.isfinite(seen)):
+        raise ValueError("at takes one finite real value. For several, use jax.vmap(family.at).")
+    step = family.common_step if dt is None else concrete(dt)
+    if step is None or not 0 < step < np.inf:
+        raise ValueError("The model needs one step, and the members' differ. Pass dt=, a positive number.")
+    if not family.modes_alone:
+        warn(
+            "Inputs and closures are not interpolated, so this model has the modes alone. For one nonlinear "
+            "model of a family, give the parameter as a constant input to a StateSpaceClosure."
+        )
+    value = value if hasattr(value, "dtype") else np.asarray(value, float)
+    present, errors, trusted, lost = map(concrete, verdicts := _verdicts(family, value))
+    rank = len(family.curve_of) if present is None else int(present.sum())
+    if rank == 0:
+        raise ValueError(f"No branch reaches {seen:g}: the members there have no modes. Look at their fits.")
+    channels = family.curves.log_gains.shape[-1]
+    delays = max(round(family.window / float(step)), -(-len(family.curve_of) // channels)) + 1
+    settings = (*verdicts[:3], np.asarray(step, family.dt.dtype), delays, rank)
+    model = _model(family, value, *settings)
+    if is_known_to_have(model, Status.RANK_REDUCED):
+        # Two branches cross here, and a model cannot hold one mode twice.
+        span = np.ptp(np.asarray(concrete(family.values)))
+        model = _model(family, value + DISTINCT(family.values) * span, *settings)
+    if is_known_to_have(model, Status.RANK_REDUCED):
+        warn(
+            "Two branches coincide here and nearby, so the model lost modes. Fit the members at a lower rank."
+        )
+    if seen is not None and errors is not None and lost is not None:
+        model = with_notes(model, 0, [_remarks(family, float(seen), errors[present], lost.any())])
+    return as_computed(with_recipe(model, _RECIPE))
+
+
+def _remarks(family: FamilyFields, value: float, errors: np.ndarray, lost: Any) -> str:
+    low, high = np.asarray(concrete(family.values))[[0, -1]]
+    note = f"leave-one-out error {errors[0]:.2g} in the strongest eigenvalue, {errors.max():.2g} at most"
+    if not low <= low.dtype.type(value) <= high:
+        warn(
+            f"{value:g} is outside the members' range, {low:g} to {high:g}, so the model is extrapolated and "
+            f"no mode is trusted: {note}. Add members there."
+        )
+    elif lost:
+        warn(f"The members near {value:g} are too far apart to trust some modes: {note}. Add members there.")
+    return f"at {value:g} in a family; {note}"
+
+
+@numpy_or_eager
+def _verdicts(family: FamilyFields, value: Array) -> tuple[Array, ...]:
+    """For each branch: whether it is there, its error, its trust, and whether the error cost it that."""
+    values, curves, value = stop_gradient((family.values, family.curves, value))
+    value, columns = xp.asarray(value, values.dtype), np.array(family.curve_of)
+    first, share = interval_of(values, value)
+    nearest, mirrored = first + (share > 0.5), np.diff(columns, prepend=-1) == 0
+    present = curves.spanned[nearest][columns] & (curves.paired[nearest][columns] | ~mirrored)
+    errors = error_at(values, xp.abs(curves.errors), value)[columns]
+    borne_out = ((curves.trusted[first] | (share == 1)) & (curves.trusted[first + 1] | (share == 0)))[columns]
+    borne_out &= present & (share >= 0) & (share <= 1)
+    # A spline passes through its members. Between them, the phase must hold to a radian over a window.
+    accurate = (errors * family.window < 1) | (share == 0) | (share == 1)
+    return present, errors, borne_out & accurate, borne_out & ~accurate
+
+
+@numpy_or_jit
+def _model(
+    family: FamilyFields,
+    value: Array,
+    present: Bool[Array, " branches"],
+    errors: Float[Array, " branches"],
+    trusted: Bool[Array, " branches"],
+    dt: Float[Array, ""],
+    delays: int,
+    rank: int,
+) -> Model:
+    values, curves, real = family.values, family.curves, family.origin.real
+    value = xp.asarray(value, values.dtype)
+    inside = xp.where(value < values[0], values[0], xp.where(value > values[-1], values[-1], value))
+    order = xp.argsort(~present, stable=True)[:rank]
+    columns, mask, own = xp.asarray(family.curve_of)[order], present[order], xp.arange(rank)
+    twins = (columns[:, None] == columns) & mask & (own[:, None] != own)
+    conjugates = xp.where(mask & twins.any(1), twins.argmax(1), own)
+
+    rates = spline_at(values, curves.rates, value)[columns] * dt
+    if real:  # a mode with no conjugate is constant in sign, or alternates
+        alone = rates.real + 1j * np.pi * xp.round(stop_gradient(rates.imag) / np.pi)
+        rates = xp.where(conjugates == own, alone, rates)
+    rates, scaling = xp.where(mask, rates, 0), _scaling(family, inside, dt)
+    shapes = spline_at(values, curves.directions, inside)[columns] / scaling.gain
+    basis = ModalBasis.of(rates, shapes, conjugates, mask, delays, real)
+
+    amplitudes = xp.exp(spline_at(values, curves.log_amplitudes, inside))[columns] / scaling.unit
+    sizes = amplitudes * safe_divide(norm(shapes, 1), norm(shapes * scaling.gain, 1))
+    count = xp.maximum(xp.round(family.durations.min() / dt), delays).astype(xp.int32)
+    sizes = xp.where(conjugates == own, sizes, 2**0.5 * sizes)
+    moments = _implied_moments(basis, sizes, xp.minimum(errors[order] * dt, 1), count)
+    status = flag((mask & ~basis.mode_mask).any(), Status.RANK_REDUCED)
+    estimate = Estimate(Dynamics(basis.step, discrete=True), moments, basis.mode_mask, status)
+    fields = estimate.model_fields(filters_of(basis.rows, dt), scaling)
+    model = Model(**fields, rule=Refined(), shortest=count, origin=family.origin)
+    return with_trust(model, xp.where(conjugates < own, rates.conj(), rates), trusted[order], mask)
+
+
+def _scaling(family: FamilyFields, value: Array, dt: Array) -> Scaling:
+    offset, slope = spline_at(family.values, family.curves.baselines, value) / family.unit
+    gain = xp.exp(spline_at(family.values, family.curves.log_gains, value)) / family.unit
+    gain = gain if family.preprocess.scale else xp.ones_like(gain)
+    return Scaling(family.unit, offset, slope * dt, gain, family.preprocess)
+
+
+def _implied_moments(
+    basis: ModalBasis, sizes: Float[Array, " rank"], residuals: Float[Array, " rank"], count: Int[Array, ""]
+) -> Moments:
+    """Those of so many windows, in which the modes' coefficients are uncorrelated and have these sizes."""
+    rank, count = len(sizes), stop_gradient(count.astype(sizes.dtype))
+    scaled = xp.diag(xp.where(basis.mode_mask, sizes, 0) * xp.sqrt(count)).astype(basis.step.dtype)
+    now: Inexact[Array, "rank rank"] = solve(basis.mixing + xp.diag(~basis.mode_mask), scaled)
+    later, misfit = basis.step @ now, now * residuals
+    gram, following = now @ adjoint(now), later @ adjoint(later) + misfit @ adjoint(misfit)
+    margins = xp.concatenate([basis.rows[:MARGIN], basis.rows[-MARGIN:]]).reshape(-1, rank) @ gram
+    moments = Moments(gram, gram, later @ adjoint(now), following, gram, margins, xp.full(3, count))
+    return moments.masked(basis.mode_mask)

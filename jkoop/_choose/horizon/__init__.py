@@ -1,0 +1,1 @@
+"""Choosing by held-out forecasts."""

@@ -1,0 +1,1 @@
+"""Choosing with known inputs: dead times, the window, the order and the closure."""

@@ -1,0 +1,57 @@
+"""Closures scored on every cell of a sweep, from the same origins as the linear models."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._forecast.forecaster import Closure
+from ..._forecast.held_out import Validation
+from ..._numerics.compilation import compiled
+from ..._numerics.linalg import nan_unless, safe_sqrt
+from ..._subspace.bases.basis import Projection
+from .holdout import Cut, mean_square
+from .prepare import Prepared
+
+
+@compiled
+def closed_errors(
+    closures: tuple[Closure, ...],
+    projections: list[Projection],
+    prepared: Prepared,
+    whole: Array,
+    training: Array,
+    starts: Array,
+    cut: Cut,
+    delays: Array,
+    ranks: Array,
+    horizon: int,
+    longest: int,
+) -> Float[Array, "windows ranks closures"]:
+    """`projections` come in chunks, in order of length. A closure sees nothing from the cut on."""
+    scaling, holdout, index = prepared.scalings[0], prepared.holdout, jnp.arange(len(whole))
+    whole, training = (scaling.apply_to_record(part, starts) for part in (whole, training))
+    training = jnp.where((index < cut.position)[:, None], training, jnp.nan)
+    places = jnp.argsort(jnp.argsort(delays))
+    before = jax.tree.map(lambda *parts: jnp.concatenate(parts)[places], *projections)
+    origins = Validation.at(whole, holdout.ends, 1)
+
+    def error(closure: Closure, analysis: Array) -> Array:
+        fitted = closure.fitted(analysis, training, longest * 3 // 4)
+        forecasts = fitted.forecast(origins.histories(fitted.memory), horizon).swapaxes(0, 1)
+        misses = forecasts[holdout.stride - 1 :: holdout.stride] - holdout.targets
+        return scaling.unit * safe_sqrt(mean_square(scaling.gain * misses, holdout))
+
+    def on_window(closure: Closure, projection: Projection, length: Array) -> Array:
+        weights = projection.filters.weights
+        weights = jnp.roll(weights, len(weights) - length, 0) * projection.above_tolerance
+        return jax.lax.map(
+            lambda rank: error(closure, weights * (jnp.arange(weights.shape[2]) < rank)), ranks
+        )
+
+    def on_grid(closure: Closure) -> Array:
+        if not closure.uses_coordinates:
+            return jnp.full((len(delays), len(ranks)), error(closure, before.filters.weights[0]))
+        return jax.lax.map(lambda window: on_window(closure, *window), (before, delays))
+
+    scored = (delays <= prepared.reach) & holdout.scored.any() & prepared.valid
+    return nan_unless(scored, jnp.stack([on_grid(closure) for closure in closures], -1))

@@ -1,0 +1,57 @@
+"""Decimation and filtering of samples in which NaN marks a gap."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Inexact
+
+from .._numerics.linalg import squared, zero_filled
+from .._numerics.namespace import on_numpy, xp
+from .._numerics.runs import true_ahead
+from .._reporting.budget import spend
+
+Values = Inexact[Any, "time channels"]
+Taps = Inexact[Any, "lags filters"]
+"""Oldest first, and ending in 1. A single column is shared by the channels."""
+
+
+def in_double_precision(array: Any) -> Any:
+    """As far as JAX allows. Noise-free records need it, since the normal equations square the condition."""
+    dtype = np.result_type(array.dtype, np.float64)
+    return array.astype(dtype if on_numpy() else jax.dtypes.canonicalize_dtype(dtype))
+
+
+def block_means(values: Values, size: int) -> Values:
+    """Decimation that keeps every exponential's rate exactly."""
+    if size == 1:
+        return values
+    return values[: len(values) // size * size].reshape(-1, size, values.shape[1]).mean(1)
+
+
+def filtered(values: Values, taps: Taps) -> Values:
+    """One row for each window. It is NaN where the window has a gap."""
+    if not on_numpy():  # a GPU may convolve by FFT, which would spread a NaN everywhere
+        return sum(tap * values[lag : len(values) - len(taps) + 1 + lag] for lag, tap in enumerate(taps))
+    columns = zip(values.T, np.broadcast_to(taps.T, (values.shape[1], len(taps))), strict=True)
+    return np.stack([np.convolve(column, own[::-1], "valid") for column, own in columns], 1)
+
+
+def whole_windows(values: Values, size: int) -> Bool[Any, " windows"]:
+    counts = xp.cumsum(xp.pad(xp.isnan(values).any(1), (1, 0)))
+    return counts[size:] == counts[:-size]
+
+
+def bridged(values: Values, longest: int) -> Bool[Any, " time"]:
+    """The samples in gaps of up to that length which lie between measured ones."""
+    missing, index = xp.isnan(values).any(1), xp.arange(len(values), dtype=np.int32)
+    after, before = true_ahead(missing), true_ahead(missing[::-1])[::-1]
+    return missing & (after + before <= longest + 1) & (index >= before) & (index + after < len(values))
+
+
+def periodogram(values: Values, size: int) -> Float[Any, "size channels"]:
+    """Two-sided, with zeros in the gaps. A real record needs only half of the transform."""
+    spend(size * values.shape[1] * 20)
+    transform = xp.fft.fft if xp.iscomplexobj(values) else xp.fft.rfft
+    power = squared(transform(zero_filled(values).T, size)).T
+    return xp.concatenate([power, power[size - len(power) : 0 : -1]])

@@ -1,0 +1,1 @@
+"""The second stage: each kind of plan, applied to a record in fixed shapes."""

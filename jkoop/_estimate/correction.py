@@ -1,0 +1,114 @@
+"""What the default estimator corrects, once the verdict has shown that the paper's K is wrong for a record.
+
+Forcing that enters during a window is correlated with that window's coordinates, and not with those of the
+window before, so instruments from there mend the rates of a driven record. Noise also gives spare modes
+arbitrary rates, and those that grow would swamp a long forecast.
+"""
+
+import dataclasses
+from typing import TypeVar
+
+from jaxtyping import Array, Bool, Inexact
+
+from .._data.scaling import Scaled
+from .._data.source import Piece
+from .._judge.autocorrelation import Verdict
+from .._model.estimate import Estimate
+from .._model.fields import ModelFields
+from .._numerics.control import stop_gradient, when
+from .._numerics.factorisations import solve, whitener
+from .._numerics.interpolation import MARGIN
+from .._numerics.linalg import adjoint, as_dtype, squared
+from .._numerics.namespace import xp
+from .._numerics.replay import recorded, recorded_condition
+from .._numerics.tolerances import EPSILON
+from .._subspace.estimators.dynamics import Dynamics
+from .._subspace.hankel.hankel import Hankel
+from .._subspace.hankel.past_future import lagged_moments
+
+M = TypeVar("M", bound=ModelFields)
+
+_HARMLESS_GROWTH = 0.1
+"""Over the record's length. A spare mode then needs over twenty such lengths to grow tenfold."""
+_KINKED = 130
+"""Four more differences raise the power of white forcing 200 times, and that of a smooth signal far less."""
+_CLEAN = 3e-6
+"""What twelve differences make of white noise at a millionth of the signal, such as a solver's error."""
+_WEAKEST = 0.01
+"""Of the variance that a correlation has in noise. Set on the seeded records of `experiments.driven`."""
+
+
+def judged(model: M, hankel: Hankel, source: Scaled) -> M:
+    """The model with its verdict, and corrected where its default estimator was wrong."""
+    verdict = Verdict.of(model, source)
+    if not model.rule.corrects_bias:
+        return verdict.on(model)
+    driven, needed = recorded(lambda: _faults(stop_gradient(model), verdict, stop_gradient(source)))
+    driven = recorded_condition(driven)
+
+    def corrected() -> M:
+        step = when(driven, lambda: _instrumented_step(model, hankel), model.step)
+        method = xp.where(driven, len(model.rule.names) - 1, model.method)
+        dynamics = Dynamics(_without_spurious_growth(step, model, verdict), True, method)
+        estimate = Estimate(dynamics, model.moments, model.active, model.status)
+        new = dataclasses.replace(model, **estimate.model_fields(model.basis, model.scaling))
+        second = Verdict.of(new, source)
+        return second._replace(trusted=second.trusted & ~(driven & second.rough)).on(new)
+
+    return when(recorded_condition(needed), corrected, verdict.on(model))
+
+
+def _faults(model: ModelFields, verdict: Verdict, source: Scaled) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether the record is driven; and whether it is that, or has noise that makes a spare mode grow.
+
+    Clean chaos keeps the paper's K. It is smooth, and its main oscillation keeps much the same size.
+    """
+    growth = xp.where(_may_grow(model, verdict), 0, model.spectrum.rates.real) * model.moments.counts[0]
+    swamped = (growth > _HARMLESS_GROWTH).any() & ~model.spectrum.defective
+    doubtful = verdict.suspect | verdict.broad
+    noisy = when(doubtful | swamped, lambda: _has_kinks_or_noise(source), xp.array(False))
+    driven = (verdict.suspect & verdict.fluctuates) | (doubtful & noisy)
+    return driven, driven | (swamped & noisy)
+
+
+def _has_kinks_or_noise(source: Scaled) -> Bool[Array, ""]:
+    def energies(piece: Piece) -> Array:
+        eighth = xp.diff(piece.values[MARGIN : MARGIN + piece.count + 12], 8, 0)
+        return xp.stack([xp.nansum(squared(part)) for part in (piece.own, eighth, xp.diff(eighth, 4, 0))])
+
+    total, eighth, twelfth = source.fold(energies)
+    return (twelfth > _KINKED * eighth) & (twelfth > _CLEAN * total)
+
+
+def _may_grow(model: ModelFields, verdict: Verdict) -> Bool[Array, " rank"]:
+    """True growth shows in the record itself."""
+    return verdict.trusted | ~model.spectrum.mode_mask | ~model.spectrum.has_doubtful_growth
+
+
+def _instrumented_step(model: ModelFields, hankel: Hankel) -> Inexact[Array, "rank rank"]:
+    """As `Instrumental()`, but what the window before does not predict keeps its regression."""
+    moments, active = model.moments, model.active
+    lagged = lagged_moments(hankel, xp.where(active, model.basis.weights, 0).reshape(hankel.rows, -1))
+    # A window's share of the record is the variance that a correlation has in noise.
+    overlap = model.basis.measure / xp.maximum(moments.counts[1], 1)
+    scales, regression = moments.scales, moments.regression()
+    ridge = xp.where(active, 10 * len(scales) * EPSILON(scales), 1).astype(scales.dtype)
+    whitening = whitener(moments.gram / xp.outer(scales, scales) + xp.diag(ridge)) / scales
+    correlations = whitening @ lagged[0] @ adjoint(whitening)
+    unexplained = (lagged[1] - regression @ lagged[0]) @ adjoint(whitening)
+    # This inverts the correlations that are not nearly zero, and smoothly leaves out the others.
+    power = correlations @ adjoint(correlations)
+    floor = (_WEAKEST * overlap) ** 2 * xp.eye(len(scales), dtype=scales.dtype)
+    inverse = adjoint(solve(power @ power + floor, power @ correlations))
+    return regression + unexplained @ inverse @ whitening
+
+
+def _without_spurious_growth(
+    step: Inexact[Array, "rank rank"], model: ModelFields, verdict: Verdict
+) -> Inexact[Array, "rank rank"]:
+    """A growth rate above the largest that the record bears out is mirrored in that."""
+    system = Dynamics(step, discrete=True).diagonalised(model.moments.scales, model.active)[0]
+    rates = system.values
+    most = xp.maximum(xp.where(_may_grow(model, verdict), model.spectrum.rates.real, 0).max(), 0)
+    mirrored = rates - 2 * xp.maximum(rates.real - most, 0)
+    return step + as_dtype(system.apply(xp.exp(mirrored) - xp.exp(rates)), step.dtype)

@@ -1,0 +1,176 @@
+"""Least squares with a sum of exponentials, in O(L · rates) and with no matrix of L rows."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Inexact, Int
+
+from ..._data.samples import Values
+from ..._numerics.control import add, as_complex, stop_gradient
+from ..._numerics.factorisations import solve
+from ..._numerics.linalg import squared, zero_filled
+from ..._numerics.namespace import on_numpy, xp
+from ..._numerics.tolerances import GRAM_RIDGE
+from ..._reporting.budget import spend
+
+Rates = Complex[Any, " rates"]
+Weights = Float[Any, " time"] | None
+"""What each sample counts for in a sum of squares. None is one for all."""
+
+_CACHED_VALUES = 2**16
+
+
+def weighted(values: Values, weights: Weights) -> Values:
+    """Values whose plain sum of squares is the weighted one. They may end before the weights do."""
+    return values if weights is None else values * xp.sqrt(weights[: len(values), None])
+
+
+class Exponentials(NamedTuple):
+    """exp(rate · t) over a trajectory, as the product of a table over blocks and one within a block.
+
+    Each is at most 1. A rate of NaN gives a column of zeros.
+    """
+
+    outer: Complex[Any, "blocks rates"]
+    inner: Complex[Any, "size rates"]
+    present: Bool[Any, " time"]
+    weights: Weights
+    block_weights: Float[Any, "blocks size"]
+    """Zero in the gaps."""
+
+    @staticmethod
+    def of(values: Values, rates: Rates, weights: Weights = None) -> "Exponentials":
+        length, size, real = len(values), math.isqrt(len(values)) + 1, rates.real.dtype
+        starts, offsets = xp.arange(0, length, size, real)[:, None], xp.arange(size, dtype=real)[:, None]
+        present, used, rates = ~xp.isnan(values).any(1), ~xp.isnan(rates), zero_filled(rates)
+        counted = (present if weights is None else present * weights).astype(real)
+        outer = used * xp.exp(starts * rates - stop_gradient(xp.maximum(rates.real, 0)) * length)
+        blocks = xp.pad(counted, (0, -length % size)).reshape(-1, size)
+        return Exponentials(outer, xp.exp(offsets * rates), present, weights, blocks)
+
+    @property
+    def times(self) -> Float[Any, "blocks size"]:
+        blocks = self.block_weights
+        return xp.arange(blocks.size, dtype=blocks.dtype).reshape(blocks.shape)
+
+    def at(self, time: int) -> Complex[Any, " rates"]:
+        return self.outer[time // len(self.inner)] * self.inner[time % len(self.inner)]
+
+    def grams(self, count: int) -> list[Complex[Any, "rates rates"]]:
+        """Σ weight · t^p · conj(e_i) · e_j over the samples present, for the first few powers p."""
+
+        def products(table: Any, weights: Any, times: Any) -> list[Any]:
+            spend(count * table.size * table.shape[1])
+            return [table.conj().T @ ((weights * times**p)[:, None] * table) for p in range(count)]
+
+        weights, size = self.block_weights, len(self.inner)
+        if not on_numpy():  # each pair's product is a product of two short tables too
+            outer, inner = (
+                (t.conj()[:, :, None] * t[:, None]).reshape(len(t), -1) for t in (self.outer, self.inner)
+            )
+            real, imaginary = inner.real, inner.imag
+            within = [weights * self.times**p for p in range(count)]
+            sums = [(outer * as_complex(part @ real, part @ imaginary)).sum(0) for part in within]
+            return [total.reshape(self.inner.shape[1], -1) for total in sums]
+        # Over a block of one weight the sum factors. The samples of other weights are then corrected for.
+        usual = np.where((weights == weights[:, :1]).mean(1) > 0.5, weights[:, 0], 0)
+        outer = products(self.outer, usual, size * np.arange(len(usual), dtype=float))
+        inner = products(self.inner, 1, np.arange(size, dtype=float))
+        totals = [sum(math.comb(p, k) * outer[k] * inner[p - k] for k in range(p + 1)) for p in range(count)]
+        others, batch = np.flatnonzero(weights != usual[:, None]), _CACHED_VALUES // (self.inner.shape[1] + 1)
+        for first in range(0, len(others), batch):
+            blocks, offsets = np.divmod(times := others[first : first + batch], size)
+            table, excess = self.outer[blocks] * self.inner[offsets], weights[blocks, offsets] - usual[blocks]
+            totals = add(totals, products(table, excess, times * 1.0))
+        return totals
+
+    def gram(self) -> Complex[Any, "rates rates"]:
+        return self.grams(1)[0]
+
+    def energies(self, weights: Float[Any, "blocks size"]) -> Float[Any, "blocks rates"]:
+        """Σ weight · |e|² over each block."""
+        return squared(self.outer) * (weights @ squared(self.inner))
+
+    def project(self, values: Values, power: int = 0) -> Complex[Any, "rates channels"]:
+        """Σ weight · t^power · conj(e) · values over the samples present."""
+        return self.project_blocks(values, power).sum(1).T
+
+    def project_blocks(self, values: Values, power: int = 0) -> Complex[Any, "channels blocks rates"]:
+        spend(values.size * self.inner.shape[1])
+        blocks = self.in_blocks(values) * (
+            self.block_weights * self.times**power if power else self.block_weights
+        )
+        inner = self.inner.conj()
+        if on_numpy() and not np.iscomplexobj(blocks):  # half the work, with the two parts side by side
+            return (blocks @ inner.view(float)).view(complex) * self.outer.conj()
+        return blocks @ inner * self.outer.conj()
+
+    def in_blocks(self, values: Values) -> Inexact[Any, "channels blocks size"]:
+        spare = xp.zeros((values.shape[1], self.block_weights.size - len(values)), values.dtype)
+        return xp.hstack([xp.where(self.present, values.T, 0), spare]).reshape(-1, *self.block_weights.shape)
+
+    def combine(self, amplitudes: Complex[Any, "rates channels"], real: bool) -> Values:
+        spend(len(self.present) * amplitudes.size)
+        left, right = amplitudes.T[:, None] * self.outer, self.inner
+        if real:
+            left, right = xp.concatenate([left.real, -left.imag], -1), xp.hstack([right.real, right.imag])
+        return (left @ right.T).reshape(amplitudes.shape[1], -1).T[: len(self.present)]
+
+
+class LinearFit(NamedTuple):
+    """The best amplitudes of given rates on one trajectory."""
+
+    table: Exponentials
+    inverse: Complex[Any, "rates rates"]
+    amplitudes: Complex[Any, "rates channels"]
+    residual: Values
+
+    @staticmethod
+    def of(values: Values, rates: Rates, weights: Weights = None) -> "LinearFit":
+        table, real = Exponentials.of(values, rates, weights), not xp.iscomplexobj(values)
+        inverse = scaled_inverse(table.gram())
+        amplitudes, residual = xp.zeros((len(rates), values.shape[1]), rates.dtype), values
+        for _ in range(2):  # the second round wins back what the normal equations lose
+            amplitudes = amplitudes + inverse @ table.project(residual)
+            residual = values - table.combine(amplitudes, real)
+        return LinearFit(table, inverse, amplitudes, residual)
+
+    def with_amplitudes(self, amplitudes: Complex[Any, "rates channels"]) -> "LinearFit":
+        change = self.table.combine(amplitudes - self.amplitudes, not xp.iscomplexobj(self.residual))
+        return self._replace(amplitudes=amplitudes, residual=self.residual - change)
+
+    @property
+    def signal(self) -> Values:
+        """The sum of the lines, in the gaps too."""
+        return self.table.combine(self.amplitudes, not xp.iscomplexobj(self.residual))
+
+    @property
+    def weighted_residual(self) -> Values:
+        return weighted(self.residual, self.table.weights)
+
+    @property
+    def misfit(self) -> Any:
+        return xp.nansum(squared(self.weighted_residual))
+
+
+def scaled_inverse(gram: Any, damping: Any = None) -> Any:
+    """Of a Gram matrix whose columns are brought to one size, with a ridge of round-off by default."""
+    spend(gram.size * gram.shape[-1])
+    diagonal, identity = (
+        xp.abs(xp.diagonal(stop_gradient(gram), 0, -2, -1)),
+        xp.eye(gram.shape[-1], dtype=gram.dtype),
+    )
+    sizes = xp.sqrt(xp.where(diagonal > xp.finfo(diagonal.dtype).tiny ** 0.65, diagonal, 1))
+    scale = sizes[..., None] * sizes[..., None, :]
+    return (
+        solve(gram / scale + (GRAM_RIDGE(gram) if damping is None else damping) * identity, identity) / scale
+    )
+
+
+def partners_of(rates: Rates, real: bool) -> Int[Any, " rates"]:
+    """The index of each rate's conjugate on real data, and otherwise its own."""
+    own = xp.arange(len(rates))
+    if not real:
+        return own
+    return xp.where(xp.abs(rates.imag) % np.pi == 0, own, xp.abs(rates[:, None] - rates.conj()).argmin(1))

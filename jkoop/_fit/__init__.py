@@ -1,1 +1,0 @@
-"""`fit`, with or without known inputs, and its automatic settings."""

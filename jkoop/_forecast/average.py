@@ -1,0 +1,124 @@
+"""The closures that `fit` builds from other forecasts."""
+
+from typing import Any, Self
+
+from jaxtyping import Array, Float, Inexact
+
+from .._numerics.linalg import rolled_out
+from .._numerics.namespace import xp
+from .forecaster import Analysis, Closure, Forecasts, Histories, Inputs, Samples
+
+
+class Unclosed(Closure):
+    """A linear model's own forecast, so that it can be averaged with closures."""
+
+    analysis: Analysis
+    step: Inexact[Array, "rank rank"]
+    readout: Inexact[Array, "channels rank"]
+
+    @property
+    def memory(self) -> int:
+        return self.analysis.shape[-3]
+
+    def start(self, histories: Histories) -> Inexact[Array, "origins rank"]:
+        return xp.tensordot(histories[:, -self.memory :], self.analysis.conj(), 2)
+
+    def advance(self, state: Array, inputs: Inputs) -> tuple[Array, Samples]:
+        state = state @ self.step.T
+        return state, state @ self.readout.T
+
+    def forecast(self, histories: Histories, steps: int, inputs: Inputs = None) -> Forecasts:
+        values = xp.tensordot(self.start(histories), rolled_out(self.readout, self.step, steps), (1, 2))
+        return values if xp.iscomplexobj(histories) else values.real
+
+    def describe(self) -> str:
+        return f"the linear model of {self.memory} delays"
+
+
+class Average(Closure):
+    """A weighted mean of its members' forecasts."""
+
+    members: tuple[Closure, ...]
+    weights: Float[Array, " members"]
+
+    def fitted(
+        self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int, inputs: int = 0
+    ) -> Self:
+        members = (one.fitted(analysis, values, longest, inputs) for one in self.members)
+        return type(self)(tuple(members), self.weights)
+
+    @property
+    def memory(self) -> int:
+        return max(one.memory for one in self.members)
+
+    @property
+    def least_history(self) -> int:
+        return max(one.least_history for one in self.members)
+
+    def work(self, channels: int) -> int:
+        return sum(one.work(channels) for one in self.members)
+
+    def start(self, histories: Histories) -> tuple[Any, ...]:
+        return tuple(one.start(histories) for one in self.members)
+
+    def advance(self, state: tuple[Any, ...], inputs: Inputs) -> tuple[tuple[Any, ...], Samples]:
+        results = [one.advance(own, inputs) for one, own in zip(self.members, state, strict=True)]
+        states, samples = zip(*results, strict=True)
+        return states, xp.tensordot(self.weights, xp.stack(samples), 1)
+
+    def forecast(self, histories: Histories, steps: int, inputs: Inputs = None) -> Forecasts:
+        forecasts = [one.forecast(histories, steps, inputs) for one in self.members]
+        return xp.tensordot(self.weights, xp.stack(forecasts), 1)
+
+    def single_trajectory(self) -> Closure:
+        """The first member has the largest weight."""
+        return self.members[0].single_trajectory()
+
+    def describe(self) -> str:
+        return f"an average of {len(self.members)} forecasts"
+
+
+class InSpan(Closure):
+    """A closure of the components of a wide record, on its channels. The directions are orthonormal."""
+
+    inner: Closure
+    directions: Inexact[Array, "components channels"]
+
+    def fitted(
+        self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int, inputs: int = 0
+    ) -> Self:
+        reducing = self.directions.conj()
+        return type(self)(
+            self.inner.fitted(reducing @ analysis, values @ reducing.T, longest), self.directions
+        )
+
+    @property
+    def memory(self) -> int:
+        return self.inner.memory
+
+    @property
+    def least_history(self) -> int:
+        return self.inner.least_history
+
+    def start(self, histories: Histories) -> Any:
+        return self.inner.start(histories @ self.directions.conj().T)
+
+    def advance(self, state: Any, inputs: Inputs) -> tuple[Any, Samples]:
+        state, samples = self.inner.advance(state, None)
+        return state, samples @ self.directions
+
+    def forecast(self, histories: Histories, steps: int, inputs: Inputs = None) -> Forecasts:
+        return self.inner.forecast(histories @ self.directions.conj().T, steps) @ self.directions
+
+    @property
+    def diverged(self) -> Any:
+        return self.inner.diverged
+
+    def single_trajectory(self) -> Self:
+        return type(self)(self.inner.single_trajectory(), self.directions)
+
+    def unbounded(self) -> Self:
+        return type(self)(self.inner.unbounded(), self.directions)
+
+    def describe(self) -> str:
+        return self.inner.describe()

@@ -1,0 +1,1 @@
+"""`StateSpaceClosure`, and its training on rolled-out segments."""

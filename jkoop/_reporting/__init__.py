@@ -1,0 +1,1 @@
+"""Statuses, warnings, limits, progress and tables: how jkoop tells its user things."""

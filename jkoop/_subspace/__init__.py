@@ -1,0 +1,1 @@
+"""From a record's windows to filters, their dynamics and its spectrum."""

@@ -1,0 +1,180 @@
+"""Eigenvalues, modes, amplitudes and residuals, from dynamics and moments alone."""
+
+from __future__ import annotations
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+
+from .._numerics.control import stop_gradient
+from .._numerics.dispatch import numpy_or_eager
+from .._numerics.linalg import (
+    adjoint,
+    channel_weights,
+    norm,
+    phase,
+    safe_divide,
+    safe_sqrt,
+    squared,
+)
+from .._numerics.namespace import xp
+from .._numerics.replay import recorded
+from .._numerics.tolerances import HALF_THE_DIGITS
+from .estimators.dynamics import Dynamics
+from .filters.filters import Filters
+from .hankel.moments import Moments
+
+
+class Spectrum(eqx.Module):
+    """K · dt = right · diag(rates) · left, strongest mode first, in the core's units.
+
+    `left @ w` has unit RMS over the record. Entries outside `mode_mask` are padding.
+    """
+
+    generator: Complex[Array, "rank rank"]
+    rates: Complex[Array, " rank"]
+    right: Complex[Array, "rank rank"]
+    left: Complex[Array, "rank rank"]
+    modes: Complex[Array, "rank channels"]
+    amplitudes: Float[Array, " rank"]
+    residuals: Float[Array, " rank"]
+    mode_mask: Bool[Array, " rank"]
+    defective: Bool[Array, ""]
+    trusted: Bool[Array, " rank"]
+
+    @property
+    def has_doubtful_growth(self) -> Bool[Array, " rank"]:
+        """The rate of a mode that truly grows stands well above its residual."""
+        return self.rates.real < 3 * self.residuals
+
+
+def spectrum_of(
+    dynamics: Dynamics,
+    filters: Filters,
+    moments: Moments,
+    active: Bool[Array, " rank"],
+    gain: Float[Array, " channels"],
+) -> Spectrum:
+    system, generator, mode_mask = dynamics.diagonalised(moments.scales, active)
+    rates, right, left = system.values, system.right, system.left
+
+    def quadratic(matrix: Array) -> Array:
+        return ((left @ matrix) * left.conj()).sum(1)
+
+    size = safe_sqrt(safe_divide(quadratic(moments.gram).real, moments.counts[0]))
+    factors, power = xp.exp(rates), quadratic(moments.current).real
+    misfit = (
+        quadratic(moments.following).real
+        - 2 * (factors.conj() * quadratic(moments.cross)).real
+        + squared(factors) * power
+    )
+    residuals = safe_sqrt(safe_divide(misfit, power))
+
+    # An even window has no sample at its centre, so the mode is carried there from half a step later.
+    width = xp.round(2 * filters.half_width).astype(xp.int32)
+    late = (width % 2 / 2).astype(size.dtype)
+    shapes = (xp.take(filters.samples, (width + 1) // 2, 0, mode="clip") @ right * xp.exp(-rates * late)).T
+    channel_gain = xp.where(
+        norm(shapes, 1) > 0, safe_divide(norm(shapes * gain, 1), norm(shapes, 1)), gain.mean()
+    )
+    sums = (moments.gram, moments.current, moments.following)
+    ends = xp.stack([filters.samples[0], xp.take(filters.samples, width, 0, mode="clip")]) @ right
+    shares = safe_divide(squared(ends).sum(1), squared(right).sum(0))
+    energies = [quadratic(part).real for part in sums]
+    mean_square = _mean_square(rates.real, energies, shares, moments, filters.measure)
+    amplitudes = safe_sqrt(mean_square) * norm(right, 0) * channel_gain
+    scale = xp.where(size > 0, size, 1) * phase(shapes @ channel_weights(len(gain), shapes.dtype)).conj()
+
+    order = strongest_first(rates, amplitudes, mode_mask)
+    return Spectrum(
+        generator,
+        rates[order],
+        (right * scale)[:, order],
+        (left / scale[:, None])[order],
+        (shapes * scale[:, None] * gain)[order],
+        amplitudes[order],
+        residuals[order],
+        mode_mask[order],
+        system.defective,
+        (mode_mask & ~system.defective & is_exact(residuals, moments))[order],
+    )
+
+
+def _mean_square(
+    growth: Array, sums: list[Array], shares: Array, moments: Moments, length: Array
+) -> Float[Array, " rank"]:
+    """Over the record's samples, for a mode whose energy in a window is |ψ|².
+
+    Each window gives the sample at one end, and a segment's last window gives all of its own. Either end is
+    exact for an exponential. The strong end is the less noisy, and a smooth choice keeps the derivative.
+    A spurious mode can have a steep rate and a flat shape, so steep ones take each end's share of the
+    window's energy from their shapes, `shares`, and not from their rates.
+    """
+    samples = moments.counts[1] + (moments.counts[0] - moments.counts[1]) * length
+
+    def from_end(rate: Array, seen: Array, others: Array) -> Array:
+        small = xp.abs(rate) * length < HALF_THE_DIGITS(rate)
+        safe = xp.where(small, 1 / length, xp.minimum(rate, 30 / length))
+        share = xp.where(
+            small, (1 - rate * (length - 1) / 2) / length, xp.expm1(safe) / xp.expm1(safe * length)
+        )
+        steep = xp.tanh(growth * length / 4) ** 2
+        return ((1 - steep) * share + steep * seen) * others + xp.maximum(sums[0] - others, 0)
+
+    late = (1 + xp.tanh(4 * growth * length)) / 2
+    return safe_divide(
+        (1 - late) * from_end(2 * growth, shares[0], sums[1])
+        + late * from_end(-2 * growth, shares[1], sums[2]),
+        samples,
+    )
+
+
+def strongest_first(rates: Array, amplitudes: Array, mode_mask: Array) -> Int[Array, " rank"]:
+    """The order of the modes. A conjugate pair stays together, with its positive frequency first."""
+    index, partners = xp.arange(len(rates)), conjugate_pairs(rates, mode_mask)
+    alike = xp.abs(amplitudes - amplitudes[partners]) <= 100 * HALF_THE_DIGITS(amplitudes) * amplitudes
+    leaders = xp.where(alike, xp.minimum(index, partners), index)
+    keys = (-rates.imag, leaders, xp.where(mode_mask, -amplitudes[leaders], 1))
+    return recorded(lambda: xp.lexsort(stop_gradient(keys)))
+
+
+def conjugate_pairs(rates: Complex[Array, " rank"], mode_mask: Bool[Array, " rank"]) -> Int[Array, " rank"]:
+    """The index of each rate's complex conjugate, or its own if it has none."""
+    distance = xp.where(mode_mask, xp.abs(rates[:, None].conj() - rates), xp.inf)
+    paired = mode_mask & (distance.min(1) < 1e-3 * xp.abs(rates.imag))
+    return xp.where(paired, distance.argmin(1), xp.arange(len(rates)))
+
+
+def nearest_rates(spectrum: Spectrum, other: Spectrum) -> Complex[Array, " rank"]:
+    """For each mode, the rate of the other spectrum that is nearest to its own."""
+    return other.rates[
+        xp.where(other.mode_mask, xp.abs(spectrum.rates[:, None] - other.rates), xp.inf).argmin(1)
+    ]
+
+
+def is_exact(residuals: Float[Array, " rank"], moments: Moments) -> Bool[Array, " rank"]:
+    """Whether the errors of all the record's steps together are small. A few windows always fit."""
+    pairs = moments.counts[..., 1:2]
+    return (residuals * pairs < 0.3) & (pairs > 2 * residuals.shape[-1])
+
+
+def closure_error(step: Inexact[Array, "rank rank"], moments: Moments) -> Float[Array, ""]:
+    return safe_sqrt(safe_divide(moments.misfit(step).sum(), xp.trace(moments.current).real))
+
+
+@numpy_or_eager
+def antisymmetry_defect(matrix: Inexact[Array, "rank rank"]) -> Float[Array, ""]:
+    """‖T + T*‖ / ‖T‖ in the Frobenius norm.
+
+    Args:
+        matrix: Any square one, such as a leading block of `model.T`.
+
+    Returns:
+        Zero for an antisymmetric matrix, and two for a symmetric one.
+
+    Example:
+        ```python
+        print(jkoop.theory.antisymmetry_defect(np.array([[0.0, 1.0], [-1.0, 0.0]])))
+        ```
+    """
+    matrix = xp.asarray(matrix)
+    return safe_divide(norm(matrix + adjoint(matrix)), norm(matrix))

@@ -1,1 +1,0 @@
-"""Statuses, warnings, memory limits, progress bars and text tables."""

@@ -1,0 +1,64 @@
+"""What is trusted where a comb of exponentials could fit the record, and when the search runs out of work."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import jkoop
+from experiments._misleading import SHORT, score
+from jkoop._choose.search import identify
+
+from ..support import miss, noise, tones, trusted_rates
+
+
+@pytest.mark.filterwarnings("ignore::jkoop.JkoopWarning")
+@pytest.mark.parametrize("name", SHORT)
+def test_a_misleading_record_gets_its_true_modes_and_no_others(name):
+    case = SHORT[name](np.random.default_rng(0))
+    missed, wrong = score(case, jkoop.fit(case.y, case.dt, progress=False, **case.settings))
+    assert not missed and not len(wrong)
+
+
+@pytest.mark.parametrize("damping_ratio", [0.1, 0.35, 0.6])
+def test_a_step_response_after_a_baseline_gives_its_pole(damping_ratio):
+    rate = 0.02 * (1j * np.sqrt(1 - damping_ratio**2) - damping_ratio)
+    ringing = np.exp(rate * np.maximum(np.arange(2000) - 300, 0)) * (1 + 1j * rate.real / rate.imag)
+    found = trusted_rates(jkoop.fit(1 - ringing.real + 0.01 * noise(2000)))
+    assert len(found) == 2 and miss(found, [rate]) < 0.02 * abs(rate)
+
+
+def test_a_rectified_sine_has_its_fourier_series():
+    table = jkoop.fit(SHORT["a rectified sine"](np.random.default_rng(0)).y[:1801]).table()
+    found = table[table.trusted].sort_values("frequency")[:3]
+    assert list(found.frequency) == pytest.approx([0, 1 / 400, 2 / 400], abs=1e-6)
+    assert list(found.amplitude) == pytest.approx([1 / np.pi, 1 / 2, 2 / (3 * np.pi)], 0.01)
+
+
+@pytest.mark.filterwarnings("ignore::jkoop.JkoopWarning")
+def test_two_hammer_blows_give_the_frequencies_of_each_alone(data):
+    """Round-off steers the search on this record, so which of them are trusted varies."""
+    y = np.loadtxt(data / "hammer.lvm", skiprows=23)[:, 1:]
+    found = np.asarray(jkoop.fit(y, 0.000977, progress=False).frequencies)
+    for frequency in (19.768, 21.153, 160.8, 235.8):  # from a matrix pencil on each blow
+        assert miss(found, [frequency]) < 0.003 * frequency
+
+
+def test_a_search_that_runs_out_of_work_says_so_and_keeps_the_strongest_modes(monkeypatch, capsys):
+    rates = 1j * np.linspace(0.2, 2.8, 12) - 1e-3
+    y = tones(rates, 3000) + 0.05 * noise(3000)
+    monkeypatch.setattr(identify, "_OPERATIONS", 1e7)
+    with pytest.warns(jkoop.JkoopWarning, match="ran out of its budget"):
+        first, second = jkoop.fit(y, progress=True), jkoop.fit(y)
+    assert miss(trusted_rates(first), rates) < 1e-4 and (first.eigenvalues == second.eigenvalues).all()
+    assert "search" in capsys.readouterr().err and any("budget" in note for note in first.notes)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fit_with_no_settings_never_advises_no_settings(seed):
+    k = np.arange(2000)
+    y = np.cos(0.5 * k + 0.3 * noise(2000, seed).cumsum() / 10 + 2e-4 * k**2 / 4)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        jkoop.fit(y)
+    assert caught and not any("no settings" in str(warning.message) for warning in caught)
