@@ -32,21 +32,15 @@ from ._reporting.status import Status
 from ._subspace.bases.analytic import AnalyticBasis
 from ._subspace.bases.basis import Basis, Frame, Projection
 from ._subspace.bases.canonical_variates import CanonicalVariates
-from ._subspace.bases.chebyshev import Chebyshev
-from ._subspace.bases.fourier import Fourier
+from ._subspace.bases.classical import Chebyshev, Fourier, Legendre
 from ._subspace.bases.hankel_svd import HankelSVD
 from ._subspace.bases.learnable import Network, Polynomials
-from ._subspace.bases.legendre import Legendre
 from ._subspace.bases.waves import Waves
-from ._subspace.estimators.antisymmetric import Antisymmetric
 from ._subspace.estimators.automatic import AutoEstimator
-from ._subspace.estimators.derivative import Derivative
+from ._subspace.estimators.constrained import Antisymmetric, NonGrowing
 from ._subspace.estimators.dynamics import Dynamics
 from ._subspace.estimators.estimator import Estimator
-from ._subspace.estimators.instrumental import Instrumental
-from ._subspace.estimators.non_growing import NonGrowing
-from ._subspace.estimators.regression import Regression
-from ._subspace.estimators.shift import Shift
+from ._subspace.estimators.formulas import Derivative, Instrumental, Regression, Shift
 from ._subspace.filters.filters import Filters
 from ._subspace.hankel.blocks import block_plan
 from ._subspace.hankel.moments import Moments

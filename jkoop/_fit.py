@@ -29,7 +29,7 @@ from ._estimate.arguments import (
 )
 from ._estimate.rank import RankRule
 from ._estimate.subspace import check_size, linear_model, with_fitted_closure
-from ._forecast.forecaster import Closure
+from ._forecast.forecaster import Forecaster
 from ._model.apply import with_forecast_shape
 from ._model.model import Model
 from ._model.origin import Origin
@@ -42,7 +42,7 @@ from ._reporting.limits import whole_number
 from ._subspace.bases.canonical_variates import CanonicalVariates
 from ._subspace.bases.hankel_svd import HankelSVD
 from ._subspace.estimators.estimator import Estimator
-from ._subspace.estimators.regression import Regression
+from ._subspace.estimators.formulas import Regression
 from ._subspace.solvers.solver import Solver
 
 
@@ -60,7 +60,7 @@ def fit(
     preprocess: Preprocess | None = None,
     inputs: RecordLike | None = None,
     horizon: int | None = None,
-    closure: Closure | None = None,
+    closure: Forecaster | None = None,
     max_delays: int | None = None,
     max_rank: int | None = None,
     progress: bool | None = None,

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._data.aliases import RecordLike
 from .._data.record import Record
-from .._forecast.forecaster import Closure, as_real, like
+from .._forecast.forecaster import Forecaster, as_real, like
 from .._forecast.intervals import half_widths
 from .._forecast.naive import naive_forecasts, season_of
 from .._forecast.windows import split_inputs
@@ -22,9 +22,8 @@ from .._model.model import Model
 from .._model.updated import as_layer
 from .._numerics.control import sequential_map, slices
 from .._numerics.dispatch import numpy_or_jit, numpy_or_jit_by
-from .._numerics.hashing import HashedByIdentity
 from .._numerics.namespace import using_numpy, xp
-from .._numerics.tracing import concrete, refuse_tracers, tracers
+from .._numerics.tracing import HashedByIdentity, concrete, refuse_tracers, tracers
 from .._reporting.diagnostics import public
 from .._reporting.limits import require_memory, whole_number
 from .._reporting.text import cell, html_table, text_table
@@ -220,13 +219,13 @@ def forecasts_from(
     return _in_batches(closure, model, record.values, ends, numbers, offset, size, horizon)
 
 
-def _work(closure: Closure, model: Model, values: Any, ends: Any, *rest: Any) -> int:
+def _work(closure: Forecaster, model: Model, values: Any, ends: Any, *rest: Any) -> int:
     return len(ends) * rest[-1] * closure.work(model.channels)
 
 
 @numpy_or_jit_by(_work)
 def _in_batches(
-    closure: Closure,
+    closure: Forecaster,
     model: Model,
     values: Array,
     ends: Array,

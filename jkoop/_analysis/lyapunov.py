@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._data.aliases import RecordLike
-from .._forecast.forecaster import Closure, as_real, like
+from .._forecast.forecaster import Forecaster, as_real, like
 from .._model.apply import checked_record, first_sample
 from .._model.forecaster import scaled_histories
 from .._model.history import whole_history
@@ -117,7 +117,7 @@ def _descending(values: Array) -> Array:
 
 @compiled
 def _exponents(
-    closure: Closure, model: Model, history: Array, end: Array, inputs: Array | None, steps: int
+    closure: Forecaster, model: Model, history: Array, end: Array, inputs: Array | None, steps: int
 ) -> Array:
     histories = scaled_histories(model, history[None], end[None])
     moving, fixed = eqx.partition(closure.start(histories), eqx.is_inexact_array)
@@ -128,7 +128,7 @@ def _exponents(
         return as_real(ravel_pytree(moving)[0]), fixed
 
     def step(carry: Any, known: Any) -> tuple[Any, tuple[Array, Array]]:
-        def advance(closure: Closure, state: Array) -> tuple[Array, Any]:
+        def advance(closure: Forecaster, state: Array) -> tuple[Array, Any]:
             return flat(closure.advance(eqx.combine(rebuild(like(state, template)), carry[1]), known)[0])
 
         # Clipping keeps the run near the data, but its Jacobian is zero, and is not the system's.

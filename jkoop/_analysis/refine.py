@@ -29,7 +29,7 @@ from .._numerics.tracing import concrete
 from .._reporting.diagnostics import public, warn
 from .._reporting.limits import require_memory
 from .._reporting.status import Status, flag
-from .._subspace.estimators.refined import Refined
+from .._subspace.estimators.formulas import Refined
 from .._subspace.hankel.problem import HankelProblem, on_record
 
 

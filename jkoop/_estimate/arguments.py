@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data.record import Record
 from .._data.scaling import Preprocess
-from .._forecast.forecaster import Closure
+from .._forecast.forecaster import Forecaster
 from .._model.origin import Origin, layout_of
 from .._numerics.tracing import concrete
 from .._reporting.limits import whole_number
@@ -45,8 +45,8 @@ def as_estimator(estimator: Any, basis: Basis) -> Estimator:
     return basis.default_estimator()
 
 
-def as_closure(closure: Any) -> Closure | None:
-    if closure is not None and not isinstance(closure, Closure):
+def as_closure(closure: Any) -> Forecaster | None:
+    if closure is not None and not isinstance(closure, Forecaster):
         raise TypeError(f"closure must be an object such as jkoop.KernelClosure(), not {closure!r}.")
     return closure
 

@@ -15,7 +15,7 @@ from .._data.record import Record
 from .._data.samples import Values
 from .._data.scaling import Preprocess, scaling_of
 from .._forecast.average import Average, InSpan, Unclosed
-from .._forecast.forecaster import Analysis, Closure
+from .._forecast.forecaster import Analysis, Forecaster
 from .._forecast.kernel import KernelClosure
 from .._model.forecaster import forecaster_of
 from .._model.model import Model
@@ -56,7 +56,7 @@ def unclosed(projection: Projection, basis: Basis, estimator: Estimator, rank: A
 
 
 @numpy_or_jit
-def _fitted(closure: Closure, analysis: Any, values: Any, longest: int) -> Closure:
+def _fitted(closure: Forecaster, analysis: Any, values: Any, longest: int) -> Forecaster:
     return closure.fitted(analysis, values, longest)
 
 
@@ -112,25 +112,25 @@ class Member(eqx.Module):
     """The settings of one forecast."""
 
     @abc.abstractmethod
-    def fitted(self, training: Training) -> Closure: ...
+    def fitted(self, training: Training) -> Forecaster: ...
 
 
 class LinearMember(Member):
     delays: int = eqx.field(static=True)
     rank: int = eqx.field(static=True)
 
-    def fitted(self, training: Training) -> Closure:
+    def fitted(self, training: Training) -> Forecaster:
         projection = training.projection(self.delays, self.rank)
         return unclosed(projection, training.basis, training.estimator, np.int32(self.rank))
 
 
 class ClosureMember(Member):
-    closure: Closure
+    closure: Forecaster
     delays: int | None = eqx.field(static=True, default=None)
     """None if it needs no coordinates."""
     rank: int = eqx.field(static=True, default=0)
 
-    def fitted(self, training: Training) -> Closure:
+    def fitted(self, training: Training) -> Forecaster:
         analysis = None if self.delays is None else training.analysis(self.delays, self.rank)
         closure = self.closure.converted(analysis, training.values)
         closure.check_traced((analysis, training.values))
@@ -146,7 +146,7 @@ class KernelMember(Member):
     confined: bool = eqx.field(static=True, default=False)
     """Whether forecasts stay within the record's very range."""
 
-    def fitted(self, training: Training) -> Closure:
+    def fitted(self, training: Training) -> Forecaster:
         every = {n: training.regressions(self.closure, n, self.rank) for n in set(self.windows)}
         return self.bounded(pooled([every[n] for n in self.windows], list(self.indices)), training.values)
 
@@ -161,7 +161,7 @@ class ModesMember(Member):
     delays: int = eqx.field(static=True)
     rule: Estimator
 
-    def fitted(self, training: Training) -> Closure:
+    def fitted(self, training: Training) -> Forecaster:
         record = Record.of(training.recent)
         modes, origin = self.modes.for_record(record), Origin(record.dtype.kind != "c")
         found = modes.estimate(record, judged=False)
@@ -182,13 +182,13 @@ class LinesMember(Member):
     modes: Modes | int
     """Or a season, for all of its harmonics."""
     kept: tuple[int, ...] = eqx.field(static=True)
-    inner: Closure
+    inner: Forecaster
     window: int = eqx.field(static=True)
 
-    def fitted(self, training: Training) -> Closure:
+    def fitted(self, training: Training) -> Forecaster:
         return self.at_rates(training.recent, line_rates(self.modes, training.recent))
 
-    def at_rates(self, values: Values, rates: Rates) -> Closure:
+    def at_rates(self, values: Values, rates: Rates) -> Forecaster:
         return _with_lines(values, rates, self.kept, self.inner, self.window)
 
 
@@ -200,7 +200,9 @@ def line_rates(modes: Modes | int, values: Values) -> Rates:
 
 
 @numpy_or_jit
-def _with_lines(values: Values, rates: Rates, kept: tuple[int, ...], inner: Closure, window: int) -> Closure:
+def _with_lines(
+    values: Values, rates: Rates, kept: tuple[int, ...], inner: Forecaster, window: int
+) -> Forecaster:
     lines = WithLines.of(values, rates[np.array(kept)], min(window, len(values)))
     return dataclasses.replace(lines, inner=_fitted(inner, None, lines.separated(values)[1], len(values)))
 
@@ -233,7 +235,7 @@ class Forecasting(Recipe):
     def for_spectrum(self) -> Settings:
         return self.linear
 
-    def closed(self, model: Model, closures: list[Closure]) -> Model:
+    def closed(self, model: Model, closures: list[Forecaster]) -> Model:
         closure = closures[0] if len(closures) == 1 else Average(tuple(closures), self.weights)
         if len(closures) == 1 and isinstance(self.members[0], LinearMember):
             return dataclasses.replace(model, status=_of_the_record(model.status))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Inexact
 
 from .._data.record import Record
 from .._data.scaling import sample_numbers
-from .._forecast.forecaster import Closure
+from .._forecast.forecaster import Forecaster
 from .._forecast.state_space.closure import StateSpaceClosure, Training
 from .._forecast.windows import Windows
 from .._model.fields import ModelFields
@@ -20,11 +20,11 @@ from .._numerics.namespace import xp
 from .._reporting.status import Status, flag
 
 M = TypeVar("M", bound=ModelFields)
-C = TypeVar("C", bound=Closure)
+C = TypeVar("C", bound=Forecaster)
 _MEASURED = 4096
 
 
-def with_closure(model: M, closure: Closure, record: Record, progress: bool | None = None) -> M:
+def with_closure(model: M, closure: Forecaster, record: Record, progress: bool | None = None) -> M:
     """The record is joined with any inputs."""
     if isinstance(closure, StateSpaceClosure):
         return closed_by(model, training_of(model, closure, record, progress, None).closure)
@@ -45,12 +45,12 @@ def training_of(
     )
 
 
-def closed_by(model: M, closure: Closure) -> M:
+def closed_by(model: M, closure: Forecaster) -> M:
     return dataclasses.replace(model, closure=closure, status=_flagged(model.status, closure))
 
 
 @numpy_or_eager
-def _flagged(status: Array, closure: Closure) -> Array:
+def _flagged(status: Array, closure: Forecaster) -> Array:
     return status | flag(closure.diverged, Status.DIVERGED)
 
 
@@ -103,7 +103,7 @@ def _first_filters(model: ModelFields, values: Array) -> Inexact[Array, "delays 
 
 
 @numpy_or_jit_by(lambda closure, model, values, *_: closure.work(model.channels) * len(values))
-def _fit(closure: Closure, model: ModelFields, values: Array, starts: Array, longest: int) -> Closure:
+def _fit(closure: Forecaster, model: ModelFields, values: Array, starts: Array, longest: int) -> Forecaster:
     return closure.fitted(
         analysis_of(model), scaled_values(model, values, starts), longest, model._input_count
     )

@@ -3,11 +3,9 @@
 import numpy as np
 from jaxtyping import Bool
 
-from .._data.dropouts import dropouts
-from .._data.outliers import NEIGHBOURS, Mask, medians_of
 from .._data.record import Record
 from .._data.samples import Values
-from .._data.saturation import saturated
+from .._data.sensor_faults import NEIGHBOURS, Mask, dropouts, medians_of, saturated, with_medians_for_outliers
 from .._numerics.namespace import using_numpy
 from .._numerics.runs import runs
 from .._reporting.diagnostics import warn
@@ -25,14 +23,14 @@ def without_spikes(values: Values) -> tuple[Values, Mask]:
     if len(values) < 4 * NEIGHBOURS:
         return values, np.zeros(values.shape, bool)
     for passes in (_PASSES, 1):  # where the low ones turn out to be signal, the tallest may still be spikes
-        cleaned, spikes = without_outliers(values, _WIDEST, passes)
+        cleaned, spikes = with_medians_for_outliers(values, _WIDEST, passes)
         if _is_regular(spikes) or _are_all_there_is(spikes, cleaned):
             break
         if spikes.sum() <= max(6, values.size / 200):
             return cleaned, spikes
         # Pulses as frequent as this are the signal, unless they come at random on top of something else.
         if _is_random(spikes) and (values == medians_of(values.T)).mean() < 0.5:
-            cleaned, crowded = without_outliers(cleaned, _MOST_NEARBY, passes)
+            cleaned, crowded = with_medians_for_outliers(cleaned, _MOST_NEARBY, passes)
             if (spikes | crowded).any(1).mean() < 0.25:
                 return cleaned, spikes | crowded
     return values, np.zeros(values.shape, bool)

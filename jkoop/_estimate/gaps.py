@@ -22,7 +22,7 @@ from .._numerics.tracing import refuse_tracers, tracers
 from .._reporting.diagnostics import public, warn
 from .._reporting.limits import whole_number
 from .._subspace.bases.hankel_svd import HankelSVD
-from .._subspace.estimators.regression import Regression
+from .._subspace.estimators.formulas import Regression
 from .._subspace.hankel.blocks import chunk_samples
 from .._subspace.hankel.problem import HankelProblem, on_record
 from .arguments import as_delays

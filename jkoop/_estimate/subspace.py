@@ -11,7 +11,7 @@ import numpy as np
 from .._data.record import Record
 from .._data.scaling import Preprocess, Scaling
 from .._data.sharded import shares_of
-from .._forecast.forecaster import Closure
+from .._forecast.forecaster import Forecaster
 from .._model.diagnose import fitted, is_known_to_have, with_notes
 from .._model.model import Model
 from .._model.origin import Origin
@@ -44,7 +44,7 @@ class Settings(Recipe):
 
     basis: Basis | None = None
     """None where the filters do not depend on the record, so that the model's own serve."""
-    closure: Closure | None = None
+    closure: Forecaster | None = None
     """Its settings, as they were before it was fitted."""
     trained: bool = eqx.field(static=True, default=False)
     """Whether the filters were learned. They keep the scaling and any network that they had then."""
@@ -159,7 +159,7 @@ def fit_in_scaling(problem: HankelProblem, scaling: Scaling | None, *settings: A
 
 
 def with_fitted_closure(
-    model: Model, closure: Closure, record: Record, progress: bool | None = None
+    model: Model, closure: Forecaster, record: Record, progress: bool | None = None
 ) -> Model:
     """With that closure fitted, and its settings added to the recipe."""
     recipe = dataclasses.replace(recipe_of(model), closure=closure)

@@ -59,22 +59,21 @@ from .._reporting.diagnostics import public, warn
 from .._reporting.limits import TooLargeError, require_memory
 from .._subspace.bases.borrowed import Borrowed, Stretched
 from .._subspace.bases.canonical_variates import CanonicalVariates
-from .._subspace.bases.chebyshev import Chebyshev
+from .._subspace.bases.classical import Chebyshev, Fourier, Legendre
 from .._subspace.bases.continuous import ContinuousFilters
-from .._subspace.bases.fourier import Fourier
 from .._subspace.bases.hankel_svd import HankelSVD
 from .._subspace.bases.learnable import Network, Polynomials
-from .._subspace.bases.legendre import Legendre
 from .._subspace.bases.waves import Waves
-from .._subspace.estimators.antisymmetric import Antisymmetric
 from .._subspace.estimators.automatic import AutoEstimator
-from .._subspace.estimators.derivative import Derivative
-from .._subspace.estimators.instrumental import Instrumental
-from .._subspace.estimators.non_growing import NonGrowing
-from .._subspace.estimators.prediction_error import PredictionError
-from .._subspace.estimators.refined import Refined
-from .._subspace.estimators.regression import Regression
-from .._subspace.estimators.shift import Shift
+from .._subspace.estimators.constrained import Antisymmetric, NonGrowing
+from .._subspace.estimators.formulas import (
+    Derivative,
+    Instrumental,
+    PredictionError,
+    Refined,
+    Regression,
+    Shift,
+)
 from .._subspace.filters.mixed import MixedFilters
 from .._subspace.filters.sampled import SampledFilters
 from .._subspace.hankel.moments import Moments

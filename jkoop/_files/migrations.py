@@ -20,8 +20,7 @@ from .._reporting.status import Status
 from .._subspace.bases.canonical_variates import CanonicalVariates
 from .._subspace.bases.hankel_svd import HankelSVD
 from .._subspace.estimators.automatic import AutoEstimator
-from .._subspace.estimators.refined import Refined
-from .._subspace.estimators.shift import Shift
+from .._subspace.estimators.formulas import Refined, Shift
 from .._subspace.filters.mixed import MixedFilters
 from .._subspace.filters.sampled import SampledFilters
 from .._subspace.spectrum import is_exact

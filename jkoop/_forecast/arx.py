@@ -5,13 +5,13 @@ from jaxtyping import Array, Float
 
 from .._numerics.linalg import pseudo_inverse
 from .._numerics.namespace import xp
-from .forecaster import Closure, Histories, Inputs, Samples
+from .forecaster import Forecaster, Histories, Inputs, Samples
 from .windows import Windows, no_bounds, shifted, split_inputs
 
 _EXAMPLES_A_WEIGHT = 4
 
 
-class Arx(Closure):
+class Arx(Forecaster):
     """The regression of the next sample on a window of outputs and inputs, and on the present inputs."""
 
     weights: Float[Array, "rows_and_one channels"]

@@ -6,10 +6,10 @@ from jaxtyping import Array, Float, Inexact
 
 from .._numerics.linalg import rolled_out
 from .._numerics.namespace import xp
-from .forecaster import Analysis, Closure, Forecasts, Histories, Inputs, Samples
+from .forecaster import Analysis, Forecaster, Forecasts, Histories, Inputs, Samples
 
 
-class Unclosed(Closure):
+class Unclosed(Forecaster):
     """A linear model's own forecast, so that it can be averaged with closures."""
 
     analysis: Analysis
@@ -35,10 +35,10 @@ class Unclosed(Closure):
         return f"the linear model of {self.memory} delays"
 
 
-class Average(Closure):
+class Average(Forecaster):
     """A weighted mean of its members' forecasts."""
 
-    members: tuple[Closure, ...]
+    members: tuple[Forecaster, ...]
     weights: Float[Array, " members"]
 
     def fitted(
@@ -70,7 +70,7 @@ class Average(Closure):
         forecasts = [one.forecast(histories, steps, inputs) for one in self.members]
         return xp.tensordot(self.weights, xp.stack(forecasts), 1)
 
-    def single_trajectory(self) -> Closure:
+    def single_trajectory(self) -> Forecaster:
         """The first member has the largest weight."""
         return self.members[0].single_trajectory()
 
@@ -78,10 +78,10 @@ class Average(Closure):
         return f"an average of {len(self.members)} forecasts"
 
 
-class InSpan(Closure):
+class InSpan(Forecaster):
     """A closure of the components of a wide record, on its channels. The directions are orthonormal."""
 
-    inner: Closure
+    inner: Forecaster
     directions: Inexact[Array, "components channels"]
 
     def fitted(

@@ -19,14 +19,14 @@ Samples = Inexact[Array, "origins channels"]
 Inputs = Inexact[Array, "origins *steps inputs"] | None
 
 
-class Closure(eqx.Module):
+class Forecaster(eqx.Module):
     """A way to forecast what the coordinates leave out. It works in the model's scaled units."""
 
     uses_coordinates: ClassVar[bool] = True
 
     def fitted(
         self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int, inputs: int = 0
-    ) -> "Closure":
+    ) -> "Forecaster":
         """Fit to `values`, in which NaN marks gaps and joins, and no trajectory is over `longest`.
 
         The last `inputs` channels are known ahead. A closure that is built from its numbers stays as it is.
@@ -77,11 +77,11 @@ class Closure(eqx.Module):
         """Whether it left the record's range in a simulation of held-out samples."""
         return False
 
-    def single_trajectory(self) -> "Closure":
+    def single_trajectory(self) -> "Forecaster":
         """The part that is one dynamical system, where forecasts combine several."""
         return self
 
-    def unbounded(self) -> "Closure":
+    def unbounded(self) -> "Forecaster":
         """The same step, without the clipping that keeps forecasts near the record's range."""
         return self
 

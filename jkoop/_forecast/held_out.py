@@ -9,11 +9,11 @@ from .._numerics.linalg import hashed_uniform, safe_divide, safe_sqrt, squared, 
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ROUND_OFF
 from .._subspace.hankel.hankel import run_lengths
-from .forecaster import Closure, Forecasts, Histories, Inputs
+from .forecaster import Forecaster, Forecasts, Histories, Inputs
 from .windows import split_inputs
 
 
-class Validation(NamedTuple):
+class HeldOut(NamedTuple):
     values: Inexact[Array, "time channels"]
     ends: Int[Array, " origins"]
     """The first sample of each forecast."""
@@ -27,9 +27,9 @@ class Validation(NamedTuple):
     @staticmethod
     def of(
         values: Array, cut: int | Array, reach: int | Array, leads: int, origins: int, inputs: int = 0
-    ) -> "Validation":
+    ) -> "HeldOut":
         """Origins spread evenly from `cut` on, each after at least `reach` samples in a row."""
-        return Validation.among(values, xp.arange(len(values)) >= cut, reach, leads, origins, inputs)
+        return HeldOut.among(values, xp.arange(len(values)) >= cut, reach, leads, origins, inputs)
 
     @staticmethod
     def among(
@@ -40,7 +40,7 @@ class Validation(NamedTuple):
         origins: int,
         inputs: int,
         jittered: bool = False,
-    ) -> "Validation":
+    ) -> "HeldOut":
         """Evenly spaced origins can meet a cycle at only a few of its phases. `jittered` ones meet all."""
         running = xp.cumsum(allowed & (runs_before(values) >= reach) & (run_lengths(values) > 0))
         slots, count = xp.arange(origins), running[-1]
@@ -49,18 +49,18 @@ class Validation(NamedTuple):
         )
         picks = xp.where(count > origins, slots * count // origins + jittered * jitter, slots)
         ends = xp.minimum(xp.searchsorted(running, picks + 1), len(values) - 1)
-        whole = Validation.at(values, ends, leads, inputs)
+        whole = HeldOut.at(values, ends, leads, inputs)
         return whole._replace(scored=whole.scored & (slots < count)[:, None])
 
     @staticmethod
-    def at(values: Array, ends: Array, leads: int, inputs: int = 0) -> "Validation":
+    def at(values: Array, ends: Array, leads: int, inputs: int = 0) -> "HeldOut":
         """A forecast is scored up to the next gap. With inputs, it goes on past gaps in the outputs."""
         ahead = xp.take(values, ends[:, None] + xp.arange(leads), 0, mode="clip")
         unbroken = xp.take(run_lengths(values[:, -inputs:]), ends, mode="clip")
         scored = (xp.arange(leads) < unbroken[:, None]) & ~xp.isnan(ahead).any(2)
         targets, known = split_inputs(zero_filled(ahead), inputs)
         runs = xp.take(runs_before(values), ends, mode="clip")
-        return Validation(zero_filled(values), ends, runs, targets, scored, known)
+        return HeldOut(zero_filled(values), ends, runs, targets, scored, known)
 
     @property
     def leads(self) -> int:
@@ -71,7 +71,7 @@ class Validation(NamedTuple):
         back = xp.minimum(xp.arange(size, 0, -1), xp.maximum(self.runs, 1)[:, None])
         return self.values[self.ends[:, None] - back]
 
-    def forecasts(self, closure: Closure) -> Forecasts:
+    def forecasts(self, closure: Forecaster) -> Forecasts:
         return closure.forecast(self.histories(closure.memory), self.leads, self.inputs)
 
     def errors(self, forecasts: Array) -> Float[Array, "... leads"]:

@@ -12,8 +12,8 @@ from .._numerics.namespace import xp
 from .._numerics.ridge import ridge_regressions
 from .._numerics.tolerances import EPSILON, LARGEST_WEIGHTS
 from .._reporting.limits import whole_number
-from .forecaster import Analysis, Closure, Forecasts, Histories, Inputs, Samples, as_real, like
-from .held_out import Validation
+from .forecaster import Analysis, Forecaster, Forecasts, Histories, Inputs, Samples, as_real, like
+from .held_out import HeldOut
 from .windows import (
     Predictor,
     Windows,
@@ -82,7 +82,7 @@ class _State(NamedTuple):
     steps_taken: Int[Array, ""]
 
 
-class KernelClosure(Closure):
+class KernelClosure(Forecaster):
     """A closed-form nonlinear fit: ridge regression of the next sample on Gaussians of the coordinates.
 
     It suits chaos and other low-dimensional dynamics, with a rank of up to about eight. Forecasts stay
@@ -138,7 +138,7 @@ class KernelClosure(Closure):
         last = len(values) - xp.isnan(values[::-1]).any(1).argmin()  # a sweep blanks the record's end
         cut = xp.maximum(last * 4 // 5, delays + 2)
         early = xp.where(xp.arange(len(values))[:, None] < cut, values, xp.nan)
-        validation = Validation.of(values, cut, delays, max(delays, 4), 32, inputs)
+        validation = HeldOut.of(values, cut, delays, max(delays, 4), 32, inputs)
         scores = stop_gradient(self).candidates(analysis, early, inputs).scores(validation, validation.leads)
         return every.taken(xp.argsort(scores)[: min(KEPT, len(scores) // 2 | 1)])
 
@@ -222,7 +222,7 @@ class KernelClosure(Closure):
         assert self.regressors is not None and self.bounds is not None
         return self.regressors.projection.shape[-2] // (self.bounds.shape[-1] + self.inputs)
 
-    def scores(self, validation: Validation, steps: int) -> Float[Array, " members"]:
+    def scores(self, validation: HeldOut, steps: int) -> Float[Array, " members"]:
         return validation.score(self._each(validation.histories(self.memory), steps, validation.inputs))
 
     def long_runs(self, histories: Histories, steps: int) -> Inexact[Array, "members origins steps channels"]:

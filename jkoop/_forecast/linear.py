@@ -11,7 +11,7 @@ from .._numerics.namespace import xp
 from .._numerics.tolerances import EPSILON
 from .._reporting.limits import whole_number
 from .arx import Arx
-from .forecaster import Analysis, Closure, Forecasts, Histories, Inputs, Samples
+from .forecaster import Analysis, Forecaster, Forecasts, Histories, Inputs, Samples
 
 _SHARES = (0.12, 0.2, 0.26, 0.33)
 _LONGEST = 12_000
@@ -30,7 +30,7 @@ class _State(NamedTuple):
     taps: Inexact[Array, "orders lags channels"]
 
 
-class LinearClosure(Closure):
+class LinearClosure(Forecaster):
     """Long linear memory: an autoregression of each channel, fitted by Burg's method, which is always stable.
 
     It suits noisy, seasonal and many-toned records. It costs O(length · order), and cannot follow chaos.
@@ -51,7 +51,7 @@ class LinearClosure(Closure):
 
     def fitted(
         self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int, inputs: int = 0
-    ) -> Closure:
+    ) -> Forecaster:
         if inputs:
             return Arx.of(values, max(self.orders or (2 * len(analysis),)), longest, inputs, self.differenced)
         orders = self.orders or tuple(max(1, round(share * min(longest, _LONGEST))) for share in _SHARES)
@@ -94,7 +94,7 @@ class LinearClosure(Closure):
         ahead = xp.transpose(scan(step, taps, length=steps)[1], (2, 0, 1)) + self.mean
         return histories[:, -1:] + xp.cumsum(ahead, 1) if self.differenced else ahead
 
-    def single_trajectory(self) -> Closure:
+    def single_trajectory(self) -> Forecaster:
         return dataclasses.replace(self, orders=(max(self.orders or (0,)),))
 
     def describe(self) -> str:

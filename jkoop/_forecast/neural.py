@@ -15,7 +15,7 @@ from .._numerics.linalg import regress, safe_divide, safe_sqrt
 from .._numerics.tolerances import LOSS_FLOOR
 from .._numerics.tracing import refuse_derivative
 from .._reporting.limits import whole_number
-from .forecaster import Analysis, Closure, Histories, Inputs, Samples, as_real
+from .forecaster import Analysis, Forecaster, Histories, Inputs, Samples, as_real
 from .windows import Windows, balanced, bounds_of, no_bounds, real_projection, shifted, split_inputs
 
 _BATCH, _VALIDATED, _MEASURED = 64, 256, 1024
@@ -151,7 +151,7 @@ def descend(
     return jax.lax.scan(step, state, length=steps)
 
 
-class NeuralClosure(Closure):
+class NeuralClosure(Forecaster):
     """A network that corrects a linear prediction of the next sample from the coordinates.
 
     It is trained with Optax, in minibatches, on the error of its own rolled-out forecasts. `fit` trains it on

@@ -9,7 +9,7 @@ from .._numerics.linalg import nan_unless
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ROUND_OFF
 from .._subspace.hankel.hankel import run_lengths
-from .held_out import Validation, runs_before
+from .held_out import HeldOut, runs_before
 from .windows import split_inputs
 
 _SHARE = 0.2
@@ -18,26 +18,26 @@ _DIVERGED = 3
 """In units of the record's spread. A simulation that has only lost its phase errs by 1.4, and at most 2."""
 
 
-class HeldOut(NamedTuple):
+class Simulations(NamedTuple):
     early: Inexact[Array, "time channels"]
     """The record, with NaN for what is held out."""
-    short: Validation
-    long: Validation
+    short: HeldOut
+    long: HeldOut
     """A model can fit short segments and still drift on long ones, as it does around an integrator."""
     sizes: Float[Array, " channels"]
 
     @staticmethod
     def of(
         values: Array, reach: int, horizon: int, longest: int, inputs: int, share: float = _SHARE
-    ) -> "HeldOut":
+    ) -> "Simulations":
         # Gaps in the outputs alone do not end a simulation, and so do not end a trajectory here.
         after, before = run_lengths(values[:, -inputs:]), runs_before(values[:, -inputs:])
         late, length = after <= share * (after + before), max(int(share * longest), 1)
-        short = Validation.among(values, late, reach, min(horizon, length), _ORIGINS, inputs)
-        long = Validation.among(values, late, reach, min(_LONGEST, length), _LONG_ORIGINS, inputs)
-        return HeldOut(nan_unless(~late, values), short, long, spreads(split_inputs(values, inputs)[0]))
+        short = HeldOut.among(values, late, reach, min(horizon, length), _ORIGINS, inputs)
+        long = HeldOut.among(values, late, reach, min(_LONGEST, length), _LONG_ORIGINS, inputs)
+        return Simulations(nan_unless(~late, values), short, long, spreads(split_inputs(values, inputs)[0]))
 
-    def errors(self, forecasts_of: Callable[[Validation], Array]) -> Float[Array, " 2"]:
+    def errors(self, forecasts_of: Callable[[HeldOut], Array]) -> Float[Array, " 2"]:
         """Over the horizon and over the long simulations, relative to the record's spread."""
         return xp.stack([part.rms(forecasts_of(part), self.sizes) for part in (self.short, self.long)])
 

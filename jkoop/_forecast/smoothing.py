@@ -10,13 +10,13 @@ from jaxtyping import Array, Inexact
 
 from .._numerics.linalg import safe_divide, zero_filled
 from .._numerics.namespace import xp
-from .forecaster import Analysis, Closure, Histories, Inputs, Samples
+from .forecaster import Analysis, Forecaster, Histories, Inputs, Samples
 
 _GAINS = (1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.13, 0.08, 0.05, 0.03)
 _TIME_CONSTANTS = 10
 
 
-class Smoothing(Closure):
+class Smoothing(Forecaster):
     uses_coordinates: ClassVar[bool] = False
 
     gain: float = eqx.field(static=True)

@@ -6,14 +6,14 @@ from jaxtyping import Array, Inexact
 
 from .._numerics.control import scan
 from .._numerics.namespace import xp
-from .forecaster import Closure, Histories, Inputs, Samples
+from .forecaster import Forecaster, Histories, Inputs, Samples
 
 
 def with_one(values: Inexact[Array, "... size"]) -> Inexact[Array, "... size+1"]:
     return xp.concatenate([values, xp.ones((*values.shape[:-1], 1), values.dtype)], -1)
 
 
-class StateSpaceStep(Closure):
+class StateSpaceStep(Forecaster):
     """(next w, y) = z · linear + tanh(z · hidden) · output, for z = (w, u, 1).
 
     The first w is the last window, of outputs and inputs, times `filters`, plus `offset`.

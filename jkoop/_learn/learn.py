@@ -20,7 +20,7 @@ from .._estimate.arguments import as_basis, as_closure, origin_of, window
 from .._estimate.gaps import filled_if_needed
 from .._estimate.subspace import Settings, check_size, fit_in_scaling, with_fitted_closure
 from .._fit import fit
-from .._forecast.forecaster import Closure
+from .._forecast.forecaster import Forecaster
 from .._forecast.neural import NeuralClosure, default_optimizer
 from .._forecast.state_space.closure import StateSpaceClosure
 from .._model.diagnose import with_notes
@@ -40,8 +40,7 @@ from .._subspace.bases.analytic import AnalyticBasis, OnSamples
 from .._subspace.bases.hankel_svd import HankelSVD
 from .._subspace.bases.learnable import Learnable
 from .._subspace.bases.waves import Waves
-from .._subspace.estimators.derivative import Derivative
-from .._subspace.estimators.regression import Regression
+from .._subspace.estimators.formulas import Derivative, Regression
 from .._subspace.hankel.problem import on_record
 from ..losses import Examples, Loss, forecast, forecast_by, reconstruction
 from .closed import ClosedProblem, closed_models, first_closed_state, train_closed
@@ -79,7 +78,7 @@ def learn(
     preprocess: Preprocess | None = None,
     key: PRNGKeyArray | None = None,
     resume: Run | None = None,
-    closure: Closure | None = None,
+    closure: Forecaster | None = None,
     observable: Observable | None = None,
     progress: bool | None = None,
 ) -> Run:

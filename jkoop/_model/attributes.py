@@ -6,9 +6,9 @@ import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
 from .._numerics.dispatch import numpy_or_eager
-from .._numerics.hashing import HashedByIdentity
 from .._numerics.linalg import broadcast_leading, safe_divide
 from .._numerics.namespace import xp
+from .._numerics.tracing import HashedByIdentity
 
 T = TypeVar("T")
 

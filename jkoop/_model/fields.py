@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._data.scaling import Scaling
-from .._forecast.forecaster import Closure
+from .._forecast.forecaster import Forecaster
 from .._forecast.state_space_step import StateSpaceStep
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.linalg import as_dtype, broadcast_leading, nan_unless, rescaled
@@ -107,7 +107,7 @@ class ModelFields(SpectralAttributes):
     origin: Origin
     input_terms: InputTerms | None = None
     intervals: Intervals | None = None
-    closure: Closure | None = None
+    closure: Forecaster | None = None
     recipe: Recipe | None = None
     _settled: Bool[Array, ""] | np.bool_ = np.False_
     """Whether what describes the record is known to carry no derivative. See `as_layer`."""

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Inexact, Int
 
 from .._forecast.average import Unclosed
-from .._forecast.forecaster import Closure, Inputs
+from .._forecast.forecaster import Forecaster, Inputs
 from .._forecast.state_space_step import StateSpaceStep
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit, numpy_or_jit_by
 from .._numerics.linalg import norm
@@ -32,7 +32,7 @@ def ending_at_newest(model: ModelFields) -> tuple[Array, ...]:
     return tuple(xp.roll(part, padding, 0) for part in parts)
 
 
-def forecaster_of(model: ModelFields, history: int | None = None) -> Closure:
+def forecaster_of(model: ModelFields, history: int | None = None) -> Forecaster:
     """What steps a model: its closure, or else its own linear step. `history` may be under a window."""
     step = model.closure or _linear_step(model, min(history or model.delays, model.delays))
     if model.closure is None and step.memory < model.delays and concrete(_magnifies_noise(model, step)):
@@ -51,7 +51,7 @@ def _magnifies_noise(model: ModelFields, step: Any) -> Array:
 
 
 @numpy_or_eager
-def _linear_step(model: ModelFields, history: int) -> Closure:
+def _linear_step(model: ModelFields, history: int) -> Forecaster:
     terms = model.input_terms
     if terms is None:
         weights, samples = ending_at_newest(model)
@@ -74,7 +74,7 @@ def scaled_histories(
 
 @numpy_or_jit
 def forecast_by(
-    closure: Closure,
+    closure: Forecaster,
     model: ModelFields,
     histories: Inexact[Array, "origins time channels"],
     ends: Int[Array, " origins"],
@@ -91,7 +91,7 @@ def forecast_by(
 
 @numpy_or_jit_by(lambda closure, model, history, end, steps, inputs: closure.work(model.channels) * steps)
 def forecast_one(
-    closure: Closure, model: ModelFields, history: Array, end: Array, steps: int, inputs: Array | None
+    closure: Forecaster, model: ModelFields, history: Array, end: Array, steps: int, inputs: Array | None
 ) -> Inexact[Array, "steps channels"]:
     ahead = None if inputs is None else inputs[None]
     return forecast_by(closure, model, history[None], xp.reshape(end, 1), steps, ahead)[0]

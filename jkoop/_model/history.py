@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._data.dropouts import dropouts
-from .._data.outliers import without_outliers
-from .._data.saturation import saturated
-from .._forecast.forecaster import Closure
+from .._data.sensor_faults import dropouts, saturated, with_medians_for_outliers
+from .._forecast.forecaster import Forecaster
 from .._forecast.windows import split_inputs
 from .._numerics.dispatch import numpy_or_eager, to_host
 from .._numerics.namespace import xp
@@ -49,7 +47,7 @@ def _spikes(model: ModelFields, seen: np.ndarray, end: Any) -> Bool[np.ndarray, 
     found, memory = np.zeros((len(seen), model.channels), bool), model.closure.memory if model.closure else 0
     seen = seen[-max(2 * memory, 2 * model.delays, _LEAST_SCREENED) :]
     outputs = seen[:, : model.channels]
-    medians, outliers = without_outliers(outputs)
+    medians, outliers = with_medians_for_outliers(outputs)
     sound: Any = np.hstack([medians, seen[:, model.channels :]])
     sound = np.where(np.isnan(sound), np.nansum(sound, 0) / np.maximum((~np.isnan(sound)).sum(0), 1), sound)
     for at in np.flatnonzero(outliers.any(1))[-_MOST_PREDICTED:]:
@@ -73,7 +71,7 @@ def _blanked(samples: Array, missing: Array) -> Array:
     return xp.where(missing, xp.nan, samples)
 
 
-def whole_history(model: ModelFields, closure: Closure, samples: Any, end: Any) -> Any:
+def whole_history(model: ModelFields, closure: Forecaster, samples: Any, end: Any) -> Any:
     """As much of the samples as the closure uses, with their gaps filled if those are known now."""
     if len(samples) < closure.least_history:
         owner = "model's closure" if model.closure else "model"
@@ -88,7 +86,7 @@ def whole_history(model: ModelFields, closure: Closure, samples: Any, end: Any) 
     return samples[-closure.memory :]
 
 
-def _bridged(model: ModelFields, closure: Closure, samples: Any, end: Any) -> Any:
+def _bridged(model: ModelFields, closure: Forecaster, samples: Any, end: Any) -> Any:
     """Each gap filled by the forecast from before it, or by a line where too little comes before."""
     missing, first = np.isnan(np.asarray(known(samples))), end - len(samples)
     if missing[-closure.least_history :, : model.channels].mean() > 0.5 or missing.all(0).any():

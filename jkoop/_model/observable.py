@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from .._data.aliases import RecordLike
 from .._data.record import Record
 from .._forecast.neural import Perceptron
-from .._numerics.hashing import HashedByIdentity
 from .._numerics.linalg import nan_unless, safe_divide, safe_sqrt, zero_filled
+from .._numerics.tracing import HashedByIdentity
 from .._reporting.limits import whole_number
 
 

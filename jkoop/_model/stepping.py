@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
 from .._data.trajectory import as_array, as_samples
-from .._forecast.forecaster import Closure
+from .._forecast.forecaster import Forecaster
 from .._numerics.control import fori_loop
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
@@ -63,7 +63,7 @@ def _pending(model: ModelFields, inputs: Array) -> Inexact[Array, "dead_samples 
 
 @numpy_or_jit
 def _started(
-    closure: Closure,
+    closure: Forecaster,
     model: ModelFields,
     window: Array,
     end: Array,
@@ -96,7 +96,7 @@ def advance(model: ModelFields, state: State, inputs: Any) -> tuple[State, Any]:
 
 @numpy_or_jit
 def _advanced(
-    closure: Closure, model: ModelFields, state: State, inputs: Array | None
+    closure: Forecaster, model: ModelFields, state: State, inputs: Array | None
 ) -> tuple[State, Array]:
     pending = state.pending
     if inputs is not None:

@@ -62,3 +62,10 @@ def is_underived(tree: Any, like: Any) -> Any:
     check.defjvp(rule, symbolic_zeros=True)
     leaves = [leaf for leaf in tracers(tree) if eqx.is_inexact_array(leaf)]
     return check(*leaves) if leaves else np.full(like.shape, True)
+
+
+class HashedByIdentity(eqx.Module):
+    """For results that hold arrays, so that `jax.jit`, which hashes its function, takes their methods."""
+
+    def __hash__(self) -> int:
+        return id(self)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._numerics.hashing import HashedByIdentity
+from .._numerics.tracing import HashedByIdentity
 
 
 def parameter(default: float) -> Any:

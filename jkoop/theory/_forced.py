@@ -10,11 +10,10 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from .._model.model import Model
 from .._numerics.compilation import compiled
 from .._numerics.dispatch import numpy_or_eager
-from .._numerics.hashing import HashedByIdentity
 from .._numerics.linalg import rolled_out
 from .._numerics.matrix_functions import expm
 from .._numerics.namespace import xp
-from .._numerics.tracing import refuse_tracers
+from .._numerics.tracing import HashedByIdentity, refuse_tracers
 from .._reporting.limits import whole_number
 
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import jkoop
-from jkoop._data.dropouts import dropouts
-from jkoop._data.saturation import saturated
+from jkoop._data.sensor_faults import dropouts, saturated
 
 from ..support import miss, noise, paired, tones, trusted_rates
 

@@ -9,7 +9,7 @@ import jkoop
 from experiments._systems import is_near
 
 from ..support import close, miss, noise, rms
-from .test_linear import RATES, respond
+from .test_inputs import RATES, respond
 
 LENGTH, GAIN = 1500, 5
 SIZES = dict(delays=10, rank=2)

@@ -16,8 +16,8 @@ import xarray
 import jkoop
 from jkoop._cli.main import main
 
-from ..io.test_read import TIMES, VALUES, read, step, text
 from ..support import close, noise
+from .test_read import TIMES, VALUES, read, step, text
 
 K = np.arange(400)
 

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.signal import lfilter
 
 import jkoop
-from jkoop._forecast.held_out import Validation
+from jkoop._forecast.held_out import HeldOut
 from jkoop._forecast.state_space.normal_equations import normal_equations
 from jkoop._forecast.state_space.segments import Segments
 
@@ -52,7 +52,7 @@ def test_the_normal_equations_are_those_of_the_whole_jacobian():
 
     @jax.jit
     def both(values):
-        segments = Segments.of(noise((8, 2)), values, Validation.of(values, 0, 4, 6, 20, 1), 1, True)
+        segments = Segments.of(noise((8, 2)), values, HeldOut.of(values, 0, 4, 6, 20, 1), 1, True)
         flat, rebuild = ravel_pytree(segments.first_parameters(jax.random.key(0), 3))
         flat, origins = flat + 0.1 * noise(len(flat)), segments.segments
 

@@ -19,7 +19,7 @@ from ..._estimate.inputs.prediction_error import damped_solve
 from ..._estimate.inputs.predictor import descents_by_block
 from ..._estimate.inputs.realisation import identified
 from ..._estimate.inputs.stretches import Layout, Stretches
-from ..._forecast.held_out import Validation
+from ..._forecast.held_out import HeldOut
 from ..._model.forecaster import forecast_one, forecaster_of
 from ..._model.history import whole_history
 from ..._model.model import Model
@@ -114,7 +114,7 @@ def _errors(
     if own is None:
         return rate_errors, None, None
     # The noise that the forecast cannot know is taken from the model's errors along the record.
-    origins = Validation.of(values, 0, model.delays, len(ahead), len(blocks.starts), model._input_count)
+    origins = HeldOut.of(values, 0, model.delays, len(ahead), len(blocks.starts), model._input_count)
     misses = nan_unless(origins.scored, simulated(model, origins) - origins.targets)
     return rate_errors, own, forecasts - own + misses
 

@@ -24,7 +24,7 @@ from ..._numerics.tracing import concrete
 from ..._reporting.diagnostics import warn
 from ..._reporting.status import Status, flag
 from ..._subspace.estimators.dynamics import Dynamics
-from ..._subspace.estimators.refined import Refined
+from ..._subspace.estimators.formulas import Refined
 from ..._subspace.hankel.moments import Moments
 from .fields import FamilyFields
 from .splines import error_at, interval_of, spline_at

@@ -10,11 +10,11 @@ import numpy as np
 from ..._estimate.averaged import KernelMember, LinearMember, Member, ModesMember
 from ..._estimate.modes.with_lines import WithLines
 from ..._forecast.average import Unclosed
-from ..._forecast.forecaster import Closure
+from ..._forecast.forecaster import Forecaster
 from ..._forecast.kernel import KernelClosure
 from ..._numerics.namespace import xp
 from ..._numerics.tolerances import EXACT
-from .candidates import Candidate, Families, forecasts_of
+from .candidates import Candidate, ForecastCandidates, forecasts_of
 
 _SHARPNESS, _LEAST_WEIGHT = 4, 0.1
 """A forecast whose held-out error is 19% larger gets half the weight."""
@@ -34,33 +34,33 @@ _STRIDE_GAIN = 0.5
 
 class Choice(NamedTuple):
     members: tuple[Member, ...]
-    closures: list[Closure]
+    closures: list[Forecaster]
     """Fitted to the whole record, in the order of their weights."""
     weights: np.ndarray
-    held_out: np.ndarray
+    forecasts: np.ndarray
     """The average's forecasts."""
     settings: tuple[int, int]
     """The longest window that a member rests on, so that the model's `delays` are history enough."""
 
 
-def choose_average(families: Families, closure: Closure | None, horizon: int) -> Choice:
-    linear = families.linear_model()
-    round_off = EXACT(families.values) * np.nanstd(families.values)
-    exact = closure is None and families.score(linear.closure) < round_off
-    candidates = [linear] if exact else _candidates(families, closure, linear, horizon)
-    forecasts: Any = np.array([families.forecasts(one.closure) for one in candidates])
-    scores = np.asarray(families.validation.score(forecasts)) * _handicaps(candidates, forecasts, families)
-    chosen: dict[int, Closure] = {}
+def choose_average(pool: ForecastCandidates, closure: Forecaster | None, horizon: int) -> Choice:
+    linear = pool.linear_model()
+    round_off = EXACT(pool.values) * np.nanstd(pool.values)
+    exact = closure is None and pool.score(linear.closure) < round_off
+    candidates = [linear] if exact else _candidates(pool, closure, linear, horizon)
+    forecasts: Any = np.array([pool.forecasts(one.closure) for one in candidates])
+    scores = np.asarray(pool.held_out.score(forecasts)) * _handicaps(candidates, forecasts, pool)
+    chosen: dict[int, Forecaster] = {}
     for index in np.argsort(scores).tolist():
         if chosen and (scores[next(iter(chosen))] / scores[index]) ** _SHARPNESS < _LEAST_WEIGHT:
             break
-        one = candidates[index].member.fitted(families.whole)
-        if len(candidates) == 1 or not _runs_away(one, families, horizon, scores[index]):
+        one = candidates[index].member.fitted(pool.whole)
+        if len(candidates) == 1 or not _runs_away(one, pool, horizon, scores[index]):
             chosen[index] = one
     kept, weights = np.array(list(chosen)), np.ones(1)
     if len(kept) > 1:
         weights = (scores[kept[0]] / scores[kept]) ** _SHARPNESS
-        weights *= _agreement(list(chosen.values()), weights / weights.sum(), forecasts[kept], families)
+        weights *= _agreement(list(chosen.values()), weights / weights.sum(), forecasts[kept], pool)
         order = np.argsort(-weights)[: (weights >= _LEAST_WEIGHT * weights.max()).sum()]
         kept, weights = kept[order], np.round(_WEIGHT_LEVELS * weights[order] / weights.max())
         weights /= weights.sum()
@@ -75,50 +75,52 @@ def choose_average(families: Families, closure: Closure | None, horizon: int) ->
 
 
 def _candidates(
-    families: Families, closure: Closure | None, linear: Candidate, horizon: int
+    pool: ForecastCandidates, closure: Forecaster | None, linear: Candidate, horizon: int
 ) -> list[Candidate]:
     if closure is None:
         kernel = KernelClosure(horizon=horizon)
-        candidates = [linear, *families.autoregressions(), families.smoothing(), families.kernels(kernel)]
-        scores = [families.score(one.closure) for one in candidates]
+        candidates = [linear, *pool.autoregressions(), pool.smoothing(), pool.kernels(kernel)]
+        scores = [pool.score(one.closure) for one in candidates]
         # Strides cost the most, and pay only on a record that is nonlinear.
-        strided = families.strided_kernels(kernel) if scores[-1] == min(scores) else None
+        strided = pool.strided_kernels(kernel) if scores[-1] == min(scores) else None
         usable = strided is not None and strided.strays <= candidates[-1].strays
-        if usable and strided is not None and families.score(strided.closure) < _STRIDE_GAIN * scores[-1]:
+        if usable and strided is not None and pool.score(strided.closure) < _STRIDE_GAIN * scores[-1]:
             return [*candidates, strided]
-        return [*candidates, *(() if families.delays or families.rank else families.modes())]
+        return [*candidates, *(() if pool.delays or pool.rank else pool.modes())]
     closure = closure.for_horizon(horizon)
     if isinstance(closure, KernelClosure):
-        return [families.kernels(closure)]
-    windows = families.nonlinear_windows()
-    return [families.given(closure, windows[len(windows) // 2] if closure.uses_coordinates else None)]
+        return [pool.kernels(closure)]
+    windows = pool.nonlinear_windows()
+    return [pool.given(closure, windows[len(windows) // 2] if closure.uses_coordinates else None)]
 
 
-def _handicaps(candidates: list[Candidate], forecasts: Any, families: Families) -> np.ndarray:
+def _handicaps(candidates: list[Candidate], forecasts: Any, pool: ForecastCandidates) -> np.ndarray:
     handicaps = [_DRIFT_HANDICAP if one.drifts else _HANDICAPS.get(type(one.member), 1) for one in candidates]
     kernels = np.array([isinstance(one.member, KernelMember) for one in candidates])
-    errors = np.nan_to_num(np.asarray(families.validation.errors(forecasts)), nan=np.inf)
+    errors = np.nan_to_num(np.asarray(pool.held_out.errors(forecasts)), nan=np.inf)
     kernel, linear = (errors[kind].min(0, initial=np.inf) for kind in (kernels, ~kernels))
-    lead = np.argmax(linear > _EARLY_ERROR * np.nanstd(families.values))
+    lead = np.argmax(linear > _EARLY_ERROR * np.nanstd(pool.values))
     return np.where(kernels & (kernel[lead] < _NONLINEAR_GAIN * linear[lead]), 1, handicaps)
 
 
-def _ahead(closure: Closure, families: Families, steps: int) -> np.ndarray:
-    history = np.nan_to_num(families.values[None, -closure.memory :])
+def _ahead(closure: Forecaster, pool: ForecastCandidates, steps: int) -> np.ndarray:
+    history = np.nan_to_num(pool.values[None, -closure.memory :])
     return np.asarray(forecasts_of(closure, history, steps))[0]
 
 
-def _agreement(closures: list[Closure], weights: np.ndarray, held_out: Any, families: Families) -> Any:
+def _agreement(
+    closures: list[Forecaster], weights: np.ndarray, forecasts: Any, pool: ForecastCandidates
+) -> Any:
     """Near one for a forecast within the held-out error of the average, and small for one that strays."""
-    error = families.validation.errors(xp.asarray(np.tensordot(weights, held_out, 1))).mean()
-    ahead = np.array([_ahead(one, families, families.validation.leads) for one in closures])
+    error = pool.held_out.errors(xp.asarray(np.tensordot(weights, forecasts, 1))).mean()
+    ahead = np.array([_ahead(one, pool, pool.held_out.leads) for one in closures])
     distances = np.abs(ahead - np.tensordot(weights, ahead, 1)).mean((1, 2))
     return (1 + (distances / (float(error) or 1)) ** 2) ** -2.0
 
 
-def _runs_away(closure: Closure, families: Families, horizon: int, score: float) -> bool:
+def _runs_away(closure: Forecaster, pool: ForecastCandidates, horizon: int, score: float) -> bool:
     """Whether modes that are far from exact leave the record's range faster than a straight line would."""
-    if not isinstance(closure, Unclosed | WithLines) or score < 0.01 * np.nanstd(families.values):
+    if not isinstance(closure, Unclosed | WithLines) or score < 0.01 * np.nanstd(pool.values):
         return False
-    reach = 2 * np.nanmax(np.abs(families.values)) * (1 + horizon / len(families.values))
-    return not np.abs(_ahead(closure, families, horizon)).max() < reach
+    reach = 2 * np.nanmax(np.abs(pool.values)) * (1 + horizon / len(pool.values))
+    return not np.abs(_ahead(closure, pool, horizon)).max() < reach

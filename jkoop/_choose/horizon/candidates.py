@@ -26,8 +26,8 @@ from ..._estimate.averaged import (
 )
 from ..._estimate.modes.plan import Modes
 from ..._estimate.modes.with_lines import WithLines
-from ..._forecast.forecaster import Closure
-from ..._forecast.held_out import Validation
+from ..._forecast.forecaster import Forecaster
+from ..._forecast.held_out import HeldOut
 from ..._forecast.kernel import KEPT, KernelClosure
 from ..._forecast.linear import LinearClosure
 from ..._forecast.naive import autocorrelation, likeliest_season
@@ -36,7 +36,7 @@ from ..._model.origin import Origin
 from ..._numerics.dispatch import numpy_or_jit
 from ..search.identify import Identified, search
 from ..search.screen import screen
-from .stability import Regression, ranked_regressions
+from .stability import TriedRegression, ranked_regressions
 
 _RANKS = (1, 2, 3, 4, 5, 7, 9, 13, 17, 25, 33, 48)
 _MOST_ROWS = 1200
@@ -51,7 +51,7 @@ _FEW_CENTRES, _MANY_CENTRES = 300, 1000
 
 
 class Candidate(NamedTuple):
-    closure: Closure
+    closure: Forecaster
     """Fitted before the cut."""
     member: Member
     settings: tuple[int, int] | None = None
@@ -63,18 +63,18 @@ class Candidate(NamedTuple):
 
 
 @numpy_or_jit
-def forecasts_of(closure: Closure, histories: Any, steps: int) -> Any:
+def forecasts_of(closure: Forecaster, histories: Any, steps: int) -> Any:
     return closure.forecast(histories, steps)
 
 
 @dataclasses.dataclass
-class Families:
+class ForecastCandidates:
     """`delays` and `rank` are the user's, or None."""
 
     whole: Training
     measured: Bool[np.ndarray, " time"]
     cut: int
-    validation: Validation
+    held_out: HeldOut
     delays: int | None
     rank: int | None
 
@@ -138,7 +138,7 @@ class Families:
         model = identified.model(self.whole.dt, Origin(values.dtype.kind != "c"))
         if model is None:
             return
-        if model.delays <= self.validation.runs[self.validation.scored.any(1)].min():
+        if model.delays <= self.held_out.runs[self.held_out.scored.any(1)].min():
             member = ModesMember(identified.recipe, model.delays, model.rule)
             yield Candidate(member.fitted(self.early), member, (model.delays, model.rank))
         modes = dataclasses.replace(identified.recipe, driven=None, conjugated=())
@@ -151,8 +151,10 @@ class Families:
                 lines = self._lines(modes, np.union1d(0, np.flatnonzero(kept)), suited_to)
                 yield lines._replace(drifts=bool((kept & trend)[1:].any()))
 
-    def _lines(self, modes: Modes | int, kept: np.ndarray, suited_to: Callable[[Any], Closure]) -> Candidate:
-        values, runs = self.early.recent, self.validation.runs[self.validation.scored.any(1)]
+    def _lines(
+        self, modes: Modes | int, kept: np.ndarray, suited_to: Callable[[Any], Forecaster]
+    ) -> Candidate:
+        values, runs = self.early.recent, self.held_out.runs[self.held_out.scored.any(1)]
         rates = np.asarray(line_rates(modes, values))
         window = MOST_SEARCHED if self.measured.all() else max(2, int(runs.min()))
         left = WithLines.of(values, rates[kept], window).separated(values)[1]
@@ -162,13 +164,15 @@ class Families:
     def kernels(self, closure: KernelClosure, windows: list[int] | None = None) -> Candidate:
         """The best few of all windows and settings, judged over about half a period."""
         rank, tried = self.rank or _KERNEL_RANK, []
-        leads = min(self.validation.leads, max(self._period() // 2, 4), 100)
+        leads = min(self.held_out.leads, max(self._period() // 2, 4), 100)
         for delays in windows or self.nonlinear_windows():
             every = self.early.regressions(closure, delays, rank)
-            scores = np.asarray(every.scores(self.validation, leads))
-            tried += [Regression(float(score), delays, place, every) for place, score in enumerate(scores)]
+            scores = np.asarray(every.scores(self.held_out, leads))
+            tried += [
+                TriedRegression(float(score), delays, place, every) for place, score in enumerate(scores)
+            ]
         final = functools.partial(self.whole.regressions, closure, rank=rank)
-        ranked = ranked_regressions(tried, final, self.values, self.validation)
+        ranked = ranked_regressions(tried, final, self.values, self.held_out)
         best = ranked.regressions[:KEPT]
         places = [one.place for one in best]
         member = KernelMember(
@@ -198,7 +202,7 @@ class Families:
         best = min(sizes, key=lambda size: (tried[size].strays, self.score(tried[size].closure)))
         return tried[best] if self.cut <= _FEW_CENTRES else with_centres(_MANY_CENTRES, *best)
 
-    def given(self, closure: Closure, delays: int | None) -> Candidate:
+    def given(self, closure: Forecaster, delays: int | None) -> Candidate:
         """Any closure, on the coordinates of that window if it needs some."""
         member = ClosureMember(closure, delays, self.rank or _KERNEL_RANK)
         return Candidate(
@@ -213,12 +217,12 @@ class Families:
         windows = np.geomspace(max(2, period / 6), max(1.7 * period, 16), 5).round().astype(int)
         return [self.delays] if self.delays else sorted({min(int(delays), most) for delays in windows})
 
-    def forecasts(self, closure: Closure) -> Any:
-        histories = self.validation.histories(closure.memory)
-        return np.asarray(forecasts_of(closure, histories, self.validation.leads))
+    def forecasts(self, closure: Forecaster) -> Any:
+        histories = self.held_out.histories(closure.memory)
+        return np.asarray(forecasts_of(closure, histories, self.held_out.leads))
 
-    def score(self, closure: Closure) -> float:
-        return float(self.validation.score(self.forecasts(closure)))
+    def score(self, closure: Forecaster) -> float:
+        return float(self.held_out.score(self.forecasts(closure)))
 
     def _period(self) -> int:
         """That of the tone whose autocorrelation falls to a half as soon as the record's does."""

@@ -20,8 +20,8 @@ from ..._estimate.averaged import (
 )
 from ..._estimate.faults import without_faults
 from ..._estimate.subspace import Settings
-from ..._forecast.forecaster import Closure, as_real, like
-from ..._forecast.held_out import Validation, runs_before
+from ..._forecast.forecaster import Forecaster, as_real, like
+from ..._forecast.held_out import HeldOut, runs_before
 from ..._forecast.intervals import half_widths, level_exponents
 from ..._forecast.naive import naive_forecasts, season_of
 from ..._model.diagnose import with_notes
@@ -39,7 +39,7 @@ from ..._reporting.status import Status
 from ..._subspace.bases.basis import Basis
 from ..._subspace.estimators.estimator import Estimator
 from .averaging import choose_average
-from .candidates import Families
+from .candidates import ForecastCandidates
 
 SHORTEST = 16
 _ORIGINS = 48
@@ -54,7 +54,7 @@ def fit_for_horizon(
     horizon: int,
     delays: int | None,
     rank: int | None,
-    closure: Closure | None,
+    closure: Forecaster | None,
     basis: Basis,
     estimator: Estimator,
     preprocess: Preprocess,
@@ -86,10 +86,10 @@ def fit_for_horizon(
             runs = runs_before(xp.asarray(values)) + 1
             longest = min(longest, int(runs.max()))
             reach = delays or min(longest, cut, int(runs[cut:].max())) // 3
-            validation = Validation.of(xp.asarray(values), cut, reach, leads, _ORIGINS)
-            measured = np.take(present, validation.ends[:, None] + np.arange(leads), mode="clip")
-            validation = validation._replace(scored=validation.scored & measured)
-        if not validation.scored.any():
+            held_out = HeldOut.of(xp.asarray(values), cut, reach, leads, _ORIGINS)
+            measured = np.take(present, held_out.ends[:, None] + np.arange(leads), mode="clip")
+            held_out = held_out._replace(scored=held_out.scored & measured)
+        if not held_out.scored.any():
             raise ValueError(
                 "The last fifth of the record has too few samples to score forecasts on. Trim its end, or "
                 "put a long trajectory last."
@@ -102,9 +102,9 @@ def fit_for_horizon(
             estimator,
             record.lengths[-1] - overdue,
         )
-        families = Families(training, present, cut, validation, delays, rank)
+        pool = ForecastCandidates(training, present, cut, held_out, delays, rank)
         with using_numpy() if on_host else contextlib.nullcontext():
-            members, chosen, weights, forecasts, settings = choose_average(families, closure, horizon)
+            members, chosen, weights, forecasts, settings = choose_average(pool, closure, horizon)
         model = fit_linear(record, *settings)
     recipe = (ScreenedForecasting if notes else Forecasting)(
         Settings.of(basis), basis, members, weights, filling
@@ -113,35 +113,35 @@ def fit_for_horizon(
     recipe, chosen = eqx.combine(jax.device_put(arrays), static)
     model = with_recipe(recipe.closed(model, chosen), recipe)
     if not record.several:
-        intervals = _intervals(model, families, forecasts, given, horizon, overdue)
+        intervals = _intervals(model, pool, forecasts, given, horizon, overdue)
         model = dataclasses.replace(model, intervals=intervals)
     shares = (f"{weight:.0%} {one.describe()}" for one, weight in zip(chosen, weights, strict=True))
     notes += [
-        f"chosen on forecasts of up to {leads} steps from {validation.scored.any(1).sum()} held-out origins",
+        f"chosen on forecasts of up to {leads} steps from {held_out.scored.any(1).sum()} held-out origins",
         f"the forecast is {', '.join(shares) if len(chosen) > 1 else chosen[0].describe()}",
     ]
-    return _with_skill(with_notes(model, 0, notes), families, forecasts)
+    return _with_skill(with_notes(model, 0, notes), pool, forecasts)
 
 
 def _intervals(
-    model: Model, families: Families, forecasts: np.ndarray, given: Any, horizon: int, overdue: int
+    model: Model, pool: ForecastCandidates, forecasts: np.ndarray, given: Any, horizon: int, overdue: int
 ) -> Intervals:
     """From the held-out `forecasts`, for the `horizon` samples that follow the `given` ones."""
     with gathered():
         centre = np.asarray(model.forecast(given, horizon))
-    validation, scaling = families.validation, jax.device_get(model.scaling)
-    errors = np.where(validation.scored[..., None], forecasts - validation.targets, np.nan)
+    held_out, scaling = pool.held_out, jax.device_get(model.scaling)
+    errors = np.where(held_out.scored[..., None], forecasts - held_out.targets, np.nan)
     errors, growth = errors * (scaling.unit * scaling.gain), np.ones(())
     if centre.dtype.kind != "c" and not scaling.choice.detrend:
         # Where the noise grows with the level, errors are compared and carried on at one level.
-        past, held_out = (
-            scaling.unit * (scaling.gain * x + scaling.offset) for x in (families.values, forecasts)
+        past, predicted = (
+            scaling.unit * (scaling.gain * x + scaling.offset) for x in (pool.values, forecasts)
         )
         exponents, least = level_exponents(past), np.nanmin(np.abs(past), 0)
-        errors = errors / np.maximum(held_out, least) ** exponents
+        errors = errors / np.maximum(predicted, least) ** exponents
         growth = np.maximum(centre, least) ** exponents
     with using_numpy():
-        span = _UNUSED_SHARE * (len(families.values) - families.cut)
+        span = _UNUSED_SHARE * (len(pool.values) - pool.cut)
         widths = half_widths(np.asarray(as_real(xp.asarray(errors))), span, _LEVEL, overdue + horizon)
         reach = like(xp.asarray(widths[overdue:]), given) * growth
     bounds = np.stack([centre - reach, centre + reach], -1).astype(centre.dtype)
@@ -149,16 +149,14 @@ def _intervals(
     return Intervals(_LEVEL, *jax.device_put([unknown, unknown, bounds]))
 
 
-def _with_skill(model: Model, families: Families, forecasts: np.ndarray) -> Model:
-    validation, early = families.validation, families.values[: families.cut]
+def _with_skill(model: Model, pool: ForecastCandidates, forecasts: np.ndarray) -> Model:
+    held_out, early = pool.held_out, pool.values[: pool.cut]
     season = season_of(early)
     with using_numpy():
-        naive = naive_forecasts(
-            validation.histories(season or 1), np.nanmean(early, 0), season, validation.leads
-        )
-        errors = {name: float(validation.errors(one).mean()) for name, one in naive.items()}
+        naive = naive_forecasts(held_out.histories(season or 1), np.nanmean(early, 0), season, held_out.leads)
+        errors = {name: float(held_out.errors(one).mean()) for name, one in naive.items()}
         own, name = (
-            float(validation.errors(xp.asarray(forecasts)).mean()),
+            float(held_out.errors(xp.asarray(forecasts)).mean()),
             min(errors, key=errors.__getitem__),
         )
     with stored_as(model.dt.dtype):

@@ -12,7 +12,7 @@ from jaxtyping import Bool
 
 from ..._data.samples import Values
 from ..._forecast.forecaster import as_real
-from ..._forecast.held_out import Validation
+from ..._forecast.held_out import HeldOut
 from ..._forecast.kernel import KernelClosure
 from ..._forecast.windows import Windows
 from ..._numerics.dispatch import numpy_or_jit
@@ -24,7 +24,7 @@ _STRAY = 3
 """A run has left if its windows lie so many times further from the known ones than held-out windows do."""
 
 
-class Regression(NamedTuple):
+class TriedRegression(NamedTuple):
     score: float
     delays: int
     place: int
@@ -33,7 +33,7 @@ class Regression(NamedTuple):
 
 
 class Ranked(NamedTuple):
-    regressions: list[Regression]
+    regressions: list[TriedRegression]
     """The best first."""
     confined: bool = False
     """Whether they last only within the record's very range, as where an attractor meets its basin's edge."""
@@ -42,7 +42,7 @@ class Ranked(NamedTuple):
 
 
 def ranked_regressions(
-    tried: list[Regression], final: Callable[[int], KernelClosure], values: Values, validation: Validation
+    tried: list[TriedRegression], final: Callable[[int], KernelClosure], values: Values, held_out: HeldOut
 ) -> Ranked:
     """By their scores. If some are nearly exact, only those of them whose long runs last.
 
@@ -53,7 +53,7 @@ def ranked_regressions(
     closures = {delays: final(delays) for delays in {one.delays for one in exact}}
     for confined in (False, True):
         lasts = {
-            delays: _last(closure.confined_to(values) if confined else closure, values, validation)
+            delays: _last(closure.confined_to(values) if confined else closure, values, held_out)
             for delays, closure in closures.items()
         }
         if lasting := [one for one in exact if lasts[one.delays][one.place]]:
@@ -64,13 +64,13 @@ def ranked_regressions(
     return Ranked(tried, strays=bool(exact))
 
 
-def _last(regressions: KernelClosure, values: Values, validation: Validation) -> Bool[np.ndarray, " members"]:
+def _last(regressions: KernelClosure, values: Values, held_out: HeldOut) -> Bool[np.ndarray, " members"]:
     size = regressions.memory
-    histories = np.asarray(validation.histories(size))[np.asarray(validation.scored).any(1)]
+    histories = np.asarray(held_out.histories(size))[np.asarray(held_out.scored).any(1)]
     steps = _STEPS * (regressions.stride or 1) + 2 * size
     runs = np.asarray(_long_runs(regressions, histories[:: -(-len(histories) // _RUNS)], steps))
     known = np.asarray(
-        Windows.of(as_real(values[: int(validation.ends[0])]), size).spread(_KNOWN_WINDOWS).rows(0)
+        Windows.of(as_real(values[: int(held_out.ends[0])]), size).spread(_KNOWN_WINDOWS).rows(0)
     )
 
     def distances(windows: Any) -> np.ndarray:

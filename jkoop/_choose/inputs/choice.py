@@ -18,8 +18,8 @@ from ..._estimate.inputs.plan import (
     without_outliers,
 )
 from ..._estimate.rank import RankRule
-from ..._forecast.forecaster import Closure
-from ..._forecast.simulations import HeldOut, has_diverged
+from ..._forecast.forecaster import Forecaster
+from ..._forecast.simulations import Simulations, has_diverged
 from ..._forecast.state_space.closure import StateSpaceClosure
 from ..._model.diagnose import report, with_notes
 from ..._model.inputs import are_parameters, delayed, input_record, joined
@@ -36,13 +36,12 @@ from ..._subspace.bases.basis import Basis
 from ..._subspace.bases.canonical_variates import CanonicalVariates
 from ..._subspace.bases.hankel_svd import HankelSVD
 from ..._subspace.estimators.estimator import Estimator
-from ..._subspace.estimators.instrumental import Instrumental
-from ..._subspace.estimators.prediction_error import PredictionError
+from ..._subspace.estimators.formulas import Instrumental, PredictionError
 from ..by_sweep import in_memory_and_concrete
 from .dead_time import first_dead_times
 from .orders import Selection
 from .trials import (
-    Settings,
+    Choices,
     Trial,
     by_preference,
     linear_trials,
@@ -74,7 +73,7 @@ class _Problem(NamedTuple):
     dead: tuple[int, ...]
     """Each input's dead time, in samples."""
     dt: Any
-    settings: Settings
+    settings: Choices
     origin: Origin
     progress: bool | None
 
@@ -95,7 +94,9 @@ class _Problem(NamedTuple):
         known = self.on_host(_MOST_SELECTED)
         return Selection(known.outputs, known.driving, delays, self.settings)
 
-    def model(self, delays: int, rank: int | RankRule | None, closure: Closure | None, *notes: str) -> Model:
+    def model(
+        self, delays: int, rank: int | RankRule | None, closure: Forecaster | None, *notes: str
+    ) -> Model:
         joint, inputs = self.joint, self.driving.channels
         with allowing_parameters(closure, self.driving.values):
             model = model_with_inputs(joint, inputs, self.dt, delays, rank, *self.settings, self.origin)
@@ -104,7 +105,7 @@ class _Problem(NamedTuple):
         return with_notes(model, 0, notes)
 
 
-def allowing_parameters(closure: Closure | None, inputs: Any) -> contextlib.AbstractContextManager[None]:
+def allowing_parameters(closure: Forecaster | None, inputs: Any) -> contextlib.AbstractContextManager[None]:
     """Constant inputs fix no linear response, but they are all that a model of a family needs."""
     family = (
         isinstance(closure, StateSpaceClosure) and inputs is not None and concrete(are_parameters(inputs))
@@ -122,7 +123,7 @@ def fit_with_inputs(
     estimator: Estimator | None,
     preprocess: Preprocess | None,
     horizon: int | None,
-    closure: Closure | None,
+    closure: Forecaster | None,
     origin: Origin,
     progress: bool | None,
 ) -> Model:
@@ -263,7 +264,7 @@ def _linear_choice(
 class _Trials(NamedTuple):
     """Of the subspace estimate, at each window and order."""
 
-    held_out: HeldOut
+    held_out: Simulations
     windows: list[int]
     every: list[Trial]
     best: Trial
@@ -280,7 +281,9 @@ class _Trials(NamedTuple):
             if not windows or not known.whole_windows(2 * windows[-1] + 10):
                 return None
             longest = max(known.lengths) if horizon else min(max(known.lengths), 5 * _SIMULATED)
-            held_out = HeldOut.of(xp.asarray(known.values), windows[-1], horizon or _LEADS, longest, inputs)
+            held_out = Simulations.of(
+                xp.asarray(known.values), windows[-1], horizon or _LEADS, longest, inputs
+            )
             trials = linear_trials(held_out, known, inputs, windows, rank, settings, problem.progress)
             preferred = by_preference(trials, modal=horizon is None)
             # A spare mode that was stable on the early part can be unstable on the whole record.
@@ -305,7 +308,9 @@ def _checked_basis(basis: Basis, preprocess: Preprocess) -> Basis:
     return basis if isinstance(basis, CanonicalVariates) else HankelSVD()
 
 
-def _best_nonlinear(problem: _Problem, sizes: list[tuple[int, int]], closure: Closure) -> tuple[Trial, Model]:
+def _best_nonlinear(
+    problem: _Problem, sizes: list[tuple[int, int]], closure: Forecaster
+) -> tuple[Trial, Model]:
     """The linear model is only the start, so what a fit would say of its modes is left to `trusted`."""
     tried = []
     for delays, rank in sizes:

@@ -21,7 +21,7 @@ from ..._model.inputs import delayed, joined
 from ..._model.model import Model
 from ..._model.origin import Origin
 from ..._numerics.namespace import xp
-from .trials import Settings
+from .trials import Choices
 
 _PATIENCE = 3
 """Higher orders that may fail to gain. One mode takes two, and its first half can gain nothing."""
@@ -43,7 +43,7 @@ class Selection:
     outputs: Record
     inputs: Record
     delays: int
-    settings: Settings
+    settings: Choices
 
     def joint(self, dead: tuple[int, ...], skipped: int = 0) -> Record:
         """Without so many samples at each start of the inputs, so that dead times are scored alike."""

@@ -11,8 +11,8 @@ from ..._data.scaling import Preprocess
 from ..._estimate.inputs.instruments import Instrumented
 from ..._estimate.inputs.plan import regressed, significant_order
 from ..._estimate.inputs.realisation import identified
-from ..._forecast.held_out import Validation
-from ..._forecast.simulations import HeldOut, overall
+from ..._forecast.held_out import HeldOut
+from ..._forecast.simulations import Simulations, overall
 from ..._model.forecaster import forecast_by, forecaster_of
 from ..._model.model import Model
 from ..._model.origin import Origin
@@ -32,7 +32,7 @@ _TIE = 0.02
 _NONLINEAR_WINDOW = 20
 """Trained filters make a longer one needless, unless the linear model needs it."""
 
-Settings = tuple[Basis, Estimator, Preprocess]
+Choices = tuple[Basis, Estimator, Preprocess]
 
 
 class Trial(NamedTuple):
@@ -51,7 +51,7 @@ class Trial(NamedTuple):
         return self.score < EXACT(self.errors)
 
 
-def simulated(model: Model, part: Validation) -> Any:
+def simulated(model: Model, part: HeldOut) -> Any:
     closure = forecaster_of(model)
     return forecast_by(closure, model, part.histories(closure.memory), part.ends, part.leads, part.inputs)
 
@@ -67,31 +67,31 @@ def windows_to_try(joint: Record) -> list[int]:
     return list(filter(fits, _WINDOWS))
 
 
-def scored(held_out: HeldOut, model: Model) -> Trial:
+def scored(held_out: Simulations, model: Model) -> Trial:
     errors = held_out.errors(functools.partial(simulated, model))
     return Trial(model.delays, model.rank, np.asarray(errors), int(model.spectrum.trusted.sum()))
 
 
-def _scored(held_out: HeldOut, data: Instrumented, rank: int, settings: Settings) -> Trial:
+def _scored(held_out: Simulations, data: Instrumented, rank: int, settings: Choices) -> Trial:
     real, one = data.free.dtype.kind != "c", xp.ones((), data.free.windows.dtype)
     model = identified(data, one, min(rank, data.free.rows), *settings[:2], np.int32(0), Origin(real))
     return scored(held_out, model)._replace(rank=rank)
 
 
 def trial_of(
-    held_out: HeldOut, joint: Record, inputs: int, delays: int, rank: int, settings: Settings
+    held_out: Simulations, joint: Record, inputs: int, delays: int, rank: int, settings: Choices
 ) -> Trial:
     """Of the model that is fitted to all of the record."""
     return _scored(held_out, regressed(joint, inputs, delays, settings[2]), rank, settings)
 
 
 def linear_trials(
-    held_out: HeldOut,
+    held_out: Simulations,
     joint: Record,
     inputs: int,
     windows: list[int],
     rank: int | None,
-    settings: Settings,
+    settings: Choices,
     progress: bool | None,
 ) -> list[Trial]:
     """Each window, at orders up to the number of its significant canonical correlations."""

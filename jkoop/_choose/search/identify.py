@@ -20,8 +20,7 @@ from ..._numerics.threads import serial_blas
 from ..._numerics.tolerances import EPSILON
 from ..._reporting.budget import budget_of
 from ..._reporting.status import Status
-from ..._subspace.estimators.instrumental import Instrumental
-from ..._subspace.estimators.refined import Refined
+from ..._subspace.estimators.formulas import Instrumental, Refined
 from .choices import driven_choices, line_choices
 from .imputation import filling_taps
 from .merging import Mode

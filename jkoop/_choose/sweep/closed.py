@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._forecast.forecaster import Closure
-from ..._forecast.held_out import Validation
+from ..._forecast.forecaster import Forecaster
+from ..._forecast.held_out import HeldOut
 from ..._numerics.compilation import compiled
 from ..._numerics.linalg import nan_unless, safe_sqrt
 from ..._subspace.bases.basis import Projection
@@ -15,7 +15,7 @@ from .prepare import Prepared
 
 @compiled
 def closed_errors(
-    closures: tuple[Closure, ...],
+    closures: tuple[Forecaster, ...],
     projections: list[Projection],
     prepared: Prepared,
     whole: Array,
@@ -33,22 +33,22 @@ def closed_errors(
     training = jnp.where((index < cut.position)[:, None], training, jnp.nan)
     places = jnp.argsort(jnp.argsort(delays))
     before = jax.tree.map(lambda *parts: jnp.concatenate(parts)[places], *projections)
-    origins = Validation.at(whole, holdout.ends, 1)
+    origins = HeldOut.at(whole, holdout.ends, 1)
 
-    def error(closure: Closure, analysis: Array) -> Array:
+    def error(closure: Forecaster, analysis: Array) -> Array:
         fitted = closure.fitted(analysis, training, longest * 3 // 4)
         forecasts = fitted.forecast(origins.histories(fitted.memory), horizon).swapaxes(0, 1)
         misses = forecasts[holdout.stride - 1 :: holdout.stride] - holdout.targets
         return scaling.unit * safe_sqrt(mean_square(scaling.gain * misses, holdout))
 
-    def on_window(closure: Closure, projection: Projection, length: Array) -> Array:
+    def on_window(closure: Forecaster, projection: Projection, length: Array) -> Array:
         weights = projection.filters.weights
         weights = jnp.roll(weights, len(weights) - length, 0) * projection.above_tolerance
         return jax.lax.map(
             lambda rank: error(closure, weights * (jnp.arange(weights.shape[2]) < rank)), ranks
         )
 
-    def on_grid(closure: Closure) -> Array:
+    def on_grid(closure: Forecaster) -> Array:
         if not closure.uses_coordinates:
             return jnp.full((len(delays), len(ranks)), error(closure, before.filters.weights[0]))
         return jax.lax.map(lambda window: on_window(closure, *window), (before, delays))

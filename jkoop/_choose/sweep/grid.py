@@ -16,7 +16,7 @@ from ..._data.source import Gaps, InMemory
 from ..._estimate.assemble import assemble
 from ..._estimate.correction import judged
 from ..._estimate.subspace import Settings, with_fitted_closure
-from ..._forecast.forecaster import Closure
+from ..._forecast.forecaster import Forecaster
 from ..._model.attributes import SpectralAttributes
 from ..._model.batch import members_table, pick
 from ..._model.diagnose import report, with_notes
@@ -88,7 +88,7 @@ class Grid(SpectralAttributes):
     horizon: int = eqx.field(static=True)
     cut: int = eqx.field(static=True)
     by_tau: bool = eqx.field(static=True, default=False)
-    closures: tuple[Closure, ...] = ()
+    closures: tuple[Forecaster, ...] = ()
     closed_error: Float[Array, "windows ranks closures"] | None = None
 
     @staticmethod

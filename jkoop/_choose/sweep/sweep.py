@@ -16,7 +16,7 @@ from ..._data.scaling import Preprocess
 from ..._data.source import padded_for_reuse
 from ..._estimate.arguments import as_basis, as_delays, as_estimator, as_preprocess, delays_for, origin_of
 from ..._estimate.gaps import filled, filled_if_needed
-from ..._forecast.forecaster import Closure
+from ..._forecast.forecaster import Forecaster
 from ..._numerics.compilation import compiled
 from ..._numerics.dispatch import numpy_or_jit
 from ..._numerics.interpolation import MARGIN
@@ -56,7 +56,7 @@ def sweep(
     basis: BasisLike | None = None,
     estimator: Estimator | None = None,
     preprocess: Preprocess | None = None,
-    closures: Sequence[Closure] = (),
+    closures: Sequence[Forecaster] = (),
     horizon: int | None = None,
     holdout: float = 0.25,
     memory: float = 5e8,
@@ -103,7 +103,7 @@ def sweep(
     dt, time_unit = record.time_step(dt)
     chosen, preprocess = as_basis(basis), as_preprocess(preprocess)
     estimator = as_estimator(estimator, chosen)
-    if not isinstance(closures, Sequence) or not all(isinstance(one, Closure) for one in closures):
+    if not isinstance(closures, Sequence) or not all(isinstance(one, Forecaster) for one in closures):
         raise TypeError(f"closures must be a list such as [jkoop.KernelClosure()], not {closures!r}.")
     if isinstance(chosen, HankelSVD) and chosen != HankelSVD() and not isinstance(y, Record):
         warn(

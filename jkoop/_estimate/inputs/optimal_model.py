@@ -17,7 +17,7 @@ from ..._numerics.linalg import adjoint, diagonal_scales, regress, safe_divide, 
 from ..._numerics.matrix_functions import eigensystem
 from ..._numerics.namespace import xp
 from ..._numerics.tolerances import GRAM_RIDGE
-from ..._subspace.estimators.instrumental import Instrumental
+from ..._subspace.estimators.formulas import Instrumental
 from ..._subspace.hankel.free_response import FreeResponse
 from .autoregression import Autoregression
 from .instruments import Instrumented

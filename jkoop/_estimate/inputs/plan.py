@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..._data.record import Record, module_for
 from ..._data.scaling import Preprocess
 from ..._data.source import padded_for_reuse
-from ..._forecast.forecaster import Closure
+from ..._forecast.forecaster import Forecaster
 from ..._model.diagnose import fitted, with_notes
 from ..._model.inputs import joined
 from ..._model.model import Model
@@ -29,7 +29,7 @@ from ..._subspace.bases.basis import Basis
 from ..._subspace.bases.canonical_variates import noise_correlation
 from ..._subspace.bases.hankel_svd import HankelSVD
 from ..._subspace.estimators.estimator import Estimator
-from ..._subspace.estimators.prediction_error import PredictionError
+from ..._subspace.estimators.formulas import PredictionError
 from ..._subspace.hankel.blocks import chunk_samples
 from ..._subspace.hankel.past_future import past_and_future
 from ..closed import closed_by, scaled_values, with_closure
@@ -46,7 +46,7 @@ _SHORTEST_ROW = 30
 
 class WithInputs(Recipe):
     basis: Basis = HankelSVD()
-    closure: Closure | None = None
+    closure: Forecaster | None = None
     """Its settings, as they were before it was fitted."""
 
     def refit(self, like: Model, record: Record, dt: Any, origin: Origin, inputs: Any) -> Model:
@@ -80,7 +80,7 @@ def start_of_closures(model: Model, joint: Record) -> Model:
 
 
 def with_closure_on_inputs(
-    model: Model, closure: Closure, joint: Record, progress: bool | None = None
+    model: Model, closure: Forecaster, joint: Record, progress: bool | None = None
 ) -> Model:
     """With that closure fitted, and its settings added to the recipe."""
     fitted_closure = with_closure(start_of_closures(model, joint), closure, joint, progress).closure

@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
 from ..._data.samples import Values
-from ..._forecast.forecaster import Closure, Forecasts, Histories, Inputs, Samples
+from ..._forecast.forecaster import Forecaster, Forecasts, Histories, Inputs, Samples
 from ..._numerics.control import stop_gradient
 from ..._numerics.linalg import safe_divide, squared, zero_filled
 from ..._numerics.namespace import xp
@@ -18,7 +18,7 @@ _MOST_PERSISTENCE = 0.99
 """Below one, so that the filter passes some of a constant."""
 
 
-class WithLines(Closure):
+class WithLines(Forecaster):
     """The amplitudes are fitted to each history, after a filter that keeps a wandering level out of them."""
 
     uses_coordinates: ClassVar[bool] = False
@@ -30,7 +30,7 @@ class WithLines(Closure):
     """The correlation of neighbouring samples of what the lines leave."""
     noise_ratios: Float[Array, " rates"]
     """The noise's variance over each line's power. As a prior, it keeps a short history's amplitudes sane."""
-    inner: Closure | None = None
+    inner: Forecaster | None = None
 
     @staticmethod
     def of(values: Values, rates: Rates, window: int) -> "WithLines":

@@ -13,10 +13,10 @@ from ..._numerics.namespace import xp
 from ..._numerics.tracing import is_tracing, refuse_derivative
 from ..._reporting.limits import whole_number
 from ..._reporting.progress import progress_bar
-from ..forecaster import Analysis, Closure, Histories, Inputs, Samples, as_real
-from ..held_out import Validation
+from ..forecaster import Analysis, Forecaster, Histories, Inputs, Samples, as_real
+from ..held_out import HeldOut
 from ..neural import default_optimizer
-from ..simulations import HeldOut, has_diverged, overall
+from ..simulations import Simulations, has_diverged, overall
 from ..state_space_step import StateSpaceStep
 from ..windows import real_projection
 from .segments import Segments
@@ -36,7 +36,7 @@ class Training(NamedTuple):
     """The best start's, in training and held out."""
 
 
-class StateSpaceClosure(Closure):
+class StateSpaceClosure(Forecaster):
     """A nonlinear step on the delay coordinates: (next w, y) = z M + tanh(z W₁) W₂, for z = (w, inputs, 1).
 
     It starts from the linear model, and is trained with the filters on rolled-out segments. Several starts
@@ -188,15 +188,15 @@ def _problems(
     longest: int,
     inputs: int,
     train_filters: Array,
-) -> tuple[tuple[Segments, HeldOut], tuple[Segments, HeldOut]]:
+) -> tuple[tuple[Segments, Simulations], tuple[Segments, Simulations]]:
     """What to train on and what to score on: first with a part held out, and then on the whole record."""
     analysis, values = stop_gradient((analysis, values))
     projection, reals, delays = real_projection(analysis, values), as_real(values), len(analysis)
     held_out, everything = (
-        HeldOut.of(reals, delays, horizon, longest, inputs, *share) for share in ((), (1,))
+        Simulations.of(reals, delays, horizon, longest, inputs, *share) for share in ((), (1,))
     )
     early, whole = (
-        Validation.among(part, jnp.ones(len(part), bool), delays, horizon, count, inputs, jittered=True)
+        HeldOut.among(part, jnp.ones(len(part), bool), delays, horizon, count, inputs, jittered=True)
         for part, count in zip((held_out.early, reals), counts, strict=True)
     )
     segments = Segments.of(projection, held_out.early, early, inputs, train_filters)
@@ -219,7 +219,7 @@ def _chosen(starts: Starts, losses: Array, optimizer: Any) -> tuple[Starts, Arra
 
 @compiled_unoptimised
 def _result(
-    refined: Starts, segments: Segments, held_out: HeldOut, errors: Array
+    refined: Starts, segments: Segments, held_out: Simulations, errors: Array
 ) -> tuple[StateSpaceStep, Array]:
     """The errors are those from before refining, unless that made the step diverge."""
     step = segments.step(member(refined.best, 0))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._numerics.linalg import pseudo_inverse, safe_divide, truncated_whitener
 from ..._numerics.tolerances import ABOVE_ROUND_OFF, LOSS_FLOOR
-from ..held_out import Validation
+from ..held_out import HeldOut
 from ..simulations import spreads
 from ..state_space_step import StateSpaceStep, with_one
 from ..windows import Windows, split_inputs
@@ -32,7 +32,7 @@ class Parameters(NamedTuple):
 
 
 class Segments(NamedTuple):
-    segments: Validation
+    segments: HeldOut
     filters: Float[Array, "rows_and_one states"]
     """Those of the start. Their outputs are uncorrelated, and have unit variance."""
     whitening: Float[Array, "rows_and_one directions"]
@@ -48,7 +48,7 @@ class Segments(NamedTuple):
     def of(
         projection: Float[Array, "rows states"],
         values: Float[Array, "time channels"],
-        segments: Validation,
+        segments: HeldOut,
         inputs: int,
         train_filters: Bool[Array, ""],
     ) -> "Segments":

@@ -12,7 +12,7 @@ from ..._numerics.compilation import compiled
 from ..._numerics.factorisations import eigh
 from ..._numerics.tracing import is_tracing, tracers
 from ..neural import first_memory
-from ..simulations import HeldOut, overall
+from ..simulations import Simulations, overall
 from .normal_equations import normal_equations
 from .segments import Parameters, Segments
 
@@ -101,7 +101,7 @@ def _patience(optimizer: Any) -> int:
 
 @compiled
 def _stage(
-    starts: Starts, segments: Segments, held_out: HeldOut, optimizer: Any, steps: int, wanted: Array
+    starts: Starts, segments: Segments, held_out: Simulations, optimizer: Any, steps: int, wanted: Array
 ) -> tuple[Starts, Float[Array, "steps starts 2"]]:
     """So many steps, of which the `wanted` first count, and then one held-out simulation.
 
@@ -129,7 +129,7 @@ def _stage(
 
 
 def trained(
-    starts: Starts, segments: Segments, held_out: HeldOut, optimizer: Any, steps: int, bar: Any
+    starts: Starts, segments: Segments, held_out: Simulations, optimizer: Any, steps: int, bar: Any
 ) -> tuple[Starts, Float[Array, "steps starts 2"]]:
     """The starts, each step's training loss, and the held-out loss at the end of its stage."""
     size = _STAGE * (1 if optimizer is None else OPTAX_STEPS_FOR_ONE)

@@ -7,8 +7,8 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._numerics.linalg import channel_weights, phase
 from ..._numerics.namespace import xp
-from ..estimators.derivative import Derivative
 from ..estimators.estimator import Estimator
+from ..estimators.formulas import Derivative
 from ..filters.filters import Filters
 from ..filters.sampled import SampledFilters
 from ..hankel.moments import Moments

@@ -4,9 +4,8 @@ from typing import Any
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..estimators.automatic import AutoEstimator
-from ..estimators.derivative import Derivative
 from ..estimators.estimator import Estimator
-from ..estimators.shift import Shift
+from ..estimators.formulas import Derivative, Shift
 from ..filters.filters import Filters
 from ..filters.sampled import SampledFilters
 from ..hankel.moments import Moments

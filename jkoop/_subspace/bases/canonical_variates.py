@@ -11,7 +11,7 @@ from ..._numerics.namespace import xp
 from ..._numerics.tolerances import GRAM_CONVERGED
 from ..._reporting.limits import require_memory
 from ..estimators.estimator import Estimator
-from ..estimators.instrumental import Instrumental
+from ..estimators.formulas import Instrumental
 from ..filters.filters import Filters
 from ..filters.sampled import SampledFilters
 from ..hankel.explicit import Explicit

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from ..._numerics.tolerances import CANCELLATION
 from .analytic import AnalyticBasis
-from .legendre import Legendre
+from .classical import Legendre
 
 
 class Learnable(AnalyticBasis):

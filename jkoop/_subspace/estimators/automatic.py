@@ -9,10 +9,9 @@ from ..._numerics.replay import recorded
 from ..._numerics.tolerances import DERIVATIVE_ERROR
 from ..filters.filters import Filters
 from ..hankel.moments import Moments
-from .derivative import Derivative
 from .dynamics import Dynamics
 from .estimator import Estimator
-from .regression import Regression
+from .formulas import Derivative, Regression
 
 # For a tone of x radians a sample, the 17-point derivative's relative error is this times x¹⁶.
 _STENCIL_ERROR = 4.6e-6

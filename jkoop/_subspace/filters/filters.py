@@ -6,8 +6,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from ..._numerics.control import vmap
 from ..._numerics.dispatch import numpy_or_jit
-from ..._numerics.hashing import HashedByIdentity
 from ..._numerics.namespace import xp
+from ..._numerics.tracing import HashedByIdentity
 from ..hankel.moments import Moments
 
 

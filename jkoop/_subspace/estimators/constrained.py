@@ -1,5 +1,8 @@
+"""Another estimator's dynamics, with a constraint on growth imposed."""
+
 from jaxtyping import Array, Bool
 
+from ..._numerics.control import as_complex
 from ..._numerics.factorisations import whitener
 from ..._numerics.linalg import adjoint, as_dtype
 from ..._numerics.namespace import xp
@@ -41,3 +44,30 @@ class Antisymmetric(Estimator):
         root, inverse = scales[:, None] * (balanced @ adjoint(whitening)), whitening / scales
         normalised = inverse @ generator @ root
         return Dynamics(root @ (normalised - adjoint(normalised)) / 2 @ inverse, False, dynamics.method)
+
+
+class NonGrowing(Estimator):
+    """Another estimator with each positive growth rate set to zero. Frequencies, decay and modes stay.
+
+    Attributes:
+        inner: The estimator to constrain.
+    """
+
+    inner: Estimator = AutoEstimator()
+
+    @property
+    def needs_instruments(self) -> bool:
+        return self.inner.needs_instruments
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"NonGrowing({name})" for name in self.inner.names)
+
+    def estimate(self, filters: Filters, moments: Moments, active: Bool[Array, " rank"]) -> Dynamics:
+        dynamics = self.inner.estimate(filters, moments, active)
+        system = dynamics.diagonalised(moments.scales, active)[0]
+        rates = system.values
+        clipped = as_complex(xp.minimum(rates.real, 0), rates.imag)
+        change = xp.where(dynamics.discrete, xp.exp(clipped) - xp.exp(rates), clipped - rates)
+        matrix = dynamics.matrix + as_dtype(system.apply(change), dynamics.matrix.dtype)
+        return Dynamics(matrix, dynamics.discrete, dynamics.method)
