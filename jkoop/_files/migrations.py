@@ -1,4 +1,7 @@
-"""Older model files, brought up to the present format."""
+"""Files of formats 1 to 4, converted to the present schema. Nothing else knows of them.
+
+Those formats named classes: each object was {"class": name, "fields": {...}}.
+"""
 
 import dataclasses
 from typing import Any
@@ -12,77 +15,144 @@ from .._estimate.subspace import Settings
 from .._forecast.linear import LinearClosure
 from .._model.fields import InputTerms
 from .._model.model import Model
-from .._model.plan import SELECTED, Recipe, Unavailable
+from .._model.plan import SELECTED, Recipe, Unavailable, with_recipe
 from .._numerics.control import vmap
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.namespace import xp
 from .._reporting.status import Status
 from .._subspace.bases.canonical_variates import CanonicalVariates
 from .._subspace.bases.hankel_svd import HankelSVD
-from .._subspace.estimators.automatic import AutoEstimator
-from .._subspace.estimators.formulas import Refined, Shift
+from .._subspace.estimators.formulas import Refined
 from .._subspace.filters.mixed import MixedFilters
 from .._subspace.filters.sampled import SampledFilters
 from .._subspace.spectrum import is_exact
 
+Node = dict[str, Any]
 
-def _with_fields(node: Any, added: dict[str, dict[str, Any]]) -> Any:
-    """A file's tree, with more fields in each object of the classes that are named."""
+_KINDS = {
+    "Model": "model",
+    "Family": "family",
+    "Baseline": "baseline",
+    "Observable": "observable",
+    "Spectrum": "spectrum",
+    "Moments": "moments",
+    "Scaling": "scaling",
+    "Preprocess": "preprocess",
+    "Origin": "origin",
+    "Intervals": "intervals",
+    "InputTerms": "inputs",
+    "Curves": "curves",
+    "Monomials": "monomials",
+    "Perceptron": "perceptron",
+    "SampledFilters": "sampled filters",
+    "ContinuousFilters": "formula filters",
+    "MixedFilters": "mixed filters",
+    "HankelSVD": "svd basis",
+    "CanonicalVariates": "canonical basis",
+    "Borrowed": "borrowed basis",
+    "Stretched": "stretched basis",
+    "Legendre": "legendre basis",
+    "Chebyshev": "chebyshev basis",
+    "Fourier": "fourier basis",
+    "Polynomials": "polynomial basis",
+    "Waves": "wave basis",
+    "Network": "network basis",
+    "AutoSolver": "automatic solver",
+    "Dense": "dense solver",
+    "Autocorrelation": "lag product solver",
+    "Randomized": "randomized solver",
+    "Taylor": "taylor solver",
+    "AutoEstimator": "automatic estimator",
+    "Derivative": "derivative estimator",
+    "Shift": "shift estimator",
+    "Regression": "regression estimator",
+    "Instrumental": "instrumental estimator",
+    "Refined": "exponential estimator",
+    "Antisymmetric": "antisymmetric estimator",
+    "NonGrowing": "non-growing estimator",
+    "Unclosed": "unclosed forecaster",
+    "StateSpaceStep": "step forecaster",
+    "LinearClosure": "burg forecaster",
+    "Arx": "autoregressive forecaster",
+    "Smoothing": "smoothing forecaster",
+    "KernelClosure": "kernel forecaster",
+    "Regressors": "kernel regressions",
+    "NeuralClosure": "neural forecaster",
+    "StateSpaceClosure": "state-space forecaster",
+    "WithLines": "line forecaster",
+    "Average": "average forecaster",
+    "InSpan": "projected forecaster",
+    "Settings": "subspace plan",
+    "WithInputs": "input plan",
+    "Modes": "mode plan",
+    "Refinement": "refinement plan",
+    "Forecasting": "average plan",
+    "ScreenedForecasting": "screened average plan",
+    "Unavailable": "no plan",
+    "LinearMember": "linear member",
+    "ClosureMember": "window member",
+    "KernelMember": "kernel member",
+    "LinesMember": "line member",
+    "ModesMember": "mode member",
+    "Screening": "screening",
+    "LineChoices": "lines",
+    "Prior": "prior",
+    "DrivenChoices": "driven modes",
+}
+_RENAMED = {
+    "model": {"basis": "filters", "rule": "estimator", "input_terms": "inputs", "recipe": "plan"},
+    "spectrum": {"genuine": "used"},
+    "scaling": {"choice": "preprocess"},
+    "formula filters": {"family": "formula"},
+    "mode member": {"rule": "estimator"},
+}
+_SVD = {"kind": "svd basis", "solver": {"kind": "automatic solver"}}
+_ADDED: dict[str, Node] = {
+    "model": {"closure": None, "plan": None},
+    "moments": {"lagged": None},
+    "spectrum": {"trusted": None},
+    "origin": {"basis": "HankelSVD", "index": [], "shape": None, "absent": None, "padded": False},
+    "inputs": {"filters": None, "offset": None, "scaling": None, "noise": None, "dead_samples": []},
+    "kernel forecaster": {"stride": None, "inputs": 0},
+    "neural forecaster": {"inputs": 0},
+    "input plan": {"basis": _SVD, "closure": None},
+    "kernel member": {"confined": False},
+}
+"""What stands for the fields that came later."""
+
+
+def upgraded(tree: Node, format_: int) -> Node:
+    """A file's tree, whose arrays have been read, in the present schema."""
+    if format_ > 4:
+        return tree
+    tree = _renamed(tree)
+    if tree["kind"] == "model" and format_ == 1:
+        _judge_without_record(tree)
+    return tree
+
+
+def _renamed(node: Any) -> Any:
     if isinstance(node, list):
-        return [_with_fields(item, added) for item in node]
-    if not isinstance(node, dict) or "class" not in node:
+        return list(map(_renamed, node))
+    if not isinstance(node, dict):
         return node
-    fields = {name: _with_fields(item, added) for name, item in node["fields"].items()}
-    return node | {"fields": fields | added.get(node["class"], {})}
+    kind = _KINDS[node["class"]]
+    fields = {_RENAMED.get(kind, {}).get(name, name): _renamed(item) for name, item in node["fields"].items()}
+    return {"kind": kind} | _ADDED.get(kind, {}) | fields
 
 
-def from_format_1(node: Any) -> Any:
-    """Format 2 has instruments, a verdict on each mode, closures, and more about the record."""
-    added: dict[str, dict[str, Any]] = {
-        "Moments": {"lagged": None},
-        "Spectrum": {"trusted": None},
-        "Origin": {"basis": "HankelSVD", "index": [], "shape": None, "absent": None, "padded": False},
-        "Model": {"closure": None},
-    }
-    return _with_fields(node, added)
-
-
-@numpy_or_eager
-def judged_without_record(model: Model) -> Model:
+def _judge_without_record(model: Node) -> None:
     """Only the modes that are exact can be trusted. Borrowed filters show in their default estimator."""
-    spectrum, origin = model.spectrum, model.origin
-    trusted = (
-        is_exact(spectrum.residuals, model.moments) & spectrum.mode_mask & ~spectrum.defective[..., None]
-    )
-    if model.rule == AutoEstimator(Shift()):
-        origin = dataclasses.replace(origin, basis="Borrowed")
-    return dataclasses.replace(model, spectrum=dataclasses.replace(spectrum, trusted=trusted), origin=origin)
+    spectrum = model["spectrum"]
+    exact = is_exact(spectrum["residuals"], model["moments"]["counts"])
+    spectrum["trusted"] = exact & spectrum["used"] & ~spectrum["defective"][..., None]
+    if model["estimator"] == {"kind": "automatic estimator", "fallback": {"kind": "shift estimator"}}:
+        model["origin"]["basis"] = "Borrowed"
 
 
-def from_format_2(node: Any) -> Any:
-    """Format 3 has a recipe."""
-    return _with_fields(node, {"Model": {"recipe": None}})
-
-
-def from_format_3(node: Any) -> Any:
-    """Format 4 has closures with inputs or a stride, and filters for the state of a model with inputs."""
-    svd = {"class": "HankelSVD", "fields": {"solver": {"class": "AutoSolver", "fields": {}}}}
-    added: dict[str, dict[str, Any]] = {
-        "KernelClosure": {"stride": None, "inputs": 0},
-        "NeuralClosure": {"inputs": 0},
-        "WithInputs": {"basis": svd, "closure": None},
-        "InputTerms": {"filters": None, "offset": None, "scaling": None},
-    }
-    return _with_fields(node, added)
-
-
-def from_format_4(node: Any) -> Any:
-    """Format 5 has a noise's model and dead times for inputs, and kernels that keep to the record's range."""
-    added: dict[str, dict[str, Any]] = {
-        "KernelMember": {"confined": False},
-        "InputTerms": {"noise": None, "dead_samples": []},
-    }
-    return _with_fields(node, added)
+def finished(model: Model) -> Model:
+    model = with_state_filters(model) if model.input_terms and model.input_terms.filters is None else model
+    return with_recipe(model, model.recipe or implied_recipe(model))
 
 
 @numpy_or_eager

@@ -95,7 +95,7 @@ def spectrum_of(
         residuals[order],
         mode_mask[order],
         system.defective,
-        (mode_mask & ~system.defective & is_exact(residuals, moments))[order],
+        (mode_mask & ~system.defective & is_exact(residuals, moments.counts))[order],
     )
 
 
@@ -151,9 +151,9 @@ def nearest_rates(spectrum: Spectrum, other: Spectrum) -> Complex[Array, " rank"
     ]
 
 
-def is_exact(residuals: Float[Array, " rank"], moments: Moments) -> Bool[Array, " rank"]:
+def is_exact(residuals: Float[Array, " rank"], counts: Float[Array, " 3"]) -> Bool[Array, " rank"]:
     """Whether the errors of all the record's steps together are small. A few windows always fit."""
-    pairs = moments.counts[..., 1:2]
+    pairs = counts[..., 1:2]
     return (residuals * pairs < 0.3) & (pairs > 2 * residuals.shape[-1])
 
 

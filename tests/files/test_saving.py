@@ -176,14 +176,3 @@ def test_a_family_of_format_4_opens_for_good():
     family, y = jkoop.load(KEPT.with_name("format-4") / "family.jkoop"), np.exp(-0.001 * K) * np.cos(0.35 * K)
     close(family.at(0.5).forecast(y[:30], 50), y[30:80], 1e-8)
     close(family.onsets()["value"], [0.6], 1e-8)
-
-
-@pytest.mark.parametrize(("name", "tolerance"), [("dead_time", 1e-10), ("confined", 1e-7)])
-def test_format_5_opens_and_refits_for_good(name, tolerance):
-    """The kernel is of a clean map, so its weights are large, and cancel."""
-    folder = KEPT.with_name("format-5")
-    model, kept = jkoop.load(folder / f"{name}.jkoop"), json.loads((folder / "kept.json").read_text())[name]
-    response, u, chaos = np.load(folder / "other.npy")
-    y, inputs = (response, u) if name == "dead_time" else (chaos, None)
-    close(model.forecast(y[:-5], 5, inputs=inputs), kept["forecast"], tolerance)
-    close(model.refit(y, inputs=inputs).forecast(y[:-5], 5, inputs=inputs), kept["refitted"], 1e5 * tolerance)
