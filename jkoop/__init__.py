@@ -18,8 +18,8 @@ from ._data.scaling import Preprocess
 from ._estimate.gaps import fill_gaps
 from ._estimate.rank import Energy, GavishDonoho, RankRule
 from ._fit import fit
+from ._forecast.burg import LinearClosure
 from ._forecast.kernel import KernelClosure
-from ._forecast.linear import LinearClosure
 from ._forecast.neural import NeuralClosure
 from ._forecast.state_space.closure import StateSpaceClosure
 from ._model.fields import Intervals

@@ -5,7 +5,7 @@ from typing import Any
 from jaxtyping import Array, Bool, Float, Int
 
 from .._data.scaling import Scaling
-from .._model.estimate import Estimate
+from .._model.dynamics import FittedDynamics
 from .._model.model import Model
 from .._model.origin import Origin
 from .._numerics.namespace import xp
@@ -25,7 +25,7 @@ def estimate_at_rank(
     estimator: Estimator,
     rank: int | Int[Array, ""],
     valid: Bool[Array, ""],
-) -> tuple[Filters, Estimate]:
+) -> tuple[Filters, FittedDynamics]:
     """Keep up to `rank` coordinates by masking the rest. The filters come back continued past the window."""
     index = xp.arange(len(projection.above_tolerance))
     wanted, enough = index < rank, index < projection.moments.counts[1]
@@ -40,10 +40,10 @@ def estimate_at_rank(
         | flag((active & ~projection.converged).any(), Status.NOT_CONVERGED)
     )
     filters = basis.complete(projection.filters, moments, active)
-    return filters, Estimate(estimator.estimate(filters, moments, active), moments, active, status)
+    return filters, FittedDynamics(estimator.estimate(filters, moments, active), moments, active, status)
 
 
-def with_window_checked(projection: Projection, estimate: Estimate) -> Estimate:
+def with_window_checked(projection: Projection, estimate: FittedDynamics) -> FittedDynamics:
     """Flagged if the window is too short for the record."""
     _, moments, active, status = estimate
     # Windows with nothing left outside the filters must predict the next sample, or they are too short.
@@ -53,7 +53,7 @@ def with_window_checked(projection: Projection, estimate: Estimate) -> Estimate:
     return estimate._replace(status=status)
 
 
-def fields_of(projection: Projection, estimate: Estimate, scaling: Scaling) -> dict[str, Any]:
+def fields_of(projection: Projection, estimate: FittedDynamics, scaling: Scaling) -> dict[str, Any]:
     return with_window_checked(projection, estimate).model_fields(projection.filters, scaling)
 
 

@@ -37,8 +37,8 @@ from .closed import closed_by
 from .faults import without_faults
 from .gaps import filled
 from .modes.exponentials import Rates
+from .modes.line_forecast import WithLines
 from .modes.plan import Modes
-from .modes.with_lines import WithLines
 from .subspace import Settings
 
 MOST_SAMPLES, MOST_SEARCHED = 100_000, 20_000

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Inexact
 from .._data.scaling import Scaled
 from .._data.source import Piece
 from .._judge.autocorrelation import Verdict
-from .._model.estimate import Estimate
+from .._model.dynamics import FittedDynamics
 from .._model.fields import ModelFields
 from .._numerics.control import stop_gradient, when
 from .._numerics.factorisations import solve, whitener
@@ -50,7 +50,7 @@ def judged(model: M, hankel: Hankel, source: Scaled) -> M:
         step = when(driven, lambda: _instrumented_step(model, hankel), model.step)
         method = xp.where(driven, len(model.rule.names) - 1, model.method)
         dynamics = Dynamics(_without_spurious_growth(step, model, verdict), True, method)
-        estimate = Estimate(dynamics, model.moments, model.active, model.status)
+        estimate = FittedDynamics(dynamics, model.moments, model.active, model.status)
         new = dataclasses.replace(model, **estimate.model_fields(model.basis, model.scaling))
         second = Verdict.of(new, source)
         return second._replace(trusted=second.trusted & ~(driven & second.rough)).on(new)

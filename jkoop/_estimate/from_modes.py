@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from .._model.estimate import Estimate
+from .._model.dynamics import FittedDynamics
 from .._model.model import Model
 from .._model.origin import Origin
 from .._numerics.factorisations import solve
@@ -86,6 +86,6 @@ def model_of_modes(
         order = recorded(lambda: xp.argsort(-xp.diagonal(moments.gram).real))
         rows, step, mode_mask = rows[..., order], step[order][:, order], mode_mask[order]
         moments = moments.transformed(xp.eye(len(rates), dtype=rows.dtype)[order])
-    estimate = Estimate(Dynamics(step, discrete=True), moments, mode_mask, status)
+    estimate = FittedDynamics(Dynamics(step, discrete=True), moments, mode_mask, status)
     fields = estimate.model_fields(filters_of(rows, dt), problem.scaling)
     return Model(**fields, rule=rule, shortest=problem.shortest, origin=origin)

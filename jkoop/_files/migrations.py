@@ -12,7 +12,7 @@ from .._analysis.refine import Refinement
 from .._data.scaling import Preprocess, Scaling
 from .._estimate.inputs.plan import WithInputs
 from .._estimate.subspace import Settings
-from .._forecast.linear import LinearClosure
+from .._forecast.burg import LinearClosure
 from .._model.fields import InputTerms
 from .._model.model import Model
 from .._model.plan import SELECTED, Recipe, Unavailable, with_recipe

@@ -23,20 +23,20 @@ from .._estimate.averaged import (
 )
 from .._estimate.inputs.plan import WithInputs
 from .._estimate.modes.driven import DrivenChoices
+from .._estimate.modes.line_forecast import WithLines
 from .._estimate.modes.lines import LineChoices
 from .._estimate.modes.plan import Modes
 from .._estimate.modes.projection import Prior
 from .._estimate.modes.screening import Screening
-from .._estimate.modes.with_lines import WithLines
 from .._estimate.subspace import Settings
 from .._forecast.arx import Arx
 from .._forecast.average import Average, InSpan, Unclosed
+from .._forecast.burg import LinearClosure
 from .._forecast.kernel import KernelClosure, Regressors
-from .._forecast.linear import LinearClosure
 from .._forecast.neural import NeuralClosure, Perceptron
 from .._forecast.smoothing import Smoothing
 from .._forecast.state_space.closure import StateSpaceClosure
-from .._forecast.state_space_step import StateSpaceStep
+from .._forecast.state_space.step import StateSpaceStep
 from .._model.fields import InputTerms, Intervals, Noise
 from .._model.model import Model
 from .._model.observable import Observable

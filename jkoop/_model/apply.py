@@ -12,7 +12,7 @@ from .._data.record import Record
 from .._data.source import padded_for_reuse
 from .._data.time_axis import TimeAxis
 from .._data.trajectory import Trajectory
-from .._forecast.state_space_step import with_one
+from .._forecast.state_space.step import with_one
 from .._numerics.control import slices
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.linalg import adjoint, nan_unless, safe_divide, squared, zero_filled

@@ -12,7 +12,7 @@ from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, known
 from .._subspace.estimators.dynamics import Dynamics
-from .estimate import Estimate
+from .dynamics import FittedDynamics
 from .fields import ModelFields
 from .updated import settled
 
@@ -53,6 +53,6 @@ def _cropped(model: M, delays: int, rank: int) -> M:
     moments = model.moments.transformed(xp.eye(rank, model.rank, dtype=model.moments.gram.dtype))
     dynamics = Dynamics(model.step[:rank, :rank], True, model.method)
     filters, active = model.basis.cropped(delays, rank), model.active[:rank]
-    fields = Estimate(dynamics, moments, active, model.status).model_fields(filters, model.scaling)
+    fields = FittedDynamics(dynamics, moments, active, model.status).model_fields(filters, model.scaling)
     cropped = dataclasses.replace(model, **fields, origin=dataclasses.replace(model.origin, padded=False))
     return with_trust(cropped, model.spectrum.rates, model.spectrum.trusted, model.spectrum.mode_mask)

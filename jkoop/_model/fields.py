@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._data.scaling import Scaling
 from .._forecast.forecaster import Forecaster
-from .._forecast.state_space_step import StateSpaceStep
+from .._forecast.state_space.step import StateSpaceStep
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.linalg import as_dtype, broadcast_leading, nan_unless, rescaled
 from .._numerics.namespace import xp

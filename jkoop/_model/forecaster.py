@@ -7,7 +7,7 @@ from jaxtyping import Array, Inexact, Int
 
 from .._forecast.average import Unclosed
 from .._forecast.forecaster import Forecaster, Inputs
-from .._forecast.state_space_step import StateSpaceStep
+from .._forecast.state_space.step import StateSpaceStep
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit, numpy_or_jit_by
 from .._numerics.linalg import norm
 from .._numerics.namespace import xp

@@ -21,7 +21,7 @@ from .._subspace.estimators.dynamics import Dynamics
 from .._subspace.filters.mixed import MixedFilters
 from .._subspace.spectrum import conjugate_pairs
 from .apply import along_trajectory, checked_record, project, require_single
-from .estimate import Estimate
+from .dynamics import FittedDynamics
 from .fields import ModelFields
 from .plan import SELECTED
 
@@ -132,7 +132,7 @@ def _restricted(model: M, mask: Bool[Array, " rank"], rank: int) -> M:
         MixedFilters(model.basis, synthesis, analysis, model.dt),
         model.moments.transformed(analysis),
     )
-    fields = Estimate(dynamics, moments, active, model.status).model_fields(filters, model.scaling)
+    fields = FittedDynamics(dynamics, moments, active, model.status).model_fields(filters, model.scaling)
     return with_trust(
         dataclasses.replace(model, **fields, intervals=None, closure=None, recipe=SELECTED),
         model.spectrum.rates,
@@ -157,7 +157,9 @@ def _with_matrix(model: M, matrix: Array, discrete: bool) -> M:
         (matrix if discrete else matrix * model.dt).astype(model.step.dtype), discrete, model.method
     )
     status = model.status & ~np.int32(Status.DEFECTIVE | Status.BIASED)
-    fields = Estimate(dynamics, model.moments, model.active, status).model_fields(model.basis, model.scaling)
+    fields = FittedDynamics(dynamics, model.moments, model.active, status).model_fields(
+        model.basis, model.scaling
+    )
     return dataclasses.replace(model, **fields, intervals=None, closure=None)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._forecast.state_space_step import WindowResponse
+from .._forecast.state_space.step import WindowResponse
 from .._numerics.dispatch import numpy_or_jit
 from .._numerics.linalg import adjoint, pseudo_inverse, rolled_out
 from .._numerics.namespace import xp

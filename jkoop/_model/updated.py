@@ -23,7 +23,7 @@ from .._numerics.tolerances import HALF_THE_DIGITS
 from .._numerics.tracing import is_underived, tracers
 from .._subspace.estimators.dynamics import Dynamics
 from .._subspace.filters.mixed import MixedFilters
-from .estimate import Estimate
+from .dynamics import FittedDynamics
 
 M = TypeVar("M", bound=Any)
 
@@ -105,7 +105,9 @@ def _agree(step: Array, generator: Array, gram: Array, active: Array) -> Bool[Ar
 def _from_step(model: M) -> M:
     if model.batch_shape:
         return vmap(_from_step)(model)
-    estimate = Estimate(Dynamics(model.step, True, model.method), model.moments, model.active, model.status)
+    estimate = FittedDynamics(
+        Dynamics(model.step, True, model.method), model.moments, model.active, model.status
+    )
     fields, old = estimate.model_fields(model.basis, model.scaling), model.spectrum
     new = fields["spectrum"]
     distance = xp.abs(xp.exp(new.rates)[:, None] - xp.exp(old.rates))

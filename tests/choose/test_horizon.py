@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import jkoop
 from experiments._common import expecting_trouble
 from experiments._series import noisy_trend, random_walk, tones_on_a_wandering_level
-from jkoop._estimate.modes.with_lines import WithLines
+from jkoop._estimate.modes.line_forecast import WithLines
 from jkoop._forecast.smoothing import Smoothing
 
 from ..support import close, noise, rms

@@ -9,7 +9,7 @@ from ..._data.scaling import Scaling
 from ..._estimate.from_modes import ModalBasis, filters_of
 from ..._judge.autocorrelation import with_trust
 from ..._model.diagnose import is_known_to_have, with_notes
-from ..._model.estimate import Estimate
+from ..._model.dynamics import FittedDynamics
 from ..._model.model import Model
 from ..._model.plan import Unavailable, with_recipe
 from ..._model.updated import as_computed
@@ -128,7 +128,7 @@ def _model(
     sizes = xp.where(conjugates == own, sizes, 2**0.5 * sizes)
     moments = _implied_moments(basis, sizes, xp.minimum(errors[order] * dt, 1), count)
     status = flag((mask & ~basis.mode_mask).any(), Status.RANK_REDUCED)
-    estimate = Estimate(Dynamics(basis.step, discrete=True), moments, basis.mode_mask, status)
+    estimate = FittedDynamics(Dynamics(basis.step, discrete=True), moments, basis.mode_mask, status)
     fields = estimate.model_fields(filters_of(basis.rows, dt), scaling)
     model = Model(**fields, rule=Refined(), shortest=count, origin=family.origin)
     return with_trust(model, xp.where(conjugates < own, rates.conj(), rates), trusted[order], mask)

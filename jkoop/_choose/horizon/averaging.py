@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._estimate.averaged import KernelMember, LinearMember, Member, ModesMember
-from ..._estimate.modes.with_lines import WithLines
+from ..._estimate.modes.line_forecast import WithLines
 from ..._forecast.average import Unclosed
 from ..._forecast.forecaster import Forecaster
 from ..._forecast.kernel import KernelClosure

@@ -24,12 +24,12 @@ from ..._estimate.averaged import (
     pooled,
     unclosed,
 )
+from ..._estimate.modes.line_forecast import WithLines
 from ..._estimate.modes.plan import Modes
-from ..._estimate.modes.with_lines import WithLines
+from ..._forecast.burg import LinearClosure
 from ..._forecast.forecaster import Forecaster
 from ..._forecast.held_out import HeldOut
 from ..._forecast.kernel import KEPT, KernelClosure
-from ..._forecast.linear import LinearClosure
 from ..._forecast.naive import autocorrelation, likeliest_season
 from ..._forecast.smoothing import Smoothing
 from ..._model.origin import Origin

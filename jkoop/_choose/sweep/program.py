@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from ..._estimate.assemble import estimate_at_rank, fields_of
-from ..._model.estimate import Estimate
+from ..._model.dynamics import FittedDynamics
 from ..._model.model import Model
 from ..._model.origin import Origin
 from ..._model.updated import as_computed
@@ -116,8 +116,8 @@ def estimate_cells(
     basis: Basis,
     estimator: Estimator,
     layout: Layout,
-) -> Estimate:
-    def on_window(projection: Projection) -> Estimate:
+) -> FittedDynamics:
+    def on_window(projection: Projection) -> FittedDynamics:
         return vmap(lambda rank: estimate_at_rank(projection, basis, estimator, rank, valid)[1])(ranks)
 
     return _over_windows(on_window, layout.batch, projections)
@@ -127,18 +127,20 @@ def score_cells(
     prepared: Prepared,
     delays: Int[Array, " windows"],
     projections: tuple[Projection, ...],
-    estimates: tuple[Estimate, ...],
+    estimates: tuple[FittedDynamics, ...],
     estimator: Estimator,
     layout: Layout,
 ) -> Cells:
     """The spectrum of the whole record's estimate, and the held-out error of the one before the cut."""
     (training_scaling, scaling), holdout = prepared.scalings, prepared.holdout
 
-    def on_window(length: Array, training: Projection, whole: Projection, *estimates: Estimate) -> Cells:
+    def on_window(
+        length: Array, training: Projection, whole: Projection, *estimates: FittedDynamics
+    ) -> Cells:
         states = start_states(training.filters, holdout, length)
         readout = training.filters.samples[length - 1]
 
-        def on_rank(before_cut: Estimate, estimate: Estimate) -> Cells:
+        def on_rank(before_cut: FittedDynamics, estimate: FittedDynamics) -> Cells:
             fields = fields_of(whole, estimate, scaling)
             model = as_computed(Model(**fields, rule=estimator, shortest=length, origin=Origin(False)))
             error = forecast_error(before_cut.step, readout, states, holdout, training_scaling.gain)
@@ -179,7 +181,9 @@ def run_windows(
     project, estimate, score = _STAGES if on_numpy() else _COMPILED_STAGES
     rows, dtype = prepared.windows[0].rows, prepared.windows[0].dtype
 
-    def on_part(starts: Any, part: tuple[HankelOperator, Array]) -> tuple[Array, tuple[Projection, Estimate]]:
+    def on_part(
+        starts: Any, part: tuple[HankelOperator, Array]
+    ) -> tuple[Array, tuple[Projection, FittedDynamics]]:
         ends, projections = project(part[0], starts, part[1], dt, delays, taus, basis, layout)
         return ends, (projections, estimate(projections, ranks, prepared.valid, basis, estimator, layout))
 

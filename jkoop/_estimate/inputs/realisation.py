@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..._forecast.state_space_step import WindowResponse
-from ..._model.estimate import Estimate
+from ..._forecast.state_space.step import WindowResponse
+from ..._model.dynamics import FittedDynamics
 from ..._model.fields import InputTerms
 from ..._model.model import Model
 from ..._model.origin import Origin
@@ -39,7 +39,7 @@ class Realisation(NamedTuple):
     """The filters that span a free response, and the step that shifts it."""
 
     filters: Filters
-    estimate: Estimate
+    estimate: FittedDynamics
     vectors: Inexact[Array, "rows rank"]
     """The filters as columns, with zeros for those that are not active."""
 

@@ -17,10 +17,10 @@ from ..forecaster import Analysis, Forecaster, Histories, Inputs, Samples, as_re
 from ..held_out import HeldOut
 from ..neural import default_optimizer
 from ..simulations import Simulations, has_diverged, overall
-from ..state_space_step import StateSpaceStep
 from ..windows import real_projection
 from .segments import Segments
 from .starts import LEVENBERG_MARQUARDT_STEPS, OPTAX_STEPS_FOR_ONE, Starts, trained
+from .step import StateSpaceStep
 
 _HORIZON = 50
 _FEWEST_SEGMENTS, _MOST_SEGMENTS, _MOST_SAMPLES = 100, 400, 30_000

@@ -11,8 +11,8 @@ from ..._numerics.linalg import pseudo_inverse, safe_divide, truncated_whitener
 from ..._numerics.tolerances import ABOVE_ROUND_OFF, LOSS_FLOOR
 from ..held_out import HeldOut
 from ..simulations import spreads
-from ..state_space_step import StateSpaceStep, with_one
 from ..windows import Windows, split_inputs
+from .step import StateSpaceStep, with_one
 
 _HIDDEN_SPREAD = 0.7
 """Of a hidden unit's argument at the start, where tanh is neither straight nor flat."""

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Inexact
 
-from .._numerics.control import scan
-from .._numerics.namespace import xp
-from .forecaster import Forecaster, Histories, Inputs, Samples
+from ..._numerics.control import scan
+from ..._numerics.namespace import xp
+from ..forecaster import Forecaster, Histories, Inputs, Samples
 
 
 def with_one(values: Inexact[Array, "... size"]) -> Inexact[Array, "... size+1"]:

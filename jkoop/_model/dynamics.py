@@ -14,7 +14,7 @@ from .._subspace.hankel.moments import Moments
 from .._subspace.spectrum import antisymmetry_defect, closure_error, spectrum_of
 
 
-class Estimate(NamedTuple):
+class FittedDynamics(NamedTuple):
     """The dynamics of the `active` coordinates. The moments of the others are zero."""
 
     dynamics: Dynamics
