@@ -361,7 +361,9 @@ def tones():
 
 @row("making a family", "Family", SHAPES, "at works inside", "a family's model")
 def _(a):
-    members = [dataclasses.replace(one, step=one.step * (1 + a)) for one in tones()[:1]] + tones()[1:]
+    members = [eqx.tree_at(lambda one: one.step, one, one.step * (1 + a)) for one in tones()[:1]] + tones()[
+        1:
+    ]
     return jkoop.Family(members, [0, 1, 2]).eigenvalues
 
 

@@ -22,10 +22,10 @@ from ._forecast.burg import LinearClosure
 from ._forecast.kernel import KernelClosure
 from ._forecast.neural import NeuralClosure
 from ._forecast.state_space.closure import StateSpaceClosure
+from ._forecast.system import StateSpace
 from ._model.fields import Intervals
 from ._model.model import Model
 from ._model.observable import Observable
-from ._model.state_space import StateSpace
 from ._reporting.diagnostics import JkoopWarning
 from ._reporting.limits import TooLargeError
 from ._reporting.status import Status

@@ -7,7 +7,8 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import Array, Float, Inexact
 
-from ._numerics.linalg import adjoint, regress, rolled_out, safe_sqrt, squared
+from ._forecast.system import observability, reading_ahead, without_inputs
+from ._numerics.linalg import adjoint, regress, safe_sqrt, squared
 from ._numerics.matrix_functions import expm
 from ._numerics.namespace import xp
 from ._subspace.filters.filters import Filters
@@ -55,8 +56,7 @@ def forecast(filters: Filters, examples: Examples) -> Float[Array, ""]:
 
 def forecast_by(step: Inexact[Array, "rank rank"], filters: Filters, examples: Examples) -> Float[Array, ""]:
     """`forecast`, with any matrix to advance the coordinates by a sample."""
-    horizon = len(examples.future)
-    readouts = rolled_out(filters.samples[-1], step, horizon)
+    readouts = observability(reading_ahead(without_inputs(step, filters.samples[-1])), len(examples.future))
     return squared(readouts @ _coordinates(filters, examples.windows) - examples.future).sum(2).mean()
 
 

@@ -11,17 +11,18 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._data.aliases import RecordLike
 from .._data.record import Record
-from .._forecast.forecaster import Forecaster, as_real, like
+from .._forecast.forecaster import Forecasts, as_real, like
+from .._forecast.held_out import HeldOut
 from .._forecast.intervals import half_widths
 from .._forecast.naive import naive_forecasts, season_of
-from .._forecast.windows import split_inputs
 from .._model.apply import checked_record, first_sample
-from .._model.forecaster import forecast_by, forecaster_of
+from .._model.forecaster import forecaster_of, held_out_forecasts
 from .._model.inputs import checked_inputs, delayed, joined
 from .._model.model import Model
 from .._model.updated import as_layer
-from .._numerics.control import sequential_map, slices
+from .._numerics.control import sequential_map
 from .._numerics.dispatch import numpy_or_jit, numpy_or_jit_by
+from .._numerics.linalg import nan_unless
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.tracing import HashedByIdentity, concrete, refuse_tracers, tracers
 from .._reporting.diagnostics import public
@@ -172,22 +173,21 @@ def backtest(
     require_memory(
         size, f"A backtest from {len(ends):,} origins", "Pass a later first=, or a shorter horizon."
     )
-    forecasts = forecasts_from(model, joint, ends, reach, horizon, start)
-    origins, *results = _scored(forecasts, record.values, ends, season)
+    forecasts, errors = forecasts_from(model, joint, ends, reach, horizon, start)
+    results = forecasts, errors, _naive_errors(record.values, ends, horizon, season)
     return Backtest(
-        origins, *jax.tree.map(lambda values: record.trajectories[0].shaped(values, 2), results), season
+        jax.device_put(ends),
+        *jax.tree.map(lambda values: record.trajectories[0].shaped(values, 2), results),
+        season,
     )
 
 
 @numpy_or_jit
-def _scored(forecasts: Array, values: Array, ends: Array, season: int | None) -> Any:
-    horizon, back = forecasts.shape[1], season or 1
-    truth, histories = (
-        slices(values, at, n).swapaxes(1, 2) for at, n in ((ends, horizon), (ends - back, back))
-    )
+def _naive_errors(values: Array, ends: Array, horizon: int, season: int | None) -> dict[str, Forecasts]:
+    held_out = HeldOut.at(values, ends, horizon)
+    histories = nan_unless(held_out.runs >= (season or 1), held_out.histories(season or 1))
     mean = xp.nanmean(xp.where(xp.arange(len(values))[:, None] < ends[0], values, xp.nan), 0)
-    naive = {name: (one - truth) for name, one in naive_forecasts(histories, mean, season, horizon).items()}
-    return ends, forecasts, (forecasts - truth), naive
+    return jax.tree.map(held_out.misses, naive_forecasts(histories, mean, season, horizon))
 
 
 def shared_reach(models: list[Model], record: Record, horizon: int, first: int = 0) -> int:
@@ -212,34 +212,29 @@ def whole_origins(record: Record, reach: int, horizon: int, first: int = 0) -> I
 
 def forecasts_from(
     model: Model, record: Record, ends: np.ndarray, reach: int, horizon: int, start: int | None
-) -> Inexact[Array, "origins horizon channels"]:
-    closure = forecaster_of(model)
+) -> tuple[Forecasts, Forecasts]:
+    """The forecasts from those origins, and their errors. The record is joined with any inputs."""
     numbers = ends - record.starts[np.searchsorted(record.starts, ends - 1, side="right") - 1]
-    offset, size = first_sample(model, record.trajectories[0], start), min(reach, closure.memory)
-    return _in_batches(closure, model, record.values, ends, numbers, offset, size, horizon)
+    offset = first_sample(model, record.trajectories[0], start)
+    return _in_batches(model, record.values, ends, numbers, offset, reach, horizon)
 
 
-def _work(closure: Forecaster, model: Model, values: Any, ends: Any, *rest: Any) -> int:
-    return len(ends) * rest[-1] * closure.work(model.channels)
+def _work(model: Model, values: Any, ends: Any, numbers: Any, offset: Any, reach: int, steps: int) -> int:
+    return len(ends) * steps * (model.closure.work(model.channels) if model.closure else model.channels)
 
 
 @numpy_or_jit_by(_work)
 def _in_batches(
-    closure: Forecaster,
-    model: Model,
-    values: Array,
-    ends: Array,
-    numbers: Array,
-    offset: Array,
-    size: int,
-    steps: int,
-) -> Array:
-    def batch(origins: Array) -> Array:
-        histories = slices(values, origins[0] - size, size).swapaxes(1, 2)
-        inputs = split_inputs(slices(values, origins[0], steps).swapaxes(1, 2), model._input_count)[1]
-        return forecast_by(closure, model, histories, origins[1] + offset, steps, inputs)
+    model: Model, values: Array, ends: Array, numbers: Array, offset: Array, reach: int, steps: int
+) -> tuple[Forecasts, Forecasts]:
+    held_out, width = HeldOut.at(values, ends, steps, model._input_count), min(_BATCH, len(ends))
 
-    width = min(_BATCH, len(ends))
-    padded = xp.pad(xp.stack([ends, numbers]), ((0, 0), (0, -len(ends) % width)), mode="edge")
-    forecasts = sequential_map(batch, padded.reshape(2, -1, width).swapaxes(0, 1))
-    return forecasts.reshape(-1, *forecasts.shape[2:])[: len(ends)]
+    def batch(origins: Array) -> Forecasts:
+        return held_out_forecasts(model, held_out.taken(origins), reach, numbers[origins] + offset)
+
+    batches = xp.minimum(xp.arange(len(ends) + -len(ends) % width), len(ends) - 1).reshape(-1, width)
+    forecasts = sequential_map(batch, batches).reshape(-1, steps, model.channels)[: len(ends)]
+    # Under `jit` the origins cannot avoid the gaps.
+    forecasts = nan_unless(held_out.runs >= min(reach, forecaster_of(model).memory), forecasts)
+    forecasts = nan_unless(held_out.scored, forecasts) if model._input_count else forecasts
+    return forecasts, held_out.misses(forecasts)

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from .._data.aliases import RecordLike
 from .._data.record import Record
+from .._forecast.system import stepped, with_one
 from .._forecast.windows import split_inputs
 from .._model.apply import checked_record, coordinates, first_sample, reconstruction
 from .._model.inputs import acting_inputs, joined, scaled_inputs
@@ -128,7 +129,7 @@ def compare(
     first, errors, scores = next(iter(models.values())), {}, {}
     for name, model in models.items():
         record = checked_record(model, y)
-        record = joined(record, acting_inputs(model, record, inputs if model.input_terms else None))
+        record = joined(record, acting_inputs(model, record, inputs if model.known_inputs else None))
         refuse_tracers(
             (model, record.values), "compare", "For errors that can be traced, use jkoop.backtest."
         )
@@ -138,8 +139,7 @@ def compare(
             first_sample(model, record.trajectories[0], start),
         )
         ends = ends[np.unique(np.linspace(0, len(ends) - 1, _ORIGINS).round().astype(int))]
-        forecasts = np.asarray(forecasts_from(model, record, ends, reach, horizon, start))
-        misses = forecasts - np.asarray(record.values)[ends[:, None] + np.arange(horizon), : model.channels]
+        misses = np.asarray(forecasts_from(model, record, ends, reach, horizon, start)[1])
         errors[name] = rms_by_lead(np.where(np.isnan(misses), np.inf, misses))
         unit, same_window = float(model.scaling.unit), model.delays == first.delays
         scores[name] = {
@@ -164,16 +164,17 @@ def _fit_errors(model: Model, record: Record, start: Any) -> dict[str, float]:
         ]
     )
     outputs, inputs = zip(*(split_inputs(part, model._input_count) for part in parts), strict=True)
-    terms, misfits = model.input_terms, []
-    paths = coordinates(model, list(outputs), start, inputs=terms and list(inputs))
-    paths = [np.asarray(path) / float(model.scaling.size) for path in paths]
-    for path, known in zip(paths, inputs, strict=True):
-        misfits.append(path[1:] - path[:-1] @ np.asarray(model.step).T)
-        if terms is not None and len(terms.taps) == 1:
-            with using_numpy():
-                drive = scaled_inputs(jax.device_get(model), known[: len(path) - 1])
-            pushes = drive @ np.asarray(terms.taps)[0] + np.asarray(terms.constant)
-            misfits[-1] -= pushes[:, : model.rank] * float(model.dt) ** 0.5
+    known = list(inputs) if model.known_inputs else None
+    # In the core's units.
+    size, model = float(model.scaling.size) * float(model.dt) ** 0.5, jax.device_get(model)
+    paths, misfits = (
+        [np.asarray(path) / size for path in coordinates(model, list(outputs), start, inputs=known)],
+        [],
+    )
+    with using_numpy():
+        for path, own in zip(paths, inputs, strict=True):
+            drive = None if own is None else with_one(scaled_inputs(model, own[: len(path) - 1]))
+            misfits.append(path[1:] - stepped(model.system, path[:-1], drive)[0])
     misfit = np.concatenate(misfits)
     return {
         "closure_error": _rms(misfit) / _rms(np.concatenate(paths)),

@@ -125,7 +125,7 @@ def track(
         raise ValueError("Give track either delays and rank, with any other settings, or a model to refit.")
     if model is not None:
         checked_record(model, record)
-        if model.input_terms is not None:
+        if model.known_inputs is not None:
             raise ValueError(
                 "track takes no inputs. Map model.refit(y, inputs=u) over the segments with jax.vmap."
             )

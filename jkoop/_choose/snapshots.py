@@ -13,6 +13,7 @@ from .._data.samples import Values
 from .._estimate.averaged import Forecasting
 from .._estimate.modes.plan import Modes
 from .._forecast.average import InSpan
+from .._forecast.system import without_inputs
 from .._model.fields import Intervals
 from .._model.model import Model
 from .._model.origin import Origin
@@ -106,7 +107,7 @@ class SnapshotSpan(NamedTuple):
             basis=dataclasses.replace(
                 filters, samples=samples, margins=self.on_channels(filters.margins * signs.conj(), 1)
             ),
-            step=model.step * similar,
+            system=without_inputs(model.step * similar, samples[-1]),
             moments=dataclasses.replace(moments, margins=margins.reshape(-1, rank)),
             spectrum=dataclasses.replace(
                 spectrum,

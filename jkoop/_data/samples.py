@@ -55,3 +55,12 @@ def periodogram(values: Values, size: int) -> Float[Any, "size channels"]:
     transform = xp.fft.fft if xp.iscomplexobj(values) else xp.fft.rfft
     power = squared(transform(zero_filled(values).T, size)).T
     return xp.concatenate([power, power[size - len(power) : 0 : -1]])
+
+
+def interpolated(values: Values, missing: Bool[np.ndarray, "time channels"]) -> Values:
+    """With straight lines across what is missing. A channel that has no sample stays as it is."""
+    index, columns = np.arange(len(values)), list(values.T)
+    for channel in np.flatnonzero(missing.any(0) & ~missing.all(0)):
+        present = index[~missing[:, channel]]
+        columns[channel] = xp.interp(index, present, columns[channel][present]).astype(values.dtype)
+    return xp.stack(columns, 1)

@@ -14,9 +14,10 @@ from jaxtyping import Array, Float, Inexact
 from .._data.record import Record
 from .._data.samples import Values
 from .._data.scaling import Preprocess, scaling_of
-from .._forecast.average import Average, InSpan, Unclosed
+from .._forecast.average import Average, InSpan
 from .._forecast.forecaster import Analysis, Forecaster
 from .._forecast.kernel import KernelClosure
+from .._forecast.system import LinearForecaster, Observer
 from .._model.forecaster import forecaster_of
 from .._model.model import Model
 from .._model.origin import Origin
@@ -50,9 +51,11 @@ def _project(problem: HankelProblem, basis: Basis, estimator: Estimator, dt: Any
 
 
 @numpy_or_jit
-def unclosed(projection: Projection, basis: Basis, estimator: Estimator, rank: Any) -> Unclosed:
+def unclosed(projection: Projection, basis: Basis, estimator: Estimator, rank: Any) -> LinearForecaster:
     filters, estimate = estimate_at_rank(projection, basis, estimator, rank, xp.array(True))
-    return Unclosed(filters.weights * estimate.active, estimate.step, filters.samples[-1] * estimate.active)
+    return LinearForecaster.of_coordinates(
+        estimate.autonomous_system(filters), filters.weights * estimate.active
+    )
 
 
 @numpy_or_jit
@@ -169,11 +172,11 @@ class ModesMember(Member):
 
 
 @numpy_or_eager
-def _unclosed_of(model: Model) -> Unclosed:
+def _unclosed_of(model: Model) -> LinearForecaster:
     """In the units of the record that it was fitted to, which must not have been centred."""
     own, gain = forecaster_of(model), model.scaling.gain[:, None]
-    assert isinstance(own, Unclosed)
-    return Unclosed(own.analysis / gain, own.step, own.readout * gain)
+    assert isinstance(own, LinearForecaster)
+    return LinearForecaster(own.system._replace(C=own.system.C * gain), Observer(own.observer.filters / gain))
 
 
 class LinesMember(Member):

@@ -38,7 +38,7 @@ def training_of(
     """It compiles its own stages, so that it can show progress."""
     closure, values = _checked(model, closure, record), _scaled(model, record.values, record.starts)
     longest = (
-        max(record.lengths) if record.runs is None or model.input_terms else int(record.runs[:, 1].max())
+        max(record.lengths) if record.runs is None or model.known_inputs else int(record.runs[:, 1].max())
     )
     return closure.training(
         _first_filters(model, values), values, longest, model._input_count, progress, resumed
@@ -57,7 +57,7 @@ def _flagged(status: Array, closure: Forecaster) -> Array:
 def _checked(model: ModelFields, closure: C, record: Record) -> C:
     if record.on_disk:
         raise ValueError("A closure needs the record in memory. Pass its last part, np.array(y[-100_000:]).")
-    if model.input_terms is not None and record.dtype.kind == "c":
+    if model.known_inputs is not None and record.dtype.kind == "c":
         raise ValueError("With inputs, a closure takes real channels. Stack the real and imaginary parts.")
     closure = closure.converted(analysis_of(model), record, model._input_count)
     closure.check_traced((model.basis.weights, record.values))
@@ -75,9 +75,9 @@ _scaled = numpy_or_eager(scaled_values)
 def analysis_of(model: ModelFields) -> Inexact[Array, "delays channels rank"]:
     """The filters that a closure works from: with inputs those that give the state, and the model's."""
     weights = xp.where(model.active, model.basis.weights, 0)
-    if model.input_terms is None:
+    if model.known_inputs is None:
         return weights
-    state = xp.where(model.active, model.input_terms.filters[..., : model.rank], 0)
+    state = xp.where(model.active, model.known_inputs.observer.filters, 0)
     return xp.concatenate([state, xp.pad(weights, ((0, 0), (0, model._input_count), (0, 0)))], 2)
 
 
@@ -88,7 +88,7 @@ def _first_filters(model: ModelFields, values: Array) -> Inexact[Array, "delays 
     They keep what a linear model cannot predict, which a nonlinear step needs. The linear observer does not.
     """
     filters = analysis_of(model)[..., : model.rank]
-    if model.input_terms is None:
+    if model.known_inputs is None:
         return filters
     outputs, inputs = xp.split(values, [model.channels], 1)
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Inexact
 
 from .._data.aliases import RecordLike
 from .._data.record import Record
+from .._data.samples import interpolated
 from .._data.scaling import Preprocess
 from .._model.apply import reconstruction
 from .._model.origin import Origin
@@ -100,15 +101,6 @@ def filled_if_needed(record: Record, delays: int, rank: int | None) -> tuple[Rec
     return result, True
 
 
-def interpolated(values: Inexact[np.ndarray, "time channels"]) -> Inexact[np.ndarray, "time channels"]:
-    """With straight lines across its gaps."""
-    values, holes, index = values.copy(), np.isnan(values), np.arange(len(values))
-    for channel in np.flatnonzero(holes.any(0) & ~holes.all(0)):
-        present = ~holes[:, channel]
-        values[:, channel] = np.interp(index, index[present], values[present, channel])
-    return values
-
-
 def filled(record: Record, delays: int, rank: int | None) -> Record:
     """Alternate between fitting the filled record and refilling it from the fit's reconstruction."""
     if isinstance(record.values, jax.core.Tracer):
@@ -116,8 +108,9 @@ def filled(record: Record, delays: int, rank: int | None) -> Record:
             "Gaps cannot be filled under jit, vmap or grad. Call jkoop.fill_gaps on the data first."
         )
     values, unknown = np.array(record.values), fillable(record, delays)
-    for start, end in _bridged(record, delays):
-        values[start:end] = interpolated(values[start:end])
+    with using_numpy():
+        for start, end in _bridged(record, delays):
+            values[start:end] = interpolated(values[start:end], np.isnan(values[start:end]))
     if not unknown.any():
         return record
     # Spare rank would hold on to the first guess, so the rank is raised only as the errors fall.

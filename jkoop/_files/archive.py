@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from .._analysis.family.family import Family
@@ -149,7 +150,7 @@ def _with_arrays(node: Any, archive: zipfile.ZipFile, path: Path) -> Any:
 
 
 def _checked(tree: dict[str, Any]) -> Model | Baseline | Observable | Family:
-    result = built(tree)
+    result = built(jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, tree))
     if isinstance(result, Observable):
         return result
     stored = tree.get("filters", tree)["dt"].dtype

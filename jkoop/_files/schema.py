@@ -6,7 +6,6 @@ The names here are the format. A class or an attribute may be renamed freely, as
 from typing import Any
 
 import equinox as eqx
-import jax
 
 from .._analysis.family.family import Family
 from .._analysis.family.fields import Curves
@@ -30,14 +29,15 @@ from .._estimate.modes.projection import Prior
 from .._estimate.modes.screening import Screening
 from .._estimate.subspace import Settings
 from .._forecast.arx import Arx
-from .._forecast.average import Average, InSpan, Unclosed
+from .._forecast.average import Average, InSpan
 from .._forecast.burg import LinearClosure
 from .._forecast.kernel import KernelClosure, Regressors
 from .._forecast.neural import NeuralClosure, Perceptron
 from .._forecast.smoothing import Smoothing
 from .._forecast.state_space.closure import StateSpaceClosure
-from .._forecast.state_space.step import StateSpaceStep
-from .._model.fields import InputTerms, Intervals, Noise
+from .._forecast.state_space.step import NonlinearStep
+from .._forecast.system import LinearForecaster, Observer, StateSpace
+from .._model.fields import Intervals, KnownInputs, Noise
 from .._model.model import Model
 from .._model.observable import Observable
 from .._model.origin import Origin
@@ -86,10 +86,10 @@ KINDS = {
     # What `save` takes.
     "model": Kind(
         Model,
-        "step status spectrum moments active scaling method shortest origin intervals closure",
+        "system noise closure status spectrum moments active scaling method shortest origin intervals",
         filters="basis",
         estimator="rule",
-        inputs="input_terms",
+        inputs="known_inputs",
         plan="recipe",
         closure_error="_closure_error",
         antisymmetry_defect="_antisymmetry_defect",
@@ -113,8 +113,10 @@ KINDS = {
     "preprocess": Kind(Preprocess, "center detrend scale"),
     "origin": Kind(Origin, "real time_unit columns notes basis index shape absent padded"),
     "intervals": Kind(Intervals, "level frequencies growth_rates forecast"),
-    "inputs": Kind(InputTerms, "taps constant readout filters offset scaling noise dead_samples"),
-    "noise": Kind(Noise, "gain lags whitening filters offset"),
+    "system": Kind(StateSpace, "A B C D"),
+    "observer": Kind(Observer, "filters offset"),
+    "inputs": Kind(KnownInputs, "scaling observer dead_samples"),
+    "noise": Kind(Noise, "gain lags observer"),
     "curves": Kind(
         Curves, "rates log_amplitudes directions baselines log_gains errors spanned paired trusted"
     ),
@@ -154,8 +156,8 @@ KINDS = {
     "antisymmetric estimator": Kind(Antisymmetric, "inner"),
     "non-growing estimator": Kind(NonGrowing, "inner"),
     # Forecasters.
-    "unclosed forecaster": Kind(Unclosed, "analysis step readout"),
-    "step forecaster": Kind(StateSpaceStep, "filters offset linear hidden output"),
+    "linear forecaster": Kind(LinearForecaster, "system observer"),
+    "nonlinear step": Kind(NonlinearStep, "linear hidden output"),
     "burg forecaster": Kind(LinearClosure, "orders differenced reflections mean"),
     "autoregressive forecaster": Kind(Arx, "weights inputs"),
     "smoothing forecaster": Kind(Smoothing, "gain drift"),
@@ -220,7 +222,7 @@ def built(node: Any) -> Any:
     if isinstance(node, list):
         return tuple(map(built, node))
     if not isinstance(node, dict):
-        return jax.device_put(node) if eqx.is_array(node) else node
+        return node
     kind = KINDS[node["kind"]]
     if set(node) != {"kind", *kind.attributes}:
         raise ValueError(f"its {node['kind']} has other fields")

@@ -4,35 +4,8 @@ from typing import Any, Self
 
 from jaxtyping import Array, Float, Inexact
 
-from .._numerics.linalg import rolled_out
 from .._numerics.namespace import xp
 from .forecaster import Analysis, Forecaster, Forecasts, Histories, Inputs, Samples
-
-
-class Unclosed(Forecaster):
-    """A linear model's own forecast, so that it can be averaged with closures."""
-
-    analysis: Analysis
-    step: Inexact[Array, "rank rank"]
-    readout: Inexact[Array, "channels rank"]
-
-    @property
-    def memory(self) -> int:
-        return self.analysis.shape[-3]
-
-    def start(self, histories: Histories) -> Inexact[Array, "origins rank"]:
-        return xp.tensordot(histories[:, -self.memory :], self.analysis.conj(), 2)
-
-    def advance(self, state: Array, inputs: Inputs) -> tuple[Array, Samples]:
-        state = state @ self.step.T
-        return state, state @ self.readout.T
-
-    def forecast(self, histories: Histories, steps: int, inputs: Inputs = None) -> Forecasts:
-        values = xp.tensordot(self.start(histories), rolled_out(self.readout, self.step, steps), (1, 2))
-        return values if xp.iscomplexobj(histories) else values.real
-
-    def describe(self) -> str:
-        return f"the linear model of {self.memory} delays"
 
 
 class Average(Forecaster):
@@ -66,8 +39,8 @@ class Average(Forecaster):
         states, samples = zip(*results, strict=True)
         return states, xp.tensordot(self.weights, xp.stack(samples), 1)
 
-    def forecast(self, histories: Histories, steps: int, inputs: Inputs = None) -> Forecasts:
-        forecasts = [one.forecast(histories, steps, inputs) for one in self.members]
+    def roll_out(self, state: tuple[Any, ...], steps: int, inputs: Inputs = None) -> Forecasts:
+        forecasts = [one.roll_out(own, steps, inputs) for one, own in zip(self.members, state, strict=True)]
         return xp.tensordot(self.weights, xp.stack(forecasts), 1)
 
     def single_trajectory(self) -> Forecaster:
@@ -107,8 +80,8 @@ class InSpan(Forecaster):
         state, samples = self.inner.advance(state, None)
         return state, samples @ self.directions
 
-    def forecast(self, histories: Histories, steps: int, inputs: Inputs = None) -> Forecasts:
-        return self.inner.forecast(histories @ self.directions.conj().T, steps) @ self.directions
+    def roll_out(self, state: Any, steps: int, inputs: Inputs = None) -> Forecasts:
+        return self.inner.roll_out(state, steps) @ self.directions
 
     @property
     def diverged(self) -> Any:

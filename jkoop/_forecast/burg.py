@@ -81,10 +81,10 @@ class LinearClosure(Forecaster):
         sample = each.mean((0, 2)) + self.mean + self.differenced * state.last
         return _State(xp.concatenate([each, state.past[:, :, :-1]], 2), sample, state.taps), sample
 
-    def forecast(self, histories: Histories, steps: int, inputs: Inputs = None) -> Forecasts:
+    def roll_out(self, state: _State, steps: int, inputs: Inputs = None) -> Forecasts:
+        """The weights move in place of the histories, so a step costs the same for any number of origins."""
         assert self.mean is not None
-        each, _, taps = self.start(histories)
-        past = xp.transpose(each[0], (2, 0, 1)).copy()
+        past, taps = xp.transpose(state.past[0], (2, 0, 1)).copy(), state.taps
 
         def step(rows: Array, _: None) -> tuple[Array, Array]:
             """`rows` give this lead from the history. For the next, the newest sample is itself predicted."""
@@ -92,7 +92,7 @@ class LinearClosure(Forecaster):
             return later, (past @ rows.mean(0).T[..., None])[..., 0]
 
         ahead = xp.transpose(scan(step, taps, length=steps)[1], (2, 0, 1)) + self.mean
-        return histories[:, -1:] + xp.cumsum(ahead, 1) if self.differenced else ahead
+        return state.last[:, None] + xp.cumsum(ahead, 1) if self.differenced else ahead
 
     def single_trajectory(self) -> Forecaster:
         return dataclasses.replace(self, orders=(max(self.orders or (0,)),))

@@ -1,4 +1,4 @@
-"""The interface of closures, and what its members share."""
+"""The interface of all that forecasts: a model's own linear system, and the closures that can replace it."""
 
 import abc
 import functools
@@ -20,7 +20,7 @@ Inputs = Inexact[Array, "origins *steps inputs"] | None
 
 
 class Forecaster(eqx.Module):
-    """A way to forecast what the coordinates leave out. It works in the model's scaled units."""
+    """A state that `start` reads from a history, and that `advance` steps. It works in scaled units."""
 
     uses_coordinates: ClassVar[bool] = True
 
@@ -65,12 +65,16 @@ class Forecaster(eqx.Module):
     def advance(self, state: Any, inputs: Inputs) -> tuple[Any, Samples]:
         """The next state, and the next sample under its own inputs."""
 
-    def forecast(self, histories: Histories, steps: int, inputs: Inputs = None) -> Forecasts:
-        """What follows each history. A closure replaces this scan only by a faster way to the same values."""
-        state, ahead = self.start(histories), None if inputs is None else inputs.swapaxes(0, 1)
+    def roll_out(self, state: Any, steps: int, inputs: Inputs = None) -> Forecasts:
+        """From a state that `start` gave. Replace it only by a faster way to the same values."""
+        ahead = None if inputs is None else inputs.swapaxes(0, 1)
         advance = functools.partial(type(self).advance, self)  # Equinox binds a method slowly
-        samples = scan(advance, state, ahead, steps if inputs is None else None)[1]
-        return samples.swapaxes(0, 1)
+        return scan(advance, state, ahead, steps if inputs is None else None)[1].swapaxes(0, 1)
+
+    def forecast(self, histories: Histories, steps: int, inputs: Inputs = None) -> Forecasts:
+        """What follows each history. Complex filters forecast a real record by their real part."""
+        values = self.roll_out(self.start(histories), steps, inputs)
+        return values if xp.iscomplexobj(histories) else values.real
 
     @property
     def diverged(self) -> Any:

@@ -1,11 +1,12 @@
-"""Held-out forecasts from many origins, by which closures are chosen."""
+"""The one scorer of forecasts: origins in a record, what followed each, and the errors made there."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._numerics.linalg import hashed_uniform, safe_divide, safe_sqrt, squared, zero_filled
+from .._numerics.control import member
+from .._numerics.linalg import hashed_uniform, nan_unless, safe_divide, safe_sqrt, squared, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import ROUND_OFF
 from .._subspace.hankel.hankel import run_lengths
@@ -14,7 +15,7 @@ from .windows import split_inputs
 
 
 class HeldOut(NamedTuple):
-    values: Inexact[Array, "time channels"]
+    values: Inexact[Any, "time channels"]
     ends: Int[Array, " origins"]
     """The first sample of each forecast."""
     runs: Int[Array, " origins"]
@@ -25,42 +26,52 @@ class HeldOut(NamedTuple):
     """Over the leads. They are also the last channels of `values`."""
 
     @staticmethod
-    def of(
-        values: Array, cut: int | Array, reach: int | Array, leads: int, origins: int, inputs: int = 0
-    ) -> "HeldOut":
-        """Origins spread evenly from `cut` on, each after at least `reach` samples in a row."""
-        return HeldOut.among(values, xp.arange(len(values)) >= cut, reach, leads, origins, inputs)
-
-    @staticmethod
     def among(
         values: Array,
         allowed: Bool[Array, " time"],
+        *,
         reach: int | Array,
         leads: int,
         origins: int,
-        inputs: int,
+        inputs: int = 0,
+        stride: int = 1,
         jittered: bool = False,
     ) -> "HeldOut":
-        """Evenly spaced origins can meet a cycle at only a few of its phases. `jittered` ones meet all."""
+        """Origins spread evenly over the `allowed` samples that have `reach` in a row before them.
+
+        Evenly spaced origins can meet a cycle at only a few of its phases. `jittered` ones meet all.
+        """
         running = xp.cumsum(allowed & (runs_before(values) >= reach) & (run_lengths(values) > 0))
         slots, count = xp.arange(origins), running[-1]
-        jitter = (hashed_uniform(slots + 1, slots * 0, np.float32) % 1 * (count // origins)).astype(
-            slots.dtype
-        )
-        picks = xp.where(count > origins, slots * count // origins + jittered * jitter, slots)
-        ends = xp.minimum(xp.searchsorted(running, picks + 1), len(values) - 1)
-        whole = HeldOut.at(values, ends, leads, inputs)
+        spacing, remainder = xp.divmod(count, origins)
+        spread = slots * spacing + slots * remainder // origins
+        if jittered:
+            spread += (hashed_uniform(slots + 1, slots * 0, np.float32) % 1 * spacing).astype(slots.dtype)
+        ends = xp.searchsorted(running, xp.where(count > origins, spread, slots) + 1)
+        whole = HeldOut.at(values, xp.minimum(ends, len(values) - 1), leads, inputs, stride)
         return whole._replace(scored=whole.scored & (slots < count)[:, None])
 
     @staticmethod
-    def at(values: Array, ends: Array, leads: int, inputs: int = 0) -> "HeldOut":
-        """A forecast is scored up to the next gap. With inputs, it goes on past gaps in the outputs."""
-        ahead = xp.take(values, ends[:, None] + xp.arange(leads), 0, mode="clip")
+    def at(values: Array, ends: Array, leads: int, inputs: int = 0, stride: int = 1) -> "HeldOut":
+        """A forecast is scored up to the next gap. With inputs, it goes on past gaps in the outputs.
+
+        With a `stride`, only the leads that are its multiples are kept.
+        """
+        offsets = xp.arange(stride - 1, leads, stride)
+        ahead = xp.take(values, ends[:, None] + offsets, 0, mode="clip")
         unbroken = xp.take(run_lengths(values[:, -inputs:]), ends, mode="clip")
-        scored = (xp.arange(leads) < unbroken[:, None]) & ~xp.isnan(ahead).any(2)
+        scored = (offsets < unbroken[:, None]) & ~xp.isnan(ahead).any(2)
         targets, known = split_inputs(zero_filled(ahead), inputs)
         runs = xp.take(runs_before(values), ends, mode="clip")
         return HeldOut(zero_filled(values), ends, runs, targets, scored, known)
+
+    def only_on(self, measured: Bool[Array, " time"], stride: int = 1) -> "HeldOut":
+        """Samples that were filled in serve as history, and are not scored."""
+        positions = self.ends[:, None] + stride * xp.arange(1, self.leads + 1) - 1
+        return self._replace(scored=self.scored & xp.take(measured, positions, mode="clip"))
+
+    def taken(self, origins: Int[Array, " some"]) -> "HeldOut":
+        return member(self._replace(values=None), origins)._replace(values=self.values)
 
     @property
     def leads(self) -> int:
@@ -71,8 +82,12 @@ class HeldOut(NamedTuple):
         back = xp.minimum(xp.arange(size, 0, -1), xp.maximum(self.runs, 1)[:, None])
         return self.values[self.ends[:, None] - back]
 
-    def forecasts(self, closure: Forecaster) -> Forecasts:
-        return closure.forecast(self.histories(closure.memory), self.leads, self.inputs)
+    def forecasts(self, forecaster: Forecaster) -> Forecasts:
+        return forecaster.forecast(self.histories(forecaster.memory), self.leads, self.inputs)
+
+    def misses(self, forecasts: Array) -> Forecasts:
+        """Each forecast less what happened, or NaN where it is not scored."""
+        return nan_unless(self.scored, forecasts - self.targets)
 
     def errors(self, forecasts: Array) -> Float[Array, "... leads"]:
         """The mean absolute error at each lead, for forecasts with any leading axes."""

@@ -21,8 +21,8 @@ from .windows import (
     bounds_of,
     no_bounds,
     real_projection,
-    roll_out,
     shifted,
+    shifted_repeatedly,
     split_inputs,
 )
 
@@ -138,7 +138,10 @@ class KernelClosure(Forecaster):
         last = len(values) - xp.isnan(values[::-1]).any(1).argmin()  # a sweep blanks the record's end
         cut = xp.maximum(last * 4 // 5, delays + 2)
         early = xp.where(xp.arange(len(values))[:, None] < cut, values, xp.nan)
-        validation = HeldOut.of(values, cut, delays, max(delays, 4), 32, inputs)
+        late = xp.arange(len(values)) >= cut
+        validation = HeldOut.among(
+            values, late, reach=delays, leads=max(delays, 4), origins=32, inputs=inputs
+        )
         scores = stop_gradient(self).candidates(analysis, early, inputs).scores(validation, validation.leads)
         return every.taken(xp.argsort(scores)[: min(KEPT, len(scores) // 2 | 1)])
 
@@ -248,13 +251,16 @@ class KernelClosure(Forecaster):
             samples = xp.where(state.steps_taken < self.horizon, _median(own), samples)
         return _State(each, shared, state.steps_taken + 1), samples
 
-    def forecast(self, histories: Histories, steps: int, inputs: Inputs = None) -> Forecasts:
+    def roll_out(self, state: _State, steps: int, inputs: Inputs = None) -> Forecasts:
+        """It predicts once for each stride, and runs only the trajectories that a lead uses."""
         assert self.bounds is not None
-        early, windows = min(steps, self.horizon), histories[:, -self.memory :]
+        early, windows = min(steps, self.horizon), state.shared
         parts = [_median(self._each(windows, early, inputs))] if early else []
         if steps > early or not parts:
             parts.append(
-                roll_out(self._predict, windows, self.bounds, steps, inputs, self.stride or 1)[:, early:]
+                shifted_repeatedly(self._predict, windows, self.bounds, steps, inputs, self.stride or 1)[
+                    :, early:
+                ]
             )
         return xp.concatenate(parts, 1)
 
@@ -273,7 +279,7 @@ class KernelClosure(Forecaster):
         self, windows: Histories, steps: int, inputs: Inputs
     ) -> Inexact[Array, "members origins steps _"]:
         assert self.regressors is not None and self.bounds is not None
-        return roll_out(
+        return shifted_repeatedly(
             self.regressors, self._for_each(windows), self.bounds, steps, inputs, self.stride or 1
         )
 

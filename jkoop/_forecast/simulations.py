@@ -1,5 +1,6 @@
 """The last fifth of each trajectory, on which state-space models are simulated and compared."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -33,8 +34,9 @@ class Simulations(NamedTuple):
         # Gaps in the outputs alone do not end a simulation, and so do not end a trajectory here.
         after, before = run_lengths(values[:, -inputs:]), runs_before(values[:, -inputs:])
         late, length = after <= share * (after + before), max(int(share * longest), 1)
-        short = HeldOut.among(values, late, reach, min(horizon, length), _ORIGINS, inputs)
-        long = HeldOut.among(values, late, reach, min(_LONGEST, length), _LONG_ORIGINS, inputs)
+        simulations = functools.partial(HeldOut.among, values, late, reach=reach, inputs=inputs)
+        short = simulations(leads=min(horizon, length), origins=_ORIGINS)
+        long = simulations(leads=min(_LONGEST, length), origins=_LONG_ORIGINS)
         return Simulations(nan_unless(~late, values), short, long, spreads(split_inputs(values, inputs)[0]))
 
     def errors(self, forecasts_of: Callable[[HeldOut], Array]) -> Float[Array, " 2"]:

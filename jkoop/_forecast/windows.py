@@ -107,7 +107,7 @@ def shifted(
     return xp.concatenate([windows, newest], -2)[..., samples.shape[-2] :, :], samples
 
 
-def roll_out(
+def shifted_repeatedly(
     predict: Predictor, windows: Array, bounds: Array, steps: int, inputs: Inputs, stride: int = 1
 ) -> Inexact[Array, "... steps channels"]:
     ahead, count = (None, -(-steps // stride)) if inputs is None else (inputs[:, :steps].swapaxes(0, 1), None)

@@ -12,7 +12,7 @@ from .._data.record import Record
 from .._data.source import padded_for_reuse
 from .._data.time_axis import TimeAxis
 from .._data.trajectory import Trajectory
-from .._forecast.state_space.step import with_one
+from .._forecast.system import Observer, WindowResponse, with_one
 from .._numerics.control import slices
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.linalg import adjoint, nan_unless, safe_divide, squared, zero_filled
@@ -24,7 +24,6 @@ from .._subspace.hankel.blocks import chunk_samples, correlate
 from .._subspace.hankel.hankel import run_lengths
 from .fields import ModelFields
 from .inputs import acting_inputs, in_core_units, joined, scaled_inputs
-from .state_space import as_filters, window_response
 
 M = TypeVar("M", bound=ModelFields)
 
@@ -70,7 +69,7 @@ def checked_record(
     if model.origin.real and record.dtype.kind == "c":
         raise ValueError("The model was fitted to real data, and this is complex. Pass each part by itself.")
     # With inputs, a linear model can fit its state to a shorter history.
-    short = forecasting and model.input_terms is not None
+    short = forecasting and model.known_inputs is not None
     if (max if any_length else min)(record.lengths) < model.delays and not short:
         raise ValueError(
             f"The model needs at least {model.delays} samples, one window, and got {min(record.lengths)}."
@@ -188,8 +187,10 @@ def _scaled_coordinates(
     weights, offset = xp.where(model.active, model.basis.weights, 0), None
     if values.shape[1] > model.channels:
         rows = adjoint(weights.reshape(-1, model.rank))
-        filters, offset = as_filters(rows, -rows @ window_response(model, model.delays).forced, model.delays)
-        weights = filters.conj()
+        observer = Observer.of_rows(
+            rows, -rows @ WindowResponse.of(model.system, model.delays).forced, model.delays
+        )
+        weights, offset = observer.filters.conj(), observer.offset
     outputs = correlate(weights, zero_filled(scaled), chunk)
     return outputs if offset is None else outputs + offset, run_lengths(scaled)[
         : len(outputs)
@@ -244,7 +245,7 @@ def project(model: ModelFields, values: Array, start: Array, mixing: Array | Non
         inputs = zero_filled(scaled_inputs(model, values[:, model.channels :]))
         windows = slices(inputs, xp.arange(len(outputs)), model.delays).swapaxes(1, 2)
         outputs = xp.hstack([outputs, with_one(windows.reshape(len(outputs), -1))])
-        forced = window_response(model, model.delays).forced
+        forced = WindowResponse.of(model.system, model.delays).forced
         shapes = xp.concatenate([shapes, forced.reshape(*shapes.shape[:2], -1)], 2)
     outputs, pad = xp.where(whole[:, None], outputs, 0), model.delays - 1
     total = correlate(shapes[::-1].swapaxes(1, 2).conj(), xp.pad(outputs, ((pad, pad), (0, 0))), chunk)

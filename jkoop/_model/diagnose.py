@@ -79,7 +79,7 @@ def usable_rank(model: Model, from_data: bool) -> int:
             f"Basis function {count + 1} is not finite, or depends on those before it. Remove it, or use "
             f"rank {count}."
         )
-    if count == 0 and model.input_terms is not None:
+    if count == 0 and model.known_inputs is not None:
         raise ValueError(
             "The record is constant, or the present inputs alone explain it, so it has no dynamics to fit. "
             "Regress it on the inputs instead."
@@ -117,7 +117,7 @@ def report(model: Model) -> Model:
             "frequencies, so forecasts hold only for inputs like it. Use a richer input, or fewer delays.",
             "excitation",
         )
-    if Status.BIASED in Status(int(value)) and model.input_terms is not None:
+    if Status.BIASED in Status(int(value)) and model.known_inputs is not None:
         warn(
             "The inputs react to the noise in the data, as under feedback, so some modes are biased and are "
             "not trusted. Give the loop's reference as the input, or add a stronger signal to the input."
@@ -137,7 +137,7 @@ def warn_of_crowding(model: Model, threshold: float, lines_only: bool) -> bool:
     rates, residuals, half = (
         concrete(x) for x in (model.spectrum.rates, model.spectrum.residuals, model.basis.half_width)
     )
-    if rates is None or residuals is None or half is None or model.input_terms is not None:
+    if rates is None or residuals is None or half is None or model.known_inputs is not None:
         return False
     apart = np.abs(rates[:, None] - rates)
     pairs = np.triu(np.outer(*[np.asarray(model.spectrum.mode_mask)] * 2), 1) & (apart > 0)

@@ -3,12 +3,13 @@
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._data.scaling import Scaling
 from .._forecast.forecaster import Forecaster
-from .._forecast.state_space.step import StateSpaceStep
+from .._forecast.system import LinearForecaster, Observer, StateSpace
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.linalg import as_dtype, broadcast_leading, nan_unless, rescaled
 from .._numerics.namespace import xp
@@ -34,56 +35,35 @@ class Intervals(eqx.Module):
 
 
 class Noise(eqx.Module):
-    """What the plant leaves of the samples: an autoregression r, which also pushes the state by `gain` · r.
+    """What the system leaves of the samples: an autoregression r, which also pushes the state by `gain` · r.
 
-    Its state is its latest values, newest first, and is the last window times `filters`, plus `offset`.
+    Its own state is its latest values, newest first.
     """
 
     gain: Inexact[Array, "rank channels"]
-    lags: Inexact[Array, "states channels"]
-    whitening: Inexact[Array, "channels channels"]
-    """It gives the innovations unit covariance."""
-    filters: Inexact[Array, "delays channels_and_inputs states"]
-    offset: Inexact[Array, " states"]
+    lags: Inexact[Array, "channels states"]
+    observer: Observer
 
-    def added_to(self, plant: StateSpaceStep) -> StateSpaceStep:
-        (size, channels), rank = self.lags.shape, len(plant.offset)
-        shift = xp.pad(self.lags, ((0, 0), (0, size - channels))) + xp.eye(
-            size, k=channels, dtype=self.lags.dtype
+    def added_to(self, plant: LinearForecaster) -> LinearForecaster:
+        (A, B, C, D), (channels, size) = plant.system, self.lags.shape
+        shift = xp.vstack([self.lags, xp.eye(size - channels, size, dtype=self.lags.dtype)])
+        system = StateSpace(
+            A=xp.vstack([xp.hstack([A, self.gain @ self.lags]), xp.pad(shift, ((0, 0), (len(A), 0)))]),
+            B=xp.pad(B, ((0, size), (0, 0))),
+            C=xp.hstack([C, self.lags]),
+            D=D,
         )
-        spare = xp.zeros((len(plant.linear), size), plant.linear.dtype)
-        rows = xp.hstack([plant.linear[:, :rank], spare, plant.linear[:, rank:]])
-        linear = xp.vstack([rows[:rank], xp.hstack([self.lags @ self.gain.T, shift, self.lags]), rows[rank:]])
-        filters = xp.concatenate([plant.filters, self.filters], 2)
-        return StateSpaceStep(filters, xp.concatenate([plant.offset, self.offset]), linear)
+        observer = jax.tree.map(lambda *parts: xp.concatenate(parts, -1), plant.observer, self.observer)
+        return LinearForecaster(system, observer)
 
 
-class InputTerms(eqx.Module):
-    """w₊ = step · w + drive ⋆ u, and the next sample is readout · w + direct ⋆ u, each with a constant.
+class KnownInputs(eqx.Module):
+    """How a record's inputs reach the system, and how its state is read where they drive it."""
 
-    ⋆ sums over the latest inputs, oldest first. A fit has one tap, the present input. The state is w and the
-    inputs of any earlier taps, and it is the last window times `filters`, plus `offset`.
-    """
-
-    taps: Inexact[Array, "taps inputs rank_and_channels"]
-    constant: Inexact[Array, " rank_and_channels"]
-    readout: Inexact[Array, "channels rank"]
-    filters: Inexact[Array, "delays channels_and_inputs states"]
-    offset: Inexact[Array, " states"]
     scaling: Scaling
-    """Of the inputs."""
-    noise: Noise | None = None
+    observer: Observer
     dead_samples: tuple[int, ...] = eqx.field(static=True, default=())
-    """By how much each input is delayed before it reaches all of the above. Empty if none is."""
-
-    def linear(self, step: Inexact[Array, "rank rank"]) -> Inexact[Array, "_ _"]:
-        """The matrix of a `StateSpaceStep`."""
-        (taps, inputs, _), rank = self.taps.shape, len(step)
-        effects = xp.vstack(
-            [xp.hstack([step.T, self.readout.T]), self.taps.reshape(taps * inputs, -1), self.constant]
-        )
-        shift = xp.eye(len(effects), (taps - 1) * inputs, -rank - inputs, effects.dtype)
-        return xp.hstack([effects[:, :rank], shift, effects[:, rank:]])
+    """By how much each input is delayed before it reaches the system. Empty if none is."""
 
 
 class ModelFields(SpectralAttributes):
@@ -93,7 +73,9 @@ class ModelFields(SpectralAttributes):
     """Those functions never call the basis or the estimator, so they need no JAX even if these do."""
 
     basis: Filters
-    step: Inexact[Array, "rank rank"]
+    system: StateSpace
+    """In scaled units. With inputs, the last one is a constant, and C reads a window's first sample. With
+    none, B and D are empty, and C reads its last."""
     _closure_error: Float[Array, ""]
     _antisymmetry_defect: Float[Array, ""]
     status: Int[Array, ""]
@@ -105,12 +87,21 @@ class ModelFields(SpectralAttributes):
     method: Int[Array, ""]
     shortest: Int[Array, ""]
     origin: Origin
-    input_terms: InputTerms | None = None
+    known_inputs: KnownInputs | None = None
+    noise: Noise | None = None
     intervals: Intervals | None = None
     closure: Forecaster | None = None
     recipe: Recipe | None = None
     _settled: Bool[Array, ""] | np.bool_ = np.False_
     """Whether what describes the record is known to carry no derivative. See `as_layer`."""
+
+    @property
+    def step(self) -> Inexact[Array, "rank rank"]:
+        """The map that advances the coordinates by one sample.
+
+        If an optimiser changes it, `K` and the spectrum follow, and a mode that has moved loses its trust.
+        """
+        return self.system.A
 
     @property
     def dt(self) -> Float[Array, ""]:
@@ -144,11 +135,11 @@ class ModelFields(SpectralAttributes):
 
     @property
     def _input_count(self) -> int:
-        return 0 if self.input_terms is None else self.input_terms.taps.shape[-2]
+        return max(self.system.B.shape[-1] - 1, 0)
 
     @property
     def _dead_samples(self) -> tuple[int, ...]:
-        return () if self.input_terms is None else self.input_terms.dead_samples
+        return () if self.known_inputs is None else self.known_inputs.dead_samples
 
     @property
     @numpy_or_eager

@@ -91,13 +91,13 @@ def forecasting_inputs(model: ModelFields, record: Record, inputs: Any, steps: i
 
 @numpy_or_eager
 def mean_inputs(model: ModelFields) -> Inexact[Array, " inputs"]:
-    assert model.input_terms is not None
-    return model.input_terms.scaling.unit * model.input_terms.scaling.offset
+    assert model.known_inputs is not None
+    return model.known_inputs.scaling.unit * model.known_inputs.scaling.offset
 
 
 def checked_inputs(model: ModelFields, record: Record, inputs: Any, steps: int = 0) -> Record | None:
     """As they were given, without any dead time."""
-    if model.input_terms is None:
+    if model.known_inputs is None:
         if inputs is not None:
             raise ValueError(
                 "The model was fitted without inputs. Leave them out, or pass them to fit as well."
@@ -138,6 +138,6 @@ def in_core_units(model: ModelFields, values: Array, numbers: Array) -> Inexact[
 
 
 def scaled_inputs(model: ModelFields, inputs: Inexact[Array, "... inputs"]) -> Inexact[Array, "... inputs"]:
-    assert model.input_terms is not None
+    assert model.known_inputs is not None
     rows = inputs.reshape(-1, inputs.shape[-1])
-    return model.input_terms.scaling.apply(rows, xp.zeros(len(rows), rows.real.dtype)).reshape(inputs.shape)
+    return model.known_inputs.scaling.apply(rows, xp.zeros(len(rows), rows.real.dtype)).reshape(inputs.shape)

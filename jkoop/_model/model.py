@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from .._data.aliases import RecordLike
 from .._data.trajectory import as_array
+from .._forecast.system import StateSpace
 from .._numerics.tracing import refuse_tracers
 from .._reporting.diagnostics import public, warn_of_divergence
 from . import apply, forecast, stepping, summary
@@ -15,7 +16,7 @@ from .fields import ModelFields
 from .pseudospectrum import pseudospectrum
 from .refit import refit
 from .select import decompose, select, with_dynamics
-from .state_space import StateSpace, state_space
+from .state_space import state_space
 from .updated import as_layer, settled, up_to_date
 
 
@@ -28,8 +29,6 @@ class Model(ModelFields):
 
     Attributes:
         basis: The filters. `basis(s)` has shape (rank, channels).
-        step: The map that advances the coordinates by one sample. If an optimiser changes it, `K` and the
-            spectrum follow, and a mode that has moved is no longer trusted.
         status: Bits of `Status`, zero if all is well.
         intervals: From `bootstrap` or from `fit` with a horizon, or None.
         closure: What makes the forecasts in place of `step`, or None.
@@ -179,7 +178,7 @@ class Model(ModelFields):
             state = jkoop.fit(y, delays=20, rank=2).state(y)
             ```
         """
-        return stepping.state_after(as_layer(self), history, inputs, start)
+        return stepping.first_state(as_layer(self), history, inputs, start)
 
     def advance(self, state: stepping.State, inputs: ArrayLike | None = None) -> tuple[stepping.State, Array]:
         """One step of any model. `jax.lax.scan` of it gives the values of `forecast`.

@@ -87,7 +87,7 @@ def require_modes(model: ModelFields) -> None:
         raise ValueError(
             "K has no full set of eigenvectors to choose from. Fit with estimator=jkoop.Regression()."
         )
-    if model.input_terms is not None:
+    if model.known_inputs is not None:
         raise ValueError("Inputs drive all the modes at once, so none can be dropped. Fit with a lower rank.")
 
 
@@ -158,7 +158,7 @@ def _with_matrix(model: M, matrix: Array, discrete: bool) -> M:
     )
     status = model.status & ~np.int32(Status.DEFECTIVE | Status.BIASED)
     fields = FittedDynamics(dynamics, model.moments, model.active, status).model_fields(
-        model.basis, model.scaling
+        model.basis, model.scaling, model.system
     )
     return dataclasses.replace(model, **fields, intervals=None, closure=None)
 

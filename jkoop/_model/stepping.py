@@ -15,9 +15,8 @@ from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
 from .apply import checked_record, first_sample, require_single, to_data
 from .fields import ModelFields
-from .forecast import last_window, window_state
-from .forecaster import forecaster_of, scaled_histories
-from .history import sound_history, whole_history
+from .forecaster import forecaster_of, state_after
+from .history import History
 from .inputs import forecasting_inputs, input_record, joined, mean_inputs, scaled_inputs
 
 
@@ -33,23 +32,13 @@ class State(eqx.Module):
     """The latest inputs, oldest first, which have yet to act."""
 
 
-def state_after(model: ModelFields, history: Any, inputs: Any, start: int | None) -> State:
+def first_state(model: ModelFields, history: Any, inputs: Any, start: int | None) -> State:
     record = checked_record(model, history, forecasting=True)
     if record.several:
         raise ValueError("A state follows one history. For several, use jax.vmap or a loop.")
-    (part,), (joint,) = (
-        record.trajectories,
-        joined(record, forecasting_inputs(model, record, inputs)).trajectories,
-    )
-    first = first_sample(model, part, start)
-    samples = sound_history(model, joint.samples, first)
-    closure, end = forecaster_of(model, len(samples)), first + len(samples)
-    if model.closure is None and model.input_terms is None:
-        window = last_window(model, samples, first)[0]
-    else:
-        window = whole_history(model, closure, samples, end)
-    end = np.asarray(end) if isinstance(end, np.generic) else end
-    state = _started(closure, model, window, end, len(part.values) - len(samples), part.absent, part.shape)
+    part, joint = record.trajectories[0], joined(record, forecasting_inputs(model, record, inputs))
+    past = History.of(model, joint.trajectories[0], first_sample(model, part, start))
+    state = _started(model, past, part.absent, part.shape)
     if not model._dead_samples:
         return state
     return dataclasses.replace(state, pending=_pending(model, input_record(record, inputs).values))
@@ -62,23 +51,12 @@ def _pending(model: ModelFields, inputs: Array) -> Inexact[Array, "dead_samples 
 
 
 @numpy_or_jit
-def _started(
-    closure: Forecaster,
-    model: ModelFields,
-    window: Array,
-    end: Array,
-    skipped: int,
-    absent: Any,
-    shape: tuple[int, ...],
-) -> State:
-    """The state after the window, and then after so many missing samples."""
-    if model.closure is None and model.input_terms is None:
-        values = window_state(model, window, end)[None]
-    else:
-        values = closure.start(scaled_histories(model, window[None], xp.reshape(end, 1)))
-    if skipped:
-        values = fori_loop(skipped, lambda _, state: closure.advance(state, None)[0], values)
-    return State(values, (end + skipped).astype(np.int32), absent, shape)
+def _started(model: ModelFields, past: History, absent: Any, shape: tuple[int, ...]) -> State:
+    """The state after the history, and then after the missing samples at its end."""
+    values = state_after(past.forecaster, model, past.samples, past.end)
+    if past.skipped:
+        values = fori_loop(past.skipped, lambda _, state: past.forecaster.advance(state, None)[0], values)
+    return State(values, (past.end + past.skipped).astype(np.int32), absent, shape)
 
 
 def advance(model: ModelFields, state: State, inputs: Any) -> tuple[State, Any]:
@@ -96,7 +74,7 @@ def advance(model: ModelFields, state: State, inputs: Any) -> tuple[State, Any]:
 
 @numpy_or_jit
 def _advanced(
-    closure: Forecaster, model: ModelFields, state: State, inputs: Array | None
+    forecaster: Forecaster, model: ModelFields, state: State, inputs: Array | None
 ) -> tuple[State, Array]:
     pending = state.pending
     if inputs is not None:
@@ -106,6 +84,6 @@ def _advanced(
             inputs = xp.take_along_axis(queue, len(pending) - np.array([model._dead_samples]), 0)
             pending = queue[1:]
         inputs = scaled_inputs(model, inputs)
-    values, samples = closure.advance(state.values, inputs)
+    values, samples = forecaster.advance(state.values, inputs)
     sample = as_samples(to_data(model, samples, state.number[None])[0], state.absent, state.shape, 0)
     return State(values, state.number + np.int32(1), state.absent, state.shape, pending), sample

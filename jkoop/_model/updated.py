@@ -76,7 +76,12 @@ def _facts(model: Any) -> list[Any]:
     while isinstance(filters[-1], MixedFilters):
         filters.append(filters[-1].whole)
     times = [getattr(one, name) for one in filters for name in ("dt", "tau") if name in vars(one)]
-    return [*times, model.scaling, model.moments, *([model.input_terms.scaling] if model.input_terms else [])]
+    return [
+        *times,
+        model.scaling,
+        model.moments,
+        *([model.known_inputs.scaling] if model.known_inputs else []),
+    ]
 
 
 def up_to_date(model: M) -> M:

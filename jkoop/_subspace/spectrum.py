@@ -20,7 +20,7 @@ from .._numerics.namespace import xp
 from .._numerics.replay import recorded
 from .._numerics.tolerances import HALF_THE_DIGITS
 from .estimators.dynamics import Dynamics
-from .filters.filters import Filters
+from .filters.filters import Filters, last_sample
 from .hankel.moments import Moments
 
 
@@ -70,7 +70,7 @@ def spectrum_of(
     residuals = safe_sqrt(safe_divide(misfit, power))
 
     # An even window has no sample at its centre, so the mode is carried there from half a step later.
-    width = xp.round(2 * filters.half_width).astype(xp.int32)
+    width = last_sample(filters)
     late = (width % 2 / 2).astype(size.dtype)
     shapes = (xp.take(filters.samples, (width + 1) // 2, 0, mode="clip") @ right * xp.exp(-rates * late)).T
     channel_gain = xp.where(

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from .._data.record import Record
+from .._forecast.system import free_response, without_inputs
 from .._model.attributes import SpectralAttributes
 from .._numerics.compilation import compiled
 from .._numerics.control import vmap
-from .._numerics.linalg import rolled_out
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
 from .._reporting.limits import whole_number
@@ -70,4 +70,6 @@ def lifted(observables: Callable[[Array], Array] | None, values: Inexact[Array, 
 @compiled
 def _forecast(baseline: Baseline, window: Array, steps: int) -> Array:
     state = baseline.encoder @ lifted(baseline.observables, window).ravel()
-    return xp.vstack([state, rolled_out(state, baseline.step.T, steps)])[:steps] @ baseline.decoder.T
+    return free_response(without_inputs(baseline.step, baseline.decoder), state[None], max(steps, 1))[
+        0, :steps
+    ]

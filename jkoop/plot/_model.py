@@ -54,7 +54,7 @@ def singular_values(model: Model, y: RecordLike | None = None, *, ax: Axes | Non
     kept = np.asarray(model.singular_values)
     ax.semilogy(np.arange(1, len(kept) + 1), kept, "o", color=BLUE, label="kept")
     threshold = kept[-1]
-    if y is not None and model.input_terms is None:
+    if y is not None and model.known_inputs is None:
         record = Record.of(y)
         count = min(2 * model.rank + 8, model.delays * model.channels, record.whole_windows(model.delays))
         if count > model.rank and Status.GAPS_FILLED not in Status(int(model.status)):

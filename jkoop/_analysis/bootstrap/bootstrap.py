@@ -18,7 +18,7 @@ from ..._data.record import Record
 from ..._estimate.modes.plan import Modes
 from ..._model.apply import checked_record, reconstruction, with_forecast_shape
 from ..._model.fields import Intervals
-from ..._model.forecast import linear_forecast
+from ..._model.forecaster import forecast_one, forecaster_of
 from ..._model.inputs import acting_inputs, joined
 from ..._model.model import Model
 from ..._model.plan import for_spectrum_alone, recipe_of
@@ -237,7 +237,8 @@ def _block_intervals(
     restoring, length = _restoring_filter(model, block), len(signal)
 
     def forecast(model: Model, values: Array) -> Array:
-        return linear_forecast(model, values[-model.delays :], jnp.int32(length), jnp.arange(steps))
+        history = values[-model.delays :]
+        return forecast_one(forecaster_of(model), model, history, jnp.int32(length), steps, None)
 
     def draw(task: tuple[Array, Array]) -> tuple[Array, Any]:
         starts = jax.random.randint(

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Complex, Float, Inexact, Int, PRNGKeyArray
 
-from ..._choose.inputs.trials import simulated
 from ..._data.record import Record
 from ..._estimate.closed import scaled_values
 from ..._estimate.inputs.instruments import Instrumented, instrumented
@@ -20,13 +19,12 @@ from ..._estimate.inputs.predictor import descents_by_block
 from ..._estimate.inputs.realisation import identified
 from ..._estimate.inputs.stretches import Layout, Stretches
 from ..._forecast.held_out import HeldOut
-from ..._model.forecaster import forecast_one, forecaster_of
+from ..._model.forecaster import forecast_one, forecaster_of, held_out_forecasts
 from ..._model.history import whole_history
 from ..._model.model import Model
 from ..._model.plan import recipe_of
 from ..._numerics.control import sequential_map, slices, when
 from ..._numerics.dispatch import numpy_or_jit
-from ..._numerics.linalg import nan_unless
 from ..._numerics.namespace import xp
 from ..._subspace.hankel.blocks import chunk_samples
 from ..._subspace.spectrum import nearest_rates
@@ -57,8 +55,8 @@ def paired_errors(
 ) -> tuple[Complex[Array, "draws rank"], Any, Any]:
     """The draws' errors in the rates; the forecast under the inputs `ahead`; and their errors in that."""
     recipe, count = recipe_of(model), model._input_count
-    assert isinstance(recipe, WithInputs) and model.input_terms is not None
-    layout = None if model.input_terms.noise is None else layout_for(joint, count, model.delays, model.rank)
+    assert isinstance(recipe, WithInputs) and model.known_inputs is not None
+    layout = None if model.noise is None else layout_for(joint, count, model.delays, model.rank)
     joint = joint if layout is None else without_outliers(joint, count)[0]
     data = regressed(joint, count, model.delays, model.scaling.choice)
     span = data.past + model.delays + 1
@@ -114,8 +112,16 @@ def _errors(
     if own is None:
         return rate_errors, None, None
     # The noise that the forecast cannot know is taken from the model's errors along the record.
-    origins = HeldOut.of(values, 0, model.delays, len(ahead), len(blocks.starts), model._input_count)
-    misses = nan_unless(origins.scored, simulated(model, origins) - origins.targets)
+    everywhere = xp.ones(len(values), bool)
+    origins = HeldOut.among(
+        values,
+        everywhere,
+        reach=model.delays,
+        leads=len(ahead),
+        origins=len(blocks.starts),
+        inputs=model._input_count,
+    )
+    misses = origins.misses(held_out_forecasts(model, origins))
     return rate_errors, own, forecasts - own + misses
 
 

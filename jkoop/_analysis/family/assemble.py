@@ -73,7 +73,7 @@ def family_fields(models: Any, values: Any) -> dict[str, Any]:
         curve_of=tuple(curve_of.tolist()),
         window=window,
         common_step=float(steps[0]) if np.allclose(steps, steps[0], 1e-6, 0) else None,
-        modes_alone=all(model.closure is None and model.input_terms is None for model in members),
+        modes_alone=all(model.closure is None and model.known_inputs is None for model in members),
     )
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._estimate.averaged import KernelMember, LinearMember, Member, ModesMember
 from ..._estimate.modes.line_forecast import WithLines
-from ..._forecast.average import Unclosed
 from ..._forecast.forecaster import Forecaster
 from ..._forecast.kernel import KernelClosure
+from ..._forecast.system import LinearForecaster
 from ..._numerics.namespace import xp
 from ..._numerics.tolerances import EXACT
 from .candidates import Candidate, ForecastCandidates, forecasts_of
@@ -120,7 +120,7 @@ def _agreement(
 
 def _runs_away(closure: Forecaster, pool: ForecastCandidates, horizon: int, score: float) -> bool:
     """Whether modes that are far from exact leave the record's range faster than a straight line would."""
-    if not isinstance(closure, Unclosed | WithLines) or score < 0.01 * np.nanstd(pool.values):
+    if not isinstance(closure, LinearForecaster | WithLines) or score < 0.01 * np.nanstd(pool.values):
         return False
     reach = 2 * np.nanmax(np.abs(pool.values)) * (1 + horizon / len(pool.values))
     return not np.abs(_ahead(closure, pool, horizon)).max() < reach

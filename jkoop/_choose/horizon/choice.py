@@ -86,9 +86,9 @@ def fit_for_horizon(
             runs = runs_before(xp.asarray(values)) + 1
             longest = min(longest, int(runs.max()))
             reach = delays or min(longest, cut, int(runs[cut:].max())) // 3
-            held_out = HeldOut.of(xp.asarray(values), cut, reach, leads, _ORIGINS)
-            measured = np.take(present, held_out.ends[:, None] + np.arange(leads), mode="clip")
-            held_out = held_out._replace(scored=held_out.scored & measured)
+            late = xp.arange(len(values)) >= cut
+            held_out = HeldOut.among(xp.asarray(values), late, reach=reach, leads=leads, origins=_ORIGINS)
+            held_out = held_out.only_on(present)
         if not held_out.scored.any():
             raise ValueError(
                 "The last fifth of the record has too few samples to score forecasts on. Trim its end, or "

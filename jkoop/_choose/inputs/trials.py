@@ -1,7 +1,7 @@
 """The window and the order of a model with inputs, chosen on NumPy by simulations of held-out samples."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -11,9 +11,8 @@ from ..._data.scaling import Preprocess
 from ..._estimate.inputs.instruments import Instrumented
 from ..._estimate.inputs.plan import regressed, significant_order
 from ..._estimate.inputs.realisation import identified
-from ..._forecast.held_out import HeldOut
 from ..._forecast.simulations import Simulations, overall
-from ..._model.forecaster import forecast_by, forecaster_of
+from ..._model.forecaster import held_out_forecasts
 from ..._model.model import Model
 from ..._model.origin import Origin
 from ..._numerics.namespace import xp
@@ -51,11 +50,6 @@ class Trial(NamedTuple):
         return self.score < EXACT(self.errors)
 
 
-def simulated(model: Model, part: HeldOut) -> Any:
-    closure = forecaster_of(model)
-    return forecast_by(closure, model, part.histories(closure.memory), part.ends, part.leads, part.inputs)
-
-
 def windows_to_try(joint: Record) -> list[int]:
     """Those for which the part that is not held out has several windows for each regressor."""
 
@@ -68,7 +62,7 @@ def windows_to_try(joint: Record) -> list[int]:
 
 
 def scored(held_out: Simulations, model: Model) -> Trial:
-    errors = held_out.errors(functools.partial(simulated, model))
+    errors = held_out.errors(functools.partial(held_out_forecasts, model))
     return Trial(model.delays, model.rank, np.asarray(errors), int(model.spectrum.trusted.sum()))
 
 

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._data.samples import Values
-from ..._estimate.gaps import interpolated
+from ..._data.samples import Values, interpolated
 from ..._estimate.modes.exponentials import Rates
 from ..._estimate.modes.plan import Estimates, Modes, line_shapes
 from ..._model.diagnose import with_notes
@@ -172,6 +171,7 @@ class Identified(NamedTuple):
                     - screened.standard.means
                 )
                 pairs = zip(parts, record.split(scaled), strict=True)
-                parts = [interpolated(np.where(np.isnan(part), guess, part)) for part, guess in pairs]
+                parts = [np.where(np.isnan(part), guess, part) for part, guess in pairs]
+                parts = [interpolated(part, np.isnan(part)) for part in parts]
             real = record.dtype.kind != "c"
             return best_window(screened, parts, rates.astype(complex), shapes, self.findings.decimation, real)

@@ -5,12 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._forecast.forecaster import Forecaster
-from ..._forecast.held_out import HeldOut
 from ..._numerics.compilation import compiled
-from ..._numerics.linalg import nan_unless, safe_sqrt
+from ..._numerics.linalg import nan_unless, zero_filled
 from ..._subspace.bases.basis import Projection
-from .holdout import Cut, mean_square
-from .prepare import Prepared
+from .prepare import Cut, Layout, Prepared, error_of
 
 
 @compiled
@@ -24,22 +22,21 @@ def closed_errors(
     cut: Cut,
     delays: Array,
     ranks: Array,
-    horizon: int,
+    layout: Layout,
     longest: int,
 ) -> Float[Array, "windows ranks closures"]:
     """`projections` come in chunks, in order of length. A closure sees nothing from the cut on."""
-    scaling, holdout, index = prepared.scalings[0], prepared.holdout, jnp.arange(len(whole))
+    scaling, index = prepared.scalings[0], jnp.arange(len(whole))
     whole, training = (scaling.apply_to_record(part, starts) for part in (whole, training))
     training = jnp.where((index < cut.position)[:, None], training, jnp.nan)
     places = jnp.argsort(jnp.argsort(delays))
     before = jax.tree.map(lambda *parts: jnp.concatenate(parts)[places], *projections)
-    origins = HeldOut.at(whole, holdout.ends, 1)
+    held_out = prepared.held_out._replace(values=zero_filled(whole))
 
     def error(closure: Forecaster, analysis: Array) -> Array:
         fitted = closure.fitted(analysis, training, longest * 3 // 4)
-        forecasts = fitted.forecast(origins.histories(fitted.memory), horizon).swapaxes(0, 1)
-        misses = forecasts[holdout.stride - 1 :: holdout.stride] - holdout.targets
-        return scaling.unit * safe_sqrt(mean_square(scaling.gain * misses, holdout))
+        forecasts = fitted.forecast(held_out.histories(fitted.memory), layout.horizon)
+        return error_of(forecasts[:, layout.stride - 1 :: layout.stride], held_out, scaling)
 
     def on_window(closure: Forecaster, projection: Projection, length: Array) -> Array:
         weights = projection.filters.weights
@@ -53,5 +50,5 @@ def closed_errors(
             return jnp.full((len(delays), len(ranks)), error(closure, before.filters.weights[0]))
         return jax.lax.map(lambda window: on_window(closure, *window), (before, delays))
 
-    scored = (delays <= prepared.reach) & holdout.scored.any() & prepared.valid
+    scored = (delays <= prepared.reach) & held_out.scored.any() & prepared.valid
     return nan_unless(scored, jnp.stack([on_grid(closure) for closure in closures], -1))

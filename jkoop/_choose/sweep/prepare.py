@@ -9,18 +9,36 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._data.scaling import Preprocess, Scaling, sample_numbers, scaled
 from ..._data.source import Gaps, InMemory
 from ..._estimate.assemble import valid_step
+from ..._forecast.forecaster import Histories
+from ..._forecast.held_out import HeldOut
 from ..._numerics.control import concurrent_map
-from ..._numerics.linalg import safe_divide, safe_sqrt, zero_filled
+from ..._numerics.linalg import safe_divide, zero_filled
 from ..._numerics.namespace import xp
 from ..._subspace.hankel.compressed import compress
 from ..._subspace.hankel.hankel import Hankel
 from ..._subspace.hankel.operator import HankelOperator
 from ..._subspace.hankel.past_future import past_and_future
 from ..._subspace.hankel.routes import sweep_approximates_training
-from .holdout import Cut, Holdout, holdout_forecasts, mean_square
 
 # Where the fit before the cut is approximate, it may skip this share of windows.
 _SKIPPED_SHARE = 0.03
+ORIGINS, _LEADS = 128, 64
+"""So many of each give a cell's error to a few percent, at a cost that does not grow with the record."""
+
+
+class Cut(NamedTuple):
+    """Training ends before `position`. Windows of up to `reach` delays can be scored after it."""
+
+    position: Int[Array, ""] | np.int32
+    reach: Int[Array, ""] | np.int32
+
+
+def place_cut(length: int, delays: np.ndarray, horizon: int, holdout: float) -> Cut:
+    """Hold out the share asked for, or up to half if the longest windows need that."""
+    fitting = delays[delays + horizon <= length // 2]
+    reach = int(fitting.max()) if len(fitting) else 0
+    held = min(max(round(holdout * length), reach + 2 * horizon), max(length // 2, round(holdout * length)))
+    return Cut(np.int32(length - held), np.int32(reach))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +55,20 @@ class Layout:
     chunk: int
     instruments: bool
 
+    @property
+    def stride(self) -> int:
+        """Between the leads that are scored."""
+        return -(-self.horizon // _LEADS)
+
 
 class Prepared(NamedTuple):
     """`windows` and `scalings` are pairs: of the part before the cut, then of the whole record."""
 
     windows: tuple[HankelOperator, ...]
     scalings: tuple[Scaling, ...]
-    holdout: Holdout
+    held_out: HeldOut
+    """Without the record, so that the program that scores it serves any length."""
+    histories: Histories
     reach: Int[Array, ""]
     valid: Bool[Array, ""]
     mean_error: Float[Array, ""]
@@ -86,17 +111,30 @@ def prepare(
     parts = [(before, xp.asarray(skipped)), (whole, xp.asarray(0.0))]
     windows, scalings, sound = zip(*concurrent_map(hankel_of, parts), strict=True)
     training_scaling = scalings[0]
-    holdout = holdout_forecasts(
+    # The same origins serve every window, and no history reaches back before the cut.
+    end = len(whole) - (~xp.isnan(whole[::-1]).any(1)).argmax()  # a compiled call pads the record
+    held_out = HeldOut.among(
         training_scaling.apply(whole, numbers),
-        training_scaling.apply(measured, numbers),
-        cut,
-        layout.span,
-        layout.horizon,
-    )
+        (index >= cut.position + cut.reach) & (index + layout.horizon <= end),
+        reach=cut.reach,
+        leads=layout.horizon,
+        origins=ORIGINS,
+        stride=layout.stride,
+    ).only_on(~xp.isnan(measured).any(1), layout.stride)
     seen = training_scaling.apply(before, numbers)
     mean = safe_divide(zero_filled(seen).sum(0), (~xp.isnan(seen)).sum(0, dtype=dt.dtype))
-    mean_error = training_scaling.unit * safe_sqrt(
-        mean_square(training_scaling.gain * (holdout.targets - mean), holdout)
+    return Prepared(
+        windows=windows,
+        scalings=scalings,
+        held_out=held_out._replace(values=None),
+        histories=held_out.histories(layout.span),
+        reach=xp.asarray(cut.reach),
+        valid=sound[0] & sound[1] & valid_step(dt),
+        mean_error=error_of(mean, held_out, training_scaling),
     )
-    valid = sound[0] & sound[1] & valid_step(dt)
-    return Prepared(windows, scalings, holdout, xp.asarray(cut.reach), valid, mean_error)
+
+
+def error_of(forecasts: Array, held_out: HeldOut, scaling: Scaling) -> Float[Array, ""]:
+    """The RMS over origins, leads and channels, in the data's units. An overflow scores infinity."""
+    forecasts = forecasts if xp.iscomplexobj(held_out.targets) else forecasts.real
+    return scaling.unit * held_out.rms(forecasts, 1 / scaling.gain)

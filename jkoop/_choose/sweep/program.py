@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from ..._estimate.assemble import estimate_at_rank, fields_of
+from ..._forecast.system import Observer, free_response, reading_ahead
 from ..._model.dynamics import FittedDynamics
 from ..._model.model import Model
 from ..._model.origin import Origin
@@ -27,8 +28,7 @@ from ..._subspace.hankel.operator import HankelOperator
 from ..._subspace.hankel.routes import sweep_approximates_training, sweep_solves_exactly
 from ..._subspace.solvers.iteration import subspace_iteration, vector_tolerances
 from ..._subspace.solvers.solver import OVERSAMPLING
-from .holdout import forecast_error, start_states
-from .prepare import Layout, Prepared
+from .prepare import Layout, Prepared, error_of
 
 T = TypeVar("T")
 
@@ -132,19 +132,21 @@ def score_cells(
     layout: Layout,
 ) -> Cells:
     """The spectrum of the whole record's estimate, and the held-out error of the one before the cut."""
-    (training_scaling, scaling), holdout = prepared.scalings, prepared.holdout
+    (training_scaling, scaling), held_out = prepared.scalings, prepared.held_out
 
     def on_window(
         length: Array, training: Projection, whole: Projection, *estimates: FittedDynamics
     ) -> Cells:
-        states = start_states(training.filters, holdout, length)
-        readout = training.filters.samples[length - 1]
+        weights = xp.roll(training.filters.weights, layout.span - length, 0)
+        states = Observer(weights.conj())(prepared.histories)
 
         def on_rank(before_cut: FittedDynamics, estimate: FittedDynamics) -> Cells:
             fields = fields_of(whole, estimate, scaling)
             model = as_computed(Model(**fields, rule=estimator, shortest=length, origin=Origin(False)))
-            error = forecast_error(before_cut.step, readout, states, holdout, training_scaling.gain)
-            scored = (length <= prepared.reach) & holdout.scored.any() & before_cut.active.any()
+            system = before_cut.autonomous_system(training.filters)
+            system = system._replace(A=xp.linalg.matrix_power(system.A, layout.stride))
+            forecasts = free_response(reading_ahead(system), states, held_out.leads)
+            scored = (length <= prepared.reach) & held_out.scored.any() & before_cut.active.any()
             return Cells(
                 model.eigenvalues,
                 nan_unless(model.active, model.singular_values),
@@ -152,7 +154,7 @@ def score_cells(
                 model.residuals,
                 model.closure_error,
                 model.antisymmetry_defect,
-                nan_unless(scored, error * training_scaling.unit),
+                nan_unless(scored, error_of(forecasts, held_out, training_scaling)),
                 model.status | flag(~scored, Status.UNSCORED),
             )
 

@@ -36,8 +36,7 @@ from ..._subspace.hankel.compressed import factor_width
 from ..._subspace.hankel.routes import sweep_compresses
 from .closed import closed_errors
 from .grid import Grid
-from .holdout import ORIGINS, place_cut
-from .prepare import Layout, prepare
+from .prepare import ORIGINS, Layout, place_cut, prepare
 from .program import run_windows
 from .sharding import over_windows
 
@@ -189,7 +188,7 @@ def sweep(
         traced = tuple(closure.converted(example, record) for closure in closures)
         for closure in traced:
             closure.check_traced((example, whole.values))
-        errors = closed_errors(traced, parts, *inputs, horizon, max(record.lengths))
+        errors = closed_errors(traced, parts, *inputs, layout, max(record.lengths))
         grid = dataclasses.replace(grid, closures=tuple(closures), closed_error=errors)
     if not isinstance(y, Record):  # `fit` sweeps its own Record, and gives its own warnings
         _warn_if_no_cell_is_sound(grid)

@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 from scipy.special import chdtri
 
+from ..._forecast.system import StateSpace
 from ..._numerics.control import accumulate, scan
 from ..._numerics.factorisations import leading_eigh, left_svd, whitener
 from ..._numerics.linalg import adjoint, diagonal_scales, pseudo_inverse, regress, squared
 from ..._numerics.namespace import xp
 from ..._numerics.tolerances import CLEAN, GRAM_RIDGE
-from .predictor import Plant
 from .stretches import Stretches, lagged
 
 _FEEDBACK_LAGS, _FALSE_ALARMS = 10, 1e-4
@@ -74,7 +74,7 @@ class Autoregression(NamedTuple):
         used = (xp.arange(known) < known - self.inputs) | direct
         return regress(self.gram[known:, :known] * used, self.gram[:known, :known] * xp.outer(used, used))
 
-    def plant_of_predictions(self, rank: int, direct: Bool[Array, ""]) -> Plant:
+    def plant_of_predictions(self, rank: int, direct: Bool[Array, ""]) -> StateSpace:
         """With the state that carries most of what the past predicts: Chiuso's predictor-based method.
 
         It passes over what the loop suppresses, where the impulse response is mostly error.
@@ -95,9 +95,9 @@ class Autoregression(NamedTuple):
 
         C, D = explained(outputs, now, inputs * direct)
         A, B, _ = explained(later, now, inputs, outputs - C @ now - D @ inputs)
-        return Plant(A, B, C, D)
+        return StateSpace(A, B, C, D)
 
-    def plant_of_response(self, rank: int, direct: Bool[Array, ""]) -> Plant:
+    def plant_of_response(self, rank: int, direct: Bool[Array, ""]) -> StateSpace:
         """The realisation of its impulse response, after Ho and Kalman. The noise's poles cancel in that."""
         channels, inputs, known = self.channels, self.inputs, len(self.gram) - self.channels
         weights = self._weights(direct)
@@ -113,4 +113,4 @@ class Autoregression(NamedTuple):
         hankel = hankel.reshape(terms * channels, -1)
         observed = left_svd(hankel)[0][:, :rank]
         step_map = pseudo_inverse(observed[:-channels]) @ observed[channels:]
-        return Plant(step_map, adjoint(observed) @ hankel[:, :inputs], observed[:channels], impulse[0])
+        return StateSpace(step_map, adjoint(observed) @ hankel[:, :inputs], observed[:channels], impulse[0])

@@ -1,16 +1,17 @@
 """From the subspace estimate to the model of the least prediction error, and the verdict on its modes."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
+from ..._forecast.system import Observer, StateSpace
 from ..._judge.autocorrelation import with_trust
-from ..._model.fields import InputTerms, Noise
+from ..._model.fields import Noise
 from ..._model.model import Model
-from ..._model.state_space import as_filters, least_squares_observer
 from ..._numerics.control import accumulate, stop_gradient, when
 from ..._numerics.factorisations import eigh, solve, whitener
 from ..._numerics.linalg import adjoint, diagonal_scales, regress, safe_divide, safe_sqrt, squared
@@ -22,7 +23,7 @@ from ..._subspace.hankel.free_response import FreeResponse
 from .autoregression import Autoregression
 from .instruments import Instrumented
 from .prediction_error import Optimum, best_predictor, damped_solve, noise_order
-from .predictor import Errors, Plant, Predictor, powers_of
+from .predictor import Errors, Predictor, powers_of
 from .realisation import Realisation, damped_regression, is_weak
 from .stretches import Layout, Stretches, lagged
 from .verdict import tolerated_errors
@@ -50,10 +51,9 @@ def autoregression_of(stretches: Stretches) -> Autoregression:
     return Autoregression.of(stretches, max(2, min(length // 6, _REGRESSORS // width)))
 
 
-def plant_of(model: Model) -> Plant:
-    assert model.input_terms is not None
-    effects = model.input_terms.taps[0].T
-    return Plant(model.step, effects[: model.rank], model.input_terms.readout, effects[model.rank :])
+def plant_of(model: Model) -> StateSpace:
+    """Without its constant."""
+    return model.system._replace(B=model.system.B[:, :-1], D=model.system.D[:, :-1])
 
 
 def optimum_from(start: Model, stretches: Stretches, regression: Autoregression, exact: bool) -> Optimum:
@@ -83,18 +83,10 @@ def refined(start: Model, data: Instrumented, values: Array, layout: Layout) -> 
 
 
 def _with_no_noise(model: Model, order: int) -> Model:
-    terms, channels = model.input_terms, model.channels
-    assert terms is not None
-    size = order * channels
-    shapes = [
-        (model.rank, channels),
-        (size, channels),
-        (channels, channels),
-        (*terms.filters.shape[:2], size),
-        (size,),
-    ]
-    noise = Noise(*(xp.zeros(shape, model.step.dtype) for shape in shapes))
-    return dataclasses.replace(model, input_terms=dataclasses.replace(terms, noise=noise))
+    zeros, size = functools.partial(xp.zeros, dtype=model.step.dtype), order * model.channels
+    observer = Observer(zeros((model.delays, model.channels + model._input_count, size)), zeros(size))
+    noise = Noise(zeros((model.rank, model.channels)), zeros((model.channels, size)), observer)
+    return dataclasses.replace(model, noise=noise)
 
 
 class _Moments(NamedTuple):
@@ -147,8 +139,9 @@ def model_of(optimum: Optimum, stretches: Stretches, mean: Array, data: Instrume
     effects = xp.vstack([change @ plant.B, plant.D]).T
     constant = xp.concatenate([change @ predictor.K @ predictor.level, predictor.level + mean[:, None]])[:, 0]
 
+    system = realised.system(xp.vstack([effects, constant]))
     # The filters start from the plant's own fit to a window, as the subspace estimate's do.
-    fitted = xp.hstack(least_squares_observer(realised.response(effects, constant)))[:, :-1]
+    fitted = xp.hstack(realised.response(system).least_squares_rows())[:, :-1]
     size = len(gram) - window - 1
     fitted = xp.pad(fitted, ((0, size - rank), (0, 0)))
     wanted = xp.eye(size, dtype=change.dtype) + xp.pad(
@@ -159,22 +152,15 @@ def model_of(optimum: Optimum, stretches: Stretches, mean: Array, data: Instrume
     levels = moments.means[:window] + xp.pad(xp.tile(mean, delays), (0, window - delays * len(mean)))
     rows = xp.column_stack([rows, wanted @ moments.means[window + 1 :] - rows @ levels])
     of_outputs, of_inputs = xp.split(rows, [delays * like.channels], 1)
-    filters, offset = as_filters(of_outputs, of_inputs, delays)
-
+    observer = Observer.of_rows(of_outputs[:rank], of_inputs[:rank], delays)
     first, rest = predictor.taps[:, 0], predictor.taps[:, 1:].reshape(like.channels, -1)
-    noise = Noise(change @ predictor.K, -solve(first, rest).T, first, filters[..., rank:], offset[rank:])
-    terms = InputTerms(
-        effects[None],
-        constant,
-        realised.readout,
-        filters[..., :rank],
-        offset[:rank],
-        data.input_scaling,
-        noise,
-    )
+    of_noise = Observer.of_rows(of_outputs[rank:], of_inputs[rank:], delays)
+    noise = Noise(change @ predictor.K, -solve(first, rest), of_noise)
     evidence = Evidence.of(*stop_gradient((optimum, stretches, change)))
     weak = is_weak(data, effects, evidence.error_of_effects) | ~evidence.excited
-    model = realised.model(data, terms, weak, rule=like.rule, shortest=like.shortest, origin=like.origin)
+    model = realised.model(
+        data, system, observer, weak, noise=noise, rule=like.rule, shortest=like.shortest, origin=like.origin
+    )
     model = with_trust(model, evidence.rates, evidence.trusted(data.free.windows), xp.ones(rank, bool))
     return dataclasses.replace(model, method=xp.ones_like(like.method))
 

@@ -71,7 +71,7 @@ def start_of_closures(model: Model, joint: Record) -> Model:
 
     The prediction error takes what is nonlinear for noise, so its own state hides that from a closure.
     """
-    if model.input_terms is None or model.input_terms.noise is None:
+    if model.noise is None:
         return model
     recipe = recipe_of(model)
     assert isinstance(recipe, WithInputs)
@@ -91,9 +91,9 @@ def with_closure_on_inputs(
 
 def with_dead_time(model: Model, samples: tuple[int, ...]) -> Model:
     """For a model that was fitted to inputs delayed by so much."""
-    assert model.input_terms is not None
-    terms = dataclasses.replace(model.input_terms, dead_samples=samples if any(samples) else ())
-    return dataclasses.replace(model, input_terms=terms)
+    assert model.known_inputs is not None
+    terms = dataclasses.replace(model.known_inputs, dead_samples=samples if any(samples) else ())
+    return dataclasses.replace(model, known_inputs=terms)
 
 
 def without_outliers(joint: Record, inputs: int) -> tuple[Record, list[int]]:

@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._forecast.forecaster import as_real, like
+from ..._forecast.system import StateSpace
 from ..._numerics.control import custom_jvp, fori_loop, member, sequential_map, when, while_loop
 from ..._numerics.factorisations import solve, whitener
 from ..._numerics.linalg import adjoint, diagonal_scales
 from ..._numerics.namespace import xp
 from ..._numerics.tolerances import FLAT_DIRECTION, ROUND_OFF
-from .predictor import NormalEquations, Plant, Predictor, error_covariance, powers_of, scored_count
+from .predictor import NormalEquations, Predictor, error_covariance, powers_of, scored_count
 from .stretches import Stretches
 
 
@@ -139,7 +140,7 @@ def _descend(start: Predictor, structure: Structure, stretches: Stretches, limit
     )
 
 
-def _started(plant: Plant, order: int) -> Predictor:
+def _started(plant: StateSpace, order: int) -> Predictor:
     """With the Kalman gain of slight process noise, which keeps the predictor stable whatever the plant."""
     states, channels = (xp.eye(len(part), dtype=plant.A.dtype) for part in (plant.A, plant.C))
 
@@ -203,7 +204,9 @@ def _optimum_change(result: Optimum, primals: Any, tangents: Any) -> Optimum | N
 
 
 @custom_jvp(_optimum_change)
-def best_predictor(stretches: Stretches, starts: Plant, direct: Bool[Array, ""], *, exact: bool) -> Optimum:
+def best_predictor(
+    stretches: Stretches, starts: StateSpace, direct: Bool[Array, ""], *, exact: bool
+) -> Optimum:
     """From the best of a batch of starts, and with the simplest noise that the BIC allows.
 
     With no `direct` term D is zero. Only an `exact` optimum has the right derivative.
@@ -211,7 +214,7 @@ def best_predictor(stretches: Stretches, starts: Plant, direct: Bool[Array, ""],
     order = noise_order(stretches.outputs.shape[-1], stretches.present.shape[-1])
     everything = Structure(direct, xp.array(True), xp.asarray(order, np.int32))
 
-    def from_start(plant: Plant) -> Optimum:
+    def from_start(plant: StateSpace) -> Optimum:
         return _descend(everything.imposed(_started(plant, order)), everything, stretches, _TO_COMPARE)
 
     tried = sequential_map(from_start, starts)

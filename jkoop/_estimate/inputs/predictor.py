@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from ..._forecast.system import StateSpace
 from ..._numerics.control import accumulate, sequential_map, vmap
 from ..._numerics.linalg import adjoint, regress, squared
 from ..._numerics.namespace import xp
@@ -20,15 +21,6 @@ from .stretches import Stretches, lagged
 
 _FLOOR = 1e-12
 """Of each channel's variance."""
-
-
-class Plant(NamedTuple):
-    """x₊ = A x + B u, and y = C x + D u."""
-
-    A: Inexact[Array, "states states"]
-    B: Inexact[Array, "states inputs"]
-    C: Inexact[Array, "channels states"]
-    D: Inexact[Array, "channels inputs"]
 
 
 class Predictor(NamedTuple):
@@ -45,7 +37,7 @@ class Predictor(NamedTuple):
     """Φ. That of lag zero is lower triangular."""
 
     @staticmethod
-    def of(plant: Plant, gain: Array, taps: Array) -> "Predictor":
+    def of(plant: StateSpace, gain: Array, taps: Array) -> "Predictor":
         """With no constants."""
         zeros = [xp.zeros((len(part), 1), part.dtype) for part in (plant.A, plant.C)]
         return Predictor(
@@ -60,8 +52,8 @@ class Predictor(NamedTuple):
         )
 
     @property
-    def plant(self) -> Plant:
-        return Plant(self.F + self.K @ self.C, self.of_inputs + self.K @ self.D, self.C, self.D)
+    def plant(self) -> StateSpace:
+        return StateSpace(self.F + self.K @ self.C, self.of_inputs + self.K @ self.D, self.C, self.D)
 
     @property
     def order(self) -> int:

@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..._forecast.state_space.step import WindowResponse
+from ..._forecast.system import Observer, StateSpace, WindowResponse, observability, without_inputs
 from ..._model.dynamics import FittedDynamics
-from ..._model.fields import InputTerms
+from ..._model.fields import KnownInputs
 from ..._model.model import Model
 from ..._model.origin import Origin
-from ..._model.state_space import as_filters, least_squares_observer
 from ..._numerics.control import stop_gradient
 from ..._numerics.dispatch import numpy_or_jit
 from ..._numerics.factorisations import solve
-from ..._numerics.linalg import adjoint, norm, pseudo_inverse, rolled_out, safe_divide, squared
+from ..._numerics.linalg import adjoint, norm, pseudo_inverse, safe_divide, squared
 from ..._numerics.namespace import xp
 from ..._numerics.tolerances import HALF_THE_DIGITS
 from ..._reporting.status import Status, flag
@@ -57,24 +56,30 @@ class Realisation(NamedTuple):
     def readout(self) -> Inexact[Array, "channels rank"]:
         return self.vectors[: self.filters.samples.shape[1]]
 
-    def response(self, effects: Array, constant: Array) -> WindowResponse:
-        linear = xp.vstack([xp.hstack([self.estimate.step.T, self.readout.T]), effects, constant])
-        return WindowResponse.of(linear, self.vectors.shape[1], len(self.filters.samples))
+    def system(self, effects: Inexact[Array, "inputs_and_one rank_and_channels"]) -> StateSpace:
+        """With B and D, transposed and side by side."""
+        rank = self.vectors.shape[1]
+        return StateSpace(self.estimate.step, effects.T[:rank], self.readout, effects.T[rank:])
 
-    def states(self, data: Instrumented, effects: Array) -> tuple[Signals, Signals]:
-        """Each window's, and the next one's less the inputs' push. Both still hold an offset."""
-        forced, delays = self.response(effects, 0 * effects[0]).forced, len(self.filters.samples)
+    def response(self, system: StateSpace) -> WindowResponse:
+        return WindowResponse.of(system, len(self.filters.samples))
+
+    def states(self, data: Instrumented, system: StateSpace) -> tuple[Signals, Signals]:
+        """Each window's, and the next one's less the inputs' push. The system's constant is left in both."""
+        forced, delays = self.response(system).forced[:, :-1], len(self.filters.samples)
         now, later = (
             adjoint(self.vectors)
-            @ (data.outputs(first, first + delays) - forced @ data.inputs(first, first + delays))
+            @ (data.outputs(first, first + delays) - forced @ data.inputs(first, first + delays)[:-1])
             for first in (data.past, data.past + 1)
         )
-        return now, later - effects[:, : len(now)].T @ data.inputs(data.past, data.past + 1)[:-1]
+        return now, later - system.B[:, :-1] @ data.inputs(data.past, data.past + 1)[:-1]
 
-    def model(self, data: Instrumented, terms: InputTerms, weak: Array, **labels: Any) -> Model:
-        """`labels` are the model's `rule`, `shortest` and `origin`."""
+    def model(
+        self, data: Instrumented, system: StateSpace, observer: Observer, weak: Array, **labels: Any
+    ) -> Model:
+        """`labels` are the model's `rule`, `shortest`, `origin` and any `noise`."""
         windows, estimate = data.windows, self.estimate
-        now, later = map(windows.centred, self.states(data, terms.taps[0]))
+        now, later = map(windows.centred, self.states(data, system))
         gram, cross, following = (
             windows.products(*pair) for pair in ((now, now), (later, now), (later, later))
         )
@@ -82,8 +87,10 @@ class Realisation(NamedTuple):
             estimate.moments, gram=gram, current=gram, cross=cross, following=following
         )
         status = estimate.status | flag(weak | ~data.excited, Status.WEAK_INPUT)
-        fields = estimate._replace(moments=moments, status=status).model_fields(self.filters, data.scaling)
-        return Model(**fields, **labels, input_terms=terms)
+        fields = estimate._replace(moments=moments, status=status).model_fields(
+            self.filters, data.scaling, system
+        )
+        return Model(**fields, **labels, known_inputs=KnownInputs(data.input_scaling, observer))
 
 
 @numpy_or_jit
@@ -100,14 +107,14 @@ def identified(
     realised = Realisation.of(free, data, dt, rank, estimator)
     step, readout, past = realised.estimate.step, realised.readout, data.past
     effects, error = _input_effects(data, step, readout)
-    now, later = realised.states(data, effects)
+    now, later = realised.states(data, realised.system(xp.pad(effects, ((0, 1), (0, 0)))))
     sample = data.outputs(past, past + 1) - effects[:, rank:].T @ data.inputs(past, past + 1)[:-1]
     constant = data.windows.mean(xp.vstack([later - step @ now, sample - readout @ now]))[:, 0]
-    observer = _observer(data, realised.response(effects, constant), now)
-    terms = InputTerms(effects[None], constant, readout, *observer, data.input_scaling)
+    system = realised.system(xp.vstack([effects, constant]))
+    observer = _observer(data, realised.response(system), now)
     weak = is_weak(data, effects, error)
     return with_verdict(
-        realised.model(data, terms, weak, rule=estimator, shortest=shortest, origin=origin), data
+        realised.model(data, system, observer, weak, rule=estimator, shortest=shortest, origin=origin), data
     )
 
 
@@ -127,7 +134,7 @@ def _input_effects(
     """
     windows, (channels, rank) = data.windows, readout.shape
     span, lags = len(windows.samples), xp.arange(len(windows.samples))
-    observed = xp.concatenate([readout[None], rolled_out(readout, step, span - 1)])
+    observed = observability(without_inputs(step, readout), span)
     free = observed.reshape(-1, rank)
     free_inverse = pseudo_inverse(free)
 
@@ -156,12 +163,12 @@ def _input_effects(
     return effects.reshape(seen.shape[1], -1), stop_gradient(error)
 
 
-def _observer(data: Instrumented, response: WindowResponse, state: Signals) -> tuple[Array, Array]:
-    """The filters and offsets that predict the state from the window before: a finite Kalman filter.
+def _observer(data: Instrumented, response: WindowResponse, state: Signals) -> Observer:
+    """The filters that predict the state from the window before: a finite Kalman filter.
 
     They start from the model's own fit to that window, which is exact on clean data, and regress its error.
     """
-    of_outputs, of_inputs = least_squares_observer(response)
+    of_outputs, of_inputs = response.least_squares_rows()
     if data.past:
         past = xp.vstack([data.outputs(0, data.past), data.inputs(0, data.past)])
         rows, windows = xp.hstack([of_outputs, of_inputs]), data.windows
@@ -169,7 +176,7 @@ def _observer(data: Instrumented, response: WindowResponse, state: Signals) -> t
         change = damped_regression(windows.products(varying, varying), windows.products(varying, error))
         rows = rows + xp.hstack([change, windows.mean(error - change @ past[:-1])])
         of_outputs, of_inputs = rows[:, : data.free.rows], rows[:, data.free.rows :]
-    return as_filters(of_outputs, of_inputs, data.free.delays)
+    return Observer.of_rows(of_outputs, of_inputs, data.free.delays)
 
 
 def damped_regression(

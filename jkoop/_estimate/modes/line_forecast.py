@@ -1,13 +1,14 @@
 """A forecast by lines of known rates, plus another closure's forecast of what they leave."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
 from ..._data.samples import Values
 from ..._forecast.forecaster import Forecaster, Forecasts, Histories, Inputs, Samples
+from ..._forecast.system import StateSpace, free_response, reading_ahead, stepped, without_inputs
 from ..._numerics.control import stop_gradient
 from ..._numerics.linalg import safe_divide, squared, zero_filled
 from ..._numerics.namespace import xp
@@ -16,6 +17,11 @@ from .exponentials import Exponentials, LinearFit, Rates, scaled_inverse
 
 _MOST_PERSISTENCE = 0.99
 """Below one, so that the filter passes some of a constant."""
+
+
+class _State(NamedTuple):
+    lines: Complex[Array, "origins_and_channels rates"]
+    inner: Any
 
 
 class WithLines(Forecaster):
@@ -65,24 +71,29 @@ class WithLines(Forecaster):
     def least_history(self) -> int:
         return 2
 
-    def start(self, histories: Histories) -> tuple[Complex[Array, "rates origins channels"], Any]:
-        lines, left = self._of_each(histories)
-        assert self.inner is not None
-        return lines, self.inner.start(left)
+    @property
+    def system(self) -> StateSpace:
+        """That of one channel, whose state is each line's value at the newest sample."""
+        factors = xp.exp(self.rates)
+        return reading_ahead(without_inputs(xp.diag(factors), xp.ones_like(factors)[None]))
 
-    def advance(self, state: tuple[Array, Any], inputs: Inputs) -> tuple[tuple[Array, Any], Samples]:
+    def start(self, histories: Histories) -> _State:
         assert self.inner is not None
-        lines, (inner, samples) = (
-            state[0] * xp.exp(self.rates)[:, None, None],
-            self.inner.advance(state[1], None),
-        )
-        return (lines, inner), _plus(samples, lines.sum(0))
+        values = histories[:, -self.window :].swapaxes(0, 1)
+        lines, left = self.separated(values.reshape(len(values), -1))
+        return _State(lines.T, self.inner.start(left.reshape(values.shape).swapaxes(0, 1)))
 
-    def forecast(self, histories: Histories, steps: int, inputs: Inputs = None) -> Forecasts:
+    def advance(self, state: _State, inputs: Inputs) -> tuple[_State, Samples]:
         assert self.inner is not None
-        lines, left = self._of_each(histories)
-        waves = xp.exp(xp.arange(1, steps + 1, dtype=self.persistence.dtype)[:, None] * self.rates)
-        return _plus(self.inner.forecast(left, steps), xp.tensordot(waves, lines, 1).swapaxes(0, 1))
+        lines, of_lines = stepped(self.system, state.lines, None)
+        inner, samples = self.inner.advance(state.inner, None)
+        return _State(lines, inner), _plus(samples, of_lines.reshape(samples.shape))
+
+    def roll_out(self, state: _State, steps: int, inputs: Inputs = None) -> Forecasts:
+        assert self.inner is not None
+        samples = self.inner.roll_out(state.inner, steps)
+        of_lines = free_response(self.system, state.lines, steps).reshape(len(samples), -1, steps)
+        return _plus(samples, of_lines.swapaxes(1, 2))
 
     def single_trajectory(self) -> Self:
         return dataclasses.replace(self, inner=self.inner and self.inner.single_trajectory())
@@ -90,11 +101,6 @@ class WithLines(Forecaster):
     def describe(self) -> str:
         assert self.inner is not None
         return f"{len(self.rates)} lines with {self.inner.describe()}"
-
-    def _of_each(self, histories: Histories) -> tuple[Array, Histories]:
-        values = histories[:, -self.window :].swapaxes(0, 1)
-        lines, left = self.separated(values.reshape(len(values), -1))
-        return lines.reshape(-1, *values.shape[1:]), left.reshape(values.shape).swapaxes(0, 1)
 
 
 def _plus(samples: Array, lines: Array) -> Array:

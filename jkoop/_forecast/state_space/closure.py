@@ -20,7 +20,7 @@ from ..simulations import Simulations, has_diverged, overall
 from ..windows import real_projection
 from .segments import Segments
 from .starts import LEVENBERG_MARQUARDT_STEPS, OPTAX_STEPS_FOR_ONE, Starts, trained
-from .step import StateSpaceStep
+from .step import NonlinearStep
 
 _HORIZON = 50
 _FEWEST_SEGMENTS, _MOST_SEGMENTS, _MOST_SAMPLES = 100, 400, 30_000
@@ -72,7 +72,7 @@ class StateSpaceClosure(Forecaster):
     train_filters: bool = eqx.field(static=True, default=True)
     seed: UInt32[Array, ""] | int = 0
     held_out_errors: Float[Array, " 2"] | None = None
-    step: StateSpaceStep | None = None
+    step: NonlinearStep | None = None
     is_complex: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
@@ -196,7 +196,15 @@ def _problems(
         Simulations.of(reals, delays, horizon, longest, inputs, *share) for share in ((), (1,))
     )
     early, whole = (
-        HeldOut.among(part, jnp.ones(len(part), bool), delays, horizon, count, inputs, jittered=True)
+        HeldOut.among(
+            part,
+            jnp.ones(len(part), bool),
+            reach=delays,
+            leads=horizon,
+            origins=count,
+            inputs=inputs,
+            jittered=True,
+        )
         for part, count in zip((held_out.early, reals), counts, strict=True)
     )
     segments = Segments.of(projection, held_out.early, early, inputs, train_filters)
@@ -220,7 +228,7 @@ def _chosen(starts: Starts, losses: Array, optimizer: Any) -> tuple[Starts, Arra
 @compiled_unoptimised
 def _result(
     refined: Starts, segments: Segments, held_out: Simulations, errors: Array
-) -> tuple[StateSpaceStep, Array]:
+) -> tuple[NonlinearStep, Array]:
     """The errors are those from before refining, unless that made the step diverge."""
     step = segments.step(member(refined.best, 0))
     later = held_out.errors(lambda part: part.forecasts(step))

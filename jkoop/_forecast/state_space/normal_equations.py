@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..system import with_one
 from .segments import Parameters, Segments
-from .step import with_one
 
 
 def normal_equations(

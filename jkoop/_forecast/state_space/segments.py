@@ -11,8 +11,9 @@ from ..._numerics.linalg import pseudo_inverse, safe_divide, truncated_whitener
 from ..._numerics.tolerances import ABOVE_ROUND_OFF, LOSS_FLOOR
 from ..held_out import HeldOut
 from ..simulations import spreads
+from ..system import LinearForecaster, Observer, from_blocks, with_one
 from ..windows import Windows, split_inputs
-from .step import StateSpaceStep, with_one
+from .step import NonlinearStep
 
 _HIDDEN_SPREAD = 0.7
 """Of a hidden unit's argument at the start, where tanh is neither straight nor flat."""
@@ -22,7 +23,7 @@ _MEASURED = 4096
 
 
 class Parameters(NamedTuple):
-    """Those of a `StateSpaceStep`, in units that make their effects alike."""
+    """Those of a `NonlinearStep`, in units that make their effects alike."""
 
     filters: Float[Array, "directions states"]
     """Their change since the start."""
@@ -87,17 +88,13 @@ class Segments(NamedTuple):
         changes = jnp.zeros((self.whitening.shape[1], self.filters.shape[1]), dtype)
         return Parameters(changes, self.linear, hidden, jnp.zeros((width, outputs), dtype))
 
-    def step(self, parameters: Parameters) -> StateSpaceStep:
+    def step(self, parameters: Parameters) -> NonlinearStep:
         filters, states = self.filters + self.whitening @ parameters.filters, parameters.filters.shape[1]
-        kept = jnp.eye(len(self.linear), len(self.units), dtype=filters.dtype) * (
-            jnp.arange(len(self.units)) < states
-        )
-        return StateSpaceStep(
-            filters[:-1].reshape(-1, self.segments.values.shape[1], states),
-            filters[-1],
-            kept + parameters.linear * self.units,
-            parameters.hidden,
-            parameters.output * self.units,
+        observer = Observer(filters[:-1].reshape(-1, self.segments.values.shape[1], states), filters[-1])
+        changes = from_blocks((parameters.linear * self.units).T, states)
+        system = changes._replace(A=changes.A + jnp.eye(states, dtype=filters.dtype))
+        return NonlinearStep(
+            LinearForecaster(system, observer), parameters.hidden, parameters.output * self.units
         )
 
     def mean_square(self, parameters: Parameters) -> Float[Array, ""]:

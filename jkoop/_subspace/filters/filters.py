@@ -2,7 +2,7 @@ import abc
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from ..._numerics.control import vmap
 from ..._numerics.dispatch import numpy_or_jit
@@ -68,3 +68,8 @@ class Filters(HashedByIdentity):
     @abc.abstractmethod
     def cropped(self, delays: int, rank: int) -> "Filters":
         """The first `rank` filters, without any padding past `delays` samples."""
+
+
+def last_sample(filters: Filters) -> Int[Array, ""]:
+    """The index of a window's newest sample. Any that follow it are padding."""
+    return xp.round(2 * filters.half_width).astype(xp.int32)
