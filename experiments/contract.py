@@ -331,7 +331,7 @@ def grid(a):
     return jkoop.sweep(samples(a), delays=[8, 12], ranks=[4], progress=False)
 
 
-@row("sweep", "sweep Grid Grid.model " + members("Grid", f"{SPECTRUM} taus"))
+@row("sweep", "sweep Grid Grid.model " + members("Grid", SPECTRUM))
 def _(a):
     result = grid(a)
     return read_all(result, GRID), result.model(delays=12, rank=4).forecast(Y, 3)

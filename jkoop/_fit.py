@@ -1,48 +1,18 @@
-"""`fit`: the checks, choices and warnings around the core."""
+"""`fit`: choose, estimate and judge."""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any
-
-import jax
-
-from ._choose.by_sweep import choose_settings, in_memory_and_concrete
-from ._choose.horizon.choice import fit_for_horizon
-from ._choose.inputs.choice import fit_with_inputs
-from ._choose.search.choice import fit_with_no_settings
-from ._choose.search.screen import screen
-from ._choose.snapshots import SnapshotSpan, is_wide
-from ._choose.sweep.padded import fit_masked
+from ._choose.choose import choose
+from ._choose.request import problem_of, request_for
 from ._data.aliases import BasisLike, RecordLike, StepLike
-from ._data.record import Record
 from ._data.scaling import Preprocess
-from ._estimate.arguments import (
-    as_basis,
-    as_closure,
-    as_delays,
-    as_estimator,
-    as_preprocess,
-    origin_of,
-    window,
-)
 from ._estimate.rank import RankRule
-from ._estimate.subspace import check_size, linear_model, with_fitted_closure
 from ._forecast.forecaster import Forecaster
-from ._model.apply import with_forecast_shape
+from ._judge.judge import judge
 from ._model.model import Model
-from ._model.origin import Origin
-from ._model.refit import refitted
-from ._model.updated import as_computed, settled
-from ._numerics.dispatch import is_on_host
-from ._numerics.tracing import concrete, refuse_tracers, tracers
-from ._reporting.diagnostics import gathered, public, warn_of_divergence
-from ._reporting.limits import whole_number
-from ._subspace.bases.canonical_variates import CanonicalVariates
-from ._subspace.bases.hankel_svd import HankelSVD
+from ._model.plan import estimate
+from ._reporting.diagnostics import public
 from ._subspace.estimators.estimator import Estimator
-from ._subspace.estimators.formulas import Regression
 from ._subspace.solvers.solver import Solver
 
 
@@ -120,97 +90,21 @@ def fit(
         print(model.frequencies, model.growth_rates, model.trusted)
         ```
     """
-    record = Record.of(y)
-    dt, time_unit = record.time_step(dt)
-    chosen, closure = as_basis(basis, solver), as_closure(closure)
-    horizon = None if horizon is None else whole_number(horizon, "horizon")
-    forecasting = horizon is not None or (closure is not None and delays is None and tau is None)
-    if preprocess is None and forecasting and inputs is None:
-        preprocess = Preprocess(center=True, scale=1 < record.channels <= 32)
-    given = None if preprocess is None else as_preprocess(preprocess)
-    preprocess, origin = given or Preprocess(), origin_of(record, time_unit, chosen)
-    rule = as_estimator(estimator, chosen)
-    if (max_delays or max_rank) and (forecasting or closure is not None or inputs is not None):
-        raise ValueError(
-            "max_delays and max_rank give a plain linear model, so leave horizon, closure and inputs out."
-        )
-    if max_delays is not None or max_rank is not None:
-        if rank is None or (delays is None and tau is None):
-            raise ValueError("max_delays and max_rank bound delays (or tau) and rank, so give both of those.")
-        most = window(delays, tau, dt, chosen)[0] if max_delays is None else as_delays(max_delays)
-        sizes = (
-            as_delays(most),
-            whole_number(rank, "rank") if max_rank is None else whole_number(max_rank, "max_rank"),
-        )
-        record.check_fit(sizes[0])
-        check_size(record, *sizes)
-        return settled(fit_masked(record, dt, delays, tau, rank, *sizes, chosen, rule, preprocess, origin))
-
-    delays, tau = window(delays, tau, dt, chosen)
-    record.check_fit(delays)
-    rank = chosen.size(record.channels) if rank is None else _as_rank(rank)
-    if inputs is not None:
-        settings = (None if basis is None and solver is None else chosen, estimator, given, horizon, closure)
-        model = fit_with_inputs(record, inputs, dt, delays, rank, *settings, origin, progress)
-        warn_of_divergence(model.status)
-        return as_computed(model)
-    if forecasting and isinstance(rank, RankRule):
-        raise ValueError("With a horizon the rank is chosen by forecasts. Give a number, or leave it out.")
-    if forecasting and estimator is None and isinstance(chosen, HankelSVD):
-        rule = Regression()
-
-    # A rank rule reads the shape of H, which the snapshots' span would change.
-    reducible = type(chosen) in (HankelSVD, CanonicalVariates) and not preprocess.scale
-    reducible &= isinstance(rank, int) or (rank is None and (forecasting or delays is None))
-    # The span is found on the host, so a record that belongs on a device goes there only to be chosen for.
-    reducible &= forecasting or delays is None or (not tracers(record.values) and is_on_host(record.values))
-    searching = not forecasting and all(x is None for x in (delays, rank, basis, solver, estimator))
-    if forecasting:
-        horizon = horizon or max(1, max(record.lengths) // 20)
-        remedy = "To differentiate by a basis or a closure, give delays and rank, and leave horizon out."
-        refuse_tracers((chosen, rule, closure), "Choosing by held-out forecasts", remedy)
-
-    def model_of(record: Record, dt: Any) -> Model:
-        span = SnapshotSpan.of(record) if reducible and is_wide(record) else None
-        seen, own = (span.reduced, Origin(origin.real, basis=origin.basis)) if span else (record, origin)
-
-        def fit_linear(record: Record, delays: int | None, rank: int | RankRule | None) -> Model:
-            notes: list[str] = []
-            if delays is None:
-                delays, rank, *notes = choose_settings(record, dt, rank, chosen, rule, preprocess, progress)
-            noted = dataclasses.replace(own, notes=notes) if notes else own
-            return linear_model(record, dt, delays, tau, rank, chosen, rule, preprocess, noted, progress)
-
-        if horizon is not None:
-            assert not isinstance(rank, RankRule)
-            choices = (delays, rank, closure, chosen, rule, preprocess)
-            model = fit_for_horizon(seen, dt, horizon, *choices, delays is None, fit_linear)
-        elif searching:
-            screened = screen(seen, preprocess, span.longest_window if span else None)
-            model = fit_with_no_settings(screened, dt, chosen, rule, preprocess, own, progress)
-        else:
-            model = fit_linear(seen, delays, rank)
-            model = model if closure is None else with_fitted_closure(model, closure, seen, progress)
-        warn_of_divergence(model.status)
-        return as_computed(with_forecast_shape(span.lifted(model, origin) if span else model, record))
-
-    return _chosen_on_host(model_of, record, dt) if searching or forecasting else model_of(record, dt)
-
-
-def _chosen_on_host(model_of: Callable[[Record, Any], Model], record: Record, dt: Any) -> Model:
-    """Choices are locally constant in the samples, so the derivative of a fit is that of its refit."""
-    known_record = in_memory_and_concrete(record, dt)
-    with jax.core.eval_context():
-        model = model_of(known_record, concrete(dt))
-    if not tracers((record.values, dt)):
-        return model
-    with gathered():  # the fit has given them
-        return dataclasses.replace(refitted(model, record, dt), status=model.status)
-
-
-def _as_rank(rank: Any) -> int | RankRule:
-    if isinstance(rank, float) and 0 < rank < 1:
-        raise ValueError(
-            f"rank counts coordinates. To keep a share of the energy, pass rank=jkoop.Energy({rank})."
-        )
-    return rank if isinstance(rank, RankRule) else whole_number(rank, "rank")
+    problem = problem_of(y, dt, inputs, progress)
+    request = request_for(
+        problem,
+        delays=delays,
+        tau=tau,
+        rank=rank,
+        basis=basis,
+        solver=solver,
+        estimator=estimator,
+        preprocess=preprocess,
+        horizon=horizon,
+        closure=closure,
+        max_delays=max_delays,
+        max_rank=max_rank,
+    )
+    choice = choose(problem, request)
+    found = estimate(choice)
+    return judge(found, choice)

@@ -2,35 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
-from typing import Any
-
-import equinox as eqx
-from jaxtyping import Array, Bool
-
 from .._data.aliases import RecordLike
-from .._data.record import Record
-from .._data.samples import in_double_precision
-from .._estimate.from_modes import model_of_modes
-from .._estimate.modes.projection import Pieces, Prior, best_rates, strongest_amplitudes
-from .._judge.autocorrelation import Verdict
-from .._model.apply import checked_record
+from .._estimate.refined import RefinementPlan
+from .._estimate.subspace import SubspacePlan
 from .._model.model import Model
-from .._model.origin import Origin
-from .._model.plan import Recipe, with_recipe
-from .._model.select import conjugate_indices, require_modes
-from .._model.updated import as_computed, up_to_date
-from .._numerics.control import stop_gradient
-from .._numerics.dispatch import numpy_or_replay
-from .._numerics.linalg import nan_unless, zero_filled
-from .._numerics.namespace import xp
-from .._numerics.tracing import concrete
-from .._reporting.diagnostics import public, warn
-from .._reporting.limits import require_memory
-from .._reporting.status import Status, flag
+from .._model.plan import NoPlan, plan_of
+from .._model.refit import problem_for
+from .._model.updated import up_to_date
+from .._reporting.diagnostics import public
 from .._subspace.estimators.formulas import Refined
-from .._subspace.hankel.problem import HankelProblem, on_record
 
 
 @public
@@ -58,48 +38,11 @@ def refine(model: Model, y: RecordLike, *, max_steps: int = 100) -> Model:
         ```
     """
     model = up_to_date(model)
-    require_modes(model)
-    record = checked_record(model, y, any_length=True)
-    size = 16 * record.length * (model.rank + model.channels) * record.dtype.itemsize
-    require_memory(
-        size,
-        f"Refining rank {model.rank} on {record.length:,} samples",
-        "Use part of the record, or fewer modes.",
-    )
-    parts = record.in_memory(shortest=model.delays)
-    rates, shapes, converged = _optimise(model, parts, max_steps)
-    if concrete(converged) is not None and not converged:
-        warn(
-            f"Refinement was still improving after {max_steps} steps. Raise max_steps, or drop weak modes "
-            "with select."
+    if model.known_inputs is not None:
+        raise ValueError(
+            "A record that inputs drive is no sum of exponentials, so refine does not apply. The default fit "
+            "with inputs already has the least prediction error."
         )
-    refined = on_record(_rebuilt, record, model.delays, model.scaling.choice, model, rates, shapes, converged)
-    return as_computed(with_recipe(refined, Refinement(max_steps)))
-
-
-class Refinement(Recipe):
-    """The model's own eigenvalues are the start."""
-
-    max_steps: int = eqx.field(static=True, default=100)
-
-    def refit(self, like: Model, record: Record, dt: Any, origin: Origin, inputs: Any) -> Model:
-        return refine(dataclasses.replace(like, origin=origin), record, max_steps=self.max_steps)
-
-
-@functools.partial(numpy_or_replay, any_size=True)
-def _optimise(model: Model, parts: list[Array], max_steps: int) -> tuple[Array, Array, Bool[Array, ""]]:
-    scaled = [in_double_precision(model.scaling.apply(part, xp.arange(len(part)))) for part in parts]
-    pieces, mask, partners = Pieces.of(scaled), model.spectrum.mode_mask, conjugate_indices(model)
-    start, own = in_double_precision(stop_gradient(model.spectrum.rates)), xp.arange(model.rank)
-    start = xp.where(partners < own, start[partners].conj(), start)
-    rates, converged = best_rates(pieces, Prior(nan_unless(mask, start), partners, mask), steps=max_steps)
-    leaders, shapes = xp.minimum(partners, own), strongest_amplitudes(pieces.fits(rates))
-    rates, shapes = (zero_filled(x)[leaders].astype(model.spectrum.rates.dtype) for x in (rates, shapes))
-    return rates, shapes, converged
-
-
-def _rebuilt(problem: HankelProblem, model: Model, rates: Array, shapes: Array, converged: Array) -> Model:
-    status = model.status & Status.RANK_REDUCED.value | flag(~converged, Status.NOT_CONVERGED)
-    modes = (rates, shapes, conjugate_indices(model), model.spectrum.mode_mask)
-    refined = model_of_modes(problem, *modes, model.dt, status, Refined(), model.origin)
-    return Verdict.of(refined, problem.source).on(refined)
+    plan = plan_of(model)
+    inner = SubspacePlan.holding(model, Refined()) if isinstance(plan, NoPlan) else plan.for_spectrum()
+    return RefinementPlan(inner, max_steps).applied_to(model, problem_for(model, y))

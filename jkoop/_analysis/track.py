@@ -2,37 +2,38 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from .._choose.inputs.choice import choose_with_inputs
+from .._choose.request import problem_of, request_for
+from .._choose.settings import choose_settings
 from .._data.aliases import BasisLike, RecordLike, StepLike
 from .._data.record import Record
 from .._data.scaling import Preprocess
-from .._estimate.arguments import as_basis, as_delays, as_estimator, as_preprocess, origin_of
-from .._estimate.assemble import fit_problem
-from .._estimate.subspace import Settings
+from .._estimate.arguments import as_delays
+from .._forecast.windows import split_inputs
 from .._model.apply import checked_record
 from .._model.attributes import SpectralAttributes
+from .._model.inputs import checked_inputs, joined
 from .._model.model import Model
-from .._model.origin import Origin
-from .._model.plan import for_spectrum_alone, with_recipe
-from .._model.refit import refitted
+from .._model.origin import Origin, layout_of
+from .._model.plan import Choice, Plan, Problem, model_by, plan_of
 from .._model.updated import as_computed
 from .._numerics.compilation import compiled
-from .._numerics.control import fori_loop, scan, sequential_map, slices, stop_gradient
+from .._numerics.control import scan, sequential_map, slices, stop_gradient
 from .._numerics.dispatch import numpy_or_jit
 from .._numerics.linalg import nan_unless
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, refuse_tracers
 from .._reporting.diagnostics import gathered, public
 from .._reporting.limits import require_memory, whole_number
-from .._subspace.bases.basis import Basis, reads_the_window_before
-from .._subspace.bases.function import converted
 from .._subspace.estimators.estimator import Estimator
-from .._subspace.hankel.problem import on_record
+from .._subspace.spectrum import nearest_pairs
 
 _MANY_SEGMENTS = 1000
 """From here on, compiling the batch is quicker than fitting the segments one by one."""
@@ -86,6 +87,7 @@ def track(
     basis: BasisLike | None = None,
     estimator: Estimator | None = None,
     preprocess: Preprocess | None = None,
+    inputs: RecordLike | None = None,
 ) -> Track:
     """Fit moving segments of a record in one batched call, and follow each mode from one to the next.
 
@@ -104,6 +106,7 @@ def track(
         basis: As for `fit`.
         estimator: As for `fit`.
         preprocess: As for `fit`, on each segment.
+        inputs: As for `fit`. Dead times and outliers are found on the whole record.
 
     Returns:
         A `Track`. Draw it with `plot.track`.
@@ -118,18 +121,14 @@ def track(
         print(moving.frequencies[:3, 0], 1 + moving.times[:3] / 20)
         ```
     """
-    record = Record.of(y)
-    dt, time_unit = record.time_step(dt)
+    problem = problem_of(y, dt, inputs)
+    record = problem.record
     given = [setting is not None for setting in (delays, rank, basis, estimator, preprocess)]
     if any(given) if model is not None else not all(given[:2]):
         raise ValueError("Give track either delays and rank, with any other settings, or a model to refit.")
     if model is not None:
-        checked_record(model, record)
-        if model.known_inputs is not None:
-            raise ValueError(
-                "track takes no inputs. Map model.refit(y, inputs=u) over the segments with jax.vmap."
-            )
-        delays, rank, model = model.delays, model.rank, for_spectrum_alone(model)
+        checked_inputs(model, checked_record(model, record), inputs)
+        delays, rank = model.delays, model.rank
     segment, delays, rank = whole_number(segment, "segment"), as_delays(delays), whole_number(rank, "rank")
     hop = max(1, segment // 4) if hop is None else whole_number(hop, "hop")
     if record.several or not delays + rank <= segment <= record.length or rank > delays * record.channels:
@@ -139,44 +138,49 @@ def track(
             f"{record.lengths}."
         )
     record.refuse_infinities()
-    starts, chosen = np.arange(0, record.length - segment + 1, hop), as_basis(basis)
+    starts = np.arange(0, record.length - segment + 1, hop)
     size = len(starts) * ((2 * segment + (delays + 40) * rank) * record.channels + 20 * rank**2 + 300)
     require_memory(size * record.dtype.itemsize, f"Tracking {len(starts):,} segments", "Use a longer hop.")
-    rules = (
-        converted(chosen, rank, delays, dt),
-        as_estimator(estimator, chosen),
-        origin_of(record, time_unit, chosen),
+    if model is None:
+        settings: Any = dict(
+            delays=delays, rank=rank, basis=basis, estimator=estimator, preprocess=preprocess
+        )
+        chooser = choose_settings if inputs is None else choose_with_inputs
+        choice = chooser(problem, request_for(problem, **settings))
+    else:
+        choice = Choice(
+            plan_of(model).for_spectrum(),
+            problem._replace(origin=dataclasses.replace(model.origin, **layout_of(record))),
+        )
+    joint = joined(choice.problem.record, problem.inputs)
+    # With inputs, gaps set the shapes of a plain call.
+    many = (
+        len(starts) >= _MANY_SEGMENTS
+        or concrete(joint.values) is None
+        or (inputs is not None and joint.has_gaps)
     )
-    many = len(starts) >= _MANY_SEGMENTS or concrete(record.values) is None
     run = _track_compiled if many else _track_plain
-    return run(record.values, starts, dt, segment, delays, rank, as_preprocess(preprocess), *rules, model)
+    return run(choice.plan, joint.values, record.channels, starts, segment, problem.dt, choice.problem.origin)
 
 
 def _track(
+    plan: Plan,
     values: Array,
+    channels: int,
     starts: Int[Array, " segments"],
-    dt: Array,
     segment: int,
-    delays: int,
-    rank: int,
-    preprocess: Preprocess,
-    basis: Basis,
-    estimator: Estimator,
+    dt: Array,
     origin: Origin,
-    like: Model | None,
 ) -> Track:
-    def fit(start: Array) -> Model:
-        record = Record.of(slices(values, start[None], segment)[0].T)
-        if like is not None:
-            with gathered():  # each status has them
-                return refitted(like, record, dt)
-        instruments = reads_the_window_before(basis, estimator)
-        settings = (dt, None, rank, basis, estimator, origin)
-        model = on_record(fit_problem, record, delays, preprocess, *settings, instruments=instruments)
-        return with_recipe(model, Settings.of(basis))
+    """Any inputs follow the record's own channels."""
 
-    models = sequential_map(fit, starts, batch_size=-(-len(starts) // -(-len(starts) // 256)))
-    models = as_computed(models)
+    def fit(start: Array) -> Model:
+        outputs, inputs = split_inputs(slices(values, start[None], segment)[0].T, values.shape[1] - channels)
+        driving = None if inputs is None else Record.of(inputs)
+        with gathered():  # each status has them
+            return model_by(plan, Problem(Record.of(outputs), dt, origin, driving, fixed_shapes=True))
+
+    models = as_computed(sequential_map(fit, starts, batch_size=-(-len(starts) // -(-len(starts) // 256))))
     spectrum = models.spectrum
     order = _followed(stop_gradient(nan_unless(spectrum.mode_mask, spectrum.rates)))
     amplitudes = nan_unless(spectrum.mode_mask, spectrum.amplitudes * models.scaling.unit[:, None])
@@ -189,20 +193,12 @@ _track_plain, _track_compiled = numpy_or_jit(_track), compiled(_track)
 
 def _followed(rates: Complex[Array, "segments rank"]) -> Int[Array, "segments rank"]:
     """Pair each segment's modes with where the columns are heading, the nearest pair first."""
-    index = xp.arange(rates.shape[1])
 
     def step(state: tuple[Array, Array], found: Array) -> tuple[tuple[Array, Array], Array]:
         last, speed = state
         gaps = (last + speed)[:, None] - found
-        # Growth rates are far noisier than frequencies. A column or a mode that is NaN is paired last.
-        distance = xp.nan_to_num(xp.abs(gaps.imag) + 0.3 * xp.abs(gaps.real), nan=1e3)
-
-        def pair(_: Any, pairing: tuple[Array, Array]) -> tuple[Array, Array]:
-            row, column = xp.divmod(pairing[0].argmin(), len(index))
-            taken = (index == row)[:, None] | (index == column)
-            return xp.where(taken, xp.inf, pairing[0]), xp.where(index == row, column, pairing[1])
-
-        order = fori_loop(len(index), pair, (distance, index))[1]
+        # Growth rates are far noisier than frequencies.
+        order = nearest_pairs(xp.abs(gaps.imag) + 0.3 * xp.abs(gaps.real))
         moved = xp.nan_to_num((found[order] - last).imag)
         return (xp.where(xp.isnan(found[order]), last, found[order]), (speed + 1j * moved) / 2), order
 

@@ -10,14 +10,14 @@ from scipy.linalg import get_lapack_funcs
 
 from .._data.record import Record
 from .._data.samples import Values
-from .._estimate.averaged import Forecasting
-from .._estimate.modes.plan import Modes
+from .._estimate.averaged import AveragePlan
+from .._estimate.modes.plan import ModePlan
 from .._forecast.average import InSpan
 from .._forecast.system import without_inputs
 from .._model.fields import Intervals
 from .._model.model import Model
 from .._model.origin import Origin
-from .._model.plan import recipe_of, with_recipe
+from .._model.plan import Choice, Problem
 from .._numerics.linalg import channel_weights, phase
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.precision import in_precision
@@ -83,8 +83,21 @@ class SnapshotSpan(NamedTuple):
             products[part] = rows @ self.snapshots[part]
         return products
 
-    def lifted(self, model: Model, origin: Origin) -> Model:
-        """The same model on the record's own channels, with the signs that a fit to those would give."""
+    def lifted(self, choice: Choice, problem: Problem) -> Choice:
+        """A choice with its trial, on the channels of the record itself."""
+        assert choice.trial is not None
+        model, plan = self._model(choice.trial.model, problem.origin), choice.plan
+        if isinstance(plan, ModePlan):
+            directions = self.on_channels(plan.modes.directions, 1)
+            modes = jax.device_put(in_precision(model.dt.dtype, plan.modes.on_channels(directions)))
+            plan = dataclasses.replace(plan, modes=modes)
+        elif isinstance(plan, AveragePlan):  # the channels are too many to screen
+            span = model.closure.directions if isinstance(model.closure, InSpan) else None
+            plan = dataclasses.replace(plan, screened=False, directions=span)
+        return choice._replace(plan=plan, problem=problem, trial=choice.trial._replace(model=model))
+
+    def _model(self, model: Model, origin: Origin) -> Model:
+        """With the signs that a fit to the channels would give."""
         channels, rank = self.snapshots.shape[1], model.rank
         size = 2 * (model.delays + 32) * channels * rank * self.snapshots.itemsize
         require_memory(
@@ -122,18 +135,11 @@ class SnapshotSpan(NamedTuple):
                 slope=self.on_channels(scaling.slope, 0),
                 gain=np.ones(channels, scaling.gain.dtype),
             ),
-            origin=dataclasses.replace(origin, notes=model.notes, basis=model.origin.basis),
+            origin=dataclasses.replace(origin, notes=model.notes),
             closure=model.closure and InSpan(model.closure, self._times_snapshots(self.mixing)),
             intervals=model.intervals and self._intervals(model.intervals),
         )
-        recipe = recipe_of(model)
-        if isinstance(recipe, Modes):
-            recipe = recipe.on_channels(self.on_channels(recipe.directions, 1))
-        elif isinstance(recipe, Forecasting):  # the channels are too many to screen
-            directions = model.closure and changes["closure"].directions
-            recipe = Forecasting(**vars(recipe) | {"directions": directions})
-        lifted = with_recipe(dataclasses.replace(model, **changes), recipe)
-        return jax.device_put(in_precision(model.dt.dtype, lifted))
+        return jax.device_put(in_precision(model.dt.dtype, dataclasses.replace(model, **changes)))
 
     def _intervals(self, intervals: Intervals) -> Intervals:
         """The components' errors are taken as independent."""

@@ -11,8 +11,8 @@ import numpy as np
 
 import jkoop
 
-from .._choose.by_sweep import default_grid
 from .._choose.horizon.choice import SHORTEST
+from .._choose.settings import default_grid
 from .._data.record import Record
 from .._data.trajectory import is_pandas
 from .._files.atomic import replacing

@@ -5,10 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._data.record import Record
 from .._data.scaling import Preprocess
 from .._forecast.forecaster import Forecaster
-from .._model.origin import Origin, layout_of
 from .._numerics.tracing import concrete
 from .._reporting.limits import whole_number
 from .._subspace.bases.basis import Basis
@@ -55,11 +53,6 @@ def as_preprocess(preprocess: Any) -> Preprocess:
     if preprocess is not None and not isinstance(preprocess, Preprocess):
         raise TypeError(f"preprocess must be such as jkoop.Preprocess(center=True), not {preprocess!r}.")
     return Preprocess() if preprocess is None else preprocess
-
-
-def origin_of(record: Record, time_unit: str | None, basis: Basis) -> Origin:
-    real = record.dtype.kind != "c"
-    return Origin(real, time_unit, record.columns, basis=type(basis).__name__, **layout_of(record))
 
 
 def as_delays(delays: Any) -> int:

@@ -14,9 +14,9 @@ from .._reporting.status import Status, flag
 from .._subspace.bases.basis import Basis, Frame, Projection
 from .._subspace.estimators.estimator import Estimator
 from .._subspace.filters.filters import Filters
+from .._subspace.hankel.hankel import Hankel
 from .._subspace.hankel.problem import HankelProblem
 from .._subspace.spectrum import closure_error
-from .correction import judged
 
 
 def estimate_at_rank(
@@ -76,7 +76,7 @@ def valid_step(dt: Float[Array, ""]) -> Bool[Array, ""]:
     return (dt > 0) & xp.isfinite(dt)
 
 
-def fit_problem(
+def model_in_basis(
     problem: HankelProblem,
     dt: Float[Array, ""],
     tau: Float[Array, ""] | None,
@@ -86,10 +86,13 @@ def fit_problem(
     origin: Origin,
 ) -> Model:
     frame = Frame.of(problem.hankel, dt, tau)
-    projection = basis.project(problem.hankel, frame, rank)
-    if estimator.needs_instruments:
-        projection = projection.with_instruments(problem.hankel)
+    projection = projected(problem.hankel, frame, rank, basis, estimator)
     valid = problem.finite & valid_step(dt) & (xp.abs(2 * frame.half_width - (frame.span - 1)) <= 1)
     valid &= xp.isfinite(projection.moments.gram).all()
-    model = assemble(projection, basis, estimator, rank, valid, problem.scaling, problem.shortest, origin)
-    return judged(model, problem.hankel, problem.source)
+    return assemble(projection, basis, estimator, rank, valid, problem.scaling, problem.shortest, origin)
+
+
+def projected(hankel: Hankel, frame: Frame, rank: int, basis: Basis, estimator: Estimator) -> Projection:
+    """The filters, and all the moments that the estimator reads."""
+    projection = basis.project(hankel, frame, rank)
+    return projection.with_instruments(hankel) if estimator.needs_instruments else projection

@@ -1,35 +1,78 @@
-"""Fitting a model's closure."""
+"""A closure, fitted on the model that another plan gives."""
 
 import dataclasses
 from typing import Any, TypeVar
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._data.record import Record
-from .._data.scaling import sample_numbers
 from .._forecast.forecaster import Forecaster
 from .._forecast.state_space.closure import StateSpaceClosure, Training
 from .._forecast.windows import Windows
 from .._model.fields import ModelFields
-from .._model.inputs import are_parameters, in_core_units
+from .._model.inputs import are_parameters, scaled_values
+from .._model.plan import Derived, Estimate, Faults, Plan, Problem
 from .._numerics.control import when
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit_by
 from .._numerics.factorisations import left_svd
 from .._numerics.namespace import xp
+from .._numerics.tracing import concrete
+from .._reporting.diagnostics import handed_on
 from .._reporting.status import Status, flag
+from .inputs.plan import InputPlan
 
 M = TypeVar("M", bound=ModelFields)
 C = TypeVar("C", bound=Forecaster)
 _MEASURED = 4096
 
 
-def with_closure(model: M, closure: Forecaster, record: Record, progress: bool | None = None) -> M:
-    """The record is joined with any inputs."""
+class ClosedPlan(Derived):
+    closure: Forecaster
+    """Its settings, as they were before it was fitted."""
+    trained: bool = eqx.field(static=True, default=False)
+    """Whether it was learned together with the filters, so that it stays as it is."""
+
+    def after(self, found: Estimate, problem: Problem) -> Estimate:
+        closure = self.closure
+        if not self.trained:
+            start, joint = self.start(found.model, problem)
+            closure = fitted_closure(closure, start, joint, problem.progress)
+        return found._replace(model=closed_by(found.model, closure))
+
+    def start(self, model: Any, problem: Problem) -> tuple[Any, Record]:
+        """The model whose coordinates the closure works from, and the record joined with any inputs."""
+        if isinstance(self.inner, InputPlan):
+            return self.inner.start_of_closures(model, problem)
+        return model, problem.record
+
+    def like(self, model: Any) -> "ClosedPlan":
+        return ClosedPlan(
+            self.inner.like(model), model.closure if self.trained else self.closure, self.trained
+        )
+
+    def advise(self, model: Any, problem: Problem) -> None:
+        # Constant inputs fix no linear response, but they are all that a nonlinear model of a family needs.
+        nonlinear = isinstance(self.closure, StateSpaceClosure)
+        family = nonlinear and problem.inputs is not None and concrete(are_parameters(problem.inputs.values))
+        with handed_on(dropping="excitation" if family else None):
+            self.inner.advise(model, problem)
+
+    def for_spectrum(self) -> Plan:
+        return self.inner.for_spectrum()
+
+    @property
+    def screening_of_histories(self) -> Faults:
+        return self.inner.screening_of_histories
+
+
+def fitted_closure(
+    closure: Forecaster, model: ModelFields, joint: Record, progress: bool | None
+) -> Forecaster:
     if isinstance(closure, StateSpaceClosure):
-        return closed_by(model, training_of(model, closure, record, progress, None).closure)
-    closure = _checked(model, closure, record)
-    return closed_by(model, _fit(closure, model, record.values, record.starts, max(record.lengths)))
+        return training_of(model, closure, joint, progress, None).closure
+    return _fit(_checked(model, closure, joint), model, joint.values, joint.starts, max(joint.lengths))
 
 
 def training_of(
@@ -54,18 +97,29 @@ def _flagged(status: Array, closure: Forecaster) -> Array:
     return status | flag(closure.diverged, Status.DIVERGED)
 
 
-def _checked(model: ModelFields, closure: C, record: Record) -> C:
+def without_status(found: Estimate, keeping: Status) -> Estimate:
+    """For a linear model that is only a closure's start, so that its own troubles are not the model's."""
+    own, of_modes = _masked((found.model.status, found.evidence.status), keeping.value)
+    return Estimate(dataclasses.replace(found.model, status=own), found.evidence._replace(status=of_modes))
+
+
+@numpy_or_eager
+def _masked(statuses: tuple[Array, ...], bits: int) -> list[Array]:
+    return [status & np.int32(bits) for status in statuses]
+
+
+def require_in_memory(record: Record) -> None:
     if record.on_disk:
         raise ValueError("A closure needs the record in memory. Pass its last part, np.array(y[-100_000:]).")
+
+
+def _checked(model: ModelFields, closure: C, record: Record) -> C:
+    require_in_memory(record)
     if model.known_inputs is not None and record.dtype.kind == "c":
         raise ValueError("With inputs, a closure takes real channels. Stack the real and imaginary parts.")
     closure = closure.converted(analysis_of(model), record, model._input_count)
     closure.check_traced((model.basis.weights, record.values))
     return closure
-
-
-def scaled_values(model: ModelFields, values: Any, starts: Any) -> Inexact[Array, "time channels"]:
-    return in_core_units(model, values, sample_numbers(xp.arange(len(values), dtype=np.int32), starts))
 
 
 _scaled = numpy_or_eager(scaled_values)

@@ -27,7 +27,7 @@ from .._subspace.estimators.formulas import Regression
 from .._subspace.hankel.blocks import chunk_samples
 from .._subspace.hankel.problem import HankelProblem, on_record
 from .arguments import as_delays
-from .assemble import fit_problem
+from .assemble import model_in_basis
 from .rank import GavishDonoho, choose_rank
 
 _MAX_ROUNDS = 200
@@ -152,7 +152,7 @@ def _fixed_point(
 
 def _smoothed(problem: HankelProblem, values: Array, rank: int, chunk: int) -> Array:
     dt = xp.ones((), values.real.dtype)
-    model = fit_problem(
+    model = model_in_basis(
         problem, dt, None, rank, HankelSVD(), Regression(), Origin(not xp.iscomplexobj(values))
     )
     return reconstruction(model, values, np.int32(0), chunk)

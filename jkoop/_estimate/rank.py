@@ -1,4 +1,4 @@
-"""Rules that choose the rank from the singular values."""
+"""Rules that choose the rank from the singular values, and the most that a record holds."""
 
 import abc
 from collections.abc import Callable
@@ -10,10 +10,15 @@ from jaxtyping import Array, Float
 
 from .._data.record import Record
 from .._data.scaling import Preprocess
+from .._judge.judge import with_notes
+from .._model.model import Model
+from .._model.plan import Estimate
 from .._numerics.control import stop_gradient
 from .._numerics.namespace import xp
 from .._numerics.tolerances import RESOLUTION, ROUND_OFF
 from .._numerics.tracing import concrete
+from .._reporting.diagnostics import warn
+from .._reporting.status import Status
 from .._subspace.bases.canonical_variates import canonical_variates, noise_correlation
 from .._subspace.bases.hankel_svd import HankelSVD
 from .._subspace.hankel.past_future import PastFuture, past_and_future
@@ -146,3 +151,58 @@ def rank_by_correlation(record: Record, delays: int, preprocess: Preprocess, pro
 def _correlations(problem: HankelProblem) -> Array:
     hankel = stop_gradient(problem.hankel)
     return canonical_variates(PastFuture.of(hankel), hankel.rows).correlations
+
+
+def at_usable_rank(
+    run: Callable[[int], Estimate], rank: int, rows: int, pairs: int, from_data: bool
+) -> Estimate:
+    """Run at the rank asked for, or at the highest that the record holds."""
+    found = run(_capped_rank(rank, rows, pairs))
+    if (smaller := _usable_rank(found.model, from_data)) < found.model.rank:
+        found = run(smaller)
+    return found._replace(model=with_notes(found.model, Status.RANK_REDUCED * (found.model.rank < rank)))
+
+
+def _capped_rank(rank: int, rows: int, pairs: int) -> int:
+    """The rank, or the most that the shape of H allows."""
+    if rank > min(rows, pairs):
+        cause = (
+            f"a window has only {rows} values. Use more"
+            if rows <= pairs
+            else f"only {pairs} windows have a successor. Use fewer"
+        )
+        warn(f"Rank {rank} was cut to {min(rows, pairs)}, because {cause} delays, or a lower rank.")
+    return min(rank, rows, pairs)
+
+
+def _usable_rank(model: Model, from_data: bool) -> int:
+    """How many coordinates are more than round-off. It warns if that is not all of them."""
+    status, active = concrete(model.status), concrete(model.active)
+    if status is None or active is None or active.all():
+        return model.rank
+    count = int(active.sum())
+    if Status.BAD_INPUT in Status(int(status)):
+        raise ValueError(
+            "The data or the basis is not finite everywhere in the window. Check both for inf and NaN."
+        )
+    if not from_data:
+        raise ValueError(
+            f"Basis function {count + 1} is not finite, or depends on those before it. Remove it, or use "
+            f"rank {count}."
+        )
+    if count == 0 and model.known_inputs is not None:
+        raise ValueError(
+            "The record is constant, or the present inputs alone explain it, so it has no dynamics to fit. "
+            "Regress it on the inputs instead."
+        )
+    if count == 0:
+        raise ValueError(
+            "The record is zero throughout, or is once its mean or trend is removed. There is nothing to fit."
+        )
+    single = model.dt.dtype == np.float32
+    warn(
+        f"The data holds only {count} coordinates above {model.dt.dtype} round-off, so the rank was cut "
+        f"from {model.rank} to {count}. Ask for rank {count}, or if you expect more, use more "
+        f"delays{' or float64' * single}."
+    )
+    return count

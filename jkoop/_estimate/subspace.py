@@ -1,4 +1,4 @@
-"""The linear model of a record, at a given window."""
+"""The linear model of a record, at a given window and rank."""
 
 from __future__ import annotations
 
@@ -6,26 +6,25 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import numpy as np
+from jaxtyping import Array, Float
 
 from .._data.record import Record
 from .._data.scaling import Preprocess, Scaling
 from .._data.sharded import shares_of
-from .._forecast.forecaster import Forecaster
-from .._model.diagnose import fitted, is_known_to_have, with_notes
+from .._judge.advice import advise_on_settings, is_known_to_have
+from .._judge.judge import Evidence, with_notes
 from .._model.model import Model
 from .._model.origin import Origin
-from .._model.plan import Faults, Recipe, recipe_of, with_recipe
+from .._model.plan import Estimate, Faults, Plan, Problem
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.namespace import xp
 from .._numerics.threads import serial_blas
+from .._reporting.diagnostics import handed_on
 from .._reporting.limits import require_memory
 from .._reporting.status import Status
 from .._subspace.bases.analytic import AnalyticBasis, OnSamples
 from .._subspace.bases.basis import Basis, reads_the_window_before
 from .._subspace.bases.borrowed import Borrowed
-from .._subspace.bases.canonical_variates import CanonicalVariates
-from .._subspace.bases.function import converted
 from .._subspace.bases.hankel_svd import HankelSVD
 from .._subspace.estimators.estimator import Estimator
 from .._subspace.hankel.past_future import past_and_future
@@ -33,137 +32,123 @@ from .._subspace.hankel.problem import HankelProblem, on_record
 from .._subspace.hankel.routes import falls_back_on_dense_svd
 from .._subspace.solvers.dense import Dense
 from .._subspace.solvers.solver import Solver
-from .assemble import fit_problem
-from .closed import with_closure
+from .assemble import model_in_basis
+from .correction import with_bias_corrected
 from .gaps import filled_if_needed
-from .rank import GavishDonoho, RankRule, choose_rank, rank_by_correlation
+from .rank import RankRule, at_usable_rank
+
+_MOST_ROWS_FOR_ONE_THREAD = 256
+"""On smaller matrices, BLAS's threads cost more than they save."""
 
 
-class Settings(Recipe):
-    """The recipe of a model whose window and rank say nearly all."""
+class SubspacePlan(Plan):
+    """Filters from a basis, and their dynamics from an estimator."""
 
-    basis: Basis | None = None
-    """None where the filters do not depend on the record, so that the model's own serve."""
-    closure: Forecaster | None = None
-    """Its settings, as they were before it was fitted."""
-    trained: bool = eqx.field(static=True, default=False)
-    """Whether the filters were learned. They keep the scaling and any network that they had then."""
+    delays: int = eqx.field(static=True)
+    rank: int = eqx.field(static=True)
+    basis: Basis
+    estimator: Estimator
+    preprocess: Preprocess
+    tau: Float[Array, ""] | None = None
+    """For an analytic basis whose window ends between samples."""
+    scaling: Scaling | None = None
+    """In place of the record's own. Learned filters keep the one that they were trained under."""
     steady: bool = eqx.field(static=True, default=True)
     """False if a search found no steady mode, so that the model only stands in for a spectrum."""
 
     @staticmethod
-    def of(basis: Basis) -> Settings:
-        return Settings(None if isinstance(basis, AnalyticBasis | Borrowed | OnSamples) else basis)
+    def holding(model: Model, estimator: Estimator) -> SubspacePlan:
+        """The plan that keeps a model's filters."""
+        return SubspacePlan(model.delays, model.rank, Borrowed(model.basis), estimator, model.scaling.choice)
 
-    def refit(self, like: Model, record: Record, dt: Any, origin: Origin, inputs: Any) -> Model:
-        settings = (like.rank, self.basis or Borrowed(like.basis), like.rule, like.scaling.choice, origin)
-        scaling = like.scaling if self.trained else None
-        model = linear_model(record, dt, like.delays, None, *settings, None, scaling)
-        if self.closure is not None:
-            return with_closure(model, self.closure, record)
-        model = model if self.steady else without_trust(model)
-        return dataclasses.replace(model, closure=like.closure) if self.trained else model
+    def estimate(self, problem: Problem) -> Estimate:
+        if problem.fixed_shapes:
+            return self._at(self.rank, self.basis, problem)
+        check_size(problem.record, self.delays, self.rank)
+        record, was_filled = filled_if_needed(problem.record, self.delays, self.rank)
+        problem, rows = problem._replace(record=record), self.delays * record.channels
+        pairs = usable_pairs(record, self.delays, self.basis, self.estimator)
+        if isinstance(self.basis, HankelSVD) and type(self.basis.solver).check is not Solver.check:
+            hankel = on_record(_hankel, record.without_derivative(), self.delays, self.preprocess)
+            self.basis.solver.check(hankel)
+
+        def run(rank: int) -> Estimate:
+            found = self._at(rank, self.basis, problem)
+            unconverged = is_known_to_have(found.model, Status.NOT_CONVERGED)
+            if unconverged and self.basis == HankelSVD() and falls_back_on_dense_svd(rows, pairs):
+                return self._at(rank, HankelSVD(Dense()), problem)
+            return found
+
+        with serial_blas(rows <= _MOST_ROWS_FOR_ONE_THREAD):
+            found = at_usable_rank(run, self.rank, rows, pairs, self.basis.from_record)
+        return found._replace(model=with_notes(found.model, Status.GAPS_FILLED * was_filled))
+
+    def _at(self, rank: int, basis: Basis, problem: Problem) -> Estimate:
+        found = on_record(
+            _estimate,
+            problem.record,
+            self.delays,
+            self.preprocess,
+            dataclasses.replace(self, rank=rank, basis=basis, steady=True),
+            problem.dt,
+            problem.origin,
+            progress=problem.progress,
+            instruments=reads_the_window_before(basis, self.estimator),
+        )
+        return found if self.steady else with_nothing_steady(found)
+
+    def like(self, model: Model) -> SubspacePlan:
+        own_filters = isinstance(self.basis, AnalyticBasis | Borrowed | OnSamples)
+        return SubspacePlan(
+            delays=model.delays,
+            rank=model.rank,
+            basis=Borrowed(model.basis) if own_filters else self.basis,
+            estimator=model.rule,
+            preprocess=self.preprocess,
+            scaling=self.scaling and model.scaling,
+            steady=self.steady,
+        )
+
+    def advise(self, model: Model, problem: Problem) -> None:
+        with handed_on(dropping=None if self.steady else "modes"):
+            advise_on_settings(model)
 
     @property
     def screening_of_histories(self) -> Faults:
         return "none" if self.steady else "spikes"
 
-    def for_spectrum(self) -> Settings:
-        return dataclasses.replace(self, closure=None)
+
+def _estimate(problem: HankelProblem, plan: SubspacePlan, dt: Array, origin: Origin) -> Estimate:
+    problem = problem if plan.scaling is None else problem.with_scaling(plan.scaling)
+    model = model_in_basis(problem, dt, plan.tau, plan.rank, plan.basis, plan.estimator, origin)
+    return with_bias_corrected(model, problem.hankel, problem.source)
+
+
+def with_nothing_steady(found: Estimate) -> Estimate:
+    return found._replace(evidence=_against_all(found.evidence))
 
 
 @numpy_or_eager
-def without_trust(model: Model) -> Model:
-    spectrum = dataclasses.replace(model.spectrum, trusted=xp.zeros_like(model.spectrum.trusted))
-    return dataclasses.replace(
-        model, spectrum=spectrum, status=model.status & ~np.int32(Status.BIASED) | Status.NO_STEADY_MODE.value
-    )
+def _against_all(evidence: Evidence) -> Evidence:
+    return Evidence.of(xp.zeros_like(evidence.borne_out), none_steady=True)
 
 
-def linear_model(
-    record: Record,
-    dt: Any,
-    delays: int,
-    tau: Any,
-    rank: int | RankRule | None,
-    chosen: Basis,
-    estimator: Estimator,
-    preprocess: Preprocess,
-    origin: Origin,
-    progress: bool | None,
-    scaling: Scaling | None = None,
-) -> Model:
-    """`scaling` replaces the record's own."""
-    notes: list[str] = []
-    check_size(record, delays, rank)
-    record, was_filled = filled_if_needed(record, delays, rank if isinstance(rank, int) else None)
+def usable_pairs(record: Record, delays: int, basis: Basis, estimator: Estimator) -> int:
+    """How many windows have a successor, and any instruments that are needed. It raises if none has."""
     if record.whole_windows(delays + 1) == 0:
         assert record.runs is not None
         raise ValueError(
             f"No window of {delays} delays is whole: the longest run without a gap has "
             f"{record.runs[:, 1].max()} samples. Use fewer delays than that."
         )
-    instruments = chosen.needs_instruments or estimator.needs_instruments
+    instruments = basis.needs_instruments or estimator.needs_instruments
     pairs = record.whole_windows(past_and_future(delays) if instruments else delays + 1)
     if pairs == 0:
         raise ValueError(
             f"Instruments come from the window before, so {delays} delays need {past_and_future(delays)} "
             "samples in a row, and the record has no such run. Use fewer delays."
         )
-    if rank is None and isinstance(chosen, CanonicalVariates):
-        rank = rank_by_correlation(record, delays, preprocess, progress)
-        notes.append(f"rank {rank} chosen: so many canonical correlations stand above those of noise")
-    if not isinstance(rank, int):
-        rule = rank or GavishDonoho()
-        rank = choose_rank(rule, record, delays, preprocess, progress)
-        notes.append(f"rank {rank} chosen by {type(rule).__name__}")
-    if isinstance(chosen, HankelSVD) and type(chosen.solver).check is not Solver.check:
-        chosen.solver.check(on_record(_hankel, record.without_derivative(), delays, preprocess))
-
-    if isinstance(chosen, Borrowed):
-        chosen = chosen.for_window(delays, dt.dtype)
-    chosen = converted(chosen, min(rank, delays * record.channels), delays, dt)
-
-    def in_basis(basis: Basis, rank: int) -> Model:
-        return on_record(
-            fit_in_scaling,
-            record,
-            delays,
-            preprocess,
-            scaling,
-            dt,
-            tau,
-            rank,
-            basis,
-            estimator,
-            origin,
-            progress=progress,
-            instruments=reads_the_window_before(chosen, estimator),
-        )
-
-    def run(rank: int) -> Model:
-        model = in_basis(chosen, rank)
-        unconverged = is_known_to_have(model, Status.NOT_CONVERGED)
-        if unconverged and chosen == HankelSVD() and falls_back_on_dense_svd(rows, pairs):
-            return in_basis(HankelSVD(Dense()), rank)
-        return model
-
-    rows = delays * record.channels
-    with serial_blas(rows <= 256):
-        model = fitted(run, rank, rows, pairs, chosen.from_record)
-    return with_recipe(with_notes(model, Status.GAPS_FILLED * was_filled, notes), Settings.of(chosen))
-
-
-def fit_in_scaling(problem: HankelProblem, scaling: Scaling | None, *settings: Any) -> Model:
-    return fit_problem(problem if scaling is None else problem.with_scaling(scaling), *settings)
-
-
-def with_fitted_closure(
-    model: Model, closure: Forecaster, record: Record, progress: bool | None = None
-) -> Model:
-    """With that closure fitted, and its settings added to the recipe."""
-    recipe = dataclasses.replace(recipe_of(model), closure=closure)
-    return with_recipe(with_closure(model, closure, record, progress), recipe)
+    return pairs
 
 
 def check_size(record: Record, delays: int, rank: int | RankRule | None) -> None:

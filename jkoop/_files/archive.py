@@ -16,10 +16,10 @@ import jax
 import numpy as np
 
 from .._analysis.family.family import Family
-from .._estimate.subspace import Settings
+from .._estimate.subspace import SubspacePlan
 from .._model.model import Model
 from .._model.observable import Observable
-from .._model.plan import Recipe, Unavailable, recipe_of
+from .._model.plan import NoPlan, Plan, plan_of, with_plan
 from .._model.updated import settled, up_to_date
 from .._numerics.tracing import refuse_tracers
 from .._reporting.diagnostics import public, warn
@@ -27,7 +27,7 @@ from .._reporting.limits import TooLargeError, require_memory
 from ..baselines import Baseline
 from .atomic import replacing
 from .binary import read_array
-from .migrations import finished, upgraded
+from .migrations import upgraded
 from .schema import FORMAT, built, described
 
 _MAGIC = "jkoop model"
@@ -60,7 +60,7 @@ def save(path: str | os.PathLike[str], model: Model | Baseline | Observable | Fa
         )
     refuse_tracers(model, "save")
     if isinstance(model, Model):
-        model = dataclasses.replace(up_to_date(model), recipe=_without_code(recipe_of(model)))
+        model = dataclasses.replace(up_to_date(model), plan=_without_code(model))
     arrays: dict[int, tuple[str, Any]] = {}
     manifest = {"type": _MAGIC, "format": FORMAT, "model": _with_array_names(described(model), "", arrays)}
     with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -71,15 +71,14 @@ def save(path: str | os.PathLike[str], model: Model | Baseline | Observable | Fa
             archive.writestr(f"{name}.npy", buffer.getvalue())
 
 
-def _without_code(recipe: Recipe) -> Recipe:
+def _without_code(model: Model) -> Plan:
     """A solver or a basis of the user's own leaves only numbers in the model, so that can still be saved."""
     try:
-        described(recipe)
+        described(plan := plan_of(model))
     except TypeError:
-        return Unavailable(
-            "it was made by your own code, which a file does not hold. Fit it again.", Settings()
-        )
-    return recipe
+        reason = "it was made by your own code, which a file does not hold. Fit it again."
+        return NoPlan(reason, SubspacePlan.holding(model, model.rule))
+    return plan
 
 
 def _with_array_names(node: Any, path: str, arrays: dict[int, tuple[str, Any]]) -> Any:
@@ -160,7 +159,7 @@ def _checked(tree: dict[str, Any]) -> Model | Baseline | Observable | Family:
             'jax.config.update("jax_enable_x64", True) comes first.'
         )
     if isinstance(result, Model):
-        result = settled(finished(result))
+        result = settled(with_plan(result, result.plan))
     wanted = (
         (len(result.values), len(result.curve_of)) if isinstance(result, Family) else result.step.shape[:-1]
     )

@@ -3,17 +3,12 @@
 Those formats named classes: each object was {"class": name, "fields": {...}}.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .._analysis.refine import Refinement
 from .._data.scaling import Preprocess, Scaling
-from .._estimate.inputs.plan import WithInputs
-from .._estimate.subspace import Settings
-from .._forecast.burg import LinearClosure
 from .._forecast.system import (
     LinearForecaster,
     Observer,
@@ -23,19 +18,12 @@ from .._forecast.system import (
     observability,
     without_inputs,
 )
-from .._model.model import Model
-from .._model.plan import SELECTED, Recipe, Unavailable, with_recipe
 from .._model.state_space import with_past_inputs
 from .._numerics.control import vmap
 from .._numerics.linalg import pseudo_inverse
-from .._numerics.namespace import using_numpy
+from .._numerics.namespace import using_numpy, xp
 from .._reporting.status import Status
-from .._subspace.bases.canonical_variates import CanonicalVariates
-from .._subspace.bases.hankel_svd import HankelSVD
-from .._subspace.estimators.formulas import Refined
 from .._subspace.filters.filters import last_sample
-from .._subspace.filters.mixed import MixedFilters
-from .._subspace.filters.sampled import SampledFilters
 from .._subspace.spectrum import is_exact
 from .schema import built, described
 
@@ -95,14 +83,14 @@ _KINDS = {
     "WithLines": "line forecaster",
     "Average": "average forecaster",
     "InSpan": "projected forecaster",
-    "Settings": "subspace plan",
-    "WithInputs": "input plan",
-    "Modes": "mode plan",
-    "Refinement": "refinement plan",
-    "Forecasting": "average plan",
-    "ScreenedForecasting": "screened average plan",
+    "Settings": "settings recipe",
+    "WithInputs": "input recipe",
+    "Modes": "modes",
+    "Refinement": "refinement recipe",
+    "Forecasting": "average recipe",
+    "ScreenedForecasting": "screened average recipe",
     "Unavailable": "no plan",
-    "LinearMember": "linear member",
+    "LinearMember": "window member",
     "ClosureMember": "window member",
     "KernelMember": "kernel member",
     "LinesMember": "line member",
@@ -120,6 +108,7 @@ _RENAMED = {
     "mode member": {"rule": "estimator"},
 }
 _SVD = {"kind": "svd basis", "solver": {"kind": "automatic solver"}}
+_BORROWED_ESTIMATOR = {"kind": "automatic estimator", "fallback": {"kind": "shift estimator"}}
 _ADDED: dict[str, Node] = {
     "model": {"closure": None, "plan": None, "noise": None},
     "moments": {"lagged": None},
@@ -127,8 +116,9 @@ _ADDED: dict[str, Node] = {
     "origin": {"basis": "HankelSVD", "index": [], "shape": None, "absent": None, "padded": False},
     "kernel forecaster": {"stride": None, "inputs": 0},
     "neural forecaster": {"inputs": 0},
-    "input plan": {"basis": _SVD, "closure": None},
+    "input recipe": {"basis": _SVD, "closure": None},
     "kernel member": {"confined": False},
+    "window member": {"closure": None},
 }
 """What stands for the fields that came later."""
 
@@ -139,8 +129,12 @@ def upgraded(tree: Node, format_: int) -> Node:
         return tree
     with using_numpy():
         tree = _converted(tree)
-    if tree["kind"] == "model" and format_ == 1:
-        _judge_without_record(tree)
+    if "origin" in tree:
+        basis = tree["origin"].pop("basis")
+    if tree["kind"] == "model":
+        # Format 1 did not name the basis, but borrowed filters show in their default estimator.
+        borrowed = format_ == 1 and tree["estimator"] == _BORROWED_ESTIMATOR
+        tree["plan"] = _plan(tree["plan"] or _implied_recipe(tree, "Borrowed" if borrowed else basis), tree)
     return tree
 
 
@@ -155,15 +149,6 @@ def _converted(node: Any) -> Any:
     }
     node = {"kind": kind} | _ADDED.get(kind, {}) | fields
     return _RESTRUCTURED[kind](node) if kind in _RESTRUCTURED else node
-
-
-def _judge_without_record(model: Node) -> None:
-    """Only the modes that are exact can be trusted. Borrowed filters show in their default estimator."""
-    spectrum = model["spectrum"]
-    exact = is_exact(spectrum["residuals"], model["moments"]["counts"])
-    spectrum["trusted"] = exact & spectrum["used"] & ~spectrum["defective"][..., None]
-    if model["estimator"] == {"kind": "automatic estimator", "fallback": {"kind": "shift estimator"}}:
-        model["origin"]["basis"] = "Borrowed"
 
 
 def _for_each_member(function: Callable[..., T], batch: tuple[int, ...], *arrays: Any) -> T:
@@ -196,9 +181,12 @@ def _nonlinear_step(node: Node) -> Node:
 def _model(node: Node) -> Node:
     """It held its step alone, and any inputs' terms apart from that."""
     step, terms = node.pop("step"), node["inputs"]
+    if (spectrum := node["spectrum"])["trusted"] is None:  # with no record, only exact modes can be trusted
+        exact = is_exact(spectrum["residuals"], node["moments"]["counts"])
+        spectrum["trusted"] = exact & spectrum["used"] & ~spectrum["defective"][..., None]
     batch, filters = step.shape[:-2], built(node["filters"])
     if terms is None:
-        arrays = step, filters.samples, node["active"], last_sample(filters)
+        arrays: tuple[Any, ...] = step, filters.samples, node["active"], last_sample(filters)
         return node | {"system": described(_for_each_member(_autonomous_system, batch, *arrays))}
     if "filters" not in terms:
         arrays = step, terms["taps"], terms["constant"], terms["readout"], filters.weights, node["active"]
@@ -209,13 +197,18 @@ def _model(node: Node) -> Node:
     if terms["taps"].shape[-3] > 1:
         node["closure"] = described(linear)
         linear = _for_each_member(_of_least_order, batch, linear.system, step, filters.samples)
-    inputs = {"scaling": terms["scaling"], "observer": described(linear.observer), "dead_samples": []}
+    inputs = {
+        "scaling": terms["scaling"],
+        "observer": described(linear.observer),
+        "dead_samples": [],
+        "whole": None,
+    }
     return node | {"system": described(linear.system), "inputs": {"kind": "inputs"} | inputs}
 
 
 def _autonomous_system(step: Any, samples: Any, active: Any, newest: Any) -> StateSpace:
     return without_inputs(
-        step, np.where(active, samples[min(newest, len(samples) - 1)], 0).astype(step.dtype)
+        step, xp.where(active, samples[min(newest, len(samples) - 1)], 0).astype(step.dtype)
     )
 
 
@@ -246,9 +239,9 @@ def _from_taps(
     """The taps are the effects of the latest inputs, oldest first, on the state and then on the sample."""
     rank, effects = len(step), taps.reshape(-1, taps.shape[2]).T
     A, B, C, D = with_past_inputs(StateSpace(step, effects[:rank], readout, effects[rank:]), taps.shape[1])
-    B = np.column_stack([B, np.pad(constant[:rank], (0, len(A) - rank))])
+    B = xp.column_stack([B, np.pad(constant[:rank], (0, len(A) - rank))])
     return LinearForecaster(
-        StateSpace(A, B, C, np.column_stack([D, constant[rank:]])), Observer(filters, offset)
+        StateSpace(A, B, C, xp.column_stack([D, constant[rank:]])), Observer(filters, offset)
     )
 
 
@@ -264,37 +257,92 @@ def _of_least_order(system: StateSpace, step: Any, samples: Any) -> LinearForeca
     )
 
 
-_RESTRUCTURED = {"model": _model, "linear forecaster": _linear_forecaster, "nonlinear step": _nonlinear_step}
+def _mode_member(node: Node) -> Node:
+    return {"kind": "mode member", "plan": node | {"kind": "mode plan"}}
 
 
-def finished(model: Model) -> Model:
-    return with_recipe(model, model.recipe or implied_recipe(model))
+_RESTRUCTURED = {
+    "model": _model,
+    "linear forecaster": _linear_forecaster,
+    "nonlinear step": _nonlinear_step,
+    "mode member": _mode_member,
+}
 
 
-def implied_recipe(model: Model) -> Recipe:
+def _plan(recipe: Node, model: Node) -> Node:
+    """A recipe left its sizes, its estimator and its preprocessing to the model, and had no inner one."""
+    delays, rank = built(model["filters"]).samples.shape[-3], model["active"].shape[-1]
+    sizes = {
+        "delays": delays,
+        "rank": rank,
+        "estimator": model["estimator"],
+        "preprocess": model["scaling"]["preprocess"],
+    }
+    match recipe["kind"]:
+        case "settings recipe":
+            plan = {"kind": "subspace plan", **sizes, "tau": None, "steady": recipe["steady"]}
+            plan["basis"] = recipe["basis"] or {"kind": "borrowed basis", "filters": model["filters"]}
+            plan["scaling"] = model["scaling"] if recipe["trained"] else None
+            if recipe["trained"] and model["closure"] and not recipe["closure"]:
+                return {"kind": "closed plan", "inner": plan, "closure": model["closure"], "trained": True}
+            return _closed(plan, recipe["closure"])
+        case "input recipe":
+            plan = {"kind": "input plan", **sizes, "basis": recipe["basis"], "dead_samples": []}
+            return _closed(plan, recipe["closure"])
+        case "modes":
+            return {"kind": "mode plan", "modes": recipe, "delays": delays, "estimator": model["estimator"]}
+        case "refinement recipe":
+            return recipe | {"kind": "refinement plan", "inner": _plan(_settings(None), model)}
+        case "average recipe" | "screened average recipe":
+            plan = recipe | {"kind": "average plan", "screened": recipe["kind"] != "average recipe"}
+            plan["inner"] = _plan(plan.pop("linear"), model)
+            return plan
+        case "no plan" if model["filters"]["kind"] == "mixed filters":
+            return _missing("the model that it was selected from", None)
+        case "no plan":
+            return recipe | {"nearest": recipe["nearest"] and _plan(recipe["nearest"], model)}
+    raise ValueError("it has no recipe")
+
+
+def _closed(plan: Node, closure: Node | None) -> Node:
+    return {"kind": "closed plan", "inner": plan, "closure": closure, "trained": False} if closure else plan
+
+
+def _settings(basis: Node | None, **others: Any) -> Node:
+    return {
+        "kind": "settings recipe",
+        "basis": basis,
+        "closure": None,
+        "trained": False,
+        "steady": True,
+    } | others
+
+
+def _implied_recipe(model: Node, basis: str) -> Node:
     """As much as a file of format 1 or 2 says of how its model was made."""
-    name, closure = model.origin.basis, model.closure
-    if model.known_inputs is not None:
-        return WithInputs()
-    if isinstance(model.basis, MixedFilters):
-        return SELECTED
-    if name == "Identified":
-        nearest = Refinement() if isinstance(model.rule, Refined) else Settings(CanonicalVariates())
-        return _missing("the breaks, the weights and the noise's filter that the search chose", nearest)
-    if isinstance(model.rule, Refined):
-        return Refinement()
-    bases = {"HankelSVD": HankelSVD(), "CanonicalVariates": CanonicalVariates(), "Borrowed": None}
-    sampled = isinstance(model.basis, SampledFilters)
-    steady = not (np.asarray(model.status) & Status.NO_STEADY_MODE.value).any()
-    settings = Settings(bases.get(name) if sampled else None, steady=steady)
-    if sampled and name not in bases:
-        return _missing(f"the basis {name}", settings)
-    if isinstance(closure, LinearClosure):
-        return dataclasses.replace(settings, closure=LinearClosure(closure.orders, closure.differenced))
+    closure, canonical = model["closure"], {"kind": "canonical basis"}
+    refined = model["estimator"]["kind"] == "exponential estimator"
+    refinement = {"kind": "refinement recipe", "max_steps": 100}
+    if model["inputs"] is not None:
+        return {"kind": "input recipe", "basis": _SVD, "closure": None}
+    if model["filters"]["kind"] == "mixed filters":
+        return {"kind": "no plan"}
+    if basis == "Identified":
+        lacking = "the breaks, the weights and the noise's filter that the search chose"
+        return _missing(lacking, refinement if refined else _settings(canonical))
+    if refined:
+        return refinement
+    bases: Node = {"HankelSVD": _SVD, "CanonicalVariates": canonical, "Borrowed": None}
+    sampled = model["filters"]["kind"] == "sampled filters"
+    steady = not (model["status"] & Status.NO_STEADY_MODE.value).any()
+    settings = _settings(bases.get(basis) if sampled else None, steady=steady)
+    if sampled and basis not in bases:
+        return _missing(f"the basis {basis}", settings)
+    if closure is not None and closure["kind"] == "burg forecaster":
+        return settings | {"closure": closure | {"reflections": None, "mean": None}}
     return settings if closure is None else _missing("the settings of its closure", settings)
 
 
-def _missing(what: str, nearest: Recipe) -> Recipe:
-    return Unavailable(
-        f"its file is of an older format, which lacks {what}. Fit it again, and save that.", nearest
-    )
+def _missing(what: str, nearest: Node | None) -> Node:
+    reason = f"its file is of an older format, which lacks {what}. Fit it again, and save that."
+    return {"kind": "no plan", "reason": reason, "nearest": nearest}

@@ -9,25 +9,20 @@ import equinox as eqx
 
 from .._analysis.family.family import Family
 from .._analysis.family.fields import Curves
-from .._analysis.refine import Refinement
 from .._data.scaling import Preprocess, Scaling
-from .._estimate.averaged import (
-    ClosureMember,
-    Forecasting,
-    KernelMember,
-    LinearMember,
-    LinesMember,
-    ModesMember,
-    ScreenedForecasting,
-)
-from .._estimate.inputs.plan import WithInputs
+from .._estimate.averaged import AveragePlan
+from .._estimate.closed import ClosedPlan
+from .._estimate.inputs.plan import InputPlan
+from .._estimate.members import KernelMember, LinesMember, ModesMember, WindowMember
 from .._estimate.modes.driven import DrivenChoices
 from .._estimate.modes.line_forecast import WithLines
 from .._estimate.modes.lines import LineChoices
-from .._estimate.modes.plan import Modes
+from .._estimate.modes.modes import Modes
+from .._estimate.modes.plan import ModePlan
 from .._estimate.modes.projection import Prior
 from .._estimate.modes.screening import Screening
-from .._estimate.subspace import Settings
+from .._estimate.refined import RefinementPlan
+from .._estimate.subspace import SubspacePlan
 from .._forecast.arx import Arx
 from .._forecast.average import Average, InSpan
 from .._forecast.burg import LinearClosure
@@ -41,7 +36,8 @@ from .._model.fields import Intervals, KnownInputs, Noise
 from .._model.model import Model
 from .._model.observable import Observable
 from .._model.origin import Origin
-from .._model.plan import Unavailable
+from .._model.plan import NoPlan
+from .._model.select import SelectionPlan
 from .._subspace.bases.borrowed import Borrowed, Stretched
 from .._subspace.bases.canonical_variates import CanonicalVariates
 from .._subspace.bases.classical import Chebyshev, Fourier, Legendre
@@ -86,11 +82,10 @@ KINDS = {
     # What `save` takes.
     "model": Kind(
         Model,
-        "system noise closure status spectrum moments active scaling method shortest origin intervals",
+        "system noise closure status spectrum moments active scaling method shortest origin intervals plan",
         filters="basis",
         estimator="rule",
         inputs="known_inputs",
-        plan="recipe",
         closure_error="_closure_error",
         antisymmetry_defect="_antisymmetry_defect",
     ),
@@ -111,11 +106,11 @@ KINDS = {
     "moments": Kind(Moments, "gram current cross following inner margins counts lagged"),
     "scaling": Kind(Scaling, "unit offset slope gain", preprocess="choice"),
     "preprocess": Kind(Preprocess, "center detrend scale"),
-    "origin": Kind(Origin, "real time_unit columns notes basis index shape absent padded"),
+    "origin": Kind(Origin, "real time_unit columns notes index shape absent padded"),
     "intervals": Kind(Intervals, "level frequencies growth_rates forecast"),
     "system": Kind(StateSpace, "A B C D"),
     "observer": Kind(Observer, "filters offset"),
-    "inputs": Kind(KnownInputs, "scaling observer dead_samples"),
+    "inputs": Kind(KnownInputs, "scaling observer dead_samples whole"),
     "noise": Kind(Noise, "gain lags observer"),
     "curves": Kind(
         Curves, "rates log_amplitudes directions baselines log_gains errors spanned paired trusted"
@@ -175,21 +170,20 @@ KINDS = {
     "average forecaster": Kind(Average, "members weights"),
     "projected forecaster": Kind(InSpan, "inner directions"),
     # Plans.
-    "subspace plan": Kind(Settings, "basis closure trained steady"),
-    "input plan": Kind(WithInputs, "basis closure"),
-    "mode plan": Kind(
-        Modes, "lengths broken screening directions decimation lines driven conjugated kept taps"
-    ),
-    "refinement plan": Kind(Refinement, "max_steps"),
-    "average plan": Kind(Forecasting, "linear basis members weights filling directions"),
-    "screened average plan": Kind(ScreenedForecasting, "linear basis members weights filling directions"),
-    "no plan": Kind(Unavailable, "reason nearest"),
+    "subspace plan": Kind(SubspacePlan, "delays rank basis estimator preprocess tau scaling steady"),
+    "input plan": Kind(InputPlan, "delays rank basis estimator preprocess dead_samples"),
+    "mode plan": Kind(ModePlan, "modes delays estimator"),
+    "closed plan": Kind(ClosedPlan, "inner closure trained"),
+    "average plan": Kind(AveragePlan, "inner basis members weights filling screened directions"),
+    "selection plan": Kind(SelectionPlan, "inner rates used"),
+    "refinement plan": Kind(RefinementPlan, "inner max_steps"),
+    "no plan": Kind(NoPlan, "reason nearest"),
     # Parts of plans.
-    "linear member": Kind(LinearMember, "delays rank"),
-    "window member": Kind(ClosureMember, "closure delays rank"),
+    "window member": Kind(WindowMember, "closure delays rank"),
     "kernel member": Kind(KernelMember, "closure windows indices rank confined"),
     "line member": Kind(LinesMember, "modes kept inner window"),
-    "mode member": Kind(ModesMember, "modes delays", estimator="rule"),
+    "mode member": Kind(ModesMember, "plan"),
+    "modes": Kind(Modes, "lengths broken screening directions decimation lines driven conjugated kept taps"),
     "screening": Kind(Screening, "preprocess equalised faults padding"),
     "lines": Kind(
         LineChoices, "prior candidates spans taps level_edges level_weights gappy steps detail sources"

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from .._numerics.control import member
 from .._numerics.linalg import hashed_uniform, nan_unless, safe_divide, safe_sqrt, squared, zero_filled
@@ -30,7 +30,7 @@ class HeldOut(NamedTuple):
         values: Array,
         allowed: Bool[Array, " time"],
         *,
-        reach: int | Array,
+        reach: ArrayLike,
         leads: int,
         origins: int,
         inputs: int = 0,

@@ -7,6 +7,9 @@ from .._numerics.namespace import using_numpy, xp
 from .._subspace.hankel.blocks import lag_sums
 from .forecaster import Forecasts, Histories
 
+NO_SKILL = 0.97
+"""A held-out error above this share of a naive forecast's is no better, but for chance."""
+
 
 def autocorrelation(
     values: Inexact[np.ndarray, "time channels"], most: int = 0

@@ -11,22 +11,25 @@ is compared with exp(λh) over several windows and periods. A mode is trusted in
 The thresholds were set on the seeded records of `experiments.identification`.
 """
 
-import dataclasses
-from typing import Any, NamedTuple, TypeVar
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._data.scaling import Scaled
 from .._data.source import Piece, Source
-from .._model.fields import ModelFields
 from .._numerics.control import slices, stop_gradient
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import safe_divide, squared
 from .._numerics.namespace import xp
 from .._numerics.replay import recorded
-from .._reporting.status import Status, flag
 from .._subspace.hankel.blocks import fast_length
+from .judge import Evidence
+
+if TYPE_CHECKING:
+    from .._model.fields import ModelFields
 
 _MOST_SAMPLED, _SERIES = 2048, 4
 _PERIODS, _WINDOWS = 8, 3
@@ -41,11 +44,9 @@ _SUSPICION = 2
 _SIGNIFICANCE = 30
 """Squared standard errors. The fit chooses the noise's tallest peaks, which seldom pass 20."""
 
-M = TypeVar("M", bound=ModelFields)
 
-
-class Verdict(NamedTuple):
-    trusted: Bool[Array, " rank"]
+class Diagnosis(NamedTuple):
+    borne_out: Bool[Array, " rank"]
     biased: Bool[Array, ""]
     """Whether the record clearly contradicts a main mode's growth rate."""
     suspect: Bool[Array, ""]
@@ -58,17 +59,15 @@ class Verdict(NamedTuple):
     """The modes whose growth rate instruments cannot fix."""
 
     @staticmethod
-    def of(model: ModelFields, source: Scaled) -> "Verdict":
-        return recorded(lambda: _verdict(stop_gradient(model), stop_gradient(source)))
+    def of(model: ModelFields, source: Scaled) -> "Diagnosis":
+        return recorded(lambda: _diagnosis(stop_gradient(model), stop_gradient(source)))
 
-    def on(self, model: M) -> M:
-        """The model with `trusted` filled in, and flagged if its default estimator is biased."""
-        spectrum = dataclasses.replace(model.spectrum, trusted=self.trusted)
-        status = model.status | flag(self.biased & model.rule.corrects_bias, Status.BIASED)
-        return dataclasses.replace(model, spectrum=spectrum, status=status)
+    def evidence(self, reports_bias: bool) -> Evidence:
+        """A bias is news only of an estimator that sets out to have none."""
+        return Evidence.of(self.borne_out, biased=self.biased & reports_bias)
 
 
-def _verdict(model: ModelFields, source: Scaled) -> Verdict:
+def _diagnosis(model: ModelFields, source: Scaled) -> Diagnosis:
     spectrum, delays = model.spectrum, model.delays
     rates = spectrum.rates
     stride, psi, background = _sample_eigenfunctions(model, source)
@@ -116,14 +115,14 @@ def _verdict(model: ModelFields, source: Scaled) -> Verdict:
     broad = (amplitudes == amplitudes.max()) & (power > 3 * background) & ~trusted
     broad &= (-change.real > 3 * error) & (gap > 0.1 * xp.abs(measured.real)) & (gap * evidence.length > 10)
     biased, suspect = ((flags & prominent).any() for flags in (biased, suspect))
-    return Verdict(trusted, biased, suspect, broad.any(), fluctuates, rough)
-
-
-def with_trust(model: M, rates: Array, trusted: Array, mask: Array) -> M:
-    """The model with verdicts that were reached for the same rates, those under `mask`, in any order."""
-    distance = xp.where(mask, xp.abs(xp.exp(model.spectrum.rates)[:, None] - xp.exp(rates)), xp.inf)
-    verdicts = trusted[distance.argmin(1)] & model.spectrum.mode_mask
-    return dataclasses.replace(model, spectrum=dataclasses.replace(model.spectrum, trusted=verdicts))
+    return Diagnosis(
+        borne_out=trusted,
+        biased=biased,
+        suspect=suspect,
+        broad=broad.any(),
+        fluctuates=fluctuates,
+        rough=rough,
+    )
 
 
 def _sample_eigenfunctions(model: ModelFields, source: Source) -> tuple[Array, Array, Array]:

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._data.record import Record
-from .._estimate.closed import scaled_values
+from .._estimate.closed import ClosedPlan
 from .._forecast.neural import Batches, Descent, NeuralClosure, descend
 from .._forecast.windows import real_projection
+from .._model.inputs import scaled_values
 from .._model.model import Model
+from .._model.plan import plan_of, with_plan
 from .._numerics.compilation import compiled
 from .._subspace.bases.analytic import AnalyticBasis
 from .._subspace.bases.continuous import under_sum
@@ -113,4 +115,7 @@ def _closures(state: ClosedState, problem: ClosedProblem) -> tuple[NeuralClosure
 
 def closed_models(state: ClosedState, problem: ClosedProblem, model: Model, svd: Model) -> list[Model]:
     pairs = zip((model, svd), _closures(state, problem), strict=True)
-    return [dataclasses.replace(one, closure=closure) for one, closure in pairs]
+    return [
+        with_plan(dataclasses.replace(one, closure=closure), ClosedPlan(plan_of(one), closure, True))
+        for one, closure in pairs
+    ]

@@ -16,32 +16,36 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._data.aliases import BasisLike, RecordLike, StepLike
 from .._data.record import Record
 from .._data.scaling import Preprocess
-from .._estimate.arguments import as_basis, as_closure, origin_of, window
+from .._estimate.arguments import as_basis, as_closure, window
+from .._estimate.closed import ClosedPlan
 from .._estimate.gaps import filled_if_needed
-from .._estimate.subspace import Settings, check_size, fit_in_scaling, with_fitted_closure
+from .._estimate.subspace import SubspacePlan, check_size
 from .._fit import fit
 from .._forecast.forecaster import Forecaster
 from .._forecast.neural import NeuralClosure, default_optimizer
 from .._forecast.state_space.closure import StateSpaceClosure
-from .._model.diagnose import with_notes
+from .._judge.judge import with_notes
 from .._model.model import Model
 from .._model.observable import Observable
-from .._model.plan import with_recipe
+from .._model.origin import origin_of
+from .._model.plan import Problem, model_by, plan_of, with_plan
 from .._model.updated import settled
 from .._numerics.compilation import compiled_unoptimised
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, is_tracing, refuse_derivative, tracers
-from .._reporting.diagnostics import public, warn
+from .._reporting.diagnostics import gathered, public, warn
 from .._reporting.limits import whole_number
 from .._reporting.progress import progress_bar
 from .._reporting.status import Status
 from .._subspace.bases.analytic import AnalyticBasis, OnSamples
+from .._subspace.bases.basis import Basis
+from .._subspace.bases.borrowed import Borrowed
 from .._subspace.bases.hankel_svd import HankelSVD
 from .._subspace.bases.learnable import Learnable
 from .._subspace.bases.waves import Waves
+from .._subspace.estimators.estimator import Estimator
 from .._subspace.estimators.formulas import Derivative, Regression
-from .._subspace.hankel.problem import on_record
 from ..losses import Examples, Loss, forecast, forecast_by, reconstruction
 from .closed import ClosedProblem, closed_models, first_closed_state, train_closed
 from .examples import examples_of
@@ -189,7 +193,7 @@ def learn(
     check_size(record, delays, rank)
     whole, was_filled = filled_if_needed(record, min(delays + (horizon or 0), max(record.lengths) - 1), rank)
     svd_model = fit(whole, dt, delays=delays, rank=rank, preprocess=preprocess)
-    svd_model = dataclasses.replace(svd_model, origin=origin_of(record, time_unit, HankelSVD()))
+    svd_model = dataclasses.replace(svd_model, origin=origin_of(record, time_unit))
     svd_model = with_notes(svd_model, Status.GAPS_FILLED * was_filled)
     span = delays + (default_horizon(whole, delays) if horizon is None else horizon)
     parts, reference = split_record(record, whole, svd_model, span, validation)
@@ -236,10 +240,18 @@ def learn(
         observable = lifted.with_network(state.learned.best[1])
         whole = whole.with_values(observable.lift(jnp.asarray(whole.values)[:, : measured.channels]))
     rule = Regression() if closed or lifted else Derivative()
-    settings = (dt, None, problem.rank, OnSamples(state.best), rule, svd_model.origin)
-    model = on_record(fit_in_scaling, whole, delays, reference.scaling.choice, reference.scaling, *settings)
+    samples = Problem(whole, dt, svd_model.origin, fixed_shapes=True)
+
+    def held(basis: Basis, estimator: Estimator) -> Model:
+        plan = SubspacePlan(
+            delays, problem.rank, basis, estimator, reference.scaling.choice, scaling=reference.scaling
+        )
+        with gathered():
+            model = model_by(plan, samples)
+        return with_plan(model, dataclasses.replace(plan_of(model), basis=Borrowed(model.basis)))
+
+    model = held(OnSamples(state.best), rule)
     model = dataclasses.replace(model, status=_with_record_status(model.status, svd_model.status))
-    model = with_recipe(model, Settings(trained=True))
     if concrete(state.best_loss) == np.inf:
         raise ValueError(
             "The loss is not finite at the start. Check the loss, and that the basis's functions are "
@@ -258,15 +270,13 @@ def learn(
     ):
         _warn_if_outdone(model, reference, problem.training)
     if closed or lifted:  # a network suits only the offsets and gains that it was trained under
-        settings = (dt, None, problem.rank, HankelSVD(), svd_model.rule, svd_model.origin)
-        svd_model = on_record(
-            fit_in_scaling, whole, delays, reference.scaling.choice, reference.scaling, *settings
-        )
-        svd_model = with_recipe(svd_model, Settings(trained=True))
+        svd_model = held(HankelSVD(), svd_model.rule)
     if closed:
         model, svd_model = closed_models(state, closed, model, svd_model)
     elif closure:
-        model, svd_model = (with_fitted_closure(one, closure, whole) for one in (model, svd_model))
+        model, svd_model = (
+            ClosedPlan(plan_of(one), closure).applied_to(one, samples) for one in (model, svd_model)
+        )
     return Run(settled(model), settled(svd_model), training, validated, diverged, state, observable)
 
 

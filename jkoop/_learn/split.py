@@ -8,7 +8,7 @@ from jaxtyping import Bool
 
 from .._data.record import Record
 from .._estimate.arguments import as_estimator
-from .._estimate.assemble import fit_problem
+from .._estimate.assemble import model_in_basis
 from .._estimate.gaps import filled
 from .._model.model import Model
 from .._numerics.namespace import using_numpy, xp
@@ -101,4 +101,4 @@ def _svd_model_of(record: Record, like: Model) -> Model:
     """It gives no warning: the fit of the whole record has given them."""
     basis = HankelSVD()
     settings = (like.dt, None, like.rank, basis, as_estimator(None, basis), like.origin)
-    return on_record(fit_problem, record, like.delays, like.scaling.choice, *settings)
+    return on_record(model_in_basis, record, like.delays, like.scaling.choice, *settings)

@@ -12,7 +12,7 @@ from .._data.record import Record
 from .._data.source import padded_for_reuse
 from .._data.time_axis import TimeAxis
 from .._data.trajectory import Trajectory
-from .._forecast.system import Observer, WindowResponse, with_one
+from .._forecast.system import Observer, StateSpace, WindowResponse, with_one
 from .._numerics.control import slices
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.linalg import adjoint, nan_unless, safe_divide, squared, zero_filled
@@ -187,9 +187,9 @@ def _scaled_coordinates(
     weights, offset = xp.where(model.active, model.basis.weights, 0), None
     if values.shape[1] > model.channels:
         rows = adjoint(weights.reshape(-1, model.rank))
-        observer = Observer.of_rows(
-            rows, -rows @ WindowResponse.of(model.system, model.delays).forced, model.delays
-        )
+        assert model.known_inputs is not None
+        forced = WindowResponse.of(model.known_inputs.whole or model.system, model.delays).forced
+        observer = Observer.of_rows(rows, -rows @ forced, model.delays)
         weights, offset = observer.filters.conj(), observer.offset
     outputs = correlate(weights, zero_filled(scaled), chunk)
     return outputs if offset is None else outputs + offset, run_lengths(scaled)[
@@ -197,7 +197,7 @@ def _scaled_coordinates(
     ] >= model.delays
 
 
-def _with_any_inputs(model: ModelFields, y: Any, inputs: Any, needed: bool) -> tuple[Record, Record]:
+def with_any_inputs(model: ModelFields, y: Any, inputs: Any, needed: bool) -> tuple[Record, Record]:
     """The record, and the same joined with the inputs if there are some."""
     record = checked_record(model, y, any_length=True)
     return record, joined(
@@ -216,7 +216,7 @@ def _coordinates(model: ModelFields, values: Array, start: Array, modal: bool, c
 def coordinates(
     model: ModelFields, y: Any, start: int | None, modal: bool = False, inputs: Any = None
 ) -> Any:
-    record = _with_any_inputs(model, y, inputs, modal)[1]
+    record = with_any_inputs(model, y, inputs, modal)[1]
     size = 3 * max(record.lengths) * model.rank * model.step.dtype.itemsize
     require_memory(size, "Holding the coordinates", "Pass the record in parts.")
     return record.collect(
@@ -237,15 +237,20 @@ def windows(model: ModelFields, coordinates: Inexact[Array, "... rank"]) -> Arra
     return values.real if model.origin.real else values
 
 
-def project(model: ModelFields, values: Array, start: Array, mixing: Array | None, chunk: int) -> Array:
-    """Project each window, after `mixing` its coordinates, and average. In the core's units."""
+def project(
+    model: ModelFields, values: Array, start: Array, mixing: Array | None, system: StateSpace, chunk: int
+) -> Array:
+    """Project each window, after `mixing` its coordinates, add the system's response, and average.
+
+    It is in the core's units.
+    """
     outputs, whole = _scaled_coordinates(model, values, start, chunk)
     outputs, shapes = outputs if mixing is None else outputs @ mixing.T, model.basis.samples
     if values.shape[1] > model.channels:
         inputs = zero_filled(scaled_inputs(model, values[:, model.channels :]))
         windows = slices(inputs, xp.arange(len(outputs)), model.delays).swapaxes(1, 2)
         outputs = xp.hstack([outputs, with_one(windows.reshape(len(outputs), -1))])
-        forced = WindowResponse.of(model.system, model.delays).forced
+        forced = WindowResponse.of(system, model.delays).forced
         shapes = xp.concatenate([shapes, forced.reshape(*shapes.shape[:2], -1)], 2)
     outputs, pad = xp.where(whole[:, None], outputs, 0), model.delays - 1
     total = correlate(shapes[::-1].swapaxes(1, 2).conj(), xp.pad(outputs, ((pad, pad), (0, 0))), chunk)
@@ -257,12 +262,12 @@ def project(model: ModelFields, values: Array, start: Array, mixing: Array | Non
 
 @numpy_or_jit
 def reconstruction(model: ModelFields, values: Array, start: Array, chunk: int) -> Array:
-    scaled = project(model, values, start, None, chunk)
+    scaled = project(model, values, start, None, model.system, chunk)
     return nan_unless(~xp.isnan(scaled), to_data(model, zero_filled(scaled), start + xp.arange(len(values))))
 
 
 def reconstruct(model: ModelFields, y: Any, start: int | None, inputs: Any) -> Any:
-    record, joint = _with_any_inputs(model, y, inputs, needed=True)
+    record, joint = with_any_inputs(model, y, inputs, needed=True)
     results = [along_trajectory(reconstruction, model, part, start) for part in joint.trajectories]
     return record.collect(
         [part.like(values) for part, values in zip(record.trajectories, results, strict=True)]

@@ -7,13 +7,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._judge.autocorrelation import with_trust
+from .._judge.judge import Evidence, carried_over, with_evidence
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, known
 from .._subspace.estimators.dynamics import Dynamics
 from .dynamics import FittedDynamics
 from .fields import ModelFields
+from .plan import plan_of, with_plan
 from .updated import settled
 
 T = TypeVar("T")
@@ -45,7 +46,8 @@ def unpadded(model: M) -> M:
     active = concrete(model.active)
     if not model.origin.padded or active is None or active.ndim > 1 or not active.any():
         return model
-    return settled(_cropped(model, round(2 * float(known(model.basis.half_width))) + 1, int(active.sum())))
+    cropped = _cropped(model, round(2 * float(known(model.basis.half_width))) + 1, int(active.sum()))
+    return settled(with_plan(cropped, plan_of(cropped)))
 
 
 @numpy_or_jit
@@ -55,4 +57,7 @@ def _cropped(model: M, delays: int, rank: int) -> M:
     filters, active = model.basis.cropped(delays, rank), model.active[:rank]
     fields = FittedDynamics(dynamics, moments, active, model.status).model_fields(filters, model.scaling)
     cropped = dataclasses.replace(model, **fields, origin=dataclasses.replace(model.origin, padded=False))
-    return with_trust(cropped, model.spectrum.rates, model.spectrum.trusted, model.spectrum.mode_mask)
+    old = model.spectrum
+    return with_evidence(
+        cropped, Evidence.of(carried_over(old.trusted, old.rates, old.mode_mask, cropped.spectrum))
+    )

@@ -21,7 +21,6 @@ from .._subspace.hankel.moments import Moments
 from .._subspace.spectrum import Spectrum
 from .attributes import SpectralAttributes, from_spectrum
 from .origin import Origin
-from .plan import Recipe
 from .updated import as_layer, up_to_date
 
 
@@ -64,6 +63,8 @@ class KnownInputs(eqx.Module):
     observer: Observer
     dead_samples: tuple[int, ...] = eqx.field(static=True, default=())
     """By how much each input is delayed before it reaches the system. Empty if none is."""
+    whole: StateSpace | None = None
+    """After `select`, the system with all its modes, whose response is in every window."""
 
 
 class ModelFields(SpectralAttributes):
@@ -91,7 +92,7 @@ class ModelFields(SpectralAttributes):
     noise: Noise | None = None
     intervals: Intervals | None = None
     closure: Forecaster | None = None
-    recipe: Recipe | None = None
+    plan: Any = None
     _settled: Bool[Array, ""] | np.bool_ = np.False_
     """Whether what describes the record is known to carry no derivative. See `as_layer`."""
 

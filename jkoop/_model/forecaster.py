@@ -56,7 +56,7 @@ def _linear(model: ModelFields, history: int) -> LinearForecaster:
         weights = ending_at_newest(model, model.basis.weights)
         return LinearForecaster.of_coordinates(model.system, xp.where(model.active, weights, 0))
     history = max(history, -(-model.rank // model.channels))
-    if history < model.delays:
+    if history < model.delays and model.known_inputs.whole is None:
         rows = WindowResponse.of(model.system, history).least_squares_rows()
         return LinearForecaster(model.system, Observer.of_rows(*rows, history))
     plant = LinearForecaster(model.system, model.known_inputs.observer)

@@ -53,7 +53,7 @@ def _without_faults(model: ModelFields, samples: Any, first: Any) -> Any:
 
     A forecast runs through those. Under `jit` and `vmap` a history is taken as it is.
     """
-    faults = "none" if model.recipe is None else model.recipe.screening_of_histories
+    faults = "none" if model.plan is None else model.plan.screening_of_histories
     seen = None if faults == "none" else concrete(samples[-_MOST_SCREENED:])
     if seen is None or np.isnan(seen[:, : model.channels]).all():
         return samples

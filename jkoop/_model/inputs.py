@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Inexact
 
 from .._data.ensemble import Trajectories
 from .._data.record import Ensemble, Record, module_for
+from .._data.scaling import sample_numbers
 from .._data.time_axis import TimeAxis
 from .._data.trajectory import Trajectory
 from .._numerics.dispatch import numpy_or_eager, to_host
@@ -141,3 +142,7 @@ def scaled_inputs(model: ModelFields, inputs: Inexact[Array, "... inputs"]) -> I
     assert model.known_inputs is not None
     rows = inputs.reshape(-1, inputs.shape[-1])
     return model.known_inputs.scaling.apply(rows, xp.zeros(len(rows), rows.real.dtype)).reshape(inputs.shape)
+
+
+def scaled_values(model: ModelFields, values: Any, starts: Any) -> Inexact[Array, "time channels"]:
+    return in_core_units(model, values, sample_numbers(xp.arange(len(values), dtype=np.int32), starts))

@@ -9,15 +9,17 @@ from .._data.aliases import RecordLike
 from .._data.trajectory import as_array
 from .._forecast.system import StateSpace
 from .._numerics.tracing import refuse_tracers
-from .._reporting.diagnostics import public, warn_of_divergence
+from .._reporting.diagnostics import public
 from . import apply, forecast, stepping, summary
 from .batch import members_table, pick, unpadded
+from .decompose import decompose
 from .fields import ModelFields
 from .pseudospectrum import pseudospectrum
 from .refit import refit
-from .select import decompose, select, with_dynamics
+from .select import select
 from .state_space import state_space
 from .updated import as_layer, settled, up_to_date
+from .with_dynamics import with_dynamics
 
 
 class Model(ModelFields):
@@ -32,7 +34,7 @@ class Model(ModelFields):
         status: Bits of `Status`, zero if all is well.
         intervals: From `bootstrap` or from `fit` with a horizon, or None.
         closure: What makes the forecasts in place of `step`, or None.
-        recipe: The choices that `refit` applies. Its contents are private.
+        plan: The choices that `refit` applies. Its contents are private.
     """
 
     @public
@@ -233,7 +235,8 @@ class Model(ModelFields):
 
         Nothing is searched for again. The window, the rank, the number of modes, the noise's filter and the
         closure's settings stay, and so do analytic, borrowed or learned filters. All else is estimated from
-        `other`, and each mode is judged on it afresh. Intervals are not carried over.
+        `other`, and each mode is judged on it afresh. Intervals are not carried over. After `select` or
+        `refine` the whole model is refitted, and its nearest modes are selected, or it is refined.
 
         Args:
             other: A record with the model's channels and step. If the search found breaks in the model's own
@@ -244,8 +247,8 @@ class Model(ModelFields):
             A `Model` with the same shapes. On the model's own record, it is the model.
 
         Raises:
-            ValueError: If the record does not suit the model, or the model came from `select` or from a file
-                that does not say how it was made.
+            ValueError: If the record does not suit the model, or the model came from a `Family` or from a
+                file that does not say how it was made.
 
         Example:
             ```python
@@ -254,9 +257,7 @@ class Model(ModelFields):
             print(model.refit(np.exp(-0.006 * k) * np.cos(0.31 * k) + noise).eigenvalues)
             ```
         """
-        new = refit(as_layer(self), other, inputs)
-        warn_of_divergence(new.status)
-        return new
+        return refit(as_layer(self), other, inputs)
 
     def select(
         self,
@@ -270,7 +271,9 @@ class Model(ModelFields):
     ) -> "Model":
         """A model of the modes that meet every condition. Under `jit` the others are masked instead.
 
-        On real data a conjugate pair stays or goes as one. A closure is dropped, with a warning.
+        On real data a conjugate pair stays or goes as one. A closure is dropped, with a warning. With inputs, the
+        direct term stays, and the other modes rest where no input leaves them, or if the model was centred,
+        where the mean input does.
 
         Args:
             keep: A boolean for each mode, or the indices of modes.
@@ -300,6 +303,7 @@ class Model(ModelFields):
         y: RecordLike,
         groups: Mapping[str, ArrayLike | tuple[float, float]] | None = None,
         *,
+        inputs: RecordLike | None = None,
         start: int | None = None,
     ) -> dict[str, RecordLike]:
         """Split a record into the parts that groups of modes explain. With "remainder" they add up to y.
@@ -309,6 +313,8 @@ class Model(ModelFields):
             groups: For each name, a frequency band as a tuple, or a `keep` as for `select`. By default
                 "trend" has the modes with less than a cycle in the window, and "cycles" the others. What
                 `Preprocess` removed goes to "trend" if there is such a group, and otherwise to the remainder.
+            inputs: For a model fitted with inputs: their values over `y`. Each part then has its modes'
+                response. The operating point counts as removed, and the direct term is in the remainder.
             start: As for `forecast`.
 
         Returns:
@@ -324,7 +330,7 @@ class Model(ModelFields):
             parts = jkoop.fit(y, delays=30, rank=4).decompose(y, {"slow": (0, 0.1), "fast": (0.1, 0.5)})
             ```
         """
-        return decompose(up_to_date(self), y, groups, start)
+        return decompose(up_to_date(self), y, groups, inputs, start)
 
     def pseudospectrum(self, points: ArrayLike) -> Float[Array, "..."]:
         """The least residual that any function of the coordinates has at each point, as in Colbrook's ResDMD.
@@ -368,20 +374,18 @@ class Model(ModelFields):
         return settled(with_dynamics(as_layer(self), K, step))
 
     def state_space(self, *, minimal: bool = False) -> StateSpace:
-        """Discrete-time (A, B, C, D) of a model with inputs, in the data's units.
+        """Discrete-time (A, B, C, D), in the data's units.
 
-        The state is the coordinates and the last `delays` inputs, and the response is exactly the linear
-        model's, in departures from any steady state. Each sample of a dead time adds a state. The noise and
-        any closure are left out.
+        With inputs, the state is the coordinates and the last `delays` inputs, and the response is exactly
+        the linear model's, in departures from any steady state. Each sample of a dead time adds a state. With
+        none, B and D are empty, the state is `coordinates`, and C reads their window's last sample. The noise
+        and any closure are left out.
 
         Args:
             minimal: Give the same response from a state of `rank` entries, beside those of any dead time.
 
         Returns:
             A `StateSpace`, for python-control or `scipy.signal`.
-
-        Raises:
-            ValueError: If the model was fitted without inputs.
 
         Example:
             ```python

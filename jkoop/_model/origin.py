@@ -35,8 +35,6 @@ class Origin(eqx.Module):
     time_unit: str | None = eqx.field(static=True, default=None)
     columns: tuple[str, ...] | None = eqx.field(static=True, default=None)
     notes: UInt8[Array, " bytes"] = eqx.field(default=(), converter=lambda notes: _packed(notes, _NOTE_BYTES))
-    basis: str = eqx.field(static=True, default="HankelSVD")
-    """The class that chose the filters, or "Identified" if the search for modes did."""
     index: UInt8[Array, " bytes"] = eqx.field(
         default=(), converter=lambda index: _packed(index, _INDEX_BYTES)
     )
@@ -55,6 +53,10 @@ class Origin(eqx.Module):
     @property
     def first_time_and_step(self) -> tuple[Any, ...]:
         return _unpacked(self.index)
+
+
+def origin_of(record: Record, time_unit: str | None) -> Origin:
+    return Origin(record.dtype.kind != "c", time_unit, record.columns, **layout_of(record))
 
 
 def layout_of(record: Record) -> dict[str, Any]:

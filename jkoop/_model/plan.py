@@ -1,35 +1,73 @@
-"""The choices behind a model, which it keeps so that it can be estimated again on other samples."""
+"""What passes between the three stages. A model keeps its plan, so that it can be estimated again."""
 
 from __future__ import annotations
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Literal, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 
 from .._data.record import Record
+from .._judge.judge import Evidence, judge, with_evidence
 from .origin import Origin
+from .updated import as_computed
 
 M = TypeVar("M", bound=Any)
 Faults = Literal["none", "spikes", "all"]
 """All of them are spikes, clipping and dropouts."""
 
 
-class Recipe(eqx.Module):
-    """What a model's own sizes, estimator and preprocessing do not say about how it was made."""
+class Problem(NamedTuple):
+    """The samples that a plan is applied to."""
 
-    needs_windows: ClassVar[bool] = True
-    """Whether a trajectory that is shorter than a window adds nothing."""
+    record: Record
+    dt: Any
+    origin: Origin
+    inputs: Record | None = None
+    """As they were given, before any dead time."""
+    progress: bool | None = None
+    fixed_shapes: bool = False
+    """Whether known samples are treated as traced ones are: no gap is filled, and no rank is cut."""
+
+
+class Estimate(NamedTuple):
+    model: Any
+    """Before `judge`, only its modes that fit the record exactly are trusted."""
+    evidence: Evidence
+
+    @staticmethod
+    def of_judged(model: Any) -> Estimate:
+        return Estimate(model, Evidence(model.spectrum.trusted, model.status))
+
+    @property
+    def judged(self) -> Any:
+        """For a choice that depends on which modes are trusted."""
+        return with_evidence(self.model, self.evidence)
+
+
+class Plan(eqx.Module):
+    """All the choices behind a model. With those made, its shapes do not depend on the samples."""
 
     @abc.abstractmethod
-    def refit(self, like: Any, record: Record, dt: Any, origin: Origin, inputs: Any) -> Any:
-        """The model of that record. Its shapes are those of `like`, whatever the samples."""
+    def estimate(self, problem: Problem) -> Estimate: ...
 
-    def for_spectrum(self) -> Recipe:
+    def like(self, model: Any) -> Plan:
+        """With the sizes that its model came out with, and any filters that do not depend on a record."""
+        return self
+
+    def advise(self, model: Any, problem: Problem) -> None:
+        """Warn of what the judged model's status means under this plan."""
+
+    def for_spectrum(self) -> Plan:
         """One that gives the same eigenvalues and fits no closure."""
         return self
+
+    @property
+    def needs_windows(self) -> bool:
+        """Whether a trajectory that is shorter than a window adds nothing."""
+        return True
 
     @property
     def screening_of_histories(self) -> Faults:
@@ -37,38 +75,79 @@ class Recipe(eqx.Module):
         return "none"
 
 
-class Unavailable(Recipe):
+class Derived(Plan):
+    """A plan that does something to the estimate of another."""
+
+    inner: Plan
+
+    def estimate(self, problem: Problem) -> Estimate:
+        return self.after(self.inner.estimate(problem), problem)
+
+    @abc.abstractmethod
+    def after(self, found: Estimate, problem: Problem) -> Estimate: ...
+
+    def applied_to(self, model: Any, problem: Problem) -> Any:
+        """For a model that the inner plan has made already."""
+        choice = Choice(self, problem, trial=self.after(Estimate.of_judged(model), problem))
+        return judge(estimate(choice), choice)
+
+    def advise(self, model: Any, problem: Problem) -> None:
+        self.inner.advise(model, problem)
+
+    @property
+    def needs_windows(self) -> bool:
+        return self.inner.needs_windows
+
+
+class NoPlan(Plan):
     reason: str = eqx.field(static=True)
-    nearest: Recipe | None = None
+    nearest: Plan | None = None
     """One whose eigenvalues scatter alike, which is enough for a bootstrap."""
 
-    def refit(self, like: Any, record: Record, dt: Any, origin: Origin, inputs: Any) -> Any:
+    def estimate(self, problem: Problem) -> Estimate:
         raise ValueError(f"This model cannot be refitted: {self.reason}")
 
-    def for_spectrum(self) -> Recipe:
+    def for_spectrum(self) -> Plan:
         return self.nearest or self
 
 
-SELECTED = Unavailable("it came from select. Refit the whole model, and select from the result.")
+class Choice(NamedTuple):
+    """What `choose` returns."""
+
+    plan: Plan
+    problem: Problem
+    """With any gaps that choosing filled, and without any faults that it found."""
+    notes: tuple[str, ...] = ()
+    status: int = 0
+    trial: Estimate | None = None
+    """The plan's estimate, if it had to be made in order to choose."""
+
+
+def estimate(choice: Choice) -> Estimate:
+    """The second stage. The model keeps its plan."""
+    found = choice.trial or choice.plan.estimate(choice.problem)
+    return found._replace(model=as_computed(with_plan(found.model, choice.plan.like(found.model))))
+
+
+def model_by(plan: Plan, problem: Problem) -> Any:
+    """The last two stages, for choices that are already made."""
+    choice = Choice(plan, problem)
+    return judge(estimate(choice), choice)
 
 
 class _Static(eqx.Module):
     value: Any = eqx.field(static=True)
 
 
-def with_recipe(model: M, recipe: Recipe) -> M:
+def with_plan(model: M, plan: Plan) -> M:
     """Leaves that are not arrays become static, so that the model can still leave a plain `jit`."""
-    frozen = jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else _Static(leaf), recipe)
-    return dataclasses.replace(model, recipe=frozen)
+    frozen = jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else _Static(leaf), plan)
+    return dataclasses.replace(model, plan=frozen)
 
 
-def recipe_of(model: Any) -> Recipe:
+def plan_of(model: Any) -> Plan:
     def is_static(node: Any) -> bool:
         return isinstance(node, _Static)
 
-    return jax.tree.map(lambda leaf: leaf.value if is_static(leaf) else leaf, model.recipe, is_leaf=is_static)
-
-
-def for_spectrum_alone(model: M) -> M:
-    """The model, set to refit its eigenvalues and no closure."""
-    return with_recipe(model, recipe_of(model).for_spectrum())
+    plan = jax.tree.map(lambda leaf: leaf.value if is_static(leaf) else leaf, model.plan, is_leaf=is_static)
+    return plan.like(model)

@@ -1,29 +1,28 @@
-"""Models of some of the modes or of other dynamics, and the parts of a record that modes explain."""
+"""Models of some of the modes."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
+import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Inexact, Int
 
-from .._data.trajectory import as_array
-from .._judge.autocorrelation import with_trust
+from .._forecast.system import StateSpace, with_one
+from .._judge.judge import carried_over
 from .._numerics.control import stop_gradient
 from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
 from .._numerics.factorisations import left_svd, whitener
-from .._numerics.linalg import adjoint, as_dtype
+from .._numerics.linalg import adjoint, as_dtype, nan_unless, safe_divide
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, known
 from .._reporting.diagnostics import warn
-from .._reporting.status import Status
 from .._subspace.estimators.dynamics import Dynamics
 from .._subspace.filters.mixed import MixedFilters
-from .._subspace.spectrum import conjugate_pairs
-from .apply import along_trajectory, checked_record, project, require_single
+from .._subspace.spectrum import conjugate_pairs, paired_modes
+from .apply import require_single
 from .dynamics import FittedDynamics
 from .fields import ModelFields
-from .plan import SELECTED
+from .plan import Derived, Estimate, NoPlan, Problem, plan_of, with_plan
 
 M = TypeVar("M", bound=ModelFields)
 
@@ -58,7 +57,7 @@ def _mask(
 
 
 @numpy_or_eager
-def _chosen(
+def chosen_modes(
     model: ModelFields,
     keep: ArrayLike | None,
     band: tuple[float, float] | None,
@@ -77,7 +76,7 @@ def _chosen(
     return ((mask | mask[conjugate_indices(model)]) ^ bool(invert)) & model.spectrum.mode_mask
 
 
-def _projector(model: ModelFields, mask: Bool[Array, " rank"]) -> Inexact[Array, "rank rank"]:
+def projector_onto(model: ModelFields, mask: Bool[Array, " rank"]) -> Inexact[Array, "rank rank"]:
     return as_dtype(xp.where(mask, model.spectrum.right, 0) @ model.spectrum.left, model.step.dtype)
 
 
@@ -87,8 +86,6 @@ def require_modes(model: ModelFields) -> None:
         raise ValueError(
             "K has no full set of eigenvectors to choose from. Fit with estimator=jkoop.Regression()."
         )
-    if model.known_inputs is not None:
-        raise ValueError("Inputs drive all the modes at once, so none can be dropped. Fit with a lower rank.")
 
 
 def select(
@@ -101,14 +98,17 @@ def select(
     trusted: bool | None,
 ) -> M:
     require_modes(model)
-    mask = _chosen(model, keep, band, max_residual, min_amplitude, invert, trusted)
+    mask = chosen_modes(model, keep, band, max_residual, min_amplitude, invert, trusted)
     count = None if concrete(mask) is None else np.count_nonzero(np.asarray(known(mask)))
     if count == 0:
         raise ValueError(
             "No mode meets the conditions. See model.table() for the values that the modes have."
         )
     _warn_of_dropped_closure(model)
-    return _restricted(model, mask, model.rank if count is None else int(count))
+    found = _restricted(Estimate.of_judged(model), mask, model.rank if count is None else int(count))
+    whole, spectrum = plan_of(model), found.model.spectrum
+    inner = whole if isinstance(whole, NoPlan) else whole.for_spectrum()
+    return with_plan(found.judged, SelectionPlan(inner, stop_gradient(spectrum.rates), spectrum.mode_mask))
 
 
 def _warn_of_dropped_closure(model: ModelFields) -> None:
@@ -119,92 +119,73 @@ def _warn_of_dropped_closure(model: ModelFields) -> None:
         )
 
 
+class SelectionPlan(Derived):
+    """The inner plan's modes that are nearest to those that were selected."""
+
+    rates: Complex[Array, " rank"]
+    """For each sample."""
+    used: Bool[Array, " rank"]
+
+    def after(self, found: Estimate, problem: Problem) -> Estimate:
+        mask = _nearest_modes(found.model, self.rates, self.used)
+        return _restricted(found, mask, min(len(self.rates), found.model.rank))
+
+
+@numpy_or_eager
+def _nearest_modes(model: ModelFields, rates: Array, used: Array) -> Bool[Array, " rank"]:
+    """A real mode that has become half of a pair is lost, since the other half has no room."""
+    places = paired_modes(nan_unless(used, rates), model.spectrum)
+    mask = ((places[:, None] == xp.arange(model.rank)) & used[:, None]).any(0) & model.spectrum.mode_mask
+    return mask & mask[conjugate_indices(model)]
+
+
 @numpy_or_jit
-def _restricted(model: M, mask: Bool[Array, " rank"], rank: int) -> M:
-    projector, active = _projector(model, mask), xp.arange(rank) < mask.sum()
+def _restricted(found: Estimate, mask: Bool[Array, " rank"], rank: int) -> Estimate:
+    model = found.model
+    projector, active = projector_onto(model, mask), xp.arange(rank) < mask.sum()
     # Any orthonormal basis of the projector's range serves, so only the range needs a derivative.
     directions = left_svd(stop_gradient(projector))[0][:, :rank]
     spanning = xp.where(active, projector @ directions, 0)
     synthesis = spanning @ adjoint(whitener(adjoint(spanning) @ spanning + xp.diag(~active)))
     analysis = adjoint(synthesis) @ projector
     dynamics = Dynamics(analysis @ model.step @ synthesis, True, model.method)
-    filters, moments = (
-        MixedFilters(model.basis, synthesis, analysis, model.dt),
-        model.moments.transformed(analysis),
-    )
-    fields = FittedDynamics(dynamics, moments, active, model.status).model_fields(filters, model.scaling)
-    return with_trust(
-        dataclasses.replace(model, **fields, intervals=None, closure=None, recipe=SELECTED),
-        model.spectrum.rates,
-        model.spectrum.trusted,
-        mask,
-    )
+    filters = MixedFilters(model.basis, synthesis, analysis, model.dt)
+    kept = FittedDynamics(dynamics, model.moments.transformed(analysis), active, model.status)
+    if model.known_inputs is None:
+        fields = kept.model_fields(filters, model.scaling)
+    else:
+        _, B, C, D = model.system
+        D = with_level(D, C @ resting_state(model, ~mask))
+        fields = kept.model_fields(
+            filters, model.scaling, StateSpace(kept.step, analysis @ B, C @ synthesis, D)
+        )
+        observer = jax.tree.map(lambda part: part @ analysis.T, model.known_inputs.observer)
+        whole = model.known_inputs.whole or model.system
+        fields["known_inputs"] = dataclasses.replace(model.known_inputs, observer=observer, whole=whole)
+        fields["noise"] = model.noise and dataclasses.replace(model.noise, gain=analysis @ model.noise.gain)
+    part = dataclasses.replace(model, **fields, intervals=None, closure=None)
+    borne_out = carried_over(found.evidence.borne_out, model.spectrum.rates, mask, part.spectrum)
+    return Estimate(part, found.evidence._replace(borne_out=borne_out))
 
 
-def with_dynamics(model: M, generator: Any, step: Any) -> M:
-    require_single(model)
-    matrix = as_array(step if generator is None else generator)
-    if (generator is None) == (step is None) or matrix.shape != model.step.shape:
-        raise ValueError(f"Give either K or step, as a matrix of shape {model.step.shape}.")
-    if np.iscomplexobj(matrix) and not np.iscomplexobj(model.step):
-        raise ValueError("The model's coordinates are real, so its dynamics must be. Pass the real part.")
-    return _with_matrix(model, matrix, generator is None)
+def resting_inputs(model: ModelFields) -> Inexact[Array, " inputs_and_one"]:
+    """Zero, or for a centred model their mean, in the core's units."""
+    assert model.known_inputs is not None
+    scaling = model.known_inputs.scaling
+    return with_one(-scaling.offset / scaling.gain * (not model.scaling.choice.center))
 
 
-@numpy_or_jit
-def _with_matrix(model: M, matrix: Array, discrete: bool) -> M:
-    dynamics = Dynamics(
-        (matrix if discrete else matrix * model.dt).astype(model.step.dtype), discrete, model.method
-    )
-    status = model.status & ~np.int32(Status.DEFECTIVE | Status.BIASED)
-    fields = FittedDynamics(dynamics, model.moments, model.active, status).model_fields(
-        model.basis, model.scaling, model.system
-    )
-    return dataclasses.replace(model, **fields, intervals=None, closure=None)
+def resting_state(model: ModelFields, mask: Bool[Array, " rank"]) -> Inexact[Array, " rank"]:
+    """That of those modes, under the resting inputs. One that is slower than the record has none."""
+    spectrum = model.spectrum
+    leaks = 1 - xp.exp(spectrum.rates)
+    settles = mask & spectrum.mode_mask & (xp.abs(leaks) * model.moments.counts[0] > 1)
+    pushes = spectrum.left @ (model.system.B @ resting_inputs(model))
+    return as_dtype(spectrum.right @ safe_divide(pushes, xp.where(settles, leaks, 0)), model.step.dtype)
 
 
-@numpy_or_eager
-def _trend_and_cycles(model: ModelFields) -> tuple[Array, Array]:
-    slow = xp.abs(model.frequencies) * 2 * model.tau < 1
-    return slow, ~slow
-
-
-@numpy_or_jit
-def _components(
-    model: ModelFields, values: Array, start: Array, masks: list[Array], trend: int | None, chunk: int
-) -> Inexact[Array, "time channels groups"]:
-    """The last is the remainder. What `Preprocess` removed goes to the group numbered `trend`."""
-    parts = []
-    for number, mask in enumerate(masks):
-        scaled = project(model, values, start, _projector(model, mask), chunk)
-        with_baseline = model.scaling.undo(scaled, start + xp.arange(len(scaled)))
-        parts.append(with_baseline if number == trend else model.scaling.unit * model.scaling.gain * scaled)
-    return xp.stack([*parts, values - sum(parts)], -1)
-
-
-@numpy_or_eager
-def _unstacked(components: Array) -> list[Array]:
-    return list(xp.moveaxis(components, -1, 0))
-
-
-def decompose(
-    model: ModelFields, y: Any, groups: Mapping[str, Any] | None, start: int | None
-) -> dict[str, Any]:
-    require_modes(model)
-    record = checked_record(model, y, any_length=True)
-    if groups is None:
-        groups = dict(zip(("trend", "cycles"), _trend_and_cycles(model), strict=True))
-    masks = [_chosen(model, *((None, g) if isinstance(g, tuple) else (g, None))) for g in groups.values()]
-    known_masks = [mask for mask in map(concrete, masks) if mask is not None]
-    if "remainder" in groups or np.any(np.sum(known_masks, 0) > 1):
-        raise ValueError('Put each mode in one group at most, and leave the name "remainder" free.')
-    names = [*groups, "remainder"]
-    trend = names.index("trend") if "trend" in names else None
-    results = [
-        [
-            part.like(values)
-            for values in _unstacked(along_trajectory(_components, model, part, start, masks, trend))
-        ]
-        for part in record.trajectories
-    ]
-    return {name: record.collect([parts[i] for parts in results]) for i, name in enumerate(names)}
+def with_level(
+    direct: Inexact[Array, "channels inputs_and_one"], level: Inexact[Array, " channels"]
+) -> Inexact[Array, "channels inputs_and_one"]:
+    """D, with more in its constant."""
+    return xp.column_stack([direct[:, :-1], direct[:, -1] + level])

@@ -7,15 +7,16 @@ from .._forecast.system import LinearForecaster, StateSpace, WindowResponse, fro
 from .._numerics.dispatch import numpy_or_jit
 from .._numerics.linalg import adjoint
 from .._numerics.namespace import xp
+from .apply import require_single
 from .fields import ModelFields
 
 
 @numpy_or_jit
 def state_space(model: ModelFields, minimal: bool) -> StateSpace:
+    require_single(model)
     if model.known_inputs is None:
-        raise ValueError(
-            "Only a model fitted with inputs= has a state-space form. Without inputs, use model.step."
-        )
+        units = model.scaling.unit * model.scaling.gain / (model.scaling.size * xp.sqrt(model.dt))
+        return model.system._replace(C=units[:, None] * model.system.C)
     size, drive = (one.unit * one.gain for one in (model.scaling, model.known_inputs.scaling))
     # A closure that is itself linear has the state that is asked for, and is what forecasts.
     own = model.closure.system if isinstance(model.closure, LinearForecaster) and not minimal else None

@@ -14,11 +14,9 @@ from typing import Literal, NamedTuple, ParamSpec, TypeVar
 
 import equinox
 import jax
-from jaxtyping import Array, Int
 
 from .._numerics.platform import placed_like
-from .._numerics.tracing import concrete, is_tracing
-from .status import Status
+from .._numerics.tracing import is_tracing
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -87,11 +85,3 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
         return results if is_tracing() else placed_like((args, kwargs), results)
 
     return wrapped
-
-
-def warn_of_divergence(status: Int[Array, ""]) -> None:
-    if (value := concrete(status)) is not None and value & Status.DIVERGED.value:
-        warn(
-            "The model diverged in a simulation of held-out samples, so only its short forecasts may hold. "
-            "Try another rank, a longer horizon, or a longer record."
-        )

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from .._numerics.control import stop_gradient
+from .._numerics.control import fori_loop, stop_gradient
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.linalg import (
     adjoint,
     channel_weights,
+    nan_unless,
     norm,
     phase,
     safe_divide,
@@ -149,6 +153,26 @@ def nearest_rates(spectrum: Spectrum, other: Spectrum) -> Complex[Array, " rank"
     return other.rates[
         xp.where(other.mode_mask, xp.abs(spectrum.rates[:, None] - other.rates), xp.inf).argmin(1)
     ]
+
+
+def paired_modes(rates: Complex[Array, " wanted"], spectrum: Spectrum) -> Int[Array, " wanted"]:
+    """A different one of the spectrum's modes for each of those rates."""
+    distance = xp.abs(stop_gradient(rates[:, None] - nan_unless(spectrum.mode_mask, spectrum.rates)))
+    return nearest_pairs(distance)
+
+
+def nearest_pairs(distance: Float[Array, "rows columns"]) -> Int[Array, " rows"]:
+    """A different column for each row, the nearest pair first. Distances that are NaN are paired last."""
+    rows, columns = (xp.arange(size) for size in distance.shape)
+
+    def pair(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        free, pairing = state
+        row, column = xp.divmod(free.argmin(), len(columns))
+        taken = (rows == row)[:, None] | (columns == column)
+        return xp.where(taken, xp.inf, free), xp.where(rows == row, column, pairing)
+
+    last = np.finfo(distance.dtype).max
+    return fori_loop(min(distance.shape), pair, (xp.nan_to_num(distance, nan=last), rows))[1]
 
 
 def is_exact(residuals: Float[Array, " rank"], counts: Float[Array, " 3"]) -> Bool[Array, " rank"]:

@@ -6,7 +6,7 @@ from .._data.aliases import RecordLike
 from .._data.record import Record
 from .._data.scaling import Preprocess
 from .._estimate.arguments import as_delays
-from .._model.diagnose import warn_of_crowding
+from .._judge.advice import warn_of_crowding
 from .._model.model import Model
 from .._model.updated import up_to_date
 from .._numerics.dispatch import numpy_or_eager

@@ -1,4 +1,4 @@
-"""A model's recipe on its own record and on others, plain and under each transformation."""
+"""A model's plan on its own record and on others, plain and under each transformation."""
 
 import functools
 
@@ -142,7 +142,7 @@ def test_a_refit_beside_a_changing_mode_uses_all_of_a_longer_record():
     k = np.arange(2000)
     y = np.cos(0.4 * k) + np.cos(1.1 * k + 0.5 * (k / 1000) ** 2) + 0.01 * noise(2000)
     model = jkoop.fit(y[:1500])
-    assert model.recipe.lines.detail is not None
+    assert model.plan.modes.lines.detail is not None
     late = np.where(k < 1500, np.nan, y)
     assert miss(trusted_rates(model.refit(late + np.cos(0.4005 * k) - np.cos(0.4 * k))), [0.4005j]) < 5e-5
 
@@ -186,8 +186,6 @@ def test_models_from_other_calls_refit_as_they_were_made():
 
 
 def test_refusals_name_a_remedy():
-    with pytest.raises(ValueError, match="Refit the whole model"):
-        fitted("free").select([0]).refit(free(1))
     with pytest.raises(ValueError, match="same lengths, 600"):
         fitted("taps").refit(taps(1)[:500])
     with pytest.raises(ValueError, match=r"Pass y \+ 0j"):

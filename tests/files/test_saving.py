@@ -72,7 +72,11 @@ def test_an_older_model_refits_where_its_file_says_enough(path):
 
 @pytest.mark.parametrize(
     ("path", "missing"),
-    [("2/identified", "the noise's filter"), ("2/kernel", "its closure"), ("1/selected", "came from select")],
+    [
+        ("2/identified", "the noise's filter"),
+        ("2/kernel", "its closure"),
+        ("1/selected", "was selected from"),
+    ],
 )
 def test_an_older_model_says_what_a_refit_lacks(path, missing):
     with pytest.raises(ValueError, match=missing):

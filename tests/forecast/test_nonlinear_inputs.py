@@ -52,7 +52,13 @@ def test_the_normal_equations_are_those_of_the_whole_jacobian():
 
     @jax.jit
     def both(values):
-        segments = Segments.of(noise((8, 2)), values, HeldOut.of(values, 0, 4, 6, 20, 1), 1, True)
+        segments = Segments.of(
+            noise((8, 2)),
+            values,
+            HeldOut.among(values, True, reach=4, leads=6, origins=20, inputs=1),
+            1,
+            True,
+        )
         flat, rebuild = ravel_pytree(segments.first_parameters(jax.random.key(0), 3))
         flat, origins = flat + 0.1 * noise(len(flat)), segments.segments
 

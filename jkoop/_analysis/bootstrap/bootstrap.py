@@ -15,13 +15,17 @@ from ..._choose.search.identify import search
 from ..._choose.search.screen import screen
 from ..._data.aliases import RecordLike
 from ..._data.record import Record
-from ..._estimate.modes.plan import Modes
+from ..._data.trajectory import as_array
+from ..._estimate.modes.plan import ModePlan
+from ..._estimate.refined import RefinementPlan
 from ..._model.apply import checked_record, reconstruction, with_forecast_shape
 from ..._model.fields import Intervals
 from ..._model.forecaster import forecast_one, forecaster_of
-from ..._model.inputs import acting_inputs, joined
+from ..._model.inputs import acting_inputs, input_record, joined
 from ..._model.model import Model
-from ..._model.plan import for_spectrum_alone, recipe_of
+from ..._model.plan import plan_of
+from ..._model.refit import refit
+from ..._model.select import SelectionPlan
 from ..._model.updated import up_to_date
 from ..._numerics.compilation import compiled
 from ..._numerics.control import as_complex, stop_gradient
@@ -34,10 +38,8 @@ from ..._numerics.tracing import concrete, is_tracing, refuse_derivative
 from ..._reporting.diagnostics import gathered, public
 from ..._reporting.limits import require_memory, whole_number
 from ..._reporting.status import Status
-from ..._subspace.filters.mixed import MixedFilters
 from ..._subspace.hankel.blocks import chunk_samples, correlate
-from ..._subspace.spectrum import nearest_rates
-from ..refine import Refinement
+from ..._subspace.spectrum import nearest_rates, paired_modes
 from .paired_blocks import paired_errors
 from .sieve import Sieve, sieve_draws
 
@@ -64,7 +66,8 @@ def bootstrap(
     blocks of the data, each with its own inputs.
 
     Args:
-        model: A model from `fit`, `sweep`, `learn` or `refine`. Learned filters are held fixed.
+        model: A model from `fit`, `sweep`, `learn` or `refine`. Learned filters are held fixed. After
+            `select`, the whole model is resampled, and each interval is put around the selection's own value.
         y: The record that it was fitted to.
         inputs: For a model fitted with inputs: their values over `y`, and then over any `steps`.
         key: The same key gives the same intervals.
@@ -78,7 +81,7 @@ def bootstrap(
         The model, with `intervals` set.
 
     Raises:
-        ValueError: If the model came from `select`, or if `steps` is given for a closed model.
+        ValueError: If the model came from a `Family`, or if `steps` is given for a closed model.
 
     Example:
         ```python
@@ -91,8 +94,8 @@ def bootstrap(
     draws, steps = whole_number(draws, "draws", least=2), whole_number(steps, "steps", least=0)
     if not 0 < level < 1:
         raise ValueError(f"level is a probability such as 0.9, not {level}.")
-    if isinstance(model.basis, MixedFilters) or (steps and record.several):
-        raise ValueError("bootstrap needs a model before any select, and for a forecast one trajectory.")
+    if steps and record.several:
+        raise ValueError("A forecast follows one trajectory. Pass one, or leave steps out.")
     driving, block = (
         acting_inputs(model, record, inputs, steps),
         None if block is None else whole_number(block, "block"),
@@ -107,7 +110,16 @@ def bootstrap(
         "Bootstrap intervals have no derivative. Differentiate the model's own frequencies or forecast.",
     )
     model, status = up_to_date(model), concrete(model.status)
-    key = jax.random.key(0) if key is None else key
+    key, plan = jax.random.key(0) if key is None else key, plan_of(model).for_spectrum()
+    if isinstance(plan, SelectionPlan):
+        past = driving and _over(record, input_record(record, inputs, steps))
+        with gathered():  # the fit has said all that a refit would
+            whole = refit(model, record, past, plan.inner.for_spectrum())
+        whole = bootstrap(
+            whole, record, inputs=inputs, key=key, draws=draws, level=level, steps=steps, block=block
+        )
+        both = [as_array(one.forecast(record, steps, inputs=inputs)) for one in (model, whole) if steps]
+        return dataclasses.replace(model, intervals=_around_selection(model, whole, both))
     if driving is not None:
         ahead = driving.values[record.length :] if steps else None
         with serial_blas():
@@ -132,14 +144,14 @@ def bootstrap(
     each = (
         16 * record.length * record.channels + 6 * min(model.delays * record.channels, 1024) ** 2
     ) * record.dtype.itemsize
-    each *= model.rank if isinstance(model.recipe, Refinement | Modes) else 1
+    each *= model.rank if isinstance(plan, RefinementPlan | ModePlan) else 1
     require_memory(
         each + draws * (steps * record.channels + model.rank) * 64,
         f"{draws:,} draws",
         "Ask for fewer draws or steps.",
     )
     batch = -(-(draws + 1) // -(-(draws + 1) // int(np.clip(5e8 // each, 1, 50))))
-    parts = record.in_memory(shortest=0 if isinstance(model.recipe, Modes) else model.delays)
+    parts = record.in_memory(shortest=model.delays if plan.needs_windows else 0)
     intervals = _block_intervals(model, parts, key, draws, batch, level, steps, block, chunk_samples())
     return _with_intervals(model, intervals, record)
 
@@ -148,23 +160,45 @@ def _with_intervals(model: Model, intervals: Intervals, record: Record) -> Model
     return with_forecast_shape(dataclasses.replace(model, intervals=intervals), record)
 
 
+def _over(record: Record, inputs: Record) -> Record:
+    """The inputs without those of any steps after the record."""
+    pairs = zip(inputs.trajectories, record.lengths, strict=True)
+    return Record.of([part.samples[:length] for part, length in pairs])
+
+
+@numpy_or_eager
+def _around_selection(model: Model, whole: Model, forecasts: list[Array]) -> Intervals:
+    """The whole model's intervals, moved to the selection's modes and its forecast. `forecasts` are of both."""
+    assert whole.intervals is not None
+    spectrum, bounds = model.spectrum, whole.intervals
+    places = paired_modes(nan_unless(spectrum.mode_mask, spectrum.rates), whole.spectrum)
+    shifts = nan_unless(spectrum.mode_mask, spectrum.rates - whole.spectrum.rates[places])[:, None] / model.dt
+    return Intervals(
+        level=bounds.level,
+        frequencies=bounds.frequencies[places] + shifts.imag / (2 * np.pi),
+        growth_rates=bounds.growth_rates[places] + shifts.real,
+        forecast=None if bounds.forecast is None else bounds.forecast + xp.subtract(*forecasts)[..., None],
+    )
+
+
 def _refit(model: Model, parts: list[Any]) -> Model:
-    return for_spectrum_alone(model).refit(parts)
+    return refit(model, parts, None, plan_of(model).for_spectrum())
 
 
 def _sieve_intervals(
     model: Model, record: Record, key: Array, draws: int, level: float, steps: int
 ) -> Intervals | None:
     """None where blocks of the residual serve."""
+    plan = plan_of(model)
     with gathered():  # the fit has said all that a refit would
         screened = screen(record.with_values(np.asarray(record.values)), model.scaling.choice)
         findings = search(screened)
-        needed = findings.coloured or not findings.level.steady or model.origin.basis == "Identified"
+        needed = findings.coloured or not findings.level.steady or isinstance(plan, ModePlan)
         if not needed or not any(mode.trusted for mode in findings.modes):
             return None
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         with serial_blas():
-            sieve = Sieve(screened, findings, recipe_of(model))
+            sieve = Sieve(screened, findings, plan)
             rates, *errors = sieve_draws(model, sieve, functools.partial(_refit, model), rng, draws, steps)
         ahead = model.forecast(screened.sound.values, steps) if steps else None
     sieve.warn_of_unresolved(float(model.dt))

@@ -10,10 +10,9 @@ import jax
 from jaxtyping import Array, Complex, Float, Inexact, Int, PRNGKeyArray
 
 from ..._data.record import Record
-from ..._estimate.closed import scaled_values
 from ..._estimate.inputs.instruments import Instrumented, instrumented
-from ..._estimate.inputs.optimal_model import autoregression_of, model_of, optimum_from
-from ..._estimate.inputs.plan import WithInputs, layout_for, regressed, without_outliers
+from ..._estimate.inputs.optimal_model import autoregression_of, estimate_at, optimum_from
+from ..._estimate.inputs.plan import InputPlan, layout_for, regressed, without_outliers
 from ..._estimate.inputs.prediction_error import damped_solve
 from ..._estimate.inputs.predictor import descents_by_block
 from ..._estimate.inputs.realisation import identified
@@ -21,8 +20,9 @@ from ..._estimate.inputs.stretches import Layout, Stretches
 from ..._forecast.held_out import HeldOut
 from ..._model.forecaster import forecast_one, forecaster_of, held_out_forecasts
 from ..._model.history import whole_history
+from ..._model.inputs import scaled_values
 from ..._model.model import Model
-from ..._model.plan import recipe_of
+from ..._model.plan import plan_of
 from ..._numerics.control import sequential_map, slices, when
 from ..._numerics.dispatch import numpy_or_jit
 from ..._numerics.namespace import xp
@@ -54,8 +54,8 @@ def paired_errors(
     model: Model, joint: Record, ahead: Any, key: PRNGKeyArray, draws: int, block: int | None
 ) -> tuple[Complex[Array, "draws rank"], Any, Any]:
     """The draws' errors in the rates; the forecast under the inputs `ahead`; and their errors in that."""
-    recipe, count = recipe_of(model), model._input_count
-    assert isinstance(recipe, WithInputs) and model.known_inputs is not None
+    plan, count = plan_of(model).for_spectrum(), model._input_count
+    assert isinstance(plan, InputPlan)
     layout = None if model.noise is None else layout_for(joint, count, model.delays, model.rank)
     joint = joint if layout is None else without_outliers(joint, count)[0]
     data = regressed(joint, count, model.delays, model.scaling.choice)
@@ -70,7 +70,7 @@ def paired_errors(
         weights = _Weights(jax.random.normal(key, shape, model.dt.dtype), layout, block)
     end = joint.starts[-1] + joint.lengths[-1]
     history = None if ahead is None else whole_history(model, forecaster_of(model), joint.values, end)
-    return _errors(model, data, joint.values, joint.starts, history, ahead, blocks, weights, recipe.basis)
+    return _errors(model, data, joint.values, joint.starts, history, ahead, blocks, weights, plan.basis)
 
 
 @numpy_or_jit
@@ -134,7 +134,7 @@ def _refitted(outcome: _Outcome, model: Model, values: Array, blocks: _Blocks, p
         drawn = xp.pad(drawn, ((0, 0), (0, 1), (0, 0)), constant_values=xp.nan)
         data = instrumented(drawn.reshape(-1, values.shape[1]), xp.zeros(1, xp.int32), *settings)
         return outcome(
-            identified(data, model.dt, model.rank, basis, model.rule, model.shortest, model.origin)
+            identified(data, model.dt, model.rank, basis, model.rule, model.shortest, model.origin).model
         )
 
     return sequential_map(draw, blocks.starts)
@@ -150,6 +150,6 @@ def _reweighted(outcome: _Outcome, model: Model, data: Instrumented, values: Arr
 
     def draw(change: Array) -> Any:
         moved = optimum._replace(predictor=predictor.with_flat(predictor.flat + change))
-        return outcome(model_of(moved, stretches, mean, data, model))
+        return outcome(estimate_at(moved, stretches, mean, data, model).model)
 
     return sequential_map(draw, changes.T)

@@ -17,9 +17,9 @@ from ..._data.samples import Values
 from ..._estimate.modes.exponentials import LinearFit, Rates
 from ..._estimate.modes.lines import pieces_of
 from ..._estimate.modes.periodogram import Periodogram
-from ..._estimate.modes.plan import Modes
+from ..._estimate.modes.plan import ModePlan
 from ..._model.model import Model
-from ..._model.plan import Recipe
+from ..._model.plan import Plan, Problem
 from ..._numerics.linalg import adjoint
 from ..._numerics.namespace import using_numpy
 from ..._reporting.diagnostics import warn
@@ -36,13 +36,15 @@ class Draws(NamedTuple):
 class Sieve:
     """What the search found in a record, as a process that new records can be drawn from."""
 
-    def __init__(self, screened: Screened, findings: Findings, recipe: Recipe) -> None:
-        """A `recipe` of modes is the model's own. In place of any other, the findings give one."""
-        own = isinstance(recipe, Modes) and recipe.lengths == tuple(screened.record.lengths)
-        self.recipe: Any = recipe if own else Identified.of(screened, findings).with_best_trend().recipe
+    def __init__(self, screened: Screened, findings: Findings, plan: Plan) -> None:
+        """A plan of modes has the model's own. In place of any other, the findings give some."""
+        if isinstance(plan, ModePlan) and plan.modes.lengths == tuple(screened.record.lengths):
+            self.modes = plan.modes
+        else:
+            self.modes = Identified.of(screened, findings).with_best_trend().chosen
         self.screened, self.real = screened, screened.record.dtype.kind != "c"
-        self.truth = jax.device_get(self.recipe.estimate(screened.record))
-        self.lines = self.truth.rates[: len(self.recipe.lines.candidates)].astype(complex)
+        self.truth = jax.device_get(self.modes.estimate(screened.record))
+        self.lines = self.truth.rates[: len(self.modes.lines.candidates)].astype(complex)
         pieces = self.pieces(screened.parts)
         with using_numpy():
             components = [piece @ adjoint(findings.directions) for piece in pieces]
@@ -54,7 +56,7 @@ class Sieve:
             self.noise = VectorAutoregression.fit([fit.weighted_residual for fit in self.fits])
 
     def pieces(self, parts: list[Values]) -> list[Values]:
-        return pieces_of(parts, self.recipe.lines.spans, self.recipe.decimation)
+        return pieces_of(parts, self.modes.lines.spans, self.modes.decimation)
 
     def draw(self, rng: np.random.Generator, steps: int) -> tuple[list[Values], Values]:
         """A record with the same gaps, and the `steps` samples after it."""
@@ -100,7 +102,7 @@ def sieve_draws(
     steps: int,
 ) -> Draws:
     """Lines are refitted as the model was made. So are driven modes, unless its estimator is biased there."""
-    own, searched = np.asarray(model.spectrum.rates, complex), model.origin.basis == "Identified"
+    own, searched = np.asarray(model.spectrum.rates, complex), isinstance(model.plan, ModePlan)
     truths = sieve.truth.rates.astype(complex)
     # A biased estimator keeps a mode's frequency, and not its growth rate.
     offsets = own[:, None] - truths
@@ -116,16 +118,15 @@ def sieve_draws(
         data = [sieve.screened.in_data_units(part) for part in parts]
         record, found = Record.of(data), truths[match]
         if by_search.any():
-            estimates = sieve.recipe.estimate(record, judged=False)
+            estimates = sieve.modes.estimate(record, judged=False)
             found = np.where(np.asarray(estimates.found), np.asarray(estimates.rates), np.nan)[match]
         if not searched:
             other = refit(data)
             refitted = np.where(other.spectrum.mode_mask, other.spectrum.rates, np.nan)
             found = np.where(by_search, found, _nearest(refitted, own))
         elif steps:
-            other = sieve.recipe.model(
-                estimates, record, np.asarray(model.dt), model.delays, model.rule, model.origin
-            )
+            problem = Problem(record, np.asarray(model.dt), model.origin)
+            other = ModePlan(sieve.modes, model.delays, model.rule).from_estimates(estimates, problem).model
         rates.append(found)
         if steps:
             misses.append(other.forecast(data[0], steps) - sieve.screened.in_data_units(future, len(data[0])))

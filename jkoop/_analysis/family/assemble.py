@@ -63,9 +63,7 @@ def family_fields(models: Any, values: Any) -> dict[str, Any]:
         spline_matrices(values, sound, level_outside=True),
         (errors, spans[0], np.take_along_axis(paired, distances.argmin(1), 0), spans[1]),
     )
-    origin = dataclasses.replace(
-        members[0].origin, notes=(), index=(None, None), basis="Family", padded=False
-    )
+    origin = dataclasses.replace(members[0].origin, notes=(), index=(None, None), padded=False)
     return _numbers(members, traced, chosen, origin) | dict(
         preprocess=Preprocess(
             *(any(getattr(one, f.name) for one in choices) for f in dataclasses.fields(Preprocess))

@@ -7,11 +7,11 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._data.scaling import Scaling
 from ..._estimate.from_modes import ModalBasis, filters_of
-from ..._judge.autocorrelation import with_trust
-from ..._model.diagnose import is_known_to_have, with_notes
+from ..._judge.advice import is_known_to_have
+from ..._judge.judge import Evidence, carried_over, with_evidence, with_notes
 from ..._model.dynamics import FittedDynamics
 from ..._model.model import Model
-from ..._model.plan import Unavailable, with_recipe
+from ..._model.plan import NoPlan, with_plan
 from ..._model.updated import as_computed
 from ..._numerics.control import stop_gradient
 from ..._numerics.dispatch import numpy_or_eager, numpy_or_jit
@@ -29,7 +29,9 @@ from ..._subspace.hankel.moments import Moments
 from .fields import FamilyFields
 from .splines import error_at, interval_of, spline_at
 
-_RECIPE = Unavailable("it was interpolated, and has no record. Refit a member of the family.")
+_PLAN = NoPlan(
+    "its eigenvalues were interpolated, and not estimated from a record. Use jkoop.refine to fit them to one."
+)
 
 
 def model_at(family: FamilyFields, value: Any, dt: float | None) -> Model:
@@ -63,7 +65,7 @@ def model_at(family: FamilyFields, value: Any, dt: float | None) -> Model:
         )
     if seen is not None and errors is not None and lost is not None:
         model = with_notes(model, 0, [_remarks(family, float(seen), errors[present], lost.any())])
-    return as_computed(with_recipe(model, _RECIPE))
+    return as_computed(with_plan(model, _PLAN))
 
 
 def _remarks(family: FamilyFields, value: float, errors: np.ndarray, lost: Any) -> str:
@@ -131,7 +133,8 @@ def _model(
     estimate = FittedDynamics(Dynamics(basis.step, discrete=True), moments, basis.mode_mask, status)
     fields = estimate.model_fields(filters_of(basis.rows, dt), scaling)
     model = Model(**fields, rule=Refined(), shortest=count, origin=family.origin)
-    return with_trust(model, xp.where(conjugates < own, rates.conj(), rates), trusted[order], mask)
+    rates = xp.where(conjugates < own, rates.conj(), rates)
+    return with_evidence(model, Evidence.of(carried_over(trusted[order], rates, mask, model.spectrum)))
 
 
 def _scaling(family: FamilyFields, value: Array, dt: Array) -> Scaling:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._estimate.averaged import KernelMember, LinearMember, Member, ModesMember
+from ..._estimate.members import KernelMember, Member, ModesMember, is_linear_model
 from ..._estimate.modes.line_forecast import WithLines
 from ..._forecast.forecaster import Forecaster
 from ..._forecast.kernel import KernelClosure
@@ -20,7 +20,7 @@ _SHARPNESS, _LEAST_WEIGHT = 4, 0.1
 """A forecast whose held-out error is 19% larger gets half the weight."""
 _WEIGHT_LEVELS = 20
 """Weights are rounded, so that like every choice they stay as they are when the samples change a little."""
-_HANDICAPS: dict[type, float] = {LinearMember: 1.5, KernelMember: 1.6, ModesMember: 1.2}
+_LINEAR_HANDICAP, _KERNEL_HANDICAP, _MODES_HANDICAP = 1.5, 1.6, 1.2
 """Their settings were chosen with the held-out part in view, so their errors there are too small."""
 _DRIFT_HANDICAP = 1.2
 """A drift that fits one held-out stretch is often chance."""
@@ -32,7 +32,7 @@ _STRIDE_GAIN = 0.5
 """A strided kernel is the best of some hundreds on the held-out part, so a smaller gain may be chance."""
 
 
-class Choice(NamedTuple):
+class Mixture(NamedTuple):
     members: tuple[Member, ...]
     closures: list[Forecaster]
     """Fitted to the whole record, in the order of their weights."""
@@ -43,7 +43,7 @@ class Choice(NamedTuple):
     """The longest window that a member rests on, so that the model's `delays` are history enough."""
 
 
-def choose_average(pool: ForecastCandidates, closure: Forecaster | None, horizon: int) -> Choice:
+def choose_average(pool: ForecastCandidates, closure: Forecaster | None, horizon: int) -> Mixture:
     linear = pool.linear_model()
     round_off = EXACT(pool.values) * np.nanstd(pool.values)
     exact = closure is None and pool.score(linear.closure) < round_off
@@ -65,7 +65,7 @@ def choose_average(pool: ForecastCandidates, closure: Forecaster | None, horizon
         kept, weights = kept[order], np.round(_WEIGHT_LEVELS * weights[order] / weights.max())
         weights /= weights.sum()
     windows = [candidates[kept[0]].settings or linear.settings, *(candidates[i].settings for i in kept)]
-    return Choice(
+    return Mixture(
         tuple(candidates[index].member for index in kept),
         [chosen[index] for index in kept],
         weights,
@@ -94,8 +94,18 @@ def _candidates(
     return [pool.given(closure, windows[len(windows) // 2] if closure.uses_coordinates else None)]
 
 
+def _handicap(candidate: Candidate) -> float:
+    if candidate.drifts:
+        return _DRIFT_HANDICAP
+    if is_linear_model(candidate.member):
+        return _LINEAR_HANDICAP
+    if isinstance(candidate.member, KernelMember):
+        return _KERNEL_HANDICAP
+    return _MODES_HANDICAP if isinstance(candidate.member, ModesMember) else 1
+
+
 def _handicaps(candidates: list[Candidate], forecasts: Any, pool: ForecastCandidates) -> np.ndarray:
-    handicaps = [_DRIFT_HANDICAP if one.drifts else _HANDICAPS.get(type(one.member), 1) for one in candidates]
+    handicaps = [_handicap(one) for one in candidates]
     kernels = np.array([isinstance(one.member, KernelMember) for one in candidates])
     errors = np.nan_to_num(np.asarray(pool.held_out.errors(forecasts)), nan=np.inf)
     kernel, linear = (errors[kind].min(0, initial=np.inf) for kind in (kernels, ~kernels))

@@ -11,21 +11,21 @@ from jaxtyping import Bool
 from ..._data.record import Record
 from ..._data.samples import Values
 from ..._data.scaling import Preprocess
-from ..._estimate.averaged import (
+from ..._estimate.members import (
     MOST_SEARCHED,
-    ClosureMember,
     KernelMember,
-    LinearMember,
     LinesMember,
     Member,
     ModesMember,
     Training,
+    WindowMember,
     line_rates,
     pooled,
     unclosed,
 )
 from ..._estimate.modes.line_forecast import WithLines
-from ..._estimate.modes.plan import Modes
+from ..._estimate.modes.modes import Modes
+from ..._estimate.modes.plan import ModePlan
 from ..._forecast.burg import LinearClosure
 from ..._forecast.forecaster import Forecaster
 from ..._forecast.held_out import HeldOut
@@ -33,6 +33,7 @@ from ..._forecast.kernel import KEPT, KernelClosure
 from ..._forecast.naive import autocorrelation, likeliest_season
 from ..._forecast.smoothing import Smoothing
 from ..._model.origin import Origin
+from ..._model.plan import Problem
 from ..._numerics.dispatch import numpy_or_jit
 from ..search.identify import Identified, search
 from ..search.screen import screen
@@ -101,7 +102,7 @@ class ForecastCandidates:
                 tried.append((self.score(one), rank, delays, one))
         least = min(score for score, *_ in tried)
         _, rank, delays, best = min((x for x in tried if x[0] <= 1.02 * least), key=lambda x: x[1:3])
-        return Candidate(best, LinearMember(delays, rank), (delays, rank))
+        return Candidate(best, WindowMember(None, delays, rank), (delays, rank))
 
     def autoregressions(self) -> Iterator[Candidate]:
         """Long and short memories, of the samples and of their differences."""
@@ -114,7 +115,7 @@ class ForecastCandidates:
             if shorter := [dataclasses.replace(long.closure, orders=pair) for pair in orders]:
                 best = min(shorter, key=self.score)
                 yield Candidate(
-                    best, ClosureMember(LinearClosure(best.orders, differenced)), None, differenced
+                    best, WindowMember(LinearClosure(best.orders, differenced)), None, differenced
                 )
 
     def smoothing(self) -> Candidate:
@@ -135,13 +136,14 @@ class ForecastCandidates:
         if findings.breaks or not any(mode.trusted for mode in findings.modes):
             return
         identified = Identified.of(screened, findings).with_best_trend()
-        model = identified.model(self.whole.dt, Origin(values.dtype.kind != "c"))
-        if model is None:
+        choice = identified.choice(Problem(screened.record, self.whole.dt, Origin(values.dtype.kind != "c")))
+        if choice is None:
             return
-        if model.delays <= self.held_out.runs[self.held_out.scored.any(1)].min():
-            member = ModesMember(identified.recipe, model.delays, model.rule)
-            yield Candidate(member.fitted(self.early), member, (model.delays, model.rank))
-        modes = dataclasses.replace(identified.recipe, driven=None, conjugated=())
+        assert isinstance(choice.plan, ModePlan) and choice.trial is not None
+        if choice.plan.delays <= self.held_out.runs[self.held_out.scored.any(1)].min():
+            member = ModesMember(choice.plan)
+            yield Candidate(member.fitted(self.early), member, (choice.plan.delays, choice.trial.model.rank))
+        modes = dataclasses.replace(identified.chosen, driven=None, conjugated=())
         rates = identified.found.rates[: len(modes.lines.candidates)] * len(values)
         trusted = identified.found.trusted[: len(rates)] & (rates.real > -_DECAY_TIMES)
         trend, cycles = np.abs(rates) < np.pi / 2, trusted & (np.abs(rates) > 4 * np.pi)
@@ -204,7 +206,7 @@ class ForecastCandidates:
 
     def given(self, closure: Forecaster, delays: int | None) -> Candidate:
         """Any closure, on the coordinates of that window if it needs some."""
-        member = ClosureMember(closure, delays, self.rank or _KERNEL_RANK)
+        member = WindowMember(closure, delays, self.rank or _KERNEL_RANK)
         return Candidate(
             member.fitted(self.early), member, None if delays is None else self._settings(delays)
         )

@@ -1,52 +1,41 @@
-"""`fit` with known inputs: the window and the order if they are left out, and with a horizon the closure."""
+"""The plan with known inputs: dead times, any window and order that are left out, and with a horizon the closure."""
 
 import contextlib
-import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..._data.record import Record
-from ..._data.scaling import Preprocess
-from ..._estimate.arguments import as_estimator
-from ..._estimate.inputs.plan import (
-    model_with_inputs,
-    with_closure_on_inputs,
-    with_dead_time,
-    without_outliers,
-)
-from ..._estimate.rank import RankRule
+from ..._estimate.closed import ClosedPlan, without_status
+from ..._estimate.inputs.plan import InputPlan, regressed, require_spare_windows, without_outliers
+from ..._estimate.rank import GavishDonoho, RankRule
 from ..._forecast.forecaster import Forecaster
+from ..._forecast.naive import NO_SKILL
 from ..._forecast.simulations import Simulations, has_diverged
 from ..._forecast.state_space.closure import StateSpaceClosure
-from ..._model.diagnose import report, with_notes
-from ..._model.inputs import are_parameters, delayed, input_record, joined
-from ..._model.model import Model
-from ..._model.origin import Origin
+from ..._model.inputs import delayed, joined
+from ..._model.plan import Choice, Problem
 from ..._numerics.namespace import using_numpy, xp
 from ..._numerics.precision import in_precision, stored_as
 from ..._numerics.threads import serial_blas
 from ..._numerics.tracing import concrete
-from ..._reporting.diagnostics import gathered, handed_on, warn
+from ..._reporting.diagnostics import gathered, warn
 from ..._reporting.status import Status
 from ..._reporting.text import listed
-from ..._subspace.bases.basis import Basis
-from ..._subspace.bases.canonical_variates import CanonicalVariates
-from ..._subspace.bases.hankel_svd import HankelSVD
-from ..._subspace.estimators.estimator import Estimator
 from ..._subspace.estimators.formulas import Instrumental, PredictionError
-from ..by_sweep import in_memory_and_concrete
+from ..request import Request, on_host
 from .dead_time import first_dead_times
 from .orders import Selection
 from .trials import (
-    Choices,
     Trial,
     by_preference,
     linear_trials,
     nonlinear_sizes,
+    order_by_rule,
     scored,
+    significant_order,
     trial_of,
     windows_to_try,
 )
@@ -63,202 +52,198 @@ _LEADS, _SIMULATED = 20, 500
 _NONLINEAR = StateSpaceClosure(starts=3)
 _GAIN = 0.9
 """A nonlinear model chose its start on the held-out part, so it must beat the linear one by this factor."""
-_NO_SKILL = 0.97
 
 
-class _Problem(NamedTuple):
-    outputs: Record
+class _Draft(NamedTuple):
+    """What has been settled so far."""
+
+    problem: Problem
     """With gaps for any outliers."""
-    driving: Record
+    request: Request
     dead: tuple[int, ...]
     """Each input's dead time, in samples."""
-    dt: Any
-    settings: Choices
-    origin: Origin
-    progress: bool | None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def inputs(self) -> Record:
+        assert self.problem.inputs is not None
+        return self.problem.inputs
 
     @property
     def joint(self) -> Record:
-        return joined(self.outputs, delayed(self.driving, self.dead))
+        return joined(self.problem.record, delayed(self.inputs, self.dead))
 
-    def on_host(self, most: int | None = None) -> "_Problem":
-        """With known values. A part of so many samples, for choices, is in float64."""
-        outputs, driving = (in_memory_and_concrete(one, self.dt) for one in (self.outputs, self.driving))
-        if most is not None:
-            with using_numpy():
-                parts = (one.sample(most) for one in (outputs, driving))
-                outputs, driving = (one.with_channels(in_precision(float, one.values)) for one in parts)
-        return self._replace(outputs=outputs, driving=driving, dt=concrete(self.dt))
+    @property
+    def minimises_prediction_error(self) -> bool:
+        return isinstance(self.request.estimator, PredictionError)
+
+    @property
+    def is_known(self) -> bool:
+        values = (self.problem.record.values, self.inputs.values, self.problem.dt)
+        return not self.problem.record.on_disk and all(concrete(one) is not None for one in values)
+
+    def sample(self, most: int) -> "_Draft":
+        """A part of about so many samples, in float64, to choose on."""
+        known = on_host(self.problem)
+        with using_numpy():
+            parts = (one.sample(most) for one in (known.record, known.inputs) if one)
+            record, inputs = (one.with_channels(in_precision(float, one.values)) for one in parts)
+        return self._replace(problem=known._replace(record=record, inputs=inputs))
 
     def selection(self, delays: int) -> Selection:
-        known = self.on_host(_MOST_SELECTED)
-        return Selection(known.outputs, known.driving, delays, self.settings)
+        sample = self.sample(_MOST_SELECTED)
+        return Selection(sample.problem.record, sample.inputs, delays, self.request)
 
-    def model(
-        self, delays: int, rank: int | RankRule | None, closure: Forecaster | None, *notes: str
-    ) -> Model:
-        joint, inputs = self.joint, self.driving.channels
-        with allowing_parameters(closure, self.driving.values):
-            model = model_with_inputs(joint, inputs, self.dt, delays, rank, *self.settings, self.origin)
-        model = with_dead_time(model, self.dead)
-        model = model if closure is None else with_closure_on_inputs(model, closure, joint, self.progress)
-        return with_notes(model, 0, notes)
+    def noting(self, note: str) -> "_Draft":
+        return self._replace(notes=(*self.notes, note))
+
+    def choice(self, delays: int, rank: int | RankRule | None, closure: Forecaster | None) -> Choice:
+        if not isinstance(rank, int):
+            return self._with_order_by_rule(delays, rank, closure)
+        request, dead = self.request, self.dead if any(self.dead) else ()
+        plan = InputPlan(delays, rank, request.basis, request.estimator, request.preprocess, dead)
+        return Choice(plan if closure is None else ClosedPlan(plan, closure), self.problem, self.notes)
+
+    def _with_order_by_rule(self, delays: int, rule: RankRule | None, closure: Forecaster | None) -> Choice:
+        joint = self.joint
+        spare = require_spare_windows(joint, self.inputs.channels, delays)
+        data = regressed(joint.without_derivative(), self.inputs.channels, delays, self.request.preprocess)
+        if rule is not None or not data.past:
+            return self.choice(delays, order_by_rule(rule or GavishDonoho(), data, spare), closure)
+        rank = significant_order(data)
+        note = f"rank {rank} chosen: so many canonical correlations stand above those of noise"
+        return self.noting(note).choice(delays, rank, closure)
 
 
-def allowing_parameters(closure: Forecaster | None, inputs: Any) -> contextlib.AbstractContextManager[None]:
-    """Constant inputs fix no linear response, but they are all that a model of a family needs."""
-    family = (
-        isinstance(closure, StateSpaceClosure) and inputs is not None and concrete(are_parameters(inputs))
-    )
-    return handed_on(dropping="excitation" if family else None)
-
-
-def fit_with_inputs(
-    record: Record,
-    inputs: Any,
-    dt: Any,
-    delays: int | None,
-    rank: int | RankRule | None,
-    basis: Basis | None,
-    estimator: Estimator | None,
-    preprocess: Preprocess | None,
-    horizon: int | None,
-    closure: Forecaster | None,
-    origin: Origin,
-    progress: bool | None,
-) -> Model:
-    driving, choosing = input_record(record, inputs), delays is None or horizon is not None
-    preprocess = preprocess or Preprocess(center=choosing, scale=choosing and record.channels > 1)
-    basis = _checked_basis(basis or (CanonicalVariates() if delays is None else HankelSVD()), preprocess)
-    settings = (basis, PredictionError() if estimator is None else as_estimator(estimator, basis), preprocess)
-    origin = dataclasses.replace(origin, basis=type(basis).__name__)
-    problem = _Problem(record, driving, (0,) * driving.channels, dt, settings, origin, progress)
-    problem = _screened(problem) if estimator is None else problem
+def choose_with_inputs(problem: Problem, request: Request) -> Choice:
+    assert problem.inputs is not None
+    delays, rank, horizon, closure = request.delays, request.rank, request.horizon, request.closure
+    draft = _screened(_Draft(problem, request, (0,) * problem.inputs.channels))
     closure = closure if closure is None or horizon is None else closure.for_horizon(horizon)
     if delays is not None and (horizon is None or (closure is not None and isinstance(rank, int))):
-        problem, rank = _at_window(problem, delays, rank)
-        return problem.model(delays, rank, closure)
+        draft, rank = _at_window(draft, delays, rank)
+        return draft.choice(delays, rank, closure)
     if isinstance(rank, RankRule):
         raise ValueError(
             "With inputs, a rank rule needs delays and no horizon. Give a number, or leave it out."
         )
-    choice = _linear_choice(problem, delays, rank, horizon)
-    if choice is None:
+
+    linear = _linear_choice(draft, delays, rank, horizon)
+    if linear is None:
         if horizon is not None:
             raise ValueError(
                 "The record has too few samples in a row to choose by held-out simulations. Leave horizon "
                 "out, or give fewer delays."
             )
-        delays = max(3, (rank or 0) // record.channels + 1)
-        note = f"{delays} delays chosen: too few samples to hold any out"
-        return problem.model(delays, rank, closure, note)
-    problem, best, notes = choice.problem, choice.best, [choice.note]
-    if isinstance(closure, StateSpaceClosure) or (
-        horizon and not (closure or best.exact or problem.joint.dtype.kind == "c")
-    ):
-        sizes = nonlinear_sizes(choice.trials, delays, rank, record.channels)
+        delays = max(3, (rank or 0) // problem.record.channels + 1)
+        return draft.noting(f"{delays} delays chosen: too few samples to hold any out").choice(
+            delays, rank, closure
+        )
+
+    draft, best = linear.draft._replace(request=request), linear.best
+    chosen = linear.draft.noting(linear.note)
+    may_gain = horizon and not closure and not best.exact and draft.joint.dtype.kind != "c"
+    if may_gain or isinstance(closure, StateSpaceClosure):
+        sizes = nonlinear_sizes(linear.trials, delays, rank, problem.record.channels)
         nonlinear = closure or _NONLINEAR.for_horizon(horizon or _LEADS)
         with jax.core.eval_context():  # a linear choice can then still be differentiated
-            trial, model = _best_nonlinear(problem.on_host(), sizes, nonlinear)
-        notes.append(
-            f"a nonlinear step has {trial.score / best.score:.2g} of the linear model's held-out error"
-        )
+            trial, choice = _best_nonlinear(draft._replace(problem=on_host(draft.problem)), sizes, nonlinear)
+        note = f"a nonlinear step has {trial.score / best.score:.2g} of the linear model's held-out error"
         if closure or trial.score < _GAIN * best.score:
-            nonlinear.check_traced((problem.joint.values, dt))
-            with allowing_parameters(nonlinear, driving.values):
-                return _with_errors(report(with_notes(model, 0, notes[1:])), trial)
-    model = choice.linear.model(best.delays, best.rank, closure, *notes)
-    return _with_errors(model, best) if horizon and not closure else model
+            nonlinear.check_traced((draft.joint.values, problem.dt))
+            return _with_errors(choice._replace(notes=(*choice.notes, note)), trial)
+        chosen = chosen.noting(note)
+    choice = chosen.choice(best.delays, best.rank, closure)
+    return _with_errors(choice, best) if horizon and not closure else choice
 
 
 @contextlib.contextmanager
-def _choosing(problem: _Problem) -> Iterator[None]:
-    with using_numpy(), serial_blas(), stored_as(problem.dt.dtype):
+def _choosing(draft: _Draft) -> Iterator[None]:
+    with using_numpy(), serial_blas(), stored_as(draft.problem.dt.dtype):
         yield
 
 
-def _screened(problem: _Problem) -> _Problem:
+def _screened(draft: _Draft) -> _Draft:
     """Without outliers, and with the first estimate of the dead times. Both need known values."""
-    values = (problem.outputs.values, problem.driving.values, problem.dt)
-    if problem.outputs.on_disk or any(concrete(one) is None for one in values):
-        return problem
-    inputs = problem.driving.channels
+    if not (draft.minimises_prediction_error and draft.is_known):
+        return draft
+    inputs = draft.inputs.channels
     places: list[int] = []
     # Outliers hide a dead time, and a dead time makes the errors too large to show small outliers.
     for _ in range(2):
-        joint, found = without_outliers(problem.joint, inputs)
+        joint, found = without_outliers(draft.joint, inputs)
         if found:
-            problem = problem._replace(outputs=problem.outputs.with_values(joint.values[:, :-inputs]))
-        known, places = problem.on_host(_MOST_SELECTED), sorted(places + found)
-        with _choosing(problem):
-            samples = joined(known.outputs, known.driving).values
-            problem = problem._replace(dead=first_dead_times(samples, inputs, max(known.outputs.lengths)))
-        if not any(problem.dead):
+            record = draft.problem.record.with_values(joint.values[:, :-inputs])
+            draft = draft._replace(problem=draft.problem._replace(record=record))
+        known, places = draft.sample(_MOST_SELECTED).problem, sorted(places + found)
+        with _choosing(draft):
+            samples = joined(known.record, known.inputs).values
+            draft = draft._replace(dead=first_dead_times(samples, inputs, max(known.record.lengths)))
+        if not any(draft.dead):
             break
-    notes = [f"outliers left out: sample{'s' * (len(places) > 1)} {listed(places)}"] * bool(places)
-    return problem._replace(origin=dataclasses.replace(problem.origin, notes=notes))
+    return (
+        draft.noting(f"outliers left out: sample{'s' * (len(places) > 1)} {listed(places)}")
+        if places
+        else draft
+    )
 
 
 def _at_window(
-    problem: _Problem, delays: int, rank: int | RankRule | None
-) -> tuple[_Problem, int | RankRule | None]:
+    draft: _Draft, delays: int, rank: int | RankRule | None
+) -> tuple[_Draft, int | RankRule | None]:
     """With its dead times settled, and the order if it was left out and the BIC can choose it."""
-    if not isinstance(problem.settings[1], PredictionError) or not (rank is None or any(problem.dead)):
-        return problem, rank
-    if concrete(problem.joint.values) is None or problem.outputs.on_disk:
-        return problem, rank
-    selection, given = problem.selection(delays), rank if isinstance(rank, int) else None
-    with _choosing(problem):
-        dead, ordered = selection.best(problem.dead, given, 0)
+    if not (draft.minimises_prediction_error and draft.is_known and (rank is None or any(draft.dead))):
+        return draft, rank
+    selection, given = draft.selection(delays), rank if isinstance(rank, int) else None
+    with _choosing(draft):
+        dead, ordered = selection.best(draft.dead, given, 0)
+    draft = draft._replace(dead=dead)
     if rank is None and ordered:
-        note = f"rank {ordered[0].rank} chosen by the BIC of the prediction error"
-        origin = dataclasses.replace(problem.origin, notes=(*problem.origin.note_texts, note))
-        return problem._replace(dead=dead, origin=origin), ordered[0].rank
-    return problem._replace(dead=dead), rank
+        return draft.noting(f"rank {ordered[0].rank} chosen by the BIC of the prediction error"), ordered[
+            0
+        ].rank
+    return draft, rank
 
 
-class _Choice(NamedTuple):
-    problem: _Problem
-    """With its dead times settled."""
-    linear: _Problem
-    """The same, with the estimator that gave the `best` trial."""
+class _LinearChoice(NamedTuple):
+    draft: _Draft
+    """With its dead times settled, and the estimator that gave the `best` trial."""
     trials: list[Trial]
     best: Trial
     note: str
 
 
 def _linear_choice(
-    problem: _Problem, delays: int | None, rank: int | None, horizon: int | None
-) -> _Choice | None:
+    draft: _Draft, delays: int | None, rank: int | None, horizon: int | None
+) -> _LinearChoice | None:
     """Held-out simulations choose the window, and the BIC the order. None if too little can be held out."""
-    trials = _Trials.of(problem, delays, rank, horizon)
-    if trials is None or not isinstance(problem.settings[1], PredictionError):
-        return trials and _Choice(problem, problem, trials.every, trials.best, trials.note)
+    trials = _Trials.of(draft, delays, rank, horizon)
+    if trials is None or not draft.minimises_prediction_error:
+        return trials and _LinearChoice(draft, trials.every, trials.best, trials.note)
     window = next(
         (n for n in trials.windows if n >= max(trials.best.delays, _LEAST_WINDOW)), trials.windows[-1]
     )
-    selection = problem.selection(window)
-    with _choosing(problem):
-        dead, ordered = selection.best(problem.dead, rank, min(trials.best.rank, _HIGHEST_FORCED))
+    selection = draft.selection(window)
+    with _choosing(draft):
+        dead, ordered = selection.best(draft.dead, rank, min(trials.best.rank, _HIGHEST_FORCED))
         feedback = selection.has_feedback()
-    if dead != problem.dead:
-        problem = problem._replace(dead=dead)
-        trials = _Trials.of(problem, delays, rank, horizon) or trials
-    with _choosing(problem):
+    if dead != draft.dead:
+        draft = draft._replace(dead=dead)
+        trials = _Trials.of(draft, delays, rank, horizon) or trials
+    with _choosing(draft):
         # Where no linear model fits, the least error of one step need not simulate best. But under feedback
         # the inputs betray the noise, so a biased model simulates better than the true one.
         limit = np.inf if feedback else _SLACK * trials.on_whole_record
         for candidate in ordered:
-            if candidate.model and (trial := scored(trials.held_out, candidate.model)).score <= limit:
+            if candidate.found and (trial := scored(trials.held_out, candidate.found)).score <= limit:
                 note = (
                     f"{window} delays chosen by simulations of the last fifth, rank {trial.rank} by the BIC"
                 )
                 # The candidate has seen the held-out part, so its own errors there would flatter it.
-                best = trial._replace(errors=trials.best.errors)
-                return _Choice(problem, problem, trials.every, best, note)
-    basis, _, preprocess = problem.settings
-    linear = problem._replace(settings=(basis, Instrumental(), preprocess)) if ordered else problem
-    return _Choice(problem, linear, trials.every, trials.best, trials.note)
+                return _LinearChoice(draft, trials.every, trial._replace(errors=trials.best.errors), note)
+    if ordered:
+        draft = draft._replace(request=draft.request._replace(estimator=Instrumental()))
+    return _LinearChoice(draft, trials.every, trials.best, trials.note)
 
 
 class _Trials(NamedTuple):
@@ -272,11 +257,11 @@ class _Trials(NamedTuple):
     """The score of the best, once it is fitted to the held-out part too."""
 
     @staticmethod
-    def of(problem: _Problem, delays: int | None, rank: int | None, horizon: int | None) -> "_Trials | None":
-        inputs, settings, sample = problem.driving.channels, problem.settings, problem.on_host(_MOST_SAMPLES)
-        with _choosing(problem):
+    def of(draft: _Draft, delays: int | None, rank: int | None, horizon: int | None) -> "_Trials | None":
+        inputs, request, sample = draft.inputs.channels, draft.request, draft.sample(_MOST_SAMPLES)
+        with _choosing(draft):
             known = sample.joint
-            windows = [n for n in windows_to_try(known) if n * problem.outputs.channels > (rank or 0)]
+            windows = [n for n in windows_to_try(known) if n * draft.problem.record.channels > (rank or 0)]
             windows = [delays] if delays else windows
             if not windows or not known.whole_windows(2 * windows[-1] + 10):
                 return None
@@ -284,11 +269,11 @@ class _Trials(NamedTuple):
             held_out = Simulations.of(
                 xp.asarray(known.values), windows[-1], horizon or _LEADS, longest, inputs
             )
-            trials = linear_trials(held_out, known, inputs, windows, rank, settings, problem.progress)
+            trials = linear_trials(held_out, known, inputs, windows, rank, request, draft.problem.progress)
             preferred = by_preference(trials, modal=horizon is None)
             # A spare mode that was stable on the early part can be unstable on the whole record.
             for trial in preferred:
-                whole = trial_of(held_out, known, inputs, trial.delays, trial.rank, settings).score
+                whole = trial_of(held_out, known, inputs, trial.delays, trial.rank, request).score
                 if whole < 2 * trial.score:
                     return _Trials(held_out, windows, trials, trial, whole)
         return _Trials(held_out, windows, trials, preferred[0], np.inf)
@@ -298,39 +283,26 @@ class _Trials(NamedTuple):
         return f"{self.best.delays} delays and rank {self.best.rank} chosen by simulations of the last fifth"
 
 
-def _checked_basis(basis: Basis, preprocess: Preprocess) -> Basis:
-    if not isinstance(basis, HankelSVD | CanonicalVariates) or preprocess.detrend:
-        raise ValueError(
-            "With inputs, keep the default basis or use CanonicalVariates(), and centre rather than detrend."
-        )
-    if isinstance(basis, HankelSVD) and basis != HankelSVD():
-        warn("With inputs the SVD is of a small dense matrix, so the solver is not used. Leave it out.")
-    return basis if isinstance(basis, CanonicalVariates) else HankelSVD()
-
-
-def _best_nonlinear(
-    problem: _Problem, sizes: list[tuple[int, int]], closure: Forecaster
-) -> tuple[Trial, Model]:
-    """The linear model is only the start, so what a fit would say of its modes is left to `trusted`."""
+def _best_nonlinear(draft: _Draft, sizes: list[tuple[int, int]], closure: Forecaster) -> tuple[Trial, Choice]:
     tried = []
     for delays, rank in sizes:
+        choice = draft.choice(delays, rank, closure)
         with gathered():
-            model = problem.model(delays, rank, closure)
-        assert isinstance(model.closure, StateSpaceClosure)
-        tried.append((Trial(delays, rank, np.asarray(model.closure.held_out_errors), 0), model))
-    trial, model = min(tried, key=lambda pair: pair[0].score)
-    status = np.asarray(model.status) & np.int32(Status.DIVERGED | Status.DEFECTIVE | Status.WEAK_INPUT)
-    return trial, dataclasses.replace(model, status=jax.device_put(status))
+            found = choice.plan.estimate(choice.problem)
+        errors = np.asarray(found.model.closure.held_out_errors)
+        found = without_status(found, keeping=Status.DIVERGED | Status.DEFECTIVE | Status.WEAK_INPUT)
+        tried.append((Trial(delays, rank, errors, trusted=0), choice._replace(trial=found)))
+    return min(tried, key=lambda pair: pair[0].score)
 
 
-def _with_errors(model: Model, trial: Trial) -> Model:
+def _with_errors(choice: Choice, trial: Trial) -> Choice:
     short, long = trial.errors
     note = f"its held-out error is {short:.2g} of the spread over the horizon, and {long:.2g} in long runs"
     status = Status.DIVERGED * bool(has_diverged(trial.errors))
-    if not status and short > _NO_SKILL:
+    if not status and short > NO_SKILL:
         status = Status.NO_SKILL
         warn(
             "On held-out data the model does no better than the mean. Check that the inputs drive the "
             "data, or try a shorter horizon."
         )
-    return with_notes(model, status, [note])
+    return choice._replace(notes=(*choice.notes, note), status=status)

@@ -10,18 +10,18 @@ import numpy as np
 
 from ..._data.record import Record
 from ..._data.scaling import Preprocess, scaling_of
-from ..._estimate.closed import scaled_values
 from ..._estimate.inputs.autoregression import Autoregression
-from ..._estimate.inputs.optimal_model import Evidence, autoregression_of, model_of, optimum_from
+from ..._estimate.inputs.evidence import Curvature
+from ..._estimate.inputs.optimal_model import autoregression_of, estimate_at, optimum_from
 from ..._estimate.inputs.plan import layout_for, regressed
 from ..._estimate.inputs.realisation import identified
 from ..._estimate.inputs.stretches import Stretches
 from ..._forecast.held_out import runs_before
-from ..._model.inputs import delayed, joined
-from ..._model.model import Model
+from ..._model.inputs import delayed, joined, scaled_values
 from ..._model.origin import Origin
+from ..._model.plan import Estimate
 from ..._numerics.namespace import xp
-from .trials import Choices
+from ..request import Request
 
 _PATIENCE = 3
 """Higher orders that may fail to gain. One mode takes two, and its first half can gain nothing."""
@@ -35,7 +35,7 @@ class Candidate(NamedTuple):
     criterion: float
     all_driven: bool
     """Whether the inputs move every mode, so that none is the noise's."""
-    model: Model | None
+    found: Estimate | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Selection:
     outputs: Record
     inputs: Record
     delays: int
-    settings: Choices
+    request: Request
 
     def joint(self, dead: tuple[int, ...], skipped: int = 0) -> Record:
         """Without so many samples at each start of the inputs, so that dead times are scored alike."""
@@ -53,21 +53,26 @@ class Selection:
 
     def candidates(self, joint: Record, ranks: range) -> Iterator[Candidate]:
         """For as long as the record and their size allow."""
-        count, (basis, estimator, preprocess) = self.inputs.channels, self.settings
-        data, origin = regressed(joint, count, self.delays, preprocess), Origin(joint.dtype.kind != "c")
+        count, request = self.inputs.channels, self.request
+        data, origin = (
+            regressed(joint, count, self.delays, request.preprocess),
+            Origin(joint.dtype.kind != "c"),
+        )
         for rank in ranks:
             layout = layout_for(joint, count, self.delays, rank)
             if layout is None or rank > data.free.rows:
                 return
-            start = identified(data, xp.ones(()), rank, basis, estimator, np.int32(0), origin)
+            start = identified(
+                data, xp.ones(()), rank, request.basis, request.estimator, np.int32(0), origin
+            ).model
             stretches, mean = Stretches.of(scaled_values(start, joint.values, joint.starts), count, layout)
             optimum = optimum_from(start, stretches, autoregression_of(stretches), exact=False)
             if not math.isfinite(optimum.criterion):
                 yield Candidate(rank, math.inf, False, None)
                 continue
-            driven = Evidence.of(optimum, stretches, xp.eye(rank)).driven
-            model = model_of(optimum, stretches, mean, data, start)
-            yield Candidate(rank, float(optimum.criterion), bool(driven.all()), model)
+            driven = Curvature.of(optimum, stretches, xp.eye(rank)).driven
+            found = estimate_at(optimum, stretches, mean, data, start)
+            yield Candidate(rank, float(optimum.criterion), bool(driven.all()), found)
 
     def best(
         self, dead: tuple[int, ...], rank: int | None, least_tried: int

@@ -4,23 +4,27 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ..._data.record import Record
-from ..._data.scaling import Preprocess
 from ..._estimate.inputs.instruments import Instrumented
-from ..._estimate.inputs.plan import regressed, significant_order
+from ..._estimate.inputs.plan import regressed
 from ..._estimate.inputs.realisation import identified
+from ..._estimate.rank import RankRule, apply_rule
 from ..._forecast.simulations import Simulations, overall
 from ..._model.forecaster import held_out_forecasts
-from ..._model.model import Model
 from ..._model.origin import Origin
+from ..._model.plan import Estimate
+from ..._numerics.control import stop_gradient
+from ..._numerics.dispatch import numpy_or_jit
+from ..._numerics.factorisations import left_svd
 from ..._numerics.namespace import xp
 from ..._numerics.tolerances import EXACT, HALF_THE_DIGITS
+from ..._numerics.tracing import concrete
 from ..._reporting.progress import progress_bar
-from ..._subspace.bases.basis import Basis
-from ..._subspace.estimators.estimator import Estimator
+from ..._subspace.bases.canonical_variates import noise_correlation
 from ..._subspace.hankel.past_future import past_and_future
+from ..request import Request
 
 _WINDOWS = (3, 5, 10, 20, 40, 80, 160)
 _ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32)
@@ -30,8 +34,6 @@ _TIE = 0.02
 """Errors within this share of the least count as equal."""
 _NONLINEAR_WINDOW = 20
 """Trained filters make a longer one needless, unless the linear model needs it."""
-
-Choices = tuple[Basis, Estimator, Preprocess]
 
 
 class Trial(NamedTuple):
@@ -61,22 +63,25 @@ def windows_to_try(joint: Record) -> list[int]:
     return list(filter(fits, _WINDOWS))
 
 
-def scored(held_out: Simulations, model: Model) -> Trial:
+def scored(held_out: Simulations, found: Estimate) -> Trial:
+    model = found.judged
     errors = held_out.errors(functools.partial(held_out_forecasts, model))
     return Trial(model.delays, model.rank, np.asarray(errors), int(model.spectrum.trusted.sum()))
 
 
-def _scored(held_out: Simulations, data: Instrumented, rank: int, settings: Choices) -> Trial:
+def _scored(held_out: Simulations, data: Instrumented, rank: int, request: Request) -> Trial:
     real, one = data.free.dtype.kind != "c", xp.ones((), data.free.windows.dtype)
-    model = identified(data, one, min(rank, data.free.rows), *settings[:2], np.int32(0), Origin(real))
-    return scored(held_out, model)._replace(rank=rank)
+    found = identified(
+        data, one, min(rank, data.free.rows), request.basis, request.estimator, np.int32(0), Origin(real)
+    )
+    return scored(held_out, found)._replace(rank=rank)
 
 
 def trial_of(
-    held_out: Simulations, joint: Record, inputs: int, delays: int, rank: int, settings: Choices
+    held_out: Simulations, joint: Record, inputs: int, delays: int, rank: int, request: Request
 ) -> Trial:
     """Of the model that is fitted to all of the record."""
-    return _scored(held_out, regressed(joint, inputs, delays, settings[2]), rank, settings)
+    return _scored(held_out, regressed(joint, inputs, delays, request.preprocess), rank, request)
 
 
 def linear_trials(
@@ -85,17 +90,17 @@ def linear_trials(
     inputs: int,
     windows: list[int],
     rank: int | None,
-    settings: Choices,
+    request: Request,
     progress: bool | None,
 ) -> list[Trial]:
     """Each window, at orders up to the number of its significant canonical correlations."""
     early, trials = joint.with_values(held_out.early), []
     with progress_bar(len(windows), "choosing", progress, "windows") as bar:
         for delays in windows:
-            data = regressed(early, inputs, delays, settings[2])
+            data = regressed(early, inputs, delays, request.preprocess)
             highest = min(significant_order(data), max(data.free.rows - 1, 1))
             orders = [rank] if rank else sorted({min(order, highest) for order in _ORDERS})
-            trials += [_scored(held_out, data, order, settings) for order in orders]
+            trials += [_scored(held_out, data, order, request) for order in orders]
             bar.update()
     return trials
 
@@ -120,3 +125,27 @@ def nonlinear_sizes(
     highest = max(lowest + 2, min(trial.rank for trial in close))
     sizes = [(window, lowest), (max(window // 2, 3), lowest + 1), (window, highest)]
     return sorted({(delays or n, min(rank or r, (delays or n) * channels)) for n, r in sizes})
+
+
+def order_by_rule(rule: RankRule, data: Instrumented, spare: int) -> int:
+    sigma = concrete(_singular_values(data)[0])
+    leading = (sigma, None if sigma is None else (sigma**2).sum())
+    return apply_rule(
+        rule, lambda _: leading, (data.free.rows, data.free.factor.shape[1] if data.past else spare)
+    )
+
+
+def significant_order(data: Instrumented) -> int:
+    correlations = concrete(_singular_values(data)[1])
+    if correlations is None:
+        raise ValueError("The rank sets array shapes, so under jit or vmap give it as a number: rank=10.")
+    threshold = noise_correlation(data.free.factor.shape[1], concrete(data.free.windows))
+    return max(1, int((correlations > threshold).sum()))
+
+
+@numpy_or_jit
+def _singular_values(data: Instrumented) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
+    """Those of the free response, with zeros for round-off; and the canonical correlations."""
+    data = stop_gradient(data)
+    sigma = left_svd(data.free.matrix)[1]
+    return xp.where(sigma > data.free.round_off, sigma, 0), left_svd(data.whitened())[1]

@@ -1,4 +1,4 @@
-"""From a screened record to the recipe of its modes, and from that to a model."""
+"""From a screened record to its modes, and from those to a plan."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,12 +8,11 @@ import numpy as np
 
 from ..._data.samples import Values, interpolated
 from ..._estimate.modes.exponentials import Rates
-from ..._estimate.modes.plan import Estimates, Modes, line_shapes
-from ..._model.diagnose import with_notes
-from ..._model.model import Model
-from ..._model.origin import Origin
-from ..._model.plan import with_recipe
-from ..._numerics.namespace import on_numpy, using_numpy, xp
+from ..._estimate.modes.modes import Estimates, Modes, line_shapes
+from ..._estimate.modes.plan import ModePlan
+from ..._judge.advice import is_known_to_have
+from ..._model.plan import Choice, Problem
+from ..._numerics.namespace import using_numpy, xp
 from ..._numerics.precision import in_precision
 from ..._numerics.threads import serial_blas
 from ..._numerics.tolerances import EPSILON
@@ -46,7 +45,7 @@ def search(screened: Screened, progress: bool | None = None, share: float = 1) -
     return findings._replace(directions=directions, cut_short=budget.ran_out)
 
 
-def recipe_for(screened: Screened, findings: Findings) -> Modes:
+def modes_for(screened: Screened, findings: Findings) -> Modes:
     real, stride = screened.record.dtype.kind != "c", findings.decimation
     with using_numpy(), serial_blas():
         components = screened.standard.components(findings.directions)
@@ -64,9 +63,9 @@ def recipe_for(screened: Screened, findings: Findings) -> Modes:
         screened.screening,
         findings.directions,
     )
-    recipe = Modes(*settings, stride, lines, driven, tuple(twins.tolist()), tuple(kept), taps)
-    recipe = in_precision(screened.record.dtype, recipe)
-    return recipe if on_numpy() else jax.device_put(recipe)
+    chosen = Modes(*settings, stride, lines, driven, tuple(twins.tolist()), tuple(kept), taps)
+    chosen = in_precision(screened.record.dtype, chosen)
+    return chosen
 
 
 def _has_constant(screened: Screened, findings: Findings, level: Any, residuals: list[Values]) -> bool:
@@ -81,22 +80,22 @@ def _has_constant(screened: Screened, findings: Findings, level: Any, residuals:
 class Identified(NamedTuple):
     screened: Screened
     findings: Findings
-    recipe: Modes
+    chosen: Modes
     found: Estimates
 
     @staticmethod
     def of(screened: Screened, findings: Findings) -> "Identified":
-        recipe = recipe_for(screened, findings)
-        found = jax.device_get(recipe.estimate(screened.record))
+        chosen = modes_for(screened, findings)
+        found = jax.device_get(chosen.estimate(screened.record))
         dropped = np.flatnonzero(found.redundant & found.redundant[found.partners[: len(found.redundant)]])
-        kept = tuple(index for index in recipe.kept if index not in dropped)
-        return Identified(screened, findings, dataclasses.replace(recipe, kept=kept), found)
+        kept = tuple(index for index in chosen.kept if index not in dropped)
+        return Identified(screened, findings, dataclasses.replace(chosen, kept=kept), found)
 
     @property
     def modes(self) -> list[Mode]:
         """The findings, with their estimates and verdicts."""
         rates, modes = self.found.rates, self.findings.modes
-        lines, driven = iter(range(1, len(rates))), iter(range(len(self.recipe.lines.candidates), len(rates)))
+        lines, driven = iter(range(1, len(rates))), iter(range(len(self.chosen.lines.candidates), len(rates)))
         places = [next(driven if mode.driven else lines) for mode in modes]
         return [
             mode._replace(rate=complex(rates[at]), trusted=bool(self.found.trusted[at]))
@@ -122,8 +121,9 @@ class Identified(NamedTuple):
             ([*others, *(Mode(complex(rate / length), False, fixed=True) for rate in rates)], penalty)
             for rates, penalty in trends
         ]
-        options += [(findings.modes, 0.5)] * (len(others) < len(findings.modes))
-        driven = np.s_[len(self.recipe.lines.candidates) :]
+        if len(others) < len(findings.modes):  # the slow lines that were found
+            options.append((findings.modes, 0.5))
+        driven = np.s_[len(self.chosen.lines.candidates) :]
 
         def error(option: tuple[list[Mode], float]) -> float:
             tried = findings._replace(modes=option[0])
@@ -142,24 +142,25 @@ class Identified(NamedTuple):
         best = min(options, key=error)[0]
         return self if best == findings.modes else Identified.of(screened, findings._replace(modes=best))
 
-    def model(self, dt: Any, origin: Origin) -> Model | None:
+    def choice(self, problem: Problem) -> Choice | None:
         """None if the record bears out no mode."""
         if not self.found.trusted[1:].any():
             return None
         screened, findings, found = self.screened, self.findings._replace(modes=self.modes), self.found
-        kept = list(self.recipe.kept)
+        kept = list(self.chosen.kept)
         delays = self._window(found.rates[kept], found.shapes[kept])[0]
         rule = Instrumental() if any(mode.driven and mode.trusted for mode in findings.modes) else Refined()
-        origin = dataclasses.replace(origin, basis="Identified")
-        model = with_recipe(self.recipe.model(found, screened.record, dt, delays, rule, origin), self.recipe)
-        if np.asarray(model.status) & Status.NO_STEADY_MODE.value:
+        plan, problem = ModePlan(self.chosen, delays, rule), problem._replace(record=screened.record)
+        trial = plan.from_estimates(found, problem)
+        model = trial.judged
+        if is_known_to_have(model, Status.NO_STEADY_MODE):
             return None
         notes = [*screened.notes, *reasons(findings, model.rank, delays)]
         notes += doubts(self.findings, findings, model, screened.record.length)
-        notes += caveats(findings, screened.record.length, float(dt))
-        if np.asarray(model.status) & Status.GAPS_FILLED.value:
+        notes += caveats(findings, screened.record.length, float(problem.dt))
+        if is_known_to_have(model, Status.GAPS_FILLED):
             notes.append("gaps filled for the amplitudes and residuals; the rates do not rest on that")
-        return with_notes(model, 0, notes)
+        return Choice(plan, problem, tuple(notes), trial=trial)
 
     def _window(self, rates: Rates, shapes: Any) -> tuple[int, float]:
         screened, record, completed = self.screened, self.screened.record, self.found.completed

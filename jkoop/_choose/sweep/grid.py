@@ -1,45 +1,26 @@
 from __future__ import annotations
 
-import dataclasses
-import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Int
 
-from ..._data.record import Record
-from ..._data.scaling import Scaled, Scaling
-from ..._data.source import Gaps, InMemory
-from ..._estimate.assemble import assemble
-from ..._estimate.correction import judged
-from ..._estimate.subspace import Settings, with_fitted_closure
+from ..._estimate.closed import ClosedPlan
 from ..._forecast.forecaster import Forecaster
+from ..._judge.judge import judge
 from ..._model.attributes import SpectralAttributes
 from ..._model.batch import members_table, pick
-from ..._model.diagnose import report, with_notes
 from ..._model.model import Model
 from ..._model.origin import Origin
-from ..._model.plan import with_recipe
-from ..._model.updated import settled
-from ..._numerics.control import member
-from ..._numerics.dispatch import numpy_or_eager, numpy_or_jit, to_host
-from ..._numerics.linalg import nan_unless
-from ..._numerics.namespace import xp
+from ..._model.plan import Choice, estimate
 from ..._numerics.tolerances import TIE
 from ..._numerics.tracing import concrete, known, refuse_tracers, tracers
-from ..._reporting.diagnostics import warn
-from ..._reporting.status import Status, flag
+from ..._reporting.diagnostics import public, warn
+from ..._reporting.status import Status
 from ..._reporting.text import cell, html_table, text_table
-from ..._subspace.bases.basis import Basis, Projection
-from ..._subspace.estimators.estimator import Estimator
-from ..._subspace.hankel.blocks import chunk_samples
-from ..._subspace.hankel.hankel import Hankel
-from ..._subspace.hankel.past_future import past_and_future
-from .prepare import Prepared
-from .program import Cells
+from .cells import SweptRecord
 
 _FAILED = Status.BAD_INPUT | Status.TOO_FEW_WINDOWS | Status.UNSCORED
 
@@ -58,6 +39,7 @@ class Grid(SpectralAttributes):
         status: Bits of `Status` for each cell.
         mean_error: The same error, for forecasting the mean of the training part.
         delays: The windows.
+        taus: Half of each window's duration.
         ranks: The ranks.
         horizon: How far ahead forecasts were scored.
         cut: The first sample that was held out.
@@ -75,13 +57,8 @@ class Grid(SpectralAttributes):
     status: Int[Array, "windows ranks"]
     mean_error: Float[Array, ""]
     dt: Float[Array, ""]
-    projections: Projection
-    scaling: Scaling
-    shortest: Int[Array, ""]
-    record: Inexact[Array, "time channels"]
-    starts: Int[Array, " trajectories"]
-    basis: Basis
-    rule: Estimator
+    taus: Float[Array, " windows"]
+    swept: SweptRecord
     origin: Origin
     delays: tuple[int, ...] = eqx.field(static=True)
     ranks: tuple[int, ...] = eqx.field(static=True)
@@ -91,38 +68,9 @@ class Grid(SpectralAttributes):
     closures: tuple[Forecaster, ...] = ()
     closed_error: Float[Array, "windows ranks closures"] | None = None
 
-    @staticmethod
-    def of(
-        results: list[tuple[Cells, Projection, Projection]],
-        prepared: Prepared,
-        *,
-        delays: np.ndarray,
-        ranks: np.ndarray,
-        estimator: Estimator,
-        status: int,
-        **settings: Any,
-    ) -> "Grid":
-        wholes, places = [(cells, whole) for cells, _, whole in results], np.argsort(np.argsort(delays))
-        cells, projections = _gather(wholes, ranks, places, int(ranks.max()), int(status))
-        return Grid(
-            **cells._asdict(),
-            mean_error=prepared.mean_error,
-            projections=projections,
-            scaling=prepared.scalings[1],
-            rule=estimator,
-            delays=tuple(delays.tolist()),
-            ranks=tuple(ranks.tolist()),
-            **settings,
-        )
-
-    @property
-    @numpy_or_eager
-    def taus(self) -> Float[Array, " windows"]:
-        """Half of each window's duration."""
-        return self.projections.filters.half_width * self.dt[..., None]
-
+    @public
     def model(self, *, delays: int, rank: int) -> Model:
-        """One cell as a `Model`, with its verdicts and no refit.
+        """One cell as a `Model`, with its verdicts. Only a cell with inputs is estimated again.
 
         Args:
             delays: One of the grid's windows.
@@ -141,6 +89,10 @@ class Grid(SpectralAttributes):
             print(grid.model(delays=20, rank=2))
             ```
         """
+        choice = self._choice(delays, rank)
+        return judge(estimate(choice), choice)
+
+    def _choice(self, delays: int, rank: int) -> Choice:
         self._require_single()
         if delays not in self.delays or not 1 <= rank <= max(self.ranks):
             raise ValueError(
@@ -149,26 +101,23 @@ class Grid(SpectralAttributes):
             )
         window = self.delays.index(delays)
         sizes = concrete(self.singular_values)
-        usable = (
-            self.projections.converged.shape[1] if sizes is None else np.isfinite(sizes[window]).sum(-1).max()
-        )
+        highest = min(max(self.ranks), delays * (self.swept.values.shape[1] - self.swept.inputs))
+        usable = highest if sizes is None else np.isfinite(sizes[window]).sum(-1).max()
         if usable == 0:
             status = np.asarray(self.status)[window, np.argmax(self.ranks)]
             raise ValueError(
                 f"The cells with {delays} delays failed: {Status(int(status)).name}. Pick another window."
             )
         kept = int(min(rank, usable))
-        parts = (self.projections, self.basis, self.rule, self.scaling, self.shortest, self.origin)
-        model = _cell_model(*parts, self.status, np.int32(window), int(delays), kept)
-        model = with_recipe(
-            _judged(model, self.record, self.starts, chunk_samples(self.record)), Settings.of(self.basis)
+        choice = self.swept.choice(
+            self.swept.problem(self.dt, self.origin), window, int(delays), kept, self.status
         )
         if kept < rank:
             warn(
                 f"Windows of {delays} delays hold only {kept} usable coordinates of this record, so the rank "
                 f"was cut from {rank} to {kept}. Ask for rank {kept}."
             )
-        return report(settled(with_notes(model, Status.RANK_REDUCED * (kept < rank))))
+        return choice._replace(status=Status.RANK_REDUCED * (kept < rank))
 
     def __len__(self) -> int:
         if self.status.ndim == 2:
@@ -217,6 +166,7 @@ class Grid(SpectralAttributes):
             f"{known(self.mean_error):.3g})"
         )
 
+    @public
     def best(self, tolerance: float = 0.01) -> Model:
         """The lowest rank, then shortest window, with a held-out error within `tolerance` of the least.
 
@@ -242,11 +192,16 @@ class Grid(SpectralAttributes):
         errors = np.fmin(np.asarray(known(self.closed_error) if self.closures else np.inf), np.inf)
         if (1 + tolerance) * errors.min() < np.asarray(known(self.forecast_error))[best]:
             i, j, k = map(int, np.unravel_index(errors.argmin(), errors.shape))
-            bounds = itertools.pairwise([*np.asarray(self.starts), len(self.record) + 1])
-            record = Record.of([to_host(self.record)[start : end - 1] for start, end in bounds])
+            choice = self._choice(self.delays[i], self.ranks[j])
+            plan = ClosedPlan(choice.plan, self.closures[k])
+            choice = choice._replace(
+                plan=plan, trial=choice.trial and plan.after(choice.trial, choice.problem)
+            )
             note = f"chosen among {errors.size} closed cells, for a held-out error of {errors.min():.3g}"
-            return with_notes(with_fitted_closure(self[i, j], self.closures[k], record), 0, [note])
-        return with_notes(self[best], 0, [self.reason(tolerance)])
+        else:
+            choice, note = self._choice(self.delays[best[0]], self.ranks[best[1]]), self.reason(tolerance)
+        choice = choice._replace(notes=(*choice.notes, note))
+        return judge(estimate(choice), choice)
 
     def table(self) -> Any:
         """One row of a pandas table for each cell."""
@@ -309,54 +264,3 @@ class Grid(SpectralAttributes):
     def _require_single(self) -> None:
         if self.status.ndim > 2:
             raise ValueError("This is a batch of sweeps. Pick one, as in grids[0].")
-
-
-@numpy_or_eager
-def _gather(
-    results: list[Any], ranks: Array, places: Array, rank: int, status: int
-) -> tuple[Cells, Projection]:
-    cells, projections = jax.tree.map(lambda *parts: xp.concatenate(parts)[places], *results)
-    computed = cells.eigenvalues.shape[-1]
-
-    def widened(values: Array) -> Array:
-        padded = xp.pad(values, ((0, 0), (0, 0), (0, rank - computed)))
-        return nan_unless(xp.broadcast_to(xp.arange(rank) < computed, padded.shape), padded)
-
-    bits = cells.status | status | flag(ranks > computed, Status.RANK_REDUCED)
-    return Cells._make([*map(widened, cells[:4]), *cells[4:7], bits]), projections
-
-
-@numpy_or_jit
-def _cell_model(
-    projections: Projection,
-    basis: Basis,
-    estimator: Estimator,
-    scaling: Scaling,
-    shortest: Array,
-    origin: Origin,
-    statuses: Array,
-    window: Array,
-    delays: int,
-    rank: int,
-) -> Model:
-    status = statuses[window, 0]
-    filters, moments, above_tolerance, converged, exhaustive = member(projections, window)
-    moments = moments.transformed(xp.eye(rank, len(above_tolerance), dtype=moments.gram.dtype))
-    projection = Projection(
-        filters.cropped(delays, rank),
-        moments,
-        above_tolerance[:rank],
-        converged[:rank],
-        exhaustive & ~above_tolerance[rank:].any(),
-    )
-    model = assemble(
-        projection, basis, estimator, rank, status & Status.BAD_INPUT.value == 0, scaling, shortest, origin
-    )
-    return dataclasses.replace(model, status=model.status | (status & Status.GAPS_FILLED.value))
-
-
-@numpy_or_jit
-def _judged(model: Model, values: Array, starts: Array, chunk: int) -> Model:
-    samples = InMemory(values, past_and_future(model.delays))
-    source = Scaled(samples, model.scaling, starts, *values.shape, values.dtype)
-    return judged(model, Hankel.of(source, model.delays, Gaps(len(starts)), chunk), source)

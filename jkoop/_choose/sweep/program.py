@@ -48,6 +48,32 @@ class Cells(NamedTuple):
     status: Int[Array, "windows ranks"]
 
 
+def cell_of(model: Model, error: Float[Array, ""], scored: Bool[Array, ""]) -> Cells:
+    return Cells(
+        eigenvalues=model.eigenvalues,
+        singular_values=nan_unless(model.active, model.singular_values),
+        amplitudes=nan_unless(model.spectrum.mode_mask, model.spectrum.amplitudes * model.scaling.unit),
+        residuals=model.residuals,
+        closure_error=model.closure_error,
+        antisymmetry_defect=model.antisymmetry_defect,
+        forecast_error=nan_unless(scored, error),
+        status=model.status | flag(~scored, Status.UNSCORED),
+    )
+
+
+def widened(cells: Cells, rank: int) -> Cells:
+    """With NaN for the modes up to that rank."""
+
+    def padded(values: Array) -> Array:
+        nan = complex("nan+nanj") if xp.iscomplexobj(values) else xp.nan
+        return xp.concatenate(
+            [values, xp.full((*values.shape[:-1], rank - values.shape[-1]), nan, values.dtype)], -1
+        )
+
+    names = ("eigenvalues", "singular_values", "amplitudes", "residuals")
+    return cells._replace(**{name: padded(getattr(cells, name)) for name in names})
+
+
 def _block(rows: int, rank: int) -> int:
     return rows if sweep_solves_exactly(rows, rank + OVERSAMPLING) else rank + OVERSAMPLING
 
@@ -142,21 +168,12 @@ def score_cells(
 
         def on_rank(before_cut: FittedDynamics, estimate: FittedDynamics) -> Cells:
             fields = fields_of(whole, estimate, scaling)
-            model = as_computed(Model(**fields, rule=estimator, shortest=length, origin=Origin(False)))
+            model = as_computed(Model(**fields, rule=estimator, shortest=length, origin=Origin(real=False)))
             system = before_cut.autonomous_system(training.filters)
             system = system._replace(A=xp.linalg.matrix_power(system.A, layout.stride))
             forecasts = free_response(reading_ahead(system), states, held_out.leads)
             scored = (length <= prepared.reach) & held_out.scored.any() & before_cut.active.any()
-            return Cells(
-                model.eigenvalues,
-                nan_unless(model.active, model.singular_values),
-                nan_unless(model.spectrum.mode_mask, model.spectrum.amplitudes * scaling.unit),
-                model.residuals,
-                model.closure_error,
-                model.antisymmetry_defect,
-                nan_unless(scored, error_of(forecasts, held_out, training_scaling)),
-                model.status | flag(~scored, Status.UNSCORED),
-            )
+            return cell_of(model, error_of(forecasts, held_out, training_scaling), scored)
 
         return vmap(on_rank)(*estimates)
 
@@ -169,6 +186,12 @@ _STAGES: tuple[Callable[..., Any], ...] = (project_windows, estimate_cells, scor
 _COMPILED_STAGES = tuple(compiled(stage, optimised=stage is project_windows) for stage in _STAGES)
 
 
+class WindowResults(NamedTuple):
+    cells: Cells
+    before_cut: Projection
+    whole: Projection
+
+
 def run_windows(
     prepared: Prepared,
     dt: Array,
@@ -178,8 +201,7 @@ def run_windows(
     basis: Basis,
     estimator: Estimator,
     layout: Layout,
-) -> tuple[Cells, Projection, Projection]:
-    """Every cell of these windows, and their projections: before the cut, and of the whole record."""
+) -> WindowResults:
     project, estimate, score = _STAGES if on_numpy() else _COMPILED_STAGES
     rows, dtype = prepared.windows[0].rows, prepared.windows[0].dtype
 
@@ -194,4 +216,4 @@ def run_windows(
     cold: Any = np.zeros((len(delays), rows, _block(rows, layout.rank)), dtype)
     projections, estimates = zip(*scan_list(on_part, cold, parts), strict=True)
     cells = score(prepared._replace(windows=()), delays, projections, estimates, estimator, layout)
-    return cells, *projections
+    return WindowResults(cells, *projections)

@@ -6,37 +6,32 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact
+from jaxtyping import Array, Inexact
 
 from ..._forecast.system import Observer, StateSpace
-from ..._judge.autocorrelation import with_trust
+from ..._judge.judge import Evidence, carried_over
 from ..._model.fields import Noise
 from ..._model.model import Model
+from ..._model.plan import Estimate
 from ..._numerics.control import accumulate, stop_gradient, when
-from ..._numerics.factorisations import eigh, solve, whitener
-from ..._numerics.linalg import adjoint, diagonal_scales, regress, safe_divide, safe_sqrt, squared
-from ..._numerics.matrix_functions import eigensystem
+from ..._numerics.factorisations import solve, whitener
+from ..._numerics.linalg import adjoint, diagonal_scales, safe_divide
 from ..._numerics.namespace import xp
 from ..._numerics.tolerances import GRAM_RIDGE
 from ..._subspace.estimators.formulas import Instrumental
 from ..._subspace.hankel.free_response import FreeResponse
 from .autoregression import Autoregression
+from .evidence import Curvature
 from .instruments import Instrumented
-from .prediction_error import Optimum, best_predictor, damped_solve, noise_order
+from .prediction_error import Optimum, best_predictor, noise_order
 from .predictor import Errors, Predictor, powers_of
 from .realisation import Realisation, damped_regression, is_weak
 from .stretches import Layout, Stretches, lagged
-from .verdict import tolerated_errors
 
 _MOST_PARAMETERS = 600
 """A step costs their square for each sample."""
 _REGRESSORS = 160
 """Of the autoregression. In sensor noise, a mode shows in it only if its lags span a period or so."""
-_TESTED_LAGS = 20
-_STANDARD_ERRORS = 5.5
-"""So many must lie within the error that a trusted mode is allowed. Set on `experiments.inputs`."""
-_DRIVEN = 20
-"""The χ² at which the inputs surely drive a mode. A pole of the noise alone seldom passes 10."""
 
 
 def is_affordable(rank: int, channels: int, inputs: int) -> bool:
@@ -67,19 +62,20 @@ def optimum_from(start: Model, stretches: Stretches, regression: Autoregression,
     )
 
 
-def refined(start: Model, data: Instrumented, values: Array, layout: Layout) -> Model:
+def refined(start: Estimate, data: Instrumented, values: Array, layout: Layout) -> Estimate:
     """`values` are in the model's units. A clean record has no noise to model, and keeps the start."""
-    stretches, mean = Stretches.of(values, start._input_count, layout)
+    model = start.model
+    stretches, mean = Stretches.of(values, model._input_count, layout)
     regression = autoregression_of(stop_gradient(stretches))
+    silent = start._replace(model=_with_no_noise(model, noise_order(model.channels, layout.length)))
 
-    def by_prediction_error() -> Model:
-        optimum = optimum_from(start, stretches, regression, exact=True)
-        model = model_of(optimum, stretches, mean, data, start)
-        sound = xp.isfinite(optimum.criterion) & model.active.all()
-        return jax.tree.map(lambda new, old: xp.where(sound, new, old), model, silent)
+    def by_prediction_error() -> Estimate:
+        optimum = optimum_from(model, stretches, regression, exact=True)
+        found = estimate_at(optimum, stretches, mean, data, model)
+        sound = xp.isfinite(optimum.criterion) & found.model.active.all()
+        return jax.tree.map(lambda new, old: xp.where(sound, new, old), found, silent)
 
-    silent = _with_no_noise(start, noise_order(start.channels, layout.length))
-    return when(~regression.is_clean() & start.active.all(), by_prediction_error, silent)
+    return when(~regression.is_clean() & model.active.all(), by_prediction_error, silent)
 
 
 def _with_no_noise(model: Model, order: int) -> Model:
@@ -121,7 +117,9 @@ class _Moments(NamedTuple):
         return self.gram - xp.outer(self.means, self.gram[self.window])
 
 
-def model_of(optimum: Optimum, stretches: Stretches, mean: Array, data: Instrumented, like: Model) -> Model:
+def estimate_at(
+    optimum: Optimum, stretches: Stretches, mean: Array, data: Instrumented, like: Model
+) -> Estimate:
     """In the coordinates that a fit has: the principal axes of the free response over a window."""
     predictor, plant, rank, delays = optimum.predictor, optimum.predictor.plant, like.rank, like.delays
     moments = _Moments.of(predictor, stretches, mean, delays)
@@ -156,91 +154,13 @@ def model_of(optimum: Optimum, stretches: Stretches, mean: Array, data: Instrume
     first, rest = predictor.taps[:, 0], predictor.taps[:, 1:].reshape(like.channels, -1)
     of_noise = Observer.of_rows(of_outputs[rank:], of_inputs[rank:], delays)
     noise = Noise(change @ predictor.K, -solve(first, rest), of_noise)
-    evidence = Evidence.of(*stop_gradient((optimum, stretches, change)))
-    weak = is_weak(data, effects, evidence.error_of_effects) | ~evidence.excited
+    curvature = Curvature.of(*stop_gradient((optimum, stretches, change)))
+    weak = is_weak(data, effects, curvature.error_of_effects) | ~curvature.excited
     model = realised.model(
         data, system, observer, weak, noise=noise, rule=like.rule, shortest=like.shortest, origin=like.origin
     )
-    model = with_trust(model, evidence.rates, evidence.trusted(data.free.windows), xp.ones(rank, bool))
-    return dataclasses.replace(model, method=xp.ones_like(like.method))
-
-
-class Evidence(NamedTuple):
-    """What the likelihood's curvature says of each of the plant's modes."""
-
-    rates: Complex[Array, " rank"]
-    errors: Float[Array, " rank"]
-    """The rates' standard errors."""
-    driven: Bool[Array, " rank"]
-    """Whether the inputs move it, so that it is not the noise's."""
-    misfit: Float[Array, ""]
-    """The inputs' effect that the plant leaves out can move any estimate by so many standard errors."""
-    error_of_effects: Float[Array, ""]
-    """The standard error of B and D, given the modes."""
-    excited: Bool[Array, ""]
-    """Whether the inputs vary above the noise in enough directions to fix a plant of this order."""
-
-    @staticmethod
-    def of(optimum: Optimum, stretches: Stretches, change: Inexact[Array, "rank rank"]) -> "Evidence":
-        """`change` takes the state to the coordinates in which B is measured."""
-        predictor, curvature = optimum.predictor, optimum.equations.curvature
-        free, system = optimum.structure.free(predictor), eigensystem(predictor.plant.A)
-        units = xp.eye(len(free), dtype=curvature.dtype)
-        parts = jax.tree.map(lambda part: part.astype(np.int32), predictor.with_flat(xp.arange(len(free))))
-        # Derivatives of A = F + K C and of B = G + K D in each parameter, which is the last axis.
-        of_step = units[parts.F] + xp.einsum("icp,cj->ijp", units[parts.K], predictor.C)
-        of_step = of_step + xp.einsum("ic,cjp->ijp", predictor.K, units[parts.C])
-        of_drive = units[parts.of_inputs] + xp.einsum("ic,cjp->ijp", predictor.K, units[parts.D])
-
-        def variances(slopes: Array, free: Array) -> Array:
-            rows = slopes.reshape(-1, len(free))
-            return (
-                (rows * damped_solve(curvature, adjoint(rows), free).T).sum(1).real.reshape(slopes.shape[:-1])
-            )
-
-        of_values = (xp.tensordot(system.left, of_step, 1) * system.right.T[..., None]).sum(1)
-        errors = safe_sqrt(variances(of_values, free)) / xp.abs(system.values)
-        modes_held = free & (
-            units[xp.concatenate([parts.F.ravel(), parts.K.ravel(), parts.C.ravel()])] == 0
-        ).all(0)
-        drives = squared(system.left @ predictor.plant.B)
-        driven = (drives > _DRIVEN * variances(xp.tensordot(system.left, of_drive, 1), modes_held)).any(1)
-        of_effects = xp.concatenate([xp.tensordot(change, of_drive, 1), units[parts.D]])
-        error_of_effects = safe_sqrt(variances(of_effects, modes_held).sum())
-        errors = xp.where(system.defective, xp.inf, errors)
-        cross, gram = _products_with_past_inputs(predictor, stretches)
-        misfit, excited = _misfit(cross, gram), _is_excited(predictor, stretches, gram)
-        return Evidence(xp.log(system.values), errors, driven, misfit, error_of_effects, excited)
-
-    def trusted(self, samples: Float[Array, ""]) -> Bool[Array, " rank"]:
-        bounds = self.errors * (_STANDARD_ERRORS + self.misfit)
-        return self.driven & (bounds < tolerated_errors(self.rates, samples))
-
-
-def _products_with_past_inputs(predictor: Predictor, stretches: Stretches) -> tuple[Array, Array]:
-    """Those of the white errors, and their own."""
-    lags = range(1, min(_TESTED_LAGS, stretches.present.shape[-1] // 3) + 1)
-
-    def on_group(rows: Stretches) -> tuple[Array, Array]:
-        past = (lagged(rows.inputs, lags) * rows.scored(len(lags))[..., None, None]).reshape(
-            rows.present.size, -1
-        )
-        return Errors.of(predictor, rows).white.reshape(len(past), -1).T @ past.conj(), past.T @ past.conj()
-
-    return accumulate(on_group, stretches)
-
-
-def _is_excited(predictor: Predictor, stretches: Stretches, gram: Array) -> Bool[Array, ""]:
-    """Persistent excitation: a tone has two directions, and a plant of order one has three parameters."""
-    (rank, inputs), white = predictor.of_inputs.shape, stretches.outputs @ predictor.taps[:, 0].T
-    scales = diagonal_scales(gram)
-    # The χ² that each direction would give, if it moved the outputs as the inputs do on average.
-    evidence = eigh(gram / xp.outer(scales, scales))[0] * squared(white).sum()
-    # One direction can be the inputs' level, which fixes only the operating point.
-    return (evidence > 1).sum() > min(inputs * (rank + 1) + rank, len(gram) // 2)
-
-
-def _misfit(cross: Array, gram: Array) -> Float[Array, ""]:
-    """The root of the χ² by which past inputs predict the errors, beyond what chance gives."""
-    explained = (regress(cross, gram) * cross.conj()).sum().real
-    return safe_sqrt(explained - cross.size - 3 * (2 * cross.size) ** 0.5)
+    borne_out = curvature.borne_out(data.free.windows)
+    return Estimate(
+        dataclasses.replace(model, method=xp.ones_like(like.method)),
+        Evidence.of(carried_over(borne_out, curvature.rates, xp.ones(rank, bool), model.spectrum)),
+    )

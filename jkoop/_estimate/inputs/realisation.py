@@ -10,6 +10,7 @@ from ..._model.dynamics import FittedDynamics
 from ..._model.fields import KnownInputs
 from ..._model.model import Model
 from ..._model.origin import Origin
+from ..._model.plan import Estimate
 from ..._numerics.control import stop_gradient
 from ..._numerics.dispatch import numpy_or_jit
 from ..._numerics.factorisations import solve
@@ -25,8 +26,8 @@ from ..._subspace.filters.filters import Filters
 from ..._subspace.hankel.free_response import FreeResponse
 from ..._subspace.hankel.joint import Signals
 from ..assemble import estimate_at_rank, valid_step, with_window_checked
+from .evidence import evidence_of_instruments
 from .instruments import Instrumented, dense_estimate, excited_basis
-from .verdict import with_verdict
 
 _MOST_ERROR = 0.3
 """The impulse response is not fixed if its standard error is above this share of it."""
@@ -102,7 +103,7 @@ def identified(
     estimator: Estimator,
     shortest: Array,
     origin: Origin,
-) -> Model:
+) -> Estimate:
     free = data.canonical(rank) if isinstance(basis, CanonicalVariates) and data.past else data.free
     realised = Realisation.of(free, data, dt, rank, estimator)
     step, readout, past = realised.estimate.step, realised.readout, data.past
@@ -113,9 +114,8 @@ def identified(
     system = realised.system(xp.vstack([effects, constant]))
     observer = _observer(data, realised.response(system), now)
     weak = is_weak(data, effects, error)
-    return with_verdict(
-        realised.model(data, system, observer, weak, rule=estimator, shortest=shortest, origin=origin), data
-    )
+    model = realised.model(data, system, observer, weak, rule=estimator, shortest=shortest, origin=origin)
+    return Estimate(model, evidence_of_instruments(model, data))
 
 
 def is_weak(data: Instrumented, effects: Array, error: Float[Array, ""]) -> Bool[Array, ""]:
