@@ -180,7 +180,7 @@ def _track(
         with gathered():  # each status has them
             return model_by(plan, Problem(Record.of(outputs), dt, origin, driving, fixed_shapes=True))
 
-    models = as_computed(sequential_map(fit, starts, batch_size=-(-len(starts) // -(-len(starts) // 256))))
+    models = as_computed(sequential_map(fit, starts, batch_size=256))
     spectrum = models.spectrum
     order = _followed(stop_gradient(nan_unless(spectrum.mode_mask, spectrum.rates)))
     amplitudes = nan_unless(spectrum.mode_mask, spectrum.amplitudes * models.scaling.unit[:, None])

@@ -115,9 +115,18 @@ def vmap(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def sequential_map(function: Callable[[Any], T], batch: Any, batch_size: int | None = None) -> T:
+    """One member after another, or on JAX `vmap` over so many at a time."""
     if on_numpy():
         return scan(lambda _, item: (None, function(item)), None, batch)[1]
-    return jax.lax.map(function, batch, batch_size=batch_size)
+    if batch_size is None:
+        return jax.lax.map(function, batch)
+    # `lax.map` would compile the function again for a remainder, and fails on results that are empty.
+    count = len(jax.tree.leaves(batch)[0])
+    groups = max(-(-count // batch_size), 1)
+    size = -(-count // groups)
+    grouped = member(batch, np.minimum(np.arange(groups * size), count - 1).reshape(groups, size))
+    results = jax.lax.map(jax.vmap(function), grouped)
+    return jax.tree.map(lambda part: part.reshape(groups * size, *part.shape[2:])[:count], results)
 
 
 def scan_list(step: Callable[[T, Any], tuple[T, Any]], state: T, items: list[Any]) -> list[Any]:
