@@ -23,7 +23,7 @@ from .._estimate.modes.projection import Prior
 from .._estimate.modes.screening import Screening
 from .._estimate.refined import RefinementPlan
 from .._estimate.subspace import SubspacePlan
-from .._forecast.arx import Arx
+from .._forecast.autoregression import Autoregression
 from .._forecast.average import Average, InSpan
 from .._forecast.burg import LinearClosure
 from .._forecast.kernel import KernelClosure, Regressors
@@ -154,7 +154,7 @@ KINDS = {
     "linear forecaster": Kind(LinearForecaster, "system observer"),
     "nonlinear step": Kind(NonlinearStep, "linear hidden output"),
     "burg forecaster": Kind(LinearClosure, "orders differenced reflections mean"),
-    "autoregressive forecaster": Kind(Arx, "weights inputs"),
+    "autoregressive forecaster": Kind(Autoregression, "weights inputs"),
     "smoothing forecaster": Kind(Smoothing, "gain drift"),
     "kernel forecaster": Kind(KernelClosure, "gamma ridge centres horizon regressors bounds stride inputs"),
     "kernel regressions": Kind(Regressors, "projection mean centres gamma weights"),

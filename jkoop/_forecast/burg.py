@@ -10,7 +10,7 @@ from .._numerics.linalg import safe_divide, squared, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import EPSILON
 from .._reporting.limits import whole_number
-from .arx import Arx
+from .autoregression import Autoregression
 from .forecaster import Analysis, Forecaster, Forecasts, Histories, Inputs, Samples
 
 _SHARES = (0.12, 0.2, 0.26, 0.33)
@@ -53,7 +53,9 @@ class LinearClosure(Forecaster):
         self, analysis: Analysis, values: Inexact[Array, "time channels"], longest: int, inputs: int = 0
     ) -> Forecaster:
         if inputs:
-            return Arx.of(values, max(self.orders or (2 * len(analysis),)), longest, inputs, self.differenced)
+            return Autoregression.of_record(
+                values, max(self.orders or (2 * len(analysis),)), longest, inputs, self.differenced
+            )
         orders = self.orders or tuple(max(1, round(share * min(longest, _LONGEST))) for share in _SHARES)
         values = xp.diff(values[-_MOST_SAMPLES:], int(self.differenced), 0)
         mean = safe_divide(zero_filled(values).sum(0), (~xp.isnan(values)).sum(0, dtype=values.real.dtype))

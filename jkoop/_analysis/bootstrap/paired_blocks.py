@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int, PRNGKeyArray
 
 from ..._data.record import Record
 from ..._estimate.inputs.instruments import Instrumented, instrumented
-from ..._estimate.inputs.optimal_model import autoregression_of, estimate_at, optimum_from
+from ..._estimate.inputs.optimal_model import estimate_at, lag_moments_of, optimum_from
 from ..._estimate.inputs.plan import InputPlan, layout_for, regressed, without_outliers
 from ..._estimate.inputs.prediction_error import damped_solve
 from ..._estimate.inputs.predictor import descents_by_block
@@ -143,7 +143,7 @@ def _refitted(outcome: _Outcome, model: Model, values: Array, blocks: _Blocks, p
 def _reweighted(outcome: _Outcome, model: Model, data: Instrumented, values: Array, weights: _Weights) -> Any:
     """Of the least prediction error, one Gauss–Newton step after its blocks are weighted at random."""
     stretches, mean = Stretches.of(values, model._input_count, weights.layout)
-    optimum = optimum_from(model, stretches, autoregression_of(stretches), exact=True)
+    optimum = optimum_from(model, stretches, lag_moments_of(stretches), exact=True)
     predictor = optimum.predictor
     descents = descents_by_block(predictor, stretches, weights.size).T @ weights.values
     changes = damped_solve(optimum.equations.curvature, descents, optimum.structure.free(predictor))

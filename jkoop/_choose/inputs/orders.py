@@ -10,9 +10,9 @@ import numpy as np
 
 from ..._data.record import Record
 from ..._data.scaling import Preprocess, scaling_of
-from ..._estimate.inputs.autoregression import Autoregression
 from ..._estimate.inputs.evidence import Curvature
-from ..._estimate.inputs.optimal_model import autoregression_of, estimate_at, optimum_from
+from ..._estimate.inputs.lag_moments import LagMoments
+from ..._estimate.inputs.optimal_model import estimate_at, lag_moments_of, optimum_from
 from ..._estimate.inputs.plan import layout_for, regressed
 from ..._estimate.inputs.realisation import identified
 from ..._estimate.inputs.stretches import Stretches
@@ -66,7 +66,7 @@ class Selection:
                 data, xp.ones(()), rank, request.basis, request.estimator, np.int32(0), origin
             ).model
             stretches, mean = Stretches.of(scaled_values(start, joint.values, joint.starts), count, layout)
-            optimum = optimum_from(start, stretches, autoregression_of(stretches), exact=False)
+            optimum = optimum_from(start, stretches, lag_moments_of(stretches), exact=False)
             if not math.isfinite(optimum.criterion):
                 yield Candidate(rank, math.inf, False, None)
                 continue
@@ -87,23 +87,23 @@ class Selection:
                 return self.by_order(dead, least_tried)
             return list(self.candidates(self.joint(dead), range(rank, rank + 1)))
 
-        regression = self._autoregression(self.joint(dead))
-        noisy = regression is not None and not regression.is_clean()
+        lag_moments = self._lag_moments(self.joint(dead))
+        noisy = lag_moments is not None and not lag_moments.is_clean()
         found = ordered(dead) if noisy or any(dead) else []
         settled = self.dead_times(dead, found[0].rank) if found and any(dead) else dead
         return settled, [] if not noisy else found if settled == dead else ordered(settled)
 
     def has_feedback(self) -> bool:
-        regression = self._autoregression(joined(self.outputs, self.inputs))
-        return regression is not None and bool(regression.has_feedback())
+        lag_moments = self._lag_moments(joined(self.outputs, self.inputs))
+        return lag_moments is not None and bool(lag_moments.has_feedback())
 
-    def _autoregression(self, joint: Record) -> Autoregression | None:
+    def _lag_moments(self, joint: Record) -> LagMoments | None:
         layout = layout_for(joint, self.inputs.channels, self.delays, 1)
         if layout is None:
             return None
         samples, starts = xp.asarray(joint.values), xp.asarray(joint.starts)
         values = scaling_of(samples, starts, _STANDARD).apply_to_record(samples, starts)
-        return autoregression_of(Stretches.of(values, self.inputs.channels, layout)[0])
+        return lag_moments_of(Stretches.of(values, self.inputs.channels, layout)[0])
 
     def by_order(self, dead: tuple[int, ...], least_tried: int) -> list[Candidate]:
         """The best first. One with a mode that the inputs do not move comes after all that have none."""

@@ -20,9 +20,9 @@ from ..._numerics.namespace import xp
 from ..._numerics.tolerances import GRAM_RIDGE
 from ..._subspace.estimators.formulas import Instrumental
 from ..._subspace.hankel.free_response import FreeResponse
-from .autoregression import Autoregression
 from .evidence import Curvature
 from .instruments import Instrumented
+from .lag_moments import LagMoments
 from .prediction_error import Optimum, best_predictor, noise_order
 from .predictor import Errors, Predictor, powers_of
 from .realisation import Realisation, damped_regression, is_weak
@@ -39,11 +39,11 @@ def is_affordable(rank: int, channels: int, inputs: int) -> bool:
     return states + channels**2 * noise_order(channels, 100) <= _MOST_PARAMETERS
 
 
-def autoregression_of(stretches: Stretches) -> Autoregression:
+def lag_moments_of(stretches: Stretches) -> LagMoments:
     """With fewer lags if the rows are short, or the channels many."""
     width = stretches.outputs.shape[-1] + stretches.inputs.shape[-1]
     length = stretches.present.shape[-1]
-    return Autoregression.of(stretches, max(2, min(length // 6, _REGRESSORS // width)))
+    return LagMoments.of(stretches, max(2, min(length // 6, _REGRESSORS // width)))
 
 
 def plant_of(model: Model) -> StateSpace:
@@ -51,12 +51,11 @@ def plant_of(model: Model) -> StateSpace:
     return model.system._replace(B=model.system.B[:, :-1], D=model.system.D[:, :-1])
 
 
-def optimum_from(start: Model, stretches: Stretches, regression: Autoregression, exact: bool) -> Optimum:
+def optimum_from(start: Model, stretches: Stretches, lag_moments: LagMoments, exact: bool) -> Optimum:
     """Instruments start well in open loop, and the autoregression under feedback or strong noise."""
     # Feedback within a sample cannot be told from a direct term.
-    direct = ~regression.has_feedback()
-    others = (regression.plant_of_response, regression.plant_of_predictions)
-    plants = stop_gradient([plant_of(start), *(plant(start.rank, direct) for plant in others)])
+    direct = ~lag_moments.has_feedback()
+    plants = stop_gradient([plant_of(start), *lag_moments.plants(start.rank, direct)])
     return best_predictor(
         stretches, jax.tree.map(lambda *parts: xp.stack(parts), *plants), direct, exact=exact
     )
@@ -66,16 +65,16 @@ def refined(start: Estimate, data: Instrumented, values: Array, layout: Layout) 
     """`values` are in the model's units. A clean record has no noise to model, and keeps the start."""
     model = start.model
     stretches, mean = Stretches.of(values, model._input_count, layout)
-    regression = autoregression_of(stop_gradient(stretches))
+    lag_moments = lag_moments_of(stop_gradient(stretches))
     silent = start._replace(model=_with_no_noise(model, noise_order(model.channels, layout.length)))
 
     def by_prediction_error() -> Estimate:
-        optimum = optimum_from(model, stretches, regression, exact=True)
+        optimum = optimum_from(model, stretches, lag_moments, exact=True)
         found = estimate_at(optimum, stretches, mean, data, model)
         sound = xp.isfinite(optimum.criterion) & found.model.active.all()
         return jax.tree.map(lambda new, old: xp.where(sound, new, old), found, silent)
 
-    return when(~regression.is_clean() & model.active.all(), by_prediction_error, silent)
+    return when(~lag_moments.is_clean() & model.active.all(), by_prediction_error, silent)
 
 
 def _with_no_noise(model: Model, order: int) -> Model:

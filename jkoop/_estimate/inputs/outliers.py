@@ -4,9 +4,12 @@ import numpy as np
 from jaxtyping import Bool, Inexact
 
 from ..._data.samples import Values, whole_windows
+from ..._forecast.autoregression import Autoregression
+from ..._numerics.namespace import xp
 from .stretches import lagged
 
-_LAGS = 10
+_LAGS, _EXAMPLES_A_WEIGHT = 10, 5
+"""Enough lags for a few modes and the noise, and enough examples that no outlier is fitted."""
 _SPREADS = 6
 """Noise passes so many of its spreads once in 500 million samples."""
 _EXPLAINED = 0.7
@@ -33,14 +36,13 @@ def outliers_of(values: Values, inputs: int) -> Bool[np.ndarray, "time channels"
 def _tallest(both: Inexact[np.ndarray, "time output_and_inputs"]) -> Bool[np.ndarray, " time"]:
     """A wrong sample leaves the regression's own taps in its errors, so a matched filter finds it."""
     used = np.append(np.zeros(_LAGS, bool), whole_windows(both, _LAGS + 1))[: len(both)]
-    rows = lagged(np.nan_to_num(both), range(_LAGS + 1)).swapaxes(1, 2).reshape(len(both), -1)
-    targets, regressors = rows[used, 0], np.column_stack([rows[used, 1:], np.ones(used.sum())])
-    if len(targets) < 5 * regressors.shape[1]:
+    examples = lagged(np.nan_to_num(both), range(_LAGS, -1, -1))[used]
+    if len(examples) < _EXAMPLES_A_WEIGHT * (_LAGS + 1) * both.shape[1]:
         return np.zeros(len(both), bool)
-    weights = np.linalg.lstsq(regressors, targets, rcond=1e-9)[0]
-    errors = np.zeros(len(both) + _LAGS, both.dtype)
-    errors[: len(both)][used] = targets - regressors @ weights
-    taps = np.append(1, -weights[:_LAGS])
+    regression = Autoregression.of(examples, xp.ones(len(examples)), both.shape[1] - 1)
+    targets, errors = examples[:, -1, 0], np.zeros(len(both) + _LAGS, both.dtype)
+    errors[: len(both)][used] = targets - regression.advance(examples[:, :-1], examples[:, -1, 1:])[1][:, 0]
+    taps = np.append(1, -regression.of_window[::-1, 0, 0])
 
     def ahead(series: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.correlate(series, weights, "valid")

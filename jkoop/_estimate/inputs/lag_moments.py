@@ -1,4 +1,4 @@
-"""A long regression of the outputs on their own past and the inputs'. Feedback does not bias it."""
+"""What a long window of outputs and inputs shows: noise, feedback, and plants that feedback does not bias."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 from scipy.special import chdtri
 
+from ..._forecast.autoregression import Autoregression
 from ..._forecast.system import StateSpace
-from ..._numerics.control import accumulate, scan
+from ..._numerics.control import accumulate
 from ..._numerics.factorisations import leading_eigh, left_svd, whitener
-from ..._numerics.linalg import adjoint, diagonal_scales, pseudo_inverse, regress, squared
+from ..._numerics.linalg import adjoint, diagonal_scales, gram_factor, pseudo_inverse, regress, squared
 from ..._numerics.namespace import xp
 from ..._numerics.tolerances import CLEAN, GRAM_RIDGE
 from .stretches import Stretches, lagged
@@ -21,7 +22,7 @@ _TERMS = 80
 """Block rows of the impulse response's Hankel matrix."""
 
 
-class Autoregression(NamedTuple):
+class LagMoments(NamedTuple):
     gram: Inexact[Array, "rows rows"]
     """Of centred windows, oldest first. Each sample has its inputs, and then its outputs."""
     windows: Float[Array, ""]
@@ -29,7 +30,7 @@ class Autoregression(NamedTuple):
     channels: int
 
     @staticmethod
-    def of(stretches: Stretches, lags: int) -> "Autoregression":
+    def of(stretches: Stretches, lags: int) -> "LagMoments":
         def on_group(rows: Stretches) -> tuple[Array, Array]:
             windows = lagged(xp.concatenate([rows.inputs, rows.outputs], 2), range(lags, -1, -1))
             windows = (windows * rows.scored(lags)[..., None, None]).reshape(rows.present.size, -1)
@@ -40,7 +41,7 @@ class Autoregression(NamedTuple):
         gram = products - xp.outer(sums, sums.conj()) / count
         scales = diagonal_scales(gram)
         gram = gram + xp.diag(GRAM_RIDGE(gram) * scales**2)
-        return Autoregression(gram, count, stretches.inputs.shape[-1], stretches.outputs.shape[-1])
+        return LagMoments(gram, count, stretches.inputs.shape[-1], stretches.outputs.shape[-1])
 
     @property
     def width(self) -> int:
@@ -69,18 +70,27 @@ class Autoregression(NamedTuple):
         significant = gains > xp.asarray(chdtri(terms, _FALSE_ALARMS), gains.dtype)
         return (significant & (gains > _LEAST_FEEDBACK * self.windows)).any()
 
-    def _weights(self, direct: Bool[Array, ""]) -> Inexact[Array, "channels past_and_inputs"]:
-        known = len(self.gram) - self.channels
-        used = (xp.arange(known) < known - self.inputs) | direct
-        return regress(self.gram[known:, :known] * used, self.gram[:known, :known] * xp.outer(used, used))
+    def plants(self, rank: int, direct: Bool[Array, ""]) -> tuple[StateSpace, StateSpace]:
+        """Two realisations of the long autoregression. With no `direct` term D is zero."""
+        # A factor's columns have the same products as the windows do.
+        examples = xp.roll(gram_factor(self.gram).T.reshape(len(self.gram), -1, self.width), -self.inputs, 2)
+        present_inputs = (xp.arange(examples.shape[1]) == examples.shape[1] - 1)[:, None] & (
+            xp.arange(self.width) >= self.channels
+        )
+        examples = xp.where(present_inputs & ~direct, 0, examples)
+        regression = Autoregression.of(examples, xp.zeros(len(examples), bool), self.inputs)
+        return _plant_of_response(regression, rank), self._plant_of_predictions(regression, rank, direct)
 
-    def plant_of_predictions(self, rank: int, direct: Bool[Array, ""]) -> StateSpace:
+    def _plant_of_predictions(
+        self, regression: Autoregression, rank: int, direct: Bool[Array, ""]
+    ) -> StateSpace:
         """With the state that carries most of what the past predicts: Chiuso's predictor-based method.
 
         It passes over what the loop suppresses, where the impulse response is mostly error.
         """
         past, gram = len(self.gram) - self.width, self.gram
-        weights, unit = self._weights(direct), xp.eye(len(gram), dtype=gram.dtype)
+        weights = xp.roll(regression.of_window, self.inputs, 1).reshape(past, -1).T
+        unit = xp.eye(len(gram), dtype=gram.dtype)
         shifts = range(0, past, self.width)
         ahead = xp.vstack([xp.pad(weights[:, : past - n], ((0, 0), (n, 0))) for n in shifts])
         leading = leading_eigh(ahead @ gram[:past, :past] @ adjoint(ahead), min(rank, len(ahead)))[1]
@@ -97,20 +107,21 @@ class Autoregression(NamedTuple):
         A, B, _ = explained(later, now, inputs, outputs - C @ now - D @ inputs)
         return StateSpace(A, B, C, D)
 
-    def plant_of_response(self, rank: int, direct: Bool[Array, ""]) -> StateSpace:
-        """The realisation of its impulse response, after Ho and Kalman. The noise's poles cancel in that."""
-        channels, inputs, known = self.channels, self.inputs, len(self.gram) - self.channels
-        weights = self._weights(direct)
 
-        def step(past: Array, pulse: Array) -> tuple[Array, Array]:
-            sample = weights @ xp.vstack([past, pulse])
-            return xp.vstack([past[self.width :], pulse, sample]), sample
-
-        terms = max(_TERMS, 2 * rank)
-        pulses = xp.pad(xp.eye(inputs, dtype=weights.dtype)[None], ((0, 2 * terms - 1), (0, 0), (0, 0)))
-        impulse = scan(step, xp.zeros((known - inputs, inputs), weights.dtype), pulses)[1]
-        hankel = impulse[1 + np.arange(terms)[:, None] + np.arange(terms)].swapaxes(1, 2)
-        hankel = hankel.reshape(terms * channels, -1)
-        observed = left_svd(hankel)[0][:, :rank]
-        step_map = pseudo_inverse(observed[:-channels]) @ observed[channels:]
-        return StateSpace(step_map, adjoint(observed) @ hankel[:, :inputs], observed[:channels], impulse[0])
+def _plant_of_response(regression: Autoregression, rank: int) -> StateSpace:
+    """The realisation of its impulse response, after Ho and Kalman. The noise's poles cancel in that."""
+    (lags, width, channels), inputs, dtype = (
+        regression.of_window.shape,
+        regression.inputs,
+        regression.weights.dtype,
+    )
+    terms = max(_TERMS, 2 * rank)
+    pulses = xp.pad(xp.eye(inputs, dtype=dtype)[:, None], ((0, 0), (0, 2 * terms - 1), (0, 0)))
+    impulse = xp.moveaxis(
+        regression.forecast(xp.zeros((inputs, lags, width), dtype), 2 * terms, pulses), 0, 2
+    )
+    hankel = impulse[1 + np.arange(terms)[:, None] + np.arange(terms)].swapaxes(1, 2)
+    hankel = hankel.reshape(terms * channels, -1)
+    observed = left_svd(hankel)[0][:, :rank]
+    step = pseudo_inverse(observed[:-channels]) @ observed[channels:]
+    return StateSpace(step, adjoint(observed) @ hankel[:, :inputs], observed[:channels], impulse[0])
