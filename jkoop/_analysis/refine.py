@@ -5,8 +5,9 @@ from __future__ import annotations
 from .._data.aliases import RecordLike
 from .._estimate.refined import RefinementPlan
 from .._estimate.subspace import SubspacePlan
+from .._judge.judge import judge
 from .._model.model import Model
-from .._model.plan import NoPlan, plan_of
+from .._model.plan import Choice, Estimate, NoPlan, estimate, plan_of
 from .._model.refit import problem_for
 from .._model.updated import up_to_date
 from .._reporting.diagnostics import public
@@ -45,4 +46,6 @@ def refine(model: Model, y: RecordLike, *, max_steps: int = 100) -> Model:
         )
     plan = plan_of(model)
     inner = SubspacePlan.holding(model, Refined()) if isinstance(plan, NoPlan) else plan.for_spectrum()
-    return RefinementPlan(inner, max_steps).applied_to(model, problem_for(model, y))
+    start = Choice(inner, problem_for(model, y), trial=Estimate.of_judged(model))
+    choice = RefinementPlan(inner, max_steps).extending(start)
+    return judge(estimate(choice), choice)

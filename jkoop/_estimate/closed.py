@@ -9,7 +9,7 @@ from jaxtyping import Array, Inexact
 
 from .._data.record import Record
 from .._forecast.forecaster import Forecaster
-from .._forecast.state_space.closure import StateSpaceClosure, Training
+from .._forecast.state_space.closure import StateSpaceClosure, TrainedStep
 from .._forecast.windows import Windows
 from .._model.fields import ModelFields
 from .._model.inputs import are_parameters, scaled_values
@@ -77,7 +77,7 @@ def fitted_closure(
 
 def training_of(
     model: ModelFields, closure: StateSpaceClosure, record: Record, progress: bool | None, resumed: Any
-) -> Training:
+) -> TrainedStep:
     """It compiles its own stages, so that it can show progress."""
     closure, values = _checked(model, closure, record), _scaled(model, record.values, record.starts)
     longest = (

@@ -116,6 +116,7 @@ _ADDED: dict[str, Node] = {
     "origin": {"basis": "HankelSVD", "index": [], "shape": None, "absent": None, "padded": False},
     "kernel forecaster": {"stride": None, "inputs": 0},
     "neural forecaster": {"inputs": 0},
+    "state-space forecaster": {"validation": 0.2},
     "input recipe": {"basis": _SVD, "closure": None},
     "kernel member": {"confined": False},
     "window member": {"closure": None},

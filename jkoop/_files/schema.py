@@ -164,7 +164,7 @@ KINDS = {
     "state-space forecaster": Kind(
         StateSpaceClosure,
         "width starts steps horizon segments weight_decay optimizer train_filters seed held_out_errors step "
-        "is_complex",
+        "is_complex validation",
     ),
     "line forecaster": Kind(WithLines, "rates window persistence noise_ratios inner"),
     "average forecaster": Kind(Average, "members weights"),

@@ -1,24 +1,32 @@
 import dataclasses
-import functools
 import itertools
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from .._numerics.control import stop_gradient
 from .._numerics.conversion import Converted, parameters_of, with_parameters
-from .._numerics.linalg import regress, safe_divide, safe_sqrt
-from .._numerics.tolerances import LOSS_FLOOR
+from .._numerics.linalg import regress, safe_sqrt
 from .._numerics.tracing import refuse_derivative
 from .._reporting.limits import whole_number
 from .forecaster import Analysis, Forecaster, Histories, Inputs, Samples, as_real
-from .windows import Windows, balanced, bounds_of, no_bounds, real_projection, shifted, split_inputs
+from .training import Descent, Objective, adam, train
+from .windows import (
+    Windows,
+    balanced,
+    bounds_of,
+    no_bounds,
+    real_projection,
+    relative_error,
+    shifted,
+    split_inputs,
+)
 
-_BATCH, _VALIDATED, _MEASURED = 64, 256, 1024
+BATCH, _VALIDATED, _MEASURED = 64, 256, 1024
+"""Windows for a step, for the held-out loss and for the scales. Each is used at every step, so they are few."""
 
 
 class Perceptron(eqx.Module):
@@ -57,19 +65,6 @@ def converted_network(network: Any, inputs: int, outputs: int, dtype: Any) -> An
     return network if isinstance(network, Perceptron) else converted
 
 
-def first_memory(optimizer: Any, parameters: Any) -> Any:
-    """An optimiser's first state, with the strong types that a loop needs."""
-    import optax
-
-    memory = optimizer.init(parameters)
-    if isinstance(memory, optax.LookaheadState):
-        raise ValueError(
-            "optax.lookahead needs two sets of parameters, and training keeps one. Pass the optimiser that "
-            "it wraps."
-        )
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), memory)
-
-
 class Batches(NamedTuple):
     """A real record's windows and futures, on each side of the validation cut."""
 
@@ -84,71 +79,28 @@ class Batches(NamedTuple):
             first, second.spread(_VALIDATED), bounds_of(as_real(jnp.vstack([training, validation])))
         )
 
+    def drawn(self, key: PRNGKeyArray, step: Int[Array, ""], size: int) -> Windows:
+        """The minibatch of that step."""
+        return self.training.at(jax.random.uniform(jax.random.fold_in(key, step), (size,)))
 
-class Descent(NamedTuple):
-    """Minibatch training, with the parameters that validated best."""
-
-    parameters: Any
-    optimizer: Any
-    best: Any
-    best_loss: Float[Array, ""]
-    diverged: Bool[Array, ""]
-    steps_taken: Int[Array, ""]
-
-    @staticmethod
-    def start(parameters: Any, optimizer: Any, dtype: Any) -> "Descent":
-        memory = first_memory(optimizer, parameters)
-        return Descent(
-            parameters, memory, parameters, jnp.asarray(jnp.inf, dtype), jnp.array(False), jnp.int32(0)
-        )
+    @property
+    def measured(self) -> Windows:
+        """Those that set a closure's scales and its linear part."""
+        return self.training.spread(_MEASURED)
 
 
-@functools.cache
-def default_optimizer() -> Any:
-    """The rate falls with the step's number and not towards a last step, so that a run can be resumed."""
-    import optax
+class NetworkObjective(Objective):
+    """A neural closure's network, on filters that are fixed."""
 
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(lambda n: 1e-2 / (1 + (n / 300) ** 1.5)))
+    closure: "NeuralClosure"
+    batches: Batches
+    key: PRNGKeyArray
 
+    def loss(self, parameters: Any, step: Int[Array, ""]) -> Float[Array, ""]:
+        return self.closure.with_network(parameters).loss(self.batches.drawn(self.key, step, BATCH))
 
-def descend(
-    state: Descent,
-    forecaster_of: Callable[[Any], Any],
-    batches: Batches,
-    optimizer: Any,
-    key: PRNGKeyArray,
-    steps: int,
-    batch_size: int = _BATCH,
-) -> tuple[Descent, tuple[Array, Array]]:
-    """Each step scores the parameters, and then moves them down the logarithm of one batch's loss.
-
-    `forecaster_of` turns parameters into anything with a method `loss(windows)`.
-    """
-    import optax
-
-    def step(state: Descent, _: None) -> tuple[Descent, tuple[Array, Array]]:
-        batch = batches.training.at(
-            jax.random.uniform(jax.random.fold_in(key, state.steps_taken), (batch_size,))
-        )
-
-        def objective(parameters: Any) -> tuple[Array, tuple[Array, Array]]:
-            forecaster = forecaster_of(parameters)
-            loss = forecaster.loss(batch)
-            validated = stop_gradient(forecaster).loss(batches.validation)
-            return jnp.log(loss + LOSS_FLOOR(loss)), (loss, validated)
-
-        (value, losses), gradient = jax.value_and_grad(objective, has_aux=True)(state.parameters)
-        update = optax.with_extra_args_support(optimizer).update
-        extras = dict(value=value, grad=gradient, value_fn=lambda parameters: objective(parameters)[0])
-        changes, memory = update(gradient, state.optimizer, state.parameters, **extras)
-        diverged = state.diverged | ~jnp.isfinite(value + optax.tree.norm(changes))
-        moved = optax.tree.where(
-            diverged, state[:2], (optax.apply_updates(state.parameters, changes), memory)
-        )
-        best = optax.tree.where(losses[1] < state.best_loss, (state.parameters, losses[1]), state[2:4])
-        return Descent._make([*moved, *best, diverged, state.steps_taken + 1]), losses
-
-    return jax.lax.scan(step, state, length=steps)
+    def held_out_loss(self, parameters: Any) -> Float[Array, ""]:
+        return self.closure.with_network(parameters).loss(self.batches.validation)
 
 
 class NeuralClosure(Forecaster):
@@ -214,17 +166,15 @@ class NeuralClosure(Forecaster):
             jnp.where(kept, values, jnp.nan) for kept in (index < cut, index >= cut - delays - horizon)
         )
         batches = Batches.of(early, late, delays, horizon)
-        placed = self.placed(real_projection(analysis, values, inputs), batches, inputs)
-        start = Descent.start(placed.first_network(keys[0]), default_optimizer(), placed.size.dtype)
-        constant, batches = stop_gradient((placed, batches))
-        best = descend(start, constant.with_network, batches, default_optimizer(), keys[1], self.steps)[
-            0
-        ].best
-        return placed.with_network(best)
+        placed = self.placed(
+            real_projection(analysis, values, inputs), batches.measured, batches.bounds, inputs
+        )
+        start = Descent.at(placed.first_network(keys[0]), adam(), placed.size.dtype)
+        objective = stop_gradient(NetworkObjective(placed, batches, keys[1]))
+        return placed.with_network(train(start, objective, adam(), self.steps)[0].best)
 
-    def placed(self, projection: Array, batches: Batches, inputs: int = 0) -> Any:
+    def placed(self, projection: Array, measured: Windows, bounds: Array, inputs: int = 0) -> Any:
         """On these coordinates, with their scales and the linear prediction by least squares."""
-        measured = batches.training.spread(_MEASURED)
         coordinates, following = (
             measured.rows(inputs) @ projection,
             split_inputs(measured.future[:, 0], inputs)[0],
@@ -234,7 +184,7 @@ class NeuralClosure(Forecaster):
         linear = regress(targets.T @ centred, centred.T @ centred).T
         size = safe_sqrt(((targets - centred @ linear) ** 2).mean(0))
         fields = dict(projection=projection * gains, mean=coordinates.mean(0) * gains, size=size)
-        readout, bounds = jnp.vstack([linear, level]), split_inputs(batches.bounds, inputs)[0]
+        readout, bounds = jnp.vstack([linear, level]), split_inputs(bounds, inputs)[0]
         return dataclasses.replace(self, **fields, readout=readout, bounds=bounds, inputs=inputs)
 
     def first_network(self, key: PRNGKeyArray) -> Any:
@@ -248,11 +198,11 @@ class NeuralClosure(Forecaster):
     def with_network(self, parameters: Any) -> Self:
         return dataclasses.replace(self, network=with_parameters(self.network, parameters))
 
-    def loss(self, windows: Windows) -> Float[Array, ""]:
-        """The mean square error of rolled-out forecasts, over the variance of what they forecast."""
+    def loss(self, windows: Windows, channels: int | None = None) -> Float[Array, ""]:
+        """That of rolled-out forecasts, on all the channels or on the first few."""
         future, inputs = split_inputs(windows.future, self.inputs)
         forecasts = self.forecast(windows.past, future.shape[1], inputs)
-        return safe_divide(((forecasts - future) ** 2).mean(), future.var((0, 1)).mean())
+        return relative_error(forecasts[..., :channels], future[..., :channels])
 
     def _predict(self, windows: Float[Array, "origins rows"]) -> Array:
         assert self.readout is not None and self.projection is not None and self.mean is not None

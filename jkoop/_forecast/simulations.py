@@ -13,8 +13,9 @@ from .._subspace.hankel.hankel import run_lengths
 from .held_out import HeldOut, runs_before
 from .windows import split_inputs
 
-_SHARE = 0.2
+HELD_OUT_SHARE = 0.2
 _ORIGINS, _LONG_ORIGINS, _LONGEST = 128, 8, 10_000
+"""Many short simulations give a steady error. A few long ones are enough to show a drift."""
 _DIVERGED = 3
 """In units of the record's spread. A simulation that has only lost its phase errs by 1.4, and at most 2."""
 
@@ -29,7 +30,7 @@ class Simulations(NamedTuple):
 
     @staticmethod
     def of(
-        values: Array, reach: int, horizon: int, longest: int, inputs: int, share: float = _SHARE
+        values: Array, reach: int, horizon: int, longest: int, inputs: int, share: float = HELD_OUT_SHARE
     ) -> "Simulations":
         # Gaps in the outputs alone do not end a simulation, and so do not end a trajectory here.
         after, before = run_lengths(values[:, -inputs:]), runs_before(values[:, -inputs:])

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .._numerics.control import scan, slices
 from .._numerics.linalg import safe_divide, safe_sqrt, zero_filled
 from .._numerics.namespace import xp
-from .forecaster import Analysis, Inputs, as_real, like
+from .forecaster import Analysis, Forecasts, Inputs, as_real, like
 
 Predictor = Callable[[Float[Array, "... rows"]], Float[Array, "... predicted"]]
 """From a flattened real window, followed by the present inputs, to one or more samples."""
@@ -113,3 +113,8 @@ def shifted_repeatedly(
     ahead, count = (None, -(-steps // stride)) if inputs is None else (inputs[:, :steps].swapaxes(0, 1), None)
     blocks = scan(lambda now, known: shifted(predict, now, bounds, known), windows, ahead, count)[1]
     return xp.moveaxis(blocks, 0, -3).reshape(*windows.shape[:-2], -1, blocks.shape[-1])[..., :steps, :]
+
+
+def relative_error(forecasts: Forecasts, future: Forecasts) -> Float[Array, ""]:
+    """The mean square error of real forecasts, over the variance of what they forecast."""
+    return safe_divide(((forecasts - future) ** 2).mean(), future.var((0, 1)).mean())

@@ -11,8 +11,11 @@ from jaxtyping import Array, Complex, Inexact
 
 from .._data.record import Record
 from .._estimate.arguments import as_basis
+from .._forecast.neural import converted_network
+from .._forecast.training import train
 from .._model.model import Model
-from .._numerics.compilation import compiled_unoptimised
+from .._model.observable import Observable
+from .._numerics.compilation import compiled, compiled_unoptimised
 from .._numerics.control import as_complex
 from .._numerics.dispatch import numpy_or_eager
 from .._numerics.namespace import xp
@@ -25,10 +28,13 @@ from .._subspace.bases.function import converted
 from .._subspace.bases.learnable import Learnable, Polynomials
 from .._subspace.bases.waves import Waves
 from .._subspace.hankel.problem import HankelProblem, on_record
-from ..losses import Examples, reconstruction
-from .training import DEFAULT_OPTIMIZER, TrainingProblem, first_state, train
+from ..losses import Examples, forecast, reconstruction
+from .objective import LBFGS, Learning, PartParameters, as_reals, family_at, first_descent
 
 _MOST_TERMS = 256
+"""A step costs their square."""
+_IMITATING_STEPS = 300
+"""Of L-BFGS, for a user's own module to take the shape of the start."""
 
 
 def sized_for_record(family: AnalyticBasis, reference: Model, key: Array) -> Any:
@@ -96,13 +102,9 @@ def _waves(family: Waves, places: Array) -> Inexact[Array, "delays features"]:
 
 
 def initial_filters(
-    family: AnalyticBasis,
-    start: Any,
-    training: Record,
-    reference: Model,
-    problem: TrainingProblem,
-    key: Array,
+    problem: Learning, start: Any, training: Record, reference: Model, key: Array
 ) -> AnalyticBasis:
+    family = problem.family
     at_random = isinstance(start, str)
     if at_random and start != "random":
         raise ValueError(f'start must be "random" or a basis such as jkoop.Legendre(), not {start!r}.')
@@ -123,9 +125,9 @@ def initial_filters(
     if isinstance(family, Learnable):
         return _drawn(family, target, key) if at_random else _matched(family, target, problem)
     examples = Examples(target, target[:1])
-    imitation = TrainingProblem(examples, examples, problem.dt, problem.rank, reconstruction)
-    state = first_state(family, DEFAULT_OPTIMIZER, problem.dt.dtype)
-    return train(state, imitation, DEFAULT_OPTIMIZER, 300)[0].best
+    imitation = Learning(family, problem.dt, problem.rank, examples, examples, reconstruction)
+    descent = train(first_descent(imitation, target, LBFGS), imitation, LBFGS, _IMITATING_STEPS)[0]
+    return family_at(imitation, descent.best)
 
 
 def _filters(problem: HankelProblem, basis: Any, dt: Array, rank: int) -> Array:
@@ -142,7 +144,7 @@ def _drawn(family: Learnable, like: Array, key: Array) -> Learnable:
 
 
 @compiled_unoptimised
-def _matched(family: Learnable, target: Array, problem: TrainingProblem) -> Learnable:
+def _matched(family: Learnable, target: Array, problem: Learning) -> Learnable:
     """Of the ways to match the target, the one with the least training loss. A tie goes to the first."""
     leads = family.leads()
     if len(leads) == 1:
@@ -154,7 +156,32 @@ def _matched(family: Learnable, target: Array, problem: TrainingProblem) -> Lear
         family.matching(target, leads[0], alone=True),
     ]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *matches)
-    losses = jax.lax.map(lambda match: problem.losses(match)[0], stacked)
+
+    loss = problem.filter_loss if problem.networks is None else forecast
+
+    def loss_of(match: Learnable) -> Array:
+        linear = dataclasses.replace(problem, family=match, filter_loss=loss, networks=None)
+        return linear.loss_on(PartParameters(as_reals(match)[0]), problem.training, None)
+
+    losses = jax.lax.map(loss_of, stacked)
     losses = jnp.nan_to_num(losses.at[-1].add(9 * jnp.abs(losses[-1])), nan=jnp.inf)
     equal = losses <= losses.min() + HALF_THE_DIGITS(losses) * jnp.abs(losses.min()) + problem.round_off
     return jax.tree.map(lambda leaf: leaf[equal.argmax()], stacked)
+
+
+@compiled
+def _started(observable: Observable, values: Array) -> tuple[Observable, Array]:
+    started = observable.started(values)
+    return started, started.lift(values)
+
+
+def first_lift(observable: Any, record: Record) -> tuple[Observable, Record]:
+    if not isinstance(observable, Observable):
+        raise TypeError("Wrap your network in jkoop.Observable(outputs, network).")
+    if record.dtype.kind == "c":
+        raise ValueError("An Observable takes real channels. Stack the real and imaginary parts.")
+    if observable.network is not None:
+        network = converted_network(observable.network, record.channels, observable.outputs, record.dtype)
+        observable = dataclasses.replace(observable, network=network)
+    observable, values = _started(observable, record.values)
+    return observable, record.with_channels(values)

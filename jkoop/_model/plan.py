@@ -86,10 +86,9 @@ class Derived(Plan):
     @abc.abstractmethod
     def after(self, found: Estimate, problem: Problem) -> Estimate: ...
 
-    def applied_to(self, model: Any, problem: Problem) -> Any:
-        """For a model that the inner plan has made already."""
-        choice = Choice(self, problem, trial=self.after(Estimate.of_judged(model), problem))
-        return judge(estimate(choice), choice)
+    def extending(self, inner: Choice) -> Choice:
+        """This plan in place of its inner one, whose estimate is not made again if there is one."""
+        return inner._replace(plan=self, trial=inner.trial and self.after(inner.trial, inner.problem))
 
     def advise(self, model: Any, problem: Problem) -> None:
         self.inner.advise(model, problem)

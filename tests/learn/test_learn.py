@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.signal import lfilter
 
 import jkoop
 
@@ -192,3 +193,53 @@ def test_unlike_trajectories_are_each_validated():
     errors = [rms(jkoop.backtest(run.model, ys, horizon=8).errors) for run in runs]
     assert np.argmin(runs[0].validation_losses) > 20 and errors[0] < 1.2 * errors[1]
     close(runs[0].validation_losses / runs[0].losses, 1, 0.1)
+
+
+def through_a_sensor():
+    """x′ = −x from 12 starts, through a nonlinear sensor with an offset."""
+    return list(3 + np.sinh(2 * np.exp(-0.1 * np.arange(60))[:, None] * np.linspace(-1, 1, 12)).T)
+
+
+@pytest.mark.parametrize(
+    "others",
+    [
+        dict(closure=jkoop.NeuralClosure(width=4), preprocess=jkoop.Preprocess(center=True)),
+        dict(closure=jkoop.KernelClosure(centres=20), loss=lambda *both: 0.1 * jkoop.losses.closure(*both)),
+    ],
+    ids=["a neural closure and centring", "a kernel and a loss"],
+)
+def test_an_observable_combines_with(others):
+    trials = through_a_sensor()
+    run = jkoop.learn(
+        trials, delays=2, rank=3, horizon=4, observable=jkoop.Observable(2, width=8), steps=60, **others
+    )
+    assert run.validation_losses.min() < 0.7 * run.validation_losses[0]
+    for model in (run.model, run.svd_model):
+        assert type(model.closure) is type(others["closure"])
+        assert rms(model.forecast(run.observable(trials[2][:6]), 4)[:, 0] - trials[2][6:10]) < 0.03
+
+
+def test_a_state_space_step_starts_from_a_learned_family_and_resumes():
+    y = np.cos(0.3 * np.arange(200)) + 0.01 * noise(200)
+    closure = jkoop.StateSpaceClosure(width=2, starts=1, segments=30)
+    settings = dict(
+        delays=8, rank=2, horizon=3, steps=5, basis=jkoop.Polynomials(5), validation=0.3, closure=closure
+    )
+    first = jkoop.learn(y, **settings)
+    run = jkoop.learn(y, **settings, resume=first)
+    assert isinstance(run.model.basis.family, jkoop.Polynomials) and run.model.closure.validation == 0.3
+    assert len(run.losses) == 10 and run.state.filters.steps_taken == 10
+    close(run.model.forecast(y, 5), np.cos(0.3 * np.arange(200, 205)), 0.05)
+    with pytest.raises(ValueError, match="no place for inputs"):
+        jkoop.learn(y, **settings, inputs=noise(200, 1))
+
+
+def test_with_inputs_any_closure_is_fitted_on_the_trained_filters():
+    u = noise(305)
+    y = lfilter([0, 0.5], [1, -1.5, 0.7], u)
+    closure = jkoop.KernelClosure(centres=10)
+    run = jkoop.learn(
+        y[:300] + 0.01 * noise(300, 1), inputs=u[:300], delays=4, rank=2, horizon=3, steps=5, closure=closure
+    )
+    assert isinstance(run.model.closure, jkoop.KernelClosure)
+    assert rms(run.model.forecast(y[:300], 5, inputs=u) - y[300:]) < 0.05

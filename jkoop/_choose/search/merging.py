@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.samples import Values
-from ..._estimate.modes.driven import MOST_DAMPING, Windows
+from ..._estimate.modes.driven import MOST_DAMPING, WindowSizes
 from ..._estimate.modes.periodogram import Periodogram, end_matched, swept_band
 from .lines import SIGNIFICANT, Lines, Mask, connected, relaxes
 from .modulation import Modulation, modulated_clusters
@@ -26,7 +26,7 @@ class Mode(NamedTuple):
     """For each sample. On real data, one of each conjugate pair."""
     trusted: bool
     """From the search, whether it may be trusted. The estimate's own tests then decide."""
-    windows: Windows = ()
+    windows: WindowSizes = ()
     """For a driven mode, the windows in which it is estimated."""
     modulation: Modulation | None = None
     """How its rate changes along the record, if it does."""

@@ -8,7 +8,7 @@ import numpy as np
 from ..._data.record import Record
 from ..._data.samples import Values
 from ..._data.source import InMemory
-from ..._estimate.modes.driven import Windows, doubled_windows, poles_of
+from ..._estimate.modes.driven import WindowSizes, doubled_windows, poles_of
 from ..._estimate.modes.exponentials import Rates
 from ..._numerics.factorisations import chosen_eigenvectors
 from ..._numerics.tolerances import ABOVE_ROUND_OFF
@@ -32,7 +32,7 @@ class Pole(NamedTuple):
     """The window lengths, in a row, in which it was found."""
     splits: bool
     """Whether longer windows see several poles under its peak, as they do in a continuous spectrum."""
-    typical: Windows
+    typical: WindowSizes
     """Those at the quartiles."""
 
 
@@ -53,7 +53,7 @@ def predictable_rates(record: Record, delays: int, spare: int = _SPARE_RANK) -> 
 
 
 def window_ladder(record: Record, most_rows: int) -> list[int]:
-    """Windows in ratios of about 1.6, as long as there are five doubled windows for each row."""
+    """WindowSizes in ratios of about 1.6, as long as there are five doubled windows for each row."""
     windows = np.unique(np.round(most_rows / record.channels / 1.6 ** np.arange(14))).astype(int).tolist()
     return [
         n

@@ -193,10 +193,7 @@ class Grid(SpectralAttributes):
         if (1 + tolerance) * errors.min() < np.asarray(known(self.forecast_error))[best]:
             i, j, k = map(int, np.unravel_index(errors.argmin(), errors.shape))
             choice = self._choice(self.delays[i], self.ranks[j])
-            plan = ClosedPlan(choice.plan, self.closures[k])
-            choice = choice._replace(
-                plan=plan, trial=choice.trial and plan.after(choice.trial, choice.problem)
-            )
+            choice = ClosedPlan(choice.plan, self.closures[k]).extending(choice)
             note = f"chosen among {errors.size} closed cells, for a held-out error of {errors.min():.3g}"
         else:
             choice, note = self._choice(self.delays[best[0]], self.ranks[best[1]]), self.reason(tolerance)

@@ -27,7 +27,7 @@ _LEAST_PARTICIPATION = 0.3
 """Of a mode, in the variates whose canonical correlations are significant."""
 
 
-Windows = tuple[tuple[int, int], ...]
+WindowSizes = tuple[tuple[int, int], ...]
 """The delays and the rank of each."""
 
 
@@ -62,7 +62,7 @@ class DrivenChoices(eqx.Module):
     """For each decimated sample, as they were found."""
     candidates: Bool[Any, " rates"]
     """The resonances. The others describe the noise's colour."""
-    windows: tuple[Windows, ...] = eqx.field(static=True)
+    windows: tuple[WindowSizes, ...] = eqx.field(static=True)
     """Three for each mode, whose rate is their median."""
     taps: Taps
     """Of the autoregression that fills short gaps."""

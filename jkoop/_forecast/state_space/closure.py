@@ -5,7 +5,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, UInt32
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray, UInt32
 
 from ..._numerics.compilation import compiled_unoptimised
 from ..._numerics.control import as_complex, member, stop_gradient
@@ -15,25 +15,30 @@ from ..._reporting.limits import whole_number
 from ..._reporting.progress import progress_bar
 from ..forecaster import Analysis, Forecaster, Histories, Inputs, Samples, as_real
 from ..held_out import HeldOut
-from ..neural import default_optimizer
-from ..simulations import Simulations, has_diverged, overall
+from ..simulations import HELD_OUT_SHARE, Simulations, has_diverged
+from ..training import Descent, LevenbergMarquardt, Losses, Schedule, adam, resumable, train
 from ..windows import real_projection
+from .objective import StepObjective
 from .segments import Segments
-from .starts import LEVENBERG_MARQUARDT_STEPS, OPTAX_STEPS_FOR_ONE, Starts, trained
 from .step import NonlinearStep
 
 _HORIZON = 50
 _FEWEST_SEGMENTS, _MOST_SEGMENTS, _MOST_SAMPLES = 100, 400, 30_000
+"""Enough samples to fix some hundreds of parameters, and few enough for a step to take under a second."""
+_STEPS, _STEPS_A_ROUND, _PATIENCE = 120, 5, 30
+"""Of Levenberg–Marquardt. A held-out simulation is so long that on a GPU it would be nearly all of each step."""
+_OPTAX_STEPS_FOR_ONE = 20
+"""A first-order step does about as much as this share of a Levenberg–Marquardt one."""
 _MOST_PARAMETERS = 1000
 """Levenberg–Marquardt costs their square for each sample, so beyond this Adam is the default."""
 
 
-class Training(NamedTuple):
+class TrainedStep(NamedTuple):
     closure: "StateSpaceClosure"
-    starts: Starts
+    starts: Descent
     """As they were before the best was refined on the whole record."""
-    losses: Float[Array, "steps 2"]
-    """The best start's, in training and held out."""
+    losses: Losses
+    """The best start's."""
 
 
 class StateSpaceClosure(Forecaster):
@@ -53,6 +58,7 @@ class StateSpaceClosure(Forecaster):
             By default the starts take 50, 200 and 10 in turn, so that the held-out part chooses it too.
         optimizer: Any Optax optimiser. By default Levenberg–Marquardt, or Adam beyond 1000 parameters.
         train_filters: False holds the linear model's filters.
+        validation: The share of each trajectory that is held out. With 0 all of it trains and chooses.
         seed: For the starts. `learn` draws it from its `key`, if it is given one.
         held_out_errors: Once fitted, the RMS errors over the horizon and over long simulations, as shares of
             the record's spread.
@@ -74,6 +80,7 @@ class StateSpaceClosure(Forecaster):
     held_out_errors: Float[Array, " 2"] | None = None
     step: NonlinearStep | None = None
     is_complex: bool = eqx.field(static=True, default=False)
+    validation: float = eqx.field(static=True, default=HELD_OUT_SHARE)
 
     def __check_init__(self) -> None:
         whole_number(self.width, "width", least=0)
@@ -83,6 +90,10 @@ class StateSpaceClosure(Forecaster):
                 whole_number(getattr(self, name), name)
         if self.weight_decay is not None and not 0 <= self.weight_decay < np.inf:
             raise ValueError(f"weight_decay must be zero or more, and finite, not {self.weight_decay}.")
+        if not 0 <= self.validation < 1:
+            raise ValueError(
+                f"validation is a share of the record, from 0 to below 1, not {self.validation}."
+            )
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise TypeError(f"optimizer must be such as optax.adam(1e-3), not {self.optimizer!r}.")
 
@@ -108,11 +119,11 @@ class StateSpaceClosure(Forecaster):
         longest: int,
         inputs: int,
         progress: bool | None,
-        resumed: Starts | None = None,
-    ) -> Training:
-        if longest < (needed := len(analysis) * 5 // 4 + 10):
+        resumed: Descent | None = None,
+    ) -> TrainedStep:
+        if longest < (needed := int(len(analysis) / (1 - self.validation)) + 10):
             raise ValueError(
-                f"A StateSpaceClosure holds a fifth out, so {len(analysis)} delays need {needed} samples "
+                f"A StateSpaceClosure holds a part out, so {len(analysis)} delays need {needed} samples "
                 f"in a row, and the record has {longest}. Use fewer delays."
             )
         horizon = min(self.horizon or _HORIZON, max(1, (longest - len(analysis)) // 2))
@@ -120,41 +131,34 @@ class StateSpaceClosure(Forecaster):
         count = self.segments or min(count, max(_MOST_SAMPLES // horizon, _FEWEST_SEGMENTS // 3))
         # Only one start is refined, so it can afford segments that cover a long record.
         covering = self.segments or int(np.clip(len(values) // horizon, count, 3 * count))
-        sizes = (horizon, (count, covering), longest, inputs, np.bool_(self.train_filters))
-        early, whole = _problems(analysis, values, *sizes)
-        parameters = sum(
-            leaf.size
-            for leaf in jax.eval_shape(lambda: early[0].first_parameters(jax.random.key(0), self.width))
+        sizes = _Sizes(
+            horizon, count, covering, longest, inputs, self.validation, self.starts, self.weight_decay
         )
-        optimizer = self.optimizer or (default_optimizer() if parameters > _MOST_PARAMETERS else None)
-        steps = self.steps or LEVENBERG_MARQUARDT_STEPS * (1 if optimizer is None else OPTAX_STEPS_FOR_ONE)
-        starts = _random_starts(
-            early[0],
-            np.uint32(self.seed) if isinstance(self.seed, int) else self.seed,
-            self.starts,
-            self.width,
-            self.weight_decay,
-            optimizer,
-        )
-        if resumed is not None:
-            if len({str(jax.tree.map(np.shape, one)) for one in (starts, resumed)}) > 1:
-                raise ValueError(
-                    "To resume, pass the same delays, rank, optimizer and closure as the first run had."
-                )
-            starts = resumed
+        early, whole = _objectives(analysis, values, sizes, np.bool_(self.train_filters))
+        shapes = jax.eval_shape(lambda: early.segments.first_parameters(jax.random.key(0), self.width))
+        by_default = adam() if sum(part.size for part in shapes) > _MOST_PARAMETERS else LevenbergMarquardt()
+        optimiser = self.optimizer or by_default
+        pace = 1 if isinstance(optimiser, LevenbergMarquardt) else _OPTAX_STEPS_FOR_ONE
+        steps, schedule = self.steps or _STEPS * pace, Schedule(_STEPS_A_ROUND * pace, _PATIENCE * pace)
+
+        seed = np.uint32(self.seed) if isinstance(self.seed, int) else self.seed
+        starts = _random_starts(early.segments, seed, self.starts, self.width, optimiser)
+        starts = starts if resumed is None else resumable(resumed, starts)
         refining = -(-steps // 4)
         with progress_bar(steps + refining, "training", False if is_tracing() else progress, "steps") as bar:
-            starts, losses = trained(starts, *early, optimizer, steps, bar)
-            chosen, errors, losses = _chosen(starts, losses, optimizer)
-            refined = trained(chosen, *whole, optimizer, refining, bar)[0]
-        step, errors = _result(refined, whole[0], early[1], errors)
-        fields = dict(
+            starts, losses = train(starts, early, optimiser, steps, bar, schedule)
+            chosen = _best_start(starts, losses, early, whole, optimiser)
+            refined = train(chosen.descent, chosen.objective, optimiser, refining, bar, schedule)[0]
+        step, errors = _result(refined, early, chosen.errors)
+        closure = dataclasses.replace(
+            self,
             step=step,
             held_out_errors=errors,
             is_complex=values.dtype.kind == "c",
             seed=jnp.asarray(self.seed, np.uint32),
+            optimizer=None,
         )
-        return Training(dataclasses.replace(self, **fields, optimizer=None), starts, losses)
+        return TrainedStep(closure, starts, chosen.losses)
 
     @property
     def memory(self) -> int:
@@ -179,57 +183,84 @@ class StateSpaceClosure(Forecaster):
         return f"StateSpaceClosure with {self.width} hidden units"
 
 
+class _Sizes(NamedTuple):
+    horizon: int
+    segments: int
+    refining_segments: int
+    longest: int
+    inputs: int
+    validation: float
+    starts: int
+    weight_decay: float | None
+
+
 @compiled_unoptimised
-def _problems(
-    analysis: Analysis,
-    values: Array,
-    horizon: int,
-    counts: tuple[int, int],
-    longest: int,
-    inputs: int,
-    train_filters: Array,
-) -> tuple[tuple[Segments, Simulations], tuple[Segments, Simulations]]:
-    """What to train on and what to score on: first with a part held out, and then on the whole record."""
+def _objectives(
+    analysis: Analysis, values: Array, sizes: _Sizes, train_filters: Array
+) -> tuple[StepObjective, StepObjective]:
+    """First with a part held out, and then on the whole record."""
     analysis, values = stop_gradient((analysis, values))
     projection, reals, delays = real_projection(analysis, values), as_real(values), len(analysis)
-    held_out, everything = (
-        Simulations.of(reals, delays, horizon, longest, inputs, *share) for share in ((), (1,))
-    )
-    early, whole = (
-        HeldOut.among(
+
+    def simulations(share: float) -> Simulations:
+        return Simulations.of(reals, delays, sizes.horizon, sizes.longest, sizes.inputs, share)
+
+    def segments_of(part: Array, count: int) -> HeldOut:
+        anywhere = jnp.ones(len(part), bool)
+        return HeldOut.among(
             part,
-            jnp.ones(len(part), bool),
+            anywhere,
             reach=delays,
-            leads=horizon,
+            leads=sizes.horizon,
             origins=count,
-            inputs=inputs,
+            inputs=sizes.inputs,
             jittered=True,
         )
-        for part, count in zip((held_out.early, reals), counts, strict=True)
+
+    everything = simulations(1)
+    held_out = simulations(sizes.validation) if sizes.validation else everything._replace(early=reals)
+    early = Segments.of(
+        projection, held_out.early, segments_of(held_out.early, sizes.segments), sizes.inputs, train_filters
     )
-    segments = Segments.of(projection, held_out.early, early, inputs, train_filters)
-    return (segments, held_out), (segments._replace(segments=whole), everything)
+    whole = early._replace(segments=segments_of(reals, sizes.refining_segments))
+    settings = (sizes.starts, sizes.weight_decay)
+    return StepObjective.for_starts(early, held_out, *settings), StepObjective.for_starts(
+        whole, everything, *settings
+    )
 
 
 @compiled_unoptimised
-def _random_starts(
-    segments: Segments, seed: Array, count: int, width: int, weight_decay: float | None, optimizer: Any
-) -> Starts:
-    return Starts.random(segments, jax.random.key(seed), count, width, weight_decay, optimizer)
+def _random_starts(segments: Segments, seed: Array, count: int, width: int, optimiser: Any) -> Descent:
+    def start(key: PRNGKeyArray) -> Descent:
+        return Descent.at(segments.first_parameters(key, width), optimiser, segments.units.dtype)
+
+    return jax.vmap(start)(jax.random.split(jax.random.key(seed), count))
+
+
+class _BestStart(NamedTuple):
+    descent: Descent
+    objective: StepObjective
+    """On the whole record."""
+    errors: Float[Array, " 2"]
+    losses: Losses
 
 
 @compiled_unoptimised
-def _chosen(starts: Starts, losses: Array, optimizer: Any) -> tuple[Starts, Array, Array]:
-    best = overall(starts.errors).argmin()
-    chosen = member(starts, best[None])
-    return Starts.at(chosen.best, chosen.settings, optimizer), chosen.errors[0], losses[:, best]
+def _best_start(
+    starts: Descent, losses: Losses, early: StepObjective, whole: StepObjective, optimiser: Any
+) -> _BestStart:
+    number = starts.best_loss.argmin()
+    best = member(starts.best, number)
+    return _BestStart(
+        descent=Descent.at(best, optimiser, starts.best_loss.dtype),
+        objective=whole.of_start(number),
+        errors=early.errors(best),
+        losses=member(losses, np.s_[:, number]),
+    )
 
 
 @compiled_unoptimised
-def _result(
-    refined: Starts, segments: Segments, held_out: Simulations, errors: Array
-) -> tuple[NonlinearStep, Array]:
+def _result(refined: Descent, early: StepObjective, errors: Array) -> tuple[NonlinearStep, Array]:
     """The errors are those from before refining, unless that made the step diverge."""
-    step = segments.step(member(refined.best, 0))
-    later = held_out.errors(lambda part: part.forecasts(step))
-    return step, jnp.where(has_diverged(later), later, errors)
+    later = early.errors(refined.best)
+    return early.segments.step(refined.best), jnp.where(has_diverged(later), later, errors)

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._numerics.linalg import pseudo_inverse, safe_divide, truncated_whitener
-from ..._numerics.tolerances import ABOVE_ROUND_OFF, LOSS_FLOOR
+from ..._numerics.tolerances import ABOVE_ROUND_OFF
 from ..held_out import HeldOut
 from ..simulations import spreads
 from ..system import LinearForecaster, Observer, from_blocks, with_one
@@ -43,7 +42,6 @@ class Segments(NamedTuple):
     linear: Float[Array, "states_inputs_and_one states_and_channels"]
     """The start, by least squares."""
     samples: Float[Array, ""]
-    weight_decay: Float[Array, ""] | float = 0.0
 
     @staticmethod
     def of(
@@ -77,10 +75,6 @@ class Segments(NamedTuple):
         count = jnp.isfinite(values).all(1).sum(dtype=units.dtype)
         return Segments(segments, affine(filters), train_filters * whitening, units, linear, count)
 
-    def for_start(self, leads: Int[Array, ""], weight_decay: Float[Array, ""]) -> "Segments":
-        scored = self.segments.scored & (jnp.arange(self.segments.leads) < leads)
-        return self._replace(segments=self.segments._replace(scored=scored), weight_decay=weight_decay)
-
     def first_parameters(self, key: PRNGKeyArray, width: int) -> Parameters:
         """The hidden units start with no effect."""
         (size, outputs), dtype = self.linear.shape, self.units.dtype
@@ -100,20 +94,3 @@ class Segments(NamedTuple):
     def mean_square(self, parameters: Parameters) -> Float[Array, ""]:
         sizes = self.units[parameters.filters.shape[1] :]
         return self.segments.rms(self.segments.forecasts(self.step(parameters)), sizes) ** 2
-
-    def floored_mean_square(self, parameters: Parameters) -> Float[Array, ""]:
-        return self.mean_square(parameters) + LOSS_FLOOR(self.units)
-
-    def penalties(self, parameters: Parameters) -> Float[Array, " parameters"]:
-        """Weight decay holds back all but the linear part."""
-        shares = Parameters(
-            *(jnp.full_like(part, on) for part, on in zip(parameters, (1, 0, 1, 1), strict=True))
-        )
-        return self.weight_decay / self.samples * ravel_pytree(shares)[0]
-
-    def loss(self, parameters: Parameters) -> Float[Array, ""]:
-        """Twice the negative log posterior for each sample, with the noise's variance at its best value."""
-        return (
-            jnp.log(self.floored_mean_square(parameters))
-            + self.penalties(parameters) @ ravel_pytree(parameters)[0] ** 2
-        )

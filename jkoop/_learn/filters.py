@@ -1,0 +1,247 @@
+"""Training the filters, together with any observable and any neural closure."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._choose.choose import choose
+from .._choose.request import request_for
+from .._data.record import Record
+from .._data.scaling import sample_numbers
+from .._estimate.closed import ClosedPlan
+from .._estimate.gaps import filled_if_needed
+from .._estimate.subspace import SubspacePlan, check_size
+from .._forecast.forecaster import Analysis
+from .._forecast.neural import Batches, NetworkObjective, NeuralClosure
+from .._forecast.training import Descent, Losses, adam, resumable, train
+from .._forecast.windows import real_projection
+from .._judge.judge import with_notes
+from .._model.inputs import scaled_values
+from .._model.model import Model
+from .._model.observable import Observable
+from .._model.origin import origin_of
+from .._model.plan import Choice, Problem, estimate
+from .._numerics.compilation import compiled, compiled_unoptimised
+from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
+from .._numerics.namespace import xp
+from .._numerics.tracing import concrete, is_tracing, refuse_derivative
+from .._reporting.diagnostics import warn
+from .._reporting.progress import progress_bar
+from .._reporting.status import Status
+from .._subspace.bases.analytic import AnalyticBasis, OnSamples
+from .._subspace.bases.basis import Basis
+from .._subspace.bases.borrowed import Borrowed
+from .._subspace.bases.continuous import under_sum
+from .._subspace.bases.hankel_svd import HankelSVD
+from .._subspace.bases.learnable import Learnable
+from .._subspace.estimators.estimator import Estimator
+from .._subspace.estimators.formulas import Derivative, Regression
+from ..losses import Examples, forecast, forecast_by, reconstruction
+from .examples import examples_of
+from .objective import LBFGS, Learning, Networks, PartParameters, first_descent
+from .parts import NO_DERIVATIVE, Learned, Parts, Progress
+from .split import default_horizon, split_record
+from .start import first_lift, initial_filters, sized_for_record
+
+_STEPS = 1000
+"""L-BFGS has mostly converged by then, and Adam's rate has fallen to a seventh."""
+_BLOWN_UP = 1e6
+"""A loss that has grown by this factor has diverged, though it is still finite."""
+_OF_THE_RECORD = Status.GAPS_FILLED | Status.RANK_REDUCED | Status.TOO_FEW_DELAYS
+
+
+def learn_filters(problem: Problem, parts: Parts, earlier: Progress) -> Learned:
+    record, dt, delays, observable = problem.record, problem.dt, parts.delays, parts.observable
+    neural = parts.closure if isinstance(parts.closure, NeuralClosure) else None
+    has_networks, keys = neural is not None or observable is not None, _two_keys(parts.key)
+    if parts.loss is reconstruction and not has_networks:
+        parts = parts._replace(horizon=0, validation=parts.validation or 0)
+    if observable is not None:
+        observable, record = first_lift(observable, record)
+
+    check_size(record, delays, parts.rank)
+    longest = min(delays + (parts.horizon or 0), max(record.lengths) - 1)
+    whole, was_filled = filled_if_needed(record, longest, parts.rank)
+    problem = problem._replace(record=whole, origin=origin_of(record, problem.origin.time_unit))
+    svd = choose(problem, request_for(problem, delays=delays, rank=parts.rank, preprocess=parts.preprocess))
+    svd = svd._replace(trial=estimate(svd), status=Status.GAPS_FILLED * was_filled)
+    assert svd.trial is not None
+    svd_model = with_notes(svd.trial.judged, svd.status)
+    span = delays + (default_horizon(whole, delays) if parts.horizon is None else parts.horizon)
+    stretches, reference = split_record(record, whole, svd_model, span, parts.validation)
+
+    family = earlier.family or sized_for_record(parts.family, reference, keys[0])
+    networks = None
+    if has_networks:
+        batches = _batches(
+            reference, stretches, span, observable and problem.record.channels - observable.outputs
+        )
+        closure = neural and neural.converted(reference.basis.samples, stretches[0])
+        networks = Networks(batches, keys[1], closure, observable, reference.scaling)
+    loss = None if has_networks and parts.loss is forecast else parts.loss
+    examples = examples_of(stretches, family, reference, span)
+    learning = Learning(
+        family, dt, reference.rank, examples[0], examples[1], loss, networks
+    ).with_converted_loss()
+    if earlier.family is None:
+        family = initial_filters(learning, parts.start, stretches[0], reference, keys[1])
+        learning = dataclasses.replace(learning, family=family)
+
+    optimiser, steps = parts.optimiser or (adam() if has_networks else LBFGS), parts.steps or _STEPS
+    descent = first_descent(learning, reference.basis.weights, optimiser)
+    descent = descent if earlier.filters is None else resumable(earlier.filters, descent)
+    with progress_bar(steps, "learn", False if is_tracing() else problem.progress, "steps") as bar:
+        descent, losses = train(descent, learning, optimiser, steps, bar)
+    refuse_derivative((descent, losses), NO_DERIVATIVE)  # through what the loss or the optimiser closes over
+    diverged = _check_outcome(descent, losses)
+
+    trained = _trained_parts(learning, descent.best)
+    if trained.observable is not None:
+        whole = _lifted_again(whole, trained.observable)
+        stretches = [_lifted_again(one, trained.observable) for one in stretches]
+    problem = problem._replace(record=whole, fixed_shapes=True)
+    rule = Regression() if has_networks else Derivative()
+    learned = _held(OnSamples(trained.family), rule, reference, problem, svd_model.status)
+    if not has_networks and earlier.family is None and parts.loss is forecast and parts.start is None:
+        _warn_if_outdone(learned, reference, learning)
+    if has_networks:  # a network suits only the offsets and gains that it was trained under
+        svd = _held(HankelSVD(), svd_model.rule, reference, problem, svd_model.status)
+
+    progress = Progress(family, descent)
+    if networks is not None and networks.closure is not None:
+        filters, batches = reference.basis.weights, networks.batches
+        if observable is not None:
+            early = _held(
+                HankelSVD(), Regression(), reference, problem._replace(record=stretches[0]), svd_model.status
+            )
+            filters, batches = estimate(early).model.basis.weights, _batches(reference, stretches, span, None)
+        objective, start = _on_fixed_filters(networks._replace(batches=batches), filters, optimiser)
+        # It starts as the learned model's closure did, and sees the same minibatches.
+        twin = train(earlier.svd_network or start, objective, optimiser, steps)[0]
+        learned, svd = (
+            _with_network(learned, trained.closure),
+            _with_network(svd, objective.closure.with_network(twin.best)),
+        )
+        progress = progress._replace(svd_network=twin)
+    return Learned((learned, svd), losses, diverged, progress, trained.observable)
+
+
+def _batches(reference: Model, stretches: list[Record], span: int, measured: int | None) -> Batches:
+    """Of the scaled samples, or of so many `measured` channels as they are, beside their sample numbers."""
+    return _compiled_batches(
+        reference, [one.values for one in stretches], stretches[0].starts, span, measured
+    )
+
+
+@compiled
+def _compiled_batches(
+    reference: Model, parts: list[Array], starts: Array, span: int, measured: int | None
+) -> Batches:
+    if measured is None:
+        parts = [scaled_values(reference, part, starts) for part in parts]
+    else:
+        numbers = sample_numbers(jnp.arange(len(parts[0])), starts).astype(parts[0].dtype)
+        parts = [jnp.column_stack([part[:, :measured], numbers]) for part in parts]
+    return Batches.of(parts[0], parts[-1], reference.delays, span - reference.delays)
+
+
+class _Trained(NamedTuple):
+    family: AnalyticBasis
+    closure: NeuralClosure | None
+    observable: Observable | None
+
+
+@compiled_unoptimised
+def _trained_parts(learning: Learning, best: PartParameters) -> _Trained:
+    family, has_closure = learning.family_at(best), best.closure is not None
+    closure = (
+        learning.closure_at(best, under_sum(family, learning.frame, learning.rank).weights)
+        if has_closure
+        else None
+    )
+    return _Trained(family, closure, learning.observable_at(best))
+
+
+def _lifted_again(record: Record, observable: Observable) -> Record:
+    return record.with_values(observable.lift(jnp.asarray(record.values)[:, : -observable.outputs]))
+
+
+def _held(basis: Basis, estimator: Estimator, reference: Model, problem: Problem, status: Array) -> Choice:
+    """The model in those filters, which a refit keeps, under the scaling of the training stretch."""
+    scaling = reference.scaling
+    plan = SubspacePlan(reference.delays, reference.rank, basis, estimator, scaling.choice, scaling=scaling)
+    found = plan.estimate(problem)
+    model = dataclasses.replace(found.model, status=_with_record_status(found.model.status, status))
+    return Choice(
+        dataclasses.replace(plan, basis=Borrowed(model.basis)), problem, trial=found._replace(model=model)
+    )
+
+
+@compiled
+def _on_fixed_filters(
+    networks: Networks, filters: Analysis, optimiser: Any
+) -> tuple[NetworkObjective, Descent]:
+    assert networks.closure is not None
+    batches = networks.batches
+    closure = networks.closure.placed(real_projection(filters, filters), batches.measured, batches.bounds)
+    start = Descent.at(
+        closure.first_network(jax.random.split(networks.key)[0]), optimiser, batches.bounds.dtype
+    )
+    return NetworkObjective(closure, batches, networks.key), start
+
+
+def _with_network(choice: Choice, closure: Any) -> Choice:
+    return ClosedPlan(choice.plan, closure, trained=True).extending(choice)
+
+
+def _check_outcome(descent: Descent, losses: Losses) -> Bool[Array, ""]:
+    """Whether the run diverged."""
+    if concrete(descent.best_loss) == np.inf:
+        raise ValueError(
+            "The loss is not finite at the start. Check the loss, and that the basis's functions are "
+            "independent."
+        )
+    diverged = _has_blown_up(descent.diverged, losses.training)
+    if concrete(diverged):
+        warn(
+            "Training diverged, so the model is the best from before that. Use a smaller learning rate, or "
+            "the default optimiser."
+        )
+    return diverged
+
+
+@numpy_or_eager
+def _has_blown_up(diverged: Array, losses: Float[Array, " steps"]) -> Bool[Array, ""]:
+    return diverged | ~(losses[-1] < _BLOWN_UP * xp.abs(losses[0]) + 1)
+
+
+@compiled_unoptimised
+def _two_keys(key: PRNGKeyArray | None) -> tuple[PRNGKeyArray, ...]:
+    return tuple(jax.random.split(jax.random.key(0) if key is None else key))
+
+
+@numpy_or_eager
+def _with_record_status(status: Int[Array, ""], of_svd_model: Int[Array, ""]) -> Int[Array, ""]:
+    return status | (of_svd_model & _OF_THE_RECORD.value)
+
+
+@numpy_or_jit
+def _forecast_errors(models: list[Model], examples: Examples) -> Float[Array, " models"]:
+    return xp.sqrt(xp.stack([forecast_by(model.step, model.basis, examples) for model in models]))
+
+
+def _warn_if_outdone(learned: Choice, reference: Model, learning: Learning) -> None:
+    """Training began at the SVD basis, so to end far behind it means that the family cannot follow it."""
+    if learned.trial is None or not isinstance(learning.family, Learnable):
+        return
+    errors = concrete(_forecast_errors([learned.trial.model, reference], learning.training))
+    if errors is not None and not errors[0] <= 2 * errors[1] + 1e-3:
+        warn(
+            f"The learned filters forecast the training stretch with a relative error of {errors[0]:.2g}, "
+            f"against {errors[1]:.2g} for the SVD basis, so they miss part of the signal. Use "
+            "run.svd_model, or try more steps or the default basis."
+        )
