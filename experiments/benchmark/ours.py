@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jkoop
+from jkoop._model.plan import Estimate
 from jkoop._subspace.hankel.blocks import chunk_samples, contract, fast_length
 
 from .._misleading import score
@@ -83,7 +84,10 @@ def checks(path, dt, delays, rank):
         return seconds(lambda: jkoop.fit(y, dt, delays=delays, rank=rank))[0]
 
     def unchecked():
-        with mock.patch("jkoop._estimate.assemble.with_verdict", lambda model, *_: model):
+        with mock.patch(
+            "jkoop._estimate.subspace.with_bias_corrected",
+            lambda model, *_: (Estimate.of_judged(model), None),
+        ):
             return checked()
 
     warm, without = np.median([(checked(), unchecked()) for _ in range(21)], 0)

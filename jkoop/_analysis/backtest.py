@@ -21,7 +21,7 @@ from .._model.inputs import checked_inputs, delayed, joined
 from .._model.model import Model
 from .._model.updated import as_layer
 from .._numerics.control import sequential_map
-from .._numerics.dispatch import numpy_or_jit, numpy_or_jit_by
+from .._numerics.dispatch import dispatched
 from .._numerics.linalg import nan_unless
 from .._numerics.namespace import using_numpy, xp
 from .._numerics.tracing import HashedByIdentity, concrete, refuse_tracers, tracers
@@ -182,7 +182,7 @@ def backtest(
     )
 
 
-@numpy_or_jit
+@dispatched
 def _naive_errors(values: Array, ends: Array, horizon: int, season: int | None) -> dict[str, Forecasts]:
     held_out = HeldOut.at(values, ends, horizon)
     histories = nan_unless(held_out.runs >= (season or 1), held_out.histories(season or 1))
@@ -223,7 +223,7 @@ def _work(model: Model, values: Any, ends: Any, numbers: Any, offset: Any, reach
     return len(ends) * steps * (model.closure.work(model.channels) if model.closure else model.channels)
 
 
-@numpy_or_jit_by(_work)
+@dispatched(work=_work)
 def _in_batches(
     model: Model, values: Array, ends: Array, numbers: Array, offset: Array, reach: int, steps: int
 ) -> tuple[Forecasts, Forecasts]:

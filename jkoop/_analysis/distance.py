@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 from .._model.apply import require_single
 from .._model.model import Model
 from .._model.updated import up_to_date
-from .._numerics.dispatch import numpy_or_jit
+from .._numerics.dispatch import dispatched
 from .._numerics.linalg import safe_divide, safe_sqrt, squared
 from .._numerics.namespace import xp
 from .._numerics.transport import transport_cost
@@ -51,7 +51,7 @@ def distance(model: Model, other: Model) -> Float[Array, ""]:
     return _distance(up_to_date(model), up_to_date(other))
 
 
-@numpy_or_jit
+@dispatched
 def _distance(model: Model, other: Model) -> Float[Array, ""]:
     (first, supply), (second, demand) = _weighted(model), _weighted(other)
     costs = safe_sqrt(squared(first[:, None] - second))

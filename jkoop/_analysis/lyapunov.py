@@ -19,7 +19,7 @@ from .._model.inputs import forecasting_inputs, joined, scaled_inputs
 from .._model.model import Model
 from .._numerics.compilation import compiled
 from .._numerics.control import scan
-from .._numerics.dispatch import numpy_or_eager
+from .._numerics.dispatch import dispatched
 from .._numerics.factorisations import qr
 from .._numerics.linalg import random_matrix
 from .._numerics.namespace import xp
@@ -110,7 +110,7 @@ def lyapunov_exponents(
     return exponents
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _descending(values: Array) -> Array:
     return -xp.sort(-values)
 

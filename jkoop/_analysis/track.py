@@ -15,7 +15,6 @@ from .._choose.settings import choose_settings
 from .._data.aliases import BasisLike, RecordLike, StepLike
 from .._data.record import Record
 from .._data.scaling import Preprocess
-from .._estimate.arguments import as_delays
 from .._forecast.windows import split_inputs
 from .._model.apply import checked_record
 from .._model.attributes import SpectralAttributes
@@ -26,12 +25,12 @@ from .._model.plan import Choice, Plan, Problem, model_by, plan_of
 from .._model.updated import as_computed
 from .._numerics.compilation import compiled
 from .._numerics.control import scan, sequential_map, slices, stop_gradient
-from .._numerics.dispatch import numpy_or_jit
+from .._numerics.dispatch import dispatched
 from .._numerics.linalg import nan_unless
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, refuse_tracers
 from .._reporting.diagnostics import gathered, public
-from .._reporting.limits import require_memory, whole_number
+from .._reporting.limits import as_delays, require_memory, whole_number
 from .._subspace.estimators.estimator import Estimator
 from .._subspace.spectrum import nearest_pairs
 
@@ -182,13 +181,13 @@ def _track(
 
     models = as_computed(sequential_map(fit, starts, batch_size=256))
     spectrum = models.spectrum
-    order = _followed(stop_gradient(nan_unless(spectrum.mode_mask, spectrum.rates)))
+    order = _followed(stop_gradient(spectrum.known_rates))
     amplitudes = nan_unless(spectrum.mode_mask, spectrum.amplitudes * models.scaling.unit[:, None])
     columns = (xp.take_along_axis(x, order, 1) for x in (models.eigenvalues, amplitudes, models.trusted))
     return Track((starts.astype(dt.dtype) + (segment - 1) / 2) * dt, *columns, dt, models)
 
 
-_track_plain, _track_compiled = numpy_or_jit(_track), compiled(_track)
+_track_plain, _track_compiled = dispatched(_track), compiled(_track)
 
 
 def _followed(rates: Complex[Array, "segments rank"]) -> Int[Array, "segments rank"]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._data.record import Record
 from .._data.scaling import Preprocess
-from .._estimate.arguments import as_basis, as_closure, as_delays, as_estimator, as_preprocess, window
+from .._estimate.arguments import as_basis, as_closure, as_estimator, as_preprocess, window
 from .._estimate.rank import RankRule
 from .._forecast.forecaster import Forecaster
 from .._model.inputs import input_record
@@ -14,7 +14,7 @@ from .._model.origin import origin_of
 from .._model.plan import Problem
 from .._numerics.tracing import concrete, refuse_tracers
 from .._reporting.diagnostics import warn
-from .._reporting.limits import whole_number
+from .._reporting.limits import as_delays, whole_number
 from .._subspace.bases.basis import Basis
 from .._subspace.bases.canonical_variates import CanonicalVariates
 from .._subspace.bases.hankel_svd import HankelSVD

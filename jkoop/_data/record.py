@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._numerics.dispatch import is_on_host, to_host
-from .._numerics.namespace import on_numpy
+from .._numerics.namespace import module_for
 from .._numerics.tracing import concrete, known, tracers
 from .._reporting.diagnostics import warn
 from .ensemble import Members, Trajectories
@@ -323,11 +323,6 @@ class Ensemble(Record):
 
     def _with_stacked(self, stacked: Any) -> Record:
         return Ensemble(self.trajectories.with_stacked(stacked), True)
-
-
-def module_for(arrays: Sequence[Any]) -> Any:
-    """JAX arrays that `to_host` left are traced, or must stay where they are."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) and not on_numpy() else np
 
 
 def starts_of(lengths: Sequence[int]) -> Int[np.ndarray, " trajectories"]:

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
 from .._numerics.linalg import squared, zero_filled
-from .._numerics.namespace import on_numpy, xp
+from .._numerics.namespace import xp
 from .._numerics.runs import true_ahead
 from .._reporting.budget import spend
 
@@ -16,25 +15,11 @@ Taps = Inexact[Any, "lags filters"]
 """Oldest first, and ending in 1. A single column is shared by the channels."""
 
 
-def in_double_precision(array: Any) -> Any:
-    """As far as JAX allows. Noise-free records need it, since the normal equations square the condition."""
-    dtype = np.result_type(array.dtype, np.float64)
-    return array.astype(dtype if on_numpy() else jax.dtypes.canonicalize_dtype(dtype))
-
-
 def block_means(values: Values, size: int) -> Values:
     """Decimation that keeps every exponential's rate exactly."""
     if size == 1:
         return values
     return values[: len(values) // size * size].reshape(-1, size, values.shape[1]).mean(1)
-
-
-def filtered(values: Values, taps: Taps) -> Values:
-    """One row for each window. It is NaN where the window has a gap."""
-    if not on_numpy():  # a GPU may convolve by FFT, which would spread a NaN everywhere
-        return sum(tap * values[lag : len(values) - len(taps) + 1 + lag] for lag, tap in enumerate(taps))
-    columns = zip(values.T, np.broadcast_to(taps.T, (values.shape[1], len(taps))), strict=True)
-    return np.stack([np.convolve(column, own[::-1], "valid") for column, own in columns], 1)
 
 
 def whole_windows(values: Values, size: int) -> Bool[Any, " windows"]:

@@ -7,10 +7,10 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._numerics.control import add, stop_gradient
-from .._numerics.dispatch import numpy_or_eager
+from .._numerics.dispatch import dispatched
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import safe_divide, safe_sqrt, squared
-from .._numerics.namespace import on_numpy, xp
+from .._numerics.namespace import for_backend, xp
 from .._numerics.tolerances import RESOLUTION
 from .source import InMemory, Piece, Source
 
@@ -69,7 +69,7 @@ class Scaling(eqx.Module):
         return self.unit * (self.gain * values + self.baseline(numbers))
 
     @property
-    @numpy_or_eager
+    @dispatched(cheap=True)
     def size(self) -> Float[Array, "..."]:
         """The unit of coordinates and singular values. Scaled channels have none."""
         return xp.ones_like(self.unit) if self.choice.scale else self.unit
@@ -107,7 +107,8 @@ class Scaled(Source):
 
     def for_many_passes(self) -> Source:
         """XLA fuses the scaling into each pass. NumPy cannot, so there it is applied once, now."""
-        if not (on_numpy() and isinstance(self.raw, InMemory)):
+        fused = for_backend(numpy=False, jax=True)
+        if fused or not isinstance(self.raw, InMemory):
             return self
         return InMemory(self.scaling.apply_to_record(self.raw.values, self.starts), self.raw.delays)
 

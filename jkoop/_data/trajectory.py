@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._numerics.dispatch import numpy_or_eager, to_host
-from .._numerics.namespace import on_numpy, xp
+from .._numerics.dispatch import dispatched, to_host
+from .._numerics.namespace import xp
+from .._numerics.precision import allowed_dtype
 from .._numerics.tracing import tracers
 from .labelled import axis_of, is_xarray, labelled_like, time_dimension, with_time_index
 from .time_axis import TimeAxis, time_axis
@@ -34,9 +35,7 @@ def _with_dates_as_index(y: Any) -> Any:
 
 def working_dtype(dtype: Any) -> np.dtype:
     """The dtype of results: the samples' own, where JAX allows it."""
-    wanted = _full_dtype(dtype)
-    # On NumPy it is a record that jkoop made itself, as the search does in float64.
-    return wanted if on_numpy() else jax.dtypes.canonicalize_dtype(wanted)
+    return allowed_dtype(_full_dtype(dtype))
 
 
 def _full_dtype(dtype: Any) -> np.dtype:
@@ -89,7 +88,7 @@ def _without_absent(values: Values) -> tuple[Values, Any]:
     return (np.where(absent, 0, values) if absent.any() and not absent.all() else values), absent
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def as_samples(values: Any, absent: Any, shape: tuple[int, ...], axis: int) -> Any:
     if absent is not None:
         values = xp.where(absent.reshape(-1, *[1] * (values.ndim - axis - 1)), xp.nan, values)

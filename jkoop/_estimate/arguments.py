@@ -8,7 +8,7 @@ import numpy as np
 from .._data.scaling import Preprocess
 from .._forecast.forecaster import Forecaster
 from .._numerics.tracing import concrete
-from .._reporting.limits import whole_number
+from .._reporting.limits import as_delays
 from .._subspace.bases.basis import Basis
 from .._subspace.bases.borrowed import Borrowed
 from .._subspace.bases.function import Function
@@ -53,15 +53,6 @@ def as_preprocess(preprocess: Any) -> Preprocess:
     if preprocess is not None and not isinstance(preprocess, Preprocess):
         raise TypeError(f"preprocess must be such as jkoop.Preprocess(center=True), not {preprocess!r}.")
     return Preprocess() if preprocess is None else preprocess
-
-
-def as_delays(delays: Any) -> int:
-    if whole_number(delays, "delays") == 1:
-        raise ValueError(
-            "1 delay is no window: more delays are needed, at least 2. For DMD without delays, use "
-            "jkoop.baselines.dmd."
-        )
-    return whole_number(delays, "delays")
 
 
 def delays_for(tau: Any, dt: Any) -> int:

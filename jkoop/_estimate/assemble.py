@@ -1,21 +1,26 @@
 """The last step of `fit`, `sweep`, `learn` and `refine`: from filters and moments to a model."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._data.scaling import Scaling
 from .._model.dynamics import FittedDynamics
 from .._model.model import Model
 from .._model.origin import Origin
+from .._numerics.conversion import is_users
+from .._numerics.derivative import Solved
 from .._numerics.namespace import xp
 from .._numerics.tolerances import EXACT
 from .._reporting.status import Status, flag
 from .._subspace.bases.basis import Basis, Frame, Projection
+from .._subspace.bases.canonical_variates import CanonicalVariates
+from .._subspace.bases.hankel_svd import HankelSVD
 from .._subspace.estimators.estimator import Estimator
 from .._subspace.filters.filters import Filters
 from .._subspace.hankel.hankel import Hankel
 from .._subspace.hankel.problem import HankelProblem
+from .._subspace.solvers.subspace import Subspace
 from .._subspace.spectrum import closure_error
 
 
@@ -45,7 +50,7 @@ def estimate_at_rank(
 
 def with_window_checked(projection: Projection, estimate: FittedDynamics) -> FittedDynamics:
     """Flagged if the window is too short for the record."""
-    _, moments, active, status = estimate
+    moments, active, status = estimate.moments, estimate.active, estimate.status
     # Windows with nothing left outside the filters must predict the next sample, or they are too short.
     exhaustive = projection.exhaustive & (active == projection.above_tolerance).all()
     misfit = closure_error(moments.regression(), moments)
@@ -53,8 +58,12 @@ def with_window_checked(projection: Projection, estimate: FittedDynamics) -> Fit
     return estimate._replace(status=status)
 
 
-def fields_of(projection: Projection, estimate: FittedDynamics, scaling: Scaling) -> dict[str, Any]:
-    return with_window_checked(projection, estimate).model_fields(projection.filters, scaling)
+def fields_of(
+    projection: Projection, estimate: FittedDynamics, scaling: Scaling, solution: Any = None
+) -> dict[str, Any]:
+    return with_window_checked(projection, estimate).model_fields(
+        projection.filters, scaling, solution=solution
+    )
 
 
 def assemble(
@@ -66,14 +75,20 @@ def assemble(
     scaling: Scaling,
     shortest: Int[Array, ""],
     origin: Origin,
+    solution: Any = None,
 ) -> Model:
     filters, estimate = estimate_at_rank(projection, basis, estimator, rank, valid)
-    fields = fields_of(projection._replace(filters=filters), estimate, scaling)
+    fields = fields_of(projection._replace(filters=filters), estimate, scaling, solution)
     return Model(**fields, rule=estimator, shortest=shortest, origin=origin)
 
 
 def valid_step(dt: Float[Array, ""]) -> Bool[Array, ""]:
     return (dt > 0) & xp.isfinite(dt)
+
+
+class BasisSolution(NamedTuple):
+    subspace: Subspace | None = None
+    rates: Complex[Array, " rank"] | None = None
 
 
 def model_in_basis(
@@ -84,15 +99,26 @@ def model_in_basis(
     basis: Basis,
     estimator: Estimator,
     origin: Origin,
-) -> Model:
-    frame = Frame.of(problem.hankel, dt, tau)
-    projection = projected(problem.hankel, frame, rank, basis, estimator)
+    solution: BasisSolution | None = None,
+) -> Solved[Model]:
+    frame, known = Frame.of(problem.hankel, dt, tau), solution or BasisSolution()
+    projection, subspace = projected(problem.hankel, frame, rank, basis, estimator, known.subspace)
     valid = problem.finite & valid_step(dt) & (xp.abs(2 * frame.half_width - (frame.span - 1)) <= 1)
     valid &= xp.isfinite(projection.moments.gram).all()
-    return assemble(projection, basis, estimator, rank, valid, problem.scaling, problem.shortest, origin)
+    model = assemble(
+        projection, basis, estimator, rank, valid, problem.scaling, problem.shortest, origin, known.rates
+    )
+    return Solved(model, BasisSolution(subspace, model.spectrum.known_rates))
 
 
-def projected(hankel: Hankel, frame: Frame, rank: int, basis: Basis, estimator: Estimator) -> Projection:
+def projected(
+    hankel: Hankel, frame: Frame, rank: int, basis: Basis, estimator: Estimator, solution: Subspace | None
+) -> Solved[Projection]:
     """The filters, and all the moments that the estimator reads."""
-    projection = basis.project(hankel, frame, rank)
-    return projection.with_instruments(hankel) if estimator.needs_instruments else projection
+    if isinstance(basis, HankelSVD | CanonicalVariates) and not is_users(basis):
+        projection, subspace = basis._solved(hankel, frame, rank, solution)
+    else:
+        projection, subspace = basis.project(hankel, frame, rank), None
+    return Solved(
+        projection.with_instruments(hankel) if estimator.needs_instruments else projection, subspace
+    )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +16,7 @@ from .._forecast.average import Average, InSpan
 from .._forecast.forecaster import Forecaster
 from .._model.model import Model
 from .._model.plan import Derived, Estimate, Faults, Plan, Problem
-from .._numerics.dispatch import numpy_or_eager, numpy_or_replay, to_host
+from .._numerics.dispatch import dispatched, to_host
 from .._numerics.linalg import adjoint
 from .._numerics.namespace import xp
 from .._numerics.threads import serial_blas
@@ -76,7 +75,7 @@ class AveragePlan(Derived):
         return dataclasses.replace(self, inner=self.inner.like(model))
 
     def advise(self, model: Model, problem: Problem) -> None:
-        """The linear model is there to forecast, so what a fit would say of its modes is left to `trusted`."""
+        """The linear model is there to forecast, so what could be said of its modes is left to `trusted`."""
 
     def for_spectrum(self) -> Plan:
         return self.inner
@@ -94,7 +93,7 @@ def repaired(record: Record, sound: Record, filling: int) -> Record:
     return record.with_values(to_host(_replaced(record.values, faults, filled(sound, filling, None).values)))
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _replaced(values: Array, where: Array, others: Any) -> Array:
     return xp.where(where, others, values).astype(values.dtype)
 
@@ -105,7 +104,7 @@ def training_values(record: Record, filling: int, preprocess: Preprocess, direct
     return to_host(_scaled(record.values, whole.values, record.starts, preprocess, directions))
 
 
-@functools.partial(numpy_or_replay, any_size=True)
+@dispatched(lean=True, any_size=True)
 def _scaled(measured: Array, values: Array, starts: Array, preprocess: Preprocess, directions: Any) -> Array:
     scaled = scaling_of(measured, starts, preprocess).apply_to_record(values, starts)[-_MOST_SAMPLES:]
     return scaled if directions is None else scaled @ adjoint(directions)

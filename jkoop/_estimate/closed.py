@@ -15,7 +15,7 @@ from .._model.fields import ModelFields
 from .._model.inputs import are_parameters, scaled_values
 from .._model.plan import Derived, Estimate, Faults, Plan, Problem
 from .._numerics.control import when
-from .._numerics.dispatch import numpy_or_eager, numpy_or_jit_by
+from .._numerics.dispatch import dispatched
 from .._numerics.factorisations import left_svd
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
@@ -92,7 +92,7 @@ def closed_by(model: M, closure: Forecaster) -> M:
     return dataclasses.replace(model, closure=closure, status=_flagged(model.status, closure))
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _flagged(status: Array, closure: Forecaster) -> Array:
     return status | flag(closure.diverged, Status.DIVERGED)
 
@@ -103,7 +103,7 @@ def without_status(found: Estimate, keeping: Status) -> Estimate:
     return Estimate(dataclasses.replace(found.model, status=own), found.evidence._replace(status=of_modes))
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _masked(statuses: tuple[Array, ...], bits: int) -> list[Array]:
     return [status & np.int32(bits) for status in statuses]
 
@@ -122,10 +122,10 @@ def _checked(model: ModelFields, closure: C, record: Record) -> C:
     return closure
 
 
-_scaled = numpy_or_eager(scaled_values)
+_scaled = dispatched(scaled_values, cheap=True)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def analysis_of(model: ModelFields) -> Inexact[Array, "delays channels rank"]:
     """The filters that a closure works from: with inputs those that give the state, and the model's."""
     weights = xp.where(model.active, model.basis.weights, 0)
@@ -135,7 +135,7 @@ def analysis_of(model: ModelFields) -> Inexact[Array, "delays channels rank"]:
     return xp.concatenate([state, xp.pad(weights, ((0, 0), (0, model._input_count), (0, 0)))], 2)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _first_filters(model: ModelFields, values: Array) -> Inexact[Array, "delays channels rank"]:
     """Parameters force no window, so its leading SVD coordinates are a state.
 
@@ -156,7 +156,7 @@ def _first_filters(model: ModelFields, values: Array) -> Inexact[Array, "delays 
     return when(are_parameters(inputs), by_svd, filters)
 
 
-@numpy_or_jit_by(lambda closure, model, values, *_: closure.work(model.channels) * len(values))
+@dispatched(work=lambda closure, model, values, *_: closure.work(model.channels) * len(values))
 def _fit(closure: Forecaster, model: ModelFields, values: Array, starts: Array, longest: int) -> Forecaster:
     return closure.fitted(
         analysis_of(model), scaled_values(model, values, starts), longest, model._input_count

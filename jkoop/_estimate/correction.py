@@ -6,8 +6,9 @@ arbitrary rates, and those that grow would swamp a long forecast.
 """
 
 import dataclasses
+from typing import Any, NamedTuple
 
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Bool, Complex, Inexact
 
 from .._data.scaling import Scaled
 from .._data.source import Piece
@@ -17,11 +18,11 @@ from .._model.dynamics import FittedDynamics
 from .._model.fields import ModelFields
 from .._model.plan import Estimate
 from .._numerics.control import stop_gradient, when
+from .._numerics.derivative import Solved
 from .._numerics.factorisations import solve, whitener
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import adjoint, as_dtype, squared
 from .._numerics.namespace import xp
-from .._numerics.replay import recorded, recorded_condition
 from .._numerics.tolerances import EPSILON
 from .._subspace.estimators.dynamics import Dynamics
 from .._subspace.hankel.hankel import Hankel
@@ -37,40 +38,59 @@ _WEAKEST = 0.01
 """Of the variance that a correlation has in noise. Set on the seeded records of `experiments.driven`."""
 
 
-def with_bias_corrected(model: ModelFields, hankel: Hankel, source: Scaled) -> Estimate:
+class Correction(NamedTuple):
+    """What the record showed, and what came of it."""
+
+    needed: Any
+    driven: Any
+    may_grow: Bool[Array, " rank"]
+    """Of the modes before it. True growth shows in the record itself."""
+    evidence: Evidence
+    rates: Complex[Array, " rank"] | None = None
+    """After it."""
+
+
+def with_bias_corrected(
+    model: ModelFields, hankel: Hankel, source: Scaled, solution: Correction | None = None
+) -> Solved[Estimate]:
     """The model and its evidence, once its default estimator has mended what the record contradicts."""
-    diagnosis = Diagnosis.of(model, source)
-    as_it_is = Estimate(model, diagnosis.evidence(model.rule.corrects_bias))
-    if not model.rule.corrects_bias:
-        return as_it_is
-    driven, needed = recorded(lambda: _faults(stop_gradient(model), diagnosis, stop_gradient(source)))
-    driven = recorded_condition(driven)
+    correction = solution or _correction(stop_gradient(model), stop_gradient(source))
 
     def corrected() -> Estimate:
-        step = when(driven, lambda: _instrumented_step(model, hankel), model.step)
-        method = xp.where(driven, len(model.rule.names) - 1, model.method)
-        dynamics = Dynamics(_without_spurious_growth(step, model, diagnosis), True, method)
+        step = when(correction.driven, lambda: _instrumented_step(model, hankel), model.step)
+        method = xp.where(correction.driven, len(model.rule.names) - 1, model.method)
+        dynamics = Dynamics(_without_spurious_growth(step, model, correction.may_grow), True, method)
         fitted = FittedDynamics(dynamics, model.moments, model.active, model.status)
-        new = dataclasses.replace(model, **fitted.model_fields(model.basis, model.scaling))
+        new = dataclasses.replace(
+            model, **fitted.model_fields(model.basis, model.scaling, solution=correction.rates)
+        )
+        if solution is not None:
+            return Estimate(new, solution.evidence)
         second = Diagnosis.of(new, source)
-        return Estimate(new, Evidence.of(second.borne_out & ~(driven & second.rough), second.biased))
+        return Estimate(
+            new, Evidence.of(second.borne_out & ~(correction.driven & second.rough), second.biased)
+        )
 
-    return when(recorded_condition(needed), corrected, as_it_is)
+    found = when(correction.needed, corrected, Estimate(model, correction.evidence))
+    return Solved(found, correction._replace(evidence=found.evidence, rates=found.model.spectrum.known_rates))
 
 
-def _faults(
-    model: ModelFields, diagnosis: Diagnosis, source: Scaled
-) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether the record is driven; and whether it is that, or has noise that makes a spare mode grow.
+def _correction(model: ModelFields, source: Scaled) -> Correction:
+    """It is needed if the record is driven, or has noise that makes a spare mode grow.
 
     Clean chaos keeps the paper's K. It is smooth, and its main oscillation keeps much the same size.
     """
-    growth = xp.where(_may_grow(model, diagnosis), 0, model.spectrum.rates.real) * model.moments.counts[0]
-    swamped = (growth > _HARMLESS_GROWTH).any() & ~model.spectrum.defective
+    diagnosis, spectrum = Diagnosis.of(model, source), model.spectrum
+    may_grow = diagnosis.borne_out | ~spectrum.mode_mask | ~spectrum.has_doubtful_growth
+    evidence = diagnosis.evidence(model.rule.corrects_bias)
+    if not model.rule.corrects_bias:
+        return Correction(needed=False, driven=False, may_grow=may_grow, evidence=evidence)
+    growth = xp.where(may_grow, 0, spectrum.rates.real) * model.moments.counts[0]
+    swamped = (growth > _HARMLESS_GROWTH).any() & ~spectrum.defective
     doubtful = diagnosis.suspect | diagnosis.broad
     noisy = when(doubtful | swamped, lambda: _has_kinks_or_noise(source), xp.array(False))
     driven = (diagnosis.suspect & diagnosis.fluctuates) | (doubtful & noisy)
-    return driven, driven | (swamped & noisy)
+    return Correction(needed=driven | (swamped & noisy), driven=driven, may_grow=may_grow, evidence=evidence)
 
 
 def _has_kinks_or_noise(source: Scaled) -> Bool[Array, ""]:
@@ -80,11 +100,6 @@ def _has_kinks_or_noise(source: Scaled) -> Bool[Array, ""]:
 
     total, eighth, twelfth = source.fold(energies)
     return (twelfth > _KINKED * eighth) & (twelfth > _CLEAN * total)
-
-
-def _may_grow(model: ModelFields, diagnosis: Diagnosis) -> Bool[Array, " rank"]:
-    """True growth shows in the record itself."""
-    return diagnosis.borne_out | ~model.spectrum.mode_mask | ~model.spectrum.has_doubtful_growth
 
 
 def _instrumented_step(model: ModelFields, hankel: Hankel) -> Inexact[Array, "rank rank"]:
@@ -106,11 +121,11 @@ def _instrumented_step(model: ModelFields, hankel: Hankel) -> Inexact[Array, "ra
 
 
 def _without_spurious_growth(
-    step: Inexact[Array, "rank rank"], model: ModelFields, diagnosis: Diagnosis
+    step: Inexact[Array, "rank rank"], model: ModelFields, may_grow: Bool[Array, " rank"]
 ) -> Inexact[Array, "rank rank"]:
     """A growth rate above the largest that the record bears out is mirrored in that."""
     system = Dynamics(step, discrete=True).diagonalised(model.moments.scales, model.active)[0]
     rates = system.values
-    most = xp.maximum(xp.where(_may_grow(model, diagnosis), model.spectrum.rates.real, 0).max(), 0)
+    most = xp.maximum(xp.where(may_grow, model.spectrum.rates.real, 0).max(), 0)
     mirrored = rates - 2 * xp.maximum(rates.real - most, 0)
     return step + as_dtype(system.apply(xp.exp(mirrored) - xp.exp(rates)), step.dtype)

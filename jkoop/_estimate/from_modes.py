@@ -8,11 +8,11 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from .._model.dynamics import FittedDynamics
 from .._model.model import Model
 from .._model.origin import Origin
+from .._numerics.derivative import Solved
 from .._numerics.factorisations import solve
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import gram_schmidt, norm, safe_divide
 from .._numerics.namespace import xp
-from .._numerics.replay import recorded
 from .._subspace.bases.basis import Projection
 from .._subspace.estimators.dynamics import Dynamics
 from .._subspace.estimators.estimator import Estimator
@@ -65,6 +65,11 @@ def filters_of(rows: Inexact[Array, "delays_and_margins channels rank"], dt: Arr
     return SampledFilters(dt, xp.asarray(len(rows) - 2 * MARGIN, np.int32), rows[MARGIN:-MARGIN], margins)
 
 
+class ModalSolution(NamedTuple):
+    order: Int[Array, " rank"] | None
+    rates: Complex[Array, " rank"]
+
+
 def model_of_modes(
     problem: HankelProblem,
     rates: Complex[Array, " rank"],
@@ -76,16 +81,21 @@ def model_of_modes(
     rule: Estimator,
     origin: Origin,
     largest_first: bool = False,
-) -> Model:
+    solution: ModalSolution | None = None,
+) -> Solved[Model]:
     """`largest_first` orders the filters by the sizes of their coordinates, as the SVD's are."""
     rows, _, step, mode_mask = ModalBasis.of(
         rates, shapes, conjugates, mode_mask, problem.hankel.span, origin.real
     )
     moments = Projection.onto(filters_of(rows, dt), problem.hankel).moments.masked(mode_mask)
+    order = None
     if largest_first:
-        order = recorded(lambda: xp.argsort(-xp.diagonal(moments.gram).real))
+        order = solution.order if solution else xp.argsort(-xp.diagonal(moments.gram).real)
         rows, step, mode_mask = rows[..., order], step[order][:, order], mode_mask[order]
         moments = moments.transformed(xp.eye(len(rates), dtype=rows.dtype)[order])
     estimate = FittedDynamics(Dynamics(step, discrete=True), moments, mode_mask, status)
-    fields = estimate.model_fields(filters_of(rows, dt), problem.scaling)
-    return Model(**fields, rule=rule, shortest=problem.shortest, origin=origin)
+    fields = estimate.model_fields(
+        filters_of(rows, dt), problem.scaling, solution=solution and solution.rates
+    )
+    model = Model(**fields, rule=rule, shortest=problem.shortest, origin=origin)
+    return Solved(model, ModalSolution(order, model.spectrum.known_rates))

@@ -21,12 +21,11 @@ from .._numerics.runs import true_ahead
 from .._numerics.tolerances import ABOVE_ROUND_OFF
 from .._numerics.tracing import refuse_tracers, tracers
 from .._reporting.diagnostics import public, warn
-from .._reporting.limits import whole_number
+from .._reporting.limits import as_delays, whole_number
 from .._subspace.bases.hankel_svd import HankelSVD
 from .._subspace.estimators.formulas import Regression
 from .._subspace.hankel.blocks import chunk_samples
 from .._subspace.hankel.problem import HankelProblem, on_record
-from .arguments import as_delays
 from .assemble import model_in_basis
 from .rank import GavishDonoho, choose_rank
 
@@ -154,7 +153,7 @@ def _smoothed(problem: HankelProblem, values: Array, rank: int, chunk: int) -> A
     dt = xp.ones((), values.real.dtype)
     model = model_in_basis(
         problem, dt, None, rank, HankelSVD(), Regression(), Origin(not xp.iscomplexobj(values))
-    )
+    ).value
     return reconstruction(model, values, np.int32(0), chunk)
 
 

@@ -19,7 +19,8 @@ from .._model.forecaster import forecaster_of
 from .._model.model import Model
 from .._model.origin import Origin
 from .._model.plan import Problem
-from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
+from .._numerics.derivative import Solved
+from .._numerics.dispatch import dispatched
 from .._numerics.namespace import xp
 from .._subspace.bases.basis import Basis, Frame, Projection
 from .._subspace.bases.function import converted
@@ -35,11 +36,13 @@ MOST_SEARCHED = 20_000
 """Of the latest samples. The search would spend its budget on more."""
 
 
-def _project(problem: HankelProblem, basis: Basis, estimator: Estimator, dt: Any, rank: int) -> Projection:
-    return projected(problem.hankel, Frame.of(problem.hankel, dt), rank, basis, estimator)
+def _project(
+    problem: HankelProblem, basis: Basis, estimator: Estimator, dt: Any, rank: int, solution: Any = None
+) -> Solved[Projection]:
+    return projected(problem.hankel, Frame.of(problem.hankel, dt), rank, basis, estimator, solution)
 
 
-@numpy_or_jit
+@dispatched
 def unclosed(projection: Projection, basis: Basis, estimator: Estimator, rank: Any) -> LinearForecaster:
     filters, estimate = estimate_at_rank(projection, basis, estimator, rank, xp.array(True))
     return LinearForecaster.of_coordinates(
@@ -47,25 +50,25 @@ def unclosed(projection: Projection, basis: Basis, estimator: Estimator, rank: A
     )
 
 
-@numpy_or_jit
+@dispatched
 def _fitted(closure: Forecaster, analysis: Any, values: Any, longest: int) -> Forecaster:
     return closure.fitted(analysis, values, longest)
 
 
-@numpy_or_jit
+@dispatched
 def _regressions(closure: KernelClosure, analysis: Any, values: Any) -> KernelClosure:
     return closure.candidates(analysis, values)
 
 
-@numpy_or_jit
+@dispatched
 def pooled(closures: list[KernelClosure], indices: list[int]) -> KernelClosure:
     return KernelClosure.pooled([one.taken(xp.array([i])) for one, i in zip(closures, indices, strict=True)])
 
 
-_confined = numpy_or_eager(KernelClosure.confined_to)
+_confined = dispatched(KernelClosure.confined_to, cheap=True)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _analysis(projection: Projection) -> Analysis:
     return projection.filters.weights * projection.above_tolerance
 
@@ -158,7 +161,7 @@ class ModesMember(Member):
         return _unclosed_of(self.plan.estimate(problem, judged=False).model)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _unclosed_of(model: Model) -> LinearForecaster:
     """In the units of the record that it was fitted to, which must not have been centred."""
     own, gain = forecaster_of(model), model.scaling.gain[:, None]
@@ -189,7 +192,7 @@ def line_rates(modes: Modes | int, values: Values) -> Rates:
     return modes.for_record(record).estimate(record, judged=False).rates
 
 
-@numpy_or_jit
+@dispatched
 def _with_lines(
     values: Values, rates: Rates, kept: tuple[int, ...], inner: Forecaster, window: int
 ) -> Forecaster:

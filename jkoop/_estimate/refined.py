@@ -1,14 +1,12 @@
-"""Optimized DMD: the eigenvalues of another plan, moved until sums of exponentials fit the whole record best."""
+"""Optimized DMD: another plan's eigenvalues, moved until sums of exponentials fit the whole record best."""
 
 from __future__ import annotations
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Complex
 
-from .._data.samples import in_double_precision
 from .._judge.advice import is_known_to_have
 from .._judge.autocorrelation import Diagnosis
 from .._model.model import Model
@@ -16,9 +14,11 @@ from .._model.origin import Origin
 from .._model.plan import Derived, Estimate, Problem
 from .._model.select import conjugate_indices, require_modes
 from .._numerics.control import stop_gradient
-from .._numerics.dispatch import numpy_or_replay
+from .._numerics.derivative import Solved
+from .._numerics.dispatch import dispatched
 from .._numerics.linalg import nan_unless, zero_filled
 from .._numerics.namespace import xp
+from .._numerics.precision import in_double_precision
 from .._reporting.diagnostics import warn
 from .._reporting.limits import require_memory
 from .._reporting.status import Status, flag
@@ -54,20 +54,27 @@ class _Optimum(NamedTuple):
     converged: Bool[Array, ""]
 
 
-@functools.partial(numpy_or_replay, any_size=True)
-def _optimise(model: Model, parts: list[Array], max_steps: int) -> _Optimum:
+@dispatched(lean=True, any_size=True)
+def _optimise(model: Model, parts: list[Array], max_steps: int, solution: Any = None) -> Solved[_Optimum]:
     scaled = [in_double_precision(model.scaling.apply(part, xp.arange(len(part)))) for part in parts]
     pieces, mask, partners = Pieces.of(scaled), model.spectrum.mode_mask, conjugate_indices(model)
     start, own = in_double_precision(stop_gradient(model.spectrum.rates)), xp.arange(model.rank)
     start = xp.where(partners < own, start[partners].conj(), start)
-    rates, converged = best_rates(pieces, Prior(nan_unless(mask, start), partners, mask), steps=max_steps)
+    solution = best_rates(
+        pieces, Prior(nan_unless(mask, start), partners, mask), steps=max_steps, solution=solution
+    )
+    rates, converged = solution
     leaders, shapes = xp.minimum(partners, own), strongest_amplitudes(pieces.fits(rates))
     rates, shapes = (zero_filled(x)[leaders].astype(model.spectrum.rates.dtype) for x in (rates, shapes))
-    return _Optimum(rates, shapes, converged)
+    return Solved(_Optimum(rates, shapes, converged), solution)
 
 
-def _rebuilt(problem: HankelProblem, model: Model, optimum: _Optimum, origin: Origin) -> Estimate:
+def _rebuilt(
+    problem: HankelProblem, model: Model, optimum: _Optimum, origin: Origin, solution: Any = None
+) -> Solved[Estimate]:
+    known, evidence = solution or (None, None)
     status = model.status & Status.RANK_REDUCED.value | flag(~optimum.converged, Status.NOT_CONVERGED)
     modes = (optimum.rates, optimum.shapes, conjugate_indices(model), model.spectrum.mode_mask)
-    refined = model_of_modes(problem, *modes, model.dt, status, Refined(), origin)
-    return Estimate(refined, Diagnosis.of(refined, problem.source).evidence(reports_bias=False))
+    refined, known = model_of_modes(problem, *modes, model.dt, status, Refined(), origin, solution=known)
+    evidence = evidence or Diagnosis.of(refined, problem.source).evidence(reports_bias=False)
+    return Solved(Estimate(refined, evidence), (known, evidence))

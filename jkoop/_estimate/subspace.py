@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -16,7 +16,8 @@ from .._judge.judge import Evidence, with_notes
 from .._model.model import Model
 from .._model.origin import Origin
 from .._model.plan import Estimate, Faults, Plan, Problem
-from .._numerics.dispatch import numpy_or_eager
+from .._numerics.derivative import Solved
+from .._numerics.dispatch import dispatched
 from .._numerics.namespace import xp
 from .._numerics.threads import serial_blas
 from .._reporting.diagnostics import handed_on
@@ -32,8 +33,8 @@ from .._subspace.hankel.problem import HankelProblem, on_record
 from .._subspace.hankel.routes import falls_back_on_dense_svd
 from .._subspace.solvers.dense import Dense
 from .._subspace.solvers.solver import Solver
-from .assemble import model_in_basis
-from .correction import with_bias_corrected
+from .assemble import BasisSolution, model_in_basis
+from .correction import Correction, with_bias_corrected
 from .gaps import filled_if_needed
 from .rank import RankRule, at_usable_rank
 
@@ -118,17 +119,30 @@ class SubspacePlan(Plan):
         return "none" if self.steady else "spikes"
 
 
-def _estimate(problem: HankelProblem, plan: SubspacePlan, dt: Array, origin: Origin) -> Estimate:
-    problem = problem if plan.scaling is None else problem.with_scaling(plan.scaling)
-    model = model_in_basis(problem, dt, plan.tau, plan.rank, plan.basis, plan.estimator, origin)
-    return with_bias_corrected(model, problem.hankel, problem.source)
+class _Solution(NamedTuple):
+    basis: BasisSolution | None = None
+    correction: Correction | None = None
+
+
+def _estimate(
+    problem: HankelProblem, plan: SubspacePlan, dt: Array, origin: Origin, solution: _Solution | None = None
+) -> Solved[Estimate]:
+    problem, known = (
+        problem if plan.scaling is None else problem.with_scaling(plan.scaling),
+        solution or _Solution(),
+    )
+    model, basis = model_in_basis(
+        problem, dt, plan.tau, plan.rank, plan.basis, plan.estimator, origin, known.basis
+    )
+    found, correction = with_bias_corrected(model, problem.hankel, problem.source, known.correction)
+    return Solved(found, _Solution(basis, correction))
 
 
 def with_nothing_steady(found: Estimate) -> Estimate:
     return found._replace(evidence=_against_all(found.evidence))
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _against_all(evidence: Evidence) -> Evidence:
     return Evidence.of(xp.zeros_like(evidence.borne_out), none_steady=True)
 

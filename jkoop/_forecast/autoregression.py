@@ -22,7 +22,7 @@ class Autoregression(Forecaster):
 
     @staticmethod
     def of(examples: Examples, ones: Array, inputs: int, differenced: bool = False) -> "Autoregression":
-        """`ones` are the constant regressor. If `differenced`, the outputs' steps stand in for the outputs."""
+        """`ones` are the constant regressor. If `differenced`, the outputs' steps stand in for them."""
         (order, width), dtype = (examples.shape[1] - 1, examples.shape[2]), examples.dtype
         targets, present = split_inputs(examples[:, -1], inputs)
         rows = _regressors(examples[:, :-1], present, ones)

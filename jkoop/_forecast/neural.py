@@ -26,7 +26,7 @@ from .windows import (
 )
 
 BATCH, _VALIDATED, _MEASURED = 64, 256, 1024
-"""Windows for a step, for the held-out loss and for the scales. Each is used at every step, so they are few."""
+"""Windows for a step, for the held-out loss and for the scales. Every step uses them, so they are few."""
 
 
 class Perceptron(eqx.Module):

@@ -1,4 +1,4 @@
-"""The one training loop. Any Optax optimiser or Levenberg–Marquardt lowers a loss, and held-out data picks the step."""
+"""The one training loop. Optax or Levenberg–Marquardt lowers a loss, and held-out data picks the step."""
 
 import abc
 import functools
@@ -44,7 +44,7 @@ class Objective(eqx.Module):
         return 0
 
     def gauss_newton(self, parameters: Any) -> tuple[Array, Array]:
-        """For Levenberg–Marquardt: half the curvature and half the gradient of what is minimised, flattened."""
+        """For Levenberg–Marquardt: half the curvature and half the gradient of the loss, flattened."""
         raise NotImplementedError
 
     def of_start(self, number: Int[Array, ""]) -> "Objective":

@@ -1,4 +1,4 @@
-"""What a status means for the user, and what to do about it. Under `jit` and `vmap` none of it can be said."""
+"""What a status means for the user, and what to do. Under `jit` and `vmap` none of it can be said."""
 
 from __future__ import annotations
 

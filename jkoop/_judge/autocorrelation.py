@@ -24,7 +24,6 @@ from .._numerics.control import slices, stop_gradient
 from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import safe_divide, squared
 from .._numerics.namespace import xp
-from .._numerics.replay import recorded
 from .._subspace.hankel.blocks import fast_length
 from .judge import Evidence
 
@@ -60,7 +59,7 @@ class Diagnosis(NamedTuple):
 
     @staticmethod
     def of(model: ModelFields, source: Scaled) -> "Diagnosis":
-        return recorded(lambda: _diagnosis(stop_gradient(model), stop_gradient(source)))
+        return _diagnosis(stop_gradient(model), stop_gradient(source))
 
     def evidence(self, reports_bias: bool) -> Evidence:
         """A bias is news only of an estimator that sets out to have none."""

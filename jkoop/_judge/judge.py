@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import jax
 from jaxtyping import Array, Bool, Complex, Int
 
-from .._numerics.dispatch import numpy_or_eager
+from .._numerics.dispatch import dispatched
 from .._numerics.namespace import xp
 from .._reporting.status import Status, flag
 from .._subspace.spectrum import Spectrum
@@ -50,7 +50,7 @@ def with_evidence(model: M, evidence: Evidence) -> M:
     return dataclasses.replace(model, spectrum=dataclasses.replace(spectrum, trusted=trusted), status=status)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _verdict(evidence: Evidence, mode_mask: Array, defective: Array, status: Array) -> tuple[Array, Array]:
     return evidence.borne_out & mode_mask & ~defective, status | evidence.status
 
@@ -73,7 +73,7 @@ def with_notes(model: M, status: int, notes: Sequence[str] = (), first: bool = F
     return dataclasses.replace(model, status=bits, origin=origin)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _with_bits(status: Array, bits: int, origin: Any) -> tuple[Array, Any]:
     """The origin comes back with JAX arrays, like the rest of the model."""
     return status | bits, jax.tree.map(xp.asarray, origin)

@@ -15,7 +15,7 @@ from .._forecast.neural import NeuralClosure
 from .._forecast.state_space.closure import StateSpaceClosure
 from .._model.plan import Problem, estimate
 from .._numerics.compilation import compiled_unoptimised
-from .._numerics.dispatch import numpy_or_eager
+from .._numerics.dispatch import dispatched
 from .parts import Learned, Parts, Progress
 
 
@@ -80,7 +80,7 @@ def _step_settings(parts: Parts) -> StateSpaceClosure:
     return dataclasses.replace(given, **{name: one for name, one in changes.items() if one is not None})
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _has_diverged(closure: StateSpaceClosure) -> Bool[Array, ""]:
     return closure.diverged
 

@@ -9,7 +9,7 @@ from .._data.source import Gaps, InMemory, padded_for_reuse
 from .._model.model import Model
 from .._numerics.compilation import compiled
 from .._numerics.control import sequential_map
-from .._numerics.dispatch import numpy_or_jit
+from .._numerics.dispatch import dispatched
 from .._numerics.factorisations import eigh, orthonormal
 from .._numerics.linalg import adjoint, random_matrix, safe_divide, safe_sqrt, squared
 from .._numerics.namespace import xp
@@ -65,7 +65,7 @@ def _directions(
     )
 
 
-@numpy_or_jit
+@dispatched
 def _factor(
     values: Inexact[Array, "time channels"],
     starts: Int[Array, " trajectories"],
@@ -114,7 +114,7 @@ def _nystrom(hankel: Hankel, directions: Inexact[Array, "part width"]) -> Inexac
     return products @ (inverse_sizes[:, None] * vectors * safe_divide(1, roots))
 
 
-@numpy_or_jit
+@dispatched
 def _normalised(training: Array, validation: Array, delays: int) -> list[Examples]:
     unit = safe_divide(1, xp.sqrt(squared(training).sum(2).mean()))
     return [Examples(unit * part[:delays], unit * part[delays:]) for part in (training, validation)]

@@ -26,7 +26,7 @@ from .._model.observable import Observable
 from .._model.origin import origin_of
 from .._model.plan import Choice, Problem, estimate
 from .._numerics.compilation import compiled, compiled_unoptimised
-from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
+from .._numerics.dispatch import dispatched
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, is_tracing, refuse_derivative
 from .._reporting.diagnostics import warn
@@ -214,7 +214,7 @@ def _check_outcome(descent: Descent, losses: Losses) -> Bool[Array, ""]:
     return diverged
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _has_blown_up(diverged: Array, losses: Float[Array, " steps"]) -> Bool[Array, ""]:
     return diverged | ~(losses[-1] < _BLOWN_UP * xp.abs(losses[0]) + 1)
 
@@ -224,12 +224,12 @@ def _two_keys(key: PRNGKeyArray | None) -> tuple[PRNGKeyArray, ...]:
     return tuple(jax.random.split(jax.random.key(0) if key is None else key))
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _with_record_status(status: Int[Array, ""], of_svd_model: Int[Array, ""]) -> Int[Array, ""]:
     return status | (of_svd_model & _OF_THE_RECORD.value)
 
 
-@numpy_or_jit
+@dispatched
 def _forecast_errors(models: list[Model], examples: Examples) -> Float[Array, " models"]:
     return xp.sqrt(xp.stack([forecast_by(model.step, model.basis, examples) for model in models]))
 

@@ -18,7 +18,7 @@ from .._forecast.training import TO_RESUME, Losses
 from .._judge.judge import judge
 from .._model.observable import Observable
 from .._model.plan import estimate
-from .._numerics.dispatch import numpy_or_eager
+from .._numerics.dispatch import dispatched
 from .._numerics.namespace import xp
 from .._numerics.tracing import refuse_derivative
 from .._reporting.diagnostics import public
@@ -88,8 +88,8 @@ def learn(
         resume: An earlier run with the same settings, to go on from.
         closure: A `NeuralClosure` is trained together with the filters, in minibatches, on the error of
             forecasts rolled out to the horizon. The optimiser is then Adam by default, and K is the
-            coordinates' regression. A `StateSpaceClosure` trains sampled filters with its step. It starts from
-            those of `start`, or from learned ones if `basis`, `loss` or `observable` is given. Any other
+            coordinates' regression. A `StateSpaceClosure` trains sampled filters with its step. It starts
+            from those of `start`, or from learned ones if `basis`, `loss` or `observable` is given. Any other
             closure is fitted once the filters are trained.
         observable: An `Observable` to train in front of the filters, in the same way.
         progress: Whether to show a progress bar. By default, after two seconds.
@@ -164,6 +164,6 @@ def learn(
     return Run(model, svd_model, *losses, learned.diverged, learned.progress, learned.observable)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _end_to_end(stages: list[Losses]) -> Losses:
     return jax.tree.map(lambda *parts: xp.concatenate(parts), *stages)

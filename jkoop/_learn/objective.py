@@ -115,7 +115,7 @@ class Learning(Objective):
         reals, networks = as_reals(self.family)[0], self.networks
         if not reals:
             raise ValueError(
-                "The basis has no parameters to train. Give it floating-point arrays, as an Equinox module has."
+                "The basis has no parameters to train. Make it an Equinox module with floating-point arrays."
             )
         if networks is None:
             return PartParameters(reals)

@@ -17,7 +17,7 @@ from .._model.model import Model
 from .._model.observable import Observable
 from .._numerics.compilation import compiled, compiled_unoptimised
 from .._numerics.control import as_complex
-from .._numerics.dispatch import numpy_or_eager
+from .._numerics.dispatch import dispatched
 from .._numerics.namespace import xp
 from .._numerics.tolerances import EPSILON, HALF_THE_DIGITS
 from .._numerics.tracing import concrete
@@ -56,7 +56,7 @@ def sized_for_record(family: AnalyticBasis, reference: Model, key: Array) -> Any
     return converted(family, reference.rank, reference.delays, reference.dt)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _rates(reference: Model) -> Complex[Array, " rank"]:
     rates = xp.where(reference.spectrum.mode_mask, reference.spectrum.rates, 0)
     steepest = -math.log(EPSILON(rates))  # a mode that dies within a sample has a rate of −∞

@@ -14,7 +14,7 @@ from .._data.time_axis import TimeAxis
 from .._data.trajectory import Trajectory
 from .._forecast.system import Observer, StateSpace, WindowResponse, with_one
 from .._numerics.control import slices
-from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
+from .._numerics.dispatch import dispatched
 from .._numerics.linalg import adjoint, nan_unless, safe_divide, squared, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
@@ -120,7 +120,7 @@ def _place_by_index(model: ModelFields, part: Trajectory) -> int | None:
     return None if axis.start == 0 and not axis.dated else round((axis.start - first) / step)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _departure(model: ModelFields, values: Array) -> tuple[Array, Array]:
     """The mean distance from the line along its slope, in samples, and that mean's standard error."""
     scaling = model.scaling
@@ -174,7 +174,7 @@ def along_trajectory(
     return _first_rows(result, len(result) - (len(samples) - len(part.values)))
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _first_rows(values: Array, count: int) -> Array:
     return values[: max(count, 0)]
 
@@ -205,7 +205,7 @@ def with_any_inputs(model: ModelFields, y: Any, inputs: Any, needed: bool) -> tu
     ) if needed or inputs is not None else record
 
 
-@numpy_or_jit
+@dispatched
 def _coordinates(model: ModelFields, values: Array, start: Array, modal: bool, chunk: int) -> Array:
     outputs, whole = _scaled_coordinates(model, values, start, chunk)
     if modal:
@@ -224,14 +224,14 @@ def coordinates(
     )
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def eigenfilters(model: ModelFields, dual: Inexact[Array, "... rank channels"]) -> Array:
     # The core's coordinates are w / (size · √dt).
     mixing = adjoint(model.spectrum.left) / (model.scaling.size * xp.sqrt(model.dt))
     return xp.einsum("...kc,kj->...jc", dual, mixing)
 
 
-@numpy_or_jit
+@dispatched
 def windows(model: ModelFields, coordinates: Inexact[Array, "... rank"]) -> Array:
     values = xp.tensordot(xp.asarray(coordinates), model.basis.samples, (-1, -1)) / xp.sqrt(model.dt)
     return values.real if model.origin.real else values
@@ -260,7 +260,7 @@ def project(
     return nan_unless(cover > 0, average.real if model.origin.real else average)
 
 
-@numpy_or_jit
+@dispatched
 def reconstruction(model: ModelFields, values: Array, start: Array, chunk: int) -> Array:
     scaled = project(model, values, start, None, model.system, chunk)
     return nan_unless(~xp.isnan(scaled), to_data(model, zero_filled(scaled), start + xp.arange(len(values))))

@@ -5,7 +5,7 @@ from typing import Any, Self, TypeVar
 import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
-from .._numerics.dispatch import numpy_or_eager
+from .._numerics.dispatch import dispatched
 from .._numerics.linalg import broadcast_leading, safe_divide
 from .._numerics.namespace import xp
 from .._numerics.tracing import HashedByIdentity
@@ -15,8 +15,8 @@ T = TypeVar("T")
 
 def from_spectrum(getter: Callable[[Any], T]) -> Callable[[Any], T]:
     """For a property that reads the spectrum, which must first be brought up to date."""
-    dispatched = numpy_or_eager(getter)
-    return functools.wraps(getter)(lambda self: dispatched(self._up_to_date()))
+    read = dispatched(getter, cheap=True)
+    return functools.wraps(getter)(lambda self: read(self._up_to_date()))
 
 
 class SpectralAttributes(HashedByIdentity):

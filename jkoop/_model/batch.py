@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._judge.judge import Evidence, carried_over, with_evidence
-from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
+from .._numerics.dispatch import dispatched
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, known
 from .._subspace.estimators.dynamics import Dynamics
@@ -30,7 +30,7 @@ def pick(batch: T, shape: tuple[int, ...], index: Any) -> T:
     return _indexed(batch, index)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _indexed(batch: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, batch)
 
@@ -50,7 +50,7 @@ def unpadded(model: M) -> M:
     return settled(with_plan(cropped, plan_of(cropped)))
 
 
-@numpy_or_jit
+@dispatched
 def _cropped(model: M, delays: int, rank: int) -> M:
     moments = model.moments.transformed(xp.eye(rank, model.rank, dtype=model.moments.gram.dtype))
     dynamics = Dynamics(model.step[:rank, :rank], True, model.method)

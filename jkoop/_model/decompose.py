@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._forecast.system import StateSpace
-from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
+from .._numerics.dispatch import dispatched
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
 from .apply import along_trajectory, project, with_any_inputs
@@ -15,13 +15,13 @@ from .fields import ModelFields
 from .select import chosen_modes, projector_onto, require_modes, resting_inputs, resting_state, with_level
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _trend_and_cycles(model: ModelFields) -> tuple[Array, Array]:
     slow = xp.abs(model.frequencies) * 2 * model.tau < 1
     return slow, ~slow
 
 
-@numpy_or_jit
+@dispatched
 def _components(
     model: ModelFields, values: Array, start: Array, masks: list[Array], trend: int | None, chunk: int
 ) -> Inexact[Array, "time channels groups"]:
@@ -47,7 +47,7 @@ def _system_of(model: ModelFields, mask: Array, projector: Array, with_operating
     return StateSpace(A, projector @ B, C, with_level(xp.zeros_like(D), level))
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _unstacked(components: Array) -> list[Array]:
     return list(xp.moveaxis(components, -1, 0))
 

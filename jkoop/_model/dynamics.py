@@ -33,11 +33,11 @@ class FittedDynamics(NamedTuple):
         return without_inputs(step, xp.where(self.active, newest, 0).astype(step.dtype))
 
     def model_fields(
-        self, filters: Filters, scaling: Scaling, system: StateSpace | None = None
+        self, filters: Filters, scaling: Scaling, system: StateSpace | None = None, solution: Any = None
     ) -> dict[str, Any]:
-        """A `system` gives B, C and D."""
+        """A `system` gives B, C and D. A `solution` has the rates, in their order."""
         system = self.autonomous_system(filters) if system is None else system._replace(A=self.step)
-        spectrum = spectrum_of(self.dynamics, filters, self.moments, self.active, scaling.gain)
+        spectrum = spectrum_of(self.dynamics, filters, self.moments, self.active, scaling.gain, solution)
         balanced = rescaled(as_dtype(spectrum.generator, system.A.dtype), self.moments.scales)
         return dict(
             basis=filters,

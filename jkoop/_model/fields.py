@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from .._data.scaling import Scaling
 from .._forecast.forecaster import Forecaster
 from .._forecast.system import LinearForecaster, Observer, StateSpace
-from .._numerics.dispatch import numpy_or_eager
+from .._numerics.dispatch import dispatched
 from .._numerics.linalg import as_dtype, broadcast_leading, nan_unless, rescaled
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
@@ -115,7 +115,7 @@ class ModelFields(SpectralAttributes):
         return self.basis.samples.shape[-3]
 
     @property
-    @numpy_or_eager
+    @dispatched(cheap=True)
     def tau(self) -> Float[Array, ""]:
         """Half the window's duration."""
         return self.basis.half_width * self.dt
@@ -143,7 +143,7 @@ class ModelFields(SpectralAttributes):
         return () if self.known_inputs is None else self.known_inputs.dead_samples
 
     @property
-    @numpy_or_eager
+    @dispatched(cheap=True)
     def dead_time(self) -> Float[Array, " inputs"]:
         """For each input, the time before it starts to act, in the units of `dt`. It is whole samples."""
         return self.dt[..., None] * np.array(self._dead_samples or [0] * self._input_count, self.dt.dtype)
@@ -184,7 +184,7 @@ class ModelFields(SpectralAttributes):
         """Those of the plain Hankel matrix. For other bases, the coordinates' norms on the same scale."""
         return as_layer(self)._singular_values()
 
-    @numpy_or_eager
+    @dispatched(cheap=True)
     def _singular_values(self) -> Float[Array, " rank"]:
         scales = self.moments.scales
         return xp.where(self.active, scales, 0) * broadcast_leading(self.scaling.size, scales)

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._data.trajectory import as_array
 from .._numerics.control import sequential_map
-from .._numerics.dispatch import numpy_or_eager, numpy_or_jit_by
+from .._numerics.dispatch import dispatched
 from .._numerics.linalg import rescaled
 from .._numerics.matrix_functions import expm
 from .._numerics.namespace import xp
@@ -41,7 +41,7 @@ def forecast(model: ModelFields, history: Any, steps: int, inputs: Any, start: i
     return record.collect(results)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _without_first(values: Array, count: int) -> Array:
     return values[count:]
 
@@ -69,7 +69,7 @@ def forecast_at(model: ModelFields, history: Any, times: ArrayLike, start: int |
     return record.collect(results)
 
 
-@numpy_or_jit_by(lambda model, past, times: times.size * (model.channels + model.rank**2))
+@dispatched(work=lambda model, past, times: times.size * (model.channels + model.rank**2))
 def _between_samples(model: ModelFields, past: History, times: Array) -> Array:
     """The step, raised to any power by way of its generator."""
     scales, steps = model.moments.scales, past.skipped + times.ravel().astype(model.dt.dtype) / model.dt
@@ -97,7 +97,7 @@ def _warn_of_blow_up(model: ModelFields, steps: float) -> None:
         )
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _all_finite(values: Array) -> Array:
     return xp.isfinite(values).all()
 

@@ -8,7 +8,7 @@ from .._forecast.forecaster import Analysis, Forecaster, Forecasts, Histories, I
 from .._forecast.held_out import HeldOut
 from .._forecast.system import LinearForecaster, Observer, WindowResponse
 from .._numerics.control import when
-from .._numerics.dispatch import numpy_or_eager, numpy_or_jit_by
+from .._numerics.dispatch import dispatched
 from .._numerics.linalg import adjoint, nan_unless, norm, regress, zero_filled
 from .._numerics.namespace import xp
 from .._numerics.tolerances import EXACT
@@ -43,14 +43,14 @@ def forecaster_of(model: ModelFields, history: int | None = None) -> Forecaster:
     return linear
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _magnifies_noise(model: ModelFields, observer: Observer) -> Array:
     assert model.known_inputs is not None
     own, full = (norm(one.filters[:, : model.channels]) for one in (observer, model.known_inputs.observer))
     return (own > _MOST_GAIN * full) & (model._closure_error > EXACT(own))
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _linear(model: ModelFields, history: int) -> LinearForecaster:
     if model.known_inputs is None:
         weights = ending_at_newest(model, model.basis.weights)
@@ -104,7 +104,7 @@ def _rolled_out(
     return to_data(model, values.reshape(-1, model.channels), numbers).reshape(values.shape)
 
 
-@numpy_or_jit_by(lambda forecaster, model, history, end, steps, _: forecaster.work(model.channels) * steps)
+@dispatched(work=lambda forecaster, model, history, end, steps, _: forecaster.work(model.channels) * steps)
 def forecast_one(
     forecaster: Forecaster, model: ModelFields, history: Array, end: Array, steps: int, inputs: Array | None
 ) -> Inexact[Array, "steps channels"]:

@@ -10,7 +10,7 @@ from .._data.sensor_faults import dropouts, saturated, with_medians_for_outliers
 from .._data.trajectory import Trajectory
 from .._forecast.forecaster import Forecaster
 from .._forecast.windows import split_inputs
-from .._numerics.dispatch import numpy_or_eager, to_host
+from .._numerics.dispatch import dispatched, to_host
 from .._numerics.namespace import xp
 from .._numerics.runs import edges_of
 from .._numerics.tracing import concrete, known
@@ -93,7 +93,7 @@ def _spikes(model: ModelFields, seen: np.ndarray, end: Any) -> Bool[np.ndarray, 
     return found
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _blanked(samples: Array, missing: Array) -> Array:
     return xp.where(missing, xp.nan, samples)
 
@@ -138,7 +138,7 @@ def whole_history(model: ModelFields, forecaster: Forecaster, samples: Any, end:
     return _predicted(model, forecaster, bridged, missing[first:], gaps - first, end)
 
 
-_with_straight_lines = numpy_or_eager(interpolated)
+_with_straight_lines = dispatched(interpolated, cheap=True)
 
 
 def _share_present(model: ModelFields, window: Inexact[np.ndarray, "delays channels"]) -> float:
@@ -176,7 +176,7 @@ def _predicted(
     return samples[-forecaster.memory :]
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _spliced(samples: Array, missing: Array, start: int, values: Array) -> Array:
     """With `values` in the place of what is `missing` from `start` on."""
     gap = slice(start, start + len(values))

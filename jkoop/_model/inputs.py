@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
 from .._data.ensemble import Trajectories
-from .._data.record import Ensemble, Record, module_for
+from .._data.record import Ensemble, Record
 from .._data.scaling import sample_numbers
 from .._data.time_axis import TimeAxis
 from .._data.trajectory import Trajectory
-from .._numerics.dispatch import numpy_or_eager, to_host
-from .._numerics.namespace import xp
+from .._numerics.dispatch import dispatched, to_host
+from .._numerics.namespace import module_for, xp
 from .._reporting.diagnostics import warn
 from .._reporting.text import listed
 from .fields import ModelFields
@@ -90,7 +90,7 @@ def forecasting_inputs(model: ModelFields, record: Record, inputs: Any, steps: i
     return delayed(driving, model._dead_samples, to_host(mean_inputs(model)))
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def mean_inputs(model: ModelFields) -> Inexact[Array, " inputs"]:
     assert model.known_inputs is not None
     return model.known_inputs.scaling.unit * model.known_inputs.scaling.offset
@@ -121,7 +121,7 @@ def joined(record: Record, driving: Record | None) -> Record:
     return record if driving is None else record.beside(driving)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def are_parameters(inputs: Inexact[Array, "time inputs"]) -> Bool[Array, ""]:
     """Whether each input changes between trajectories, and none within one."""
     return (

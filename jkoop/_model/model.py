@@ -271,9 +271,9 @@ class Model(ModelFields):
     ) -> "Model":
         """A model of the modes that meet every condition. Under `jit` the others are masked instead.
 
-        On real data a conjugate pair stays or goes as one. A closure is dropped, with a warning. With inputs, the
-        direct term stays, and the other modes rest where no input leaves them, or if the model was centred,
-        where the mean input does.
+        On real data a conjugate pair stays or goes as one. A closure is dropped, with a warning. With
+        inputs, the direct term stays, and the other modes rest where no input leaves them, or if the
+        model was centred, where the mean input does.
 
         Args:
             keep: A boolean for each mode, or the indices of modes.

@@ -3,7 +3,7 @@
 from jaxtyping import Array, Float
 
 from .._numerics.control import sequential_map, stop_gradient
-from .._numerics.dispatch import numpy_or_jit
+from .._numerics.dispatch import dispatched
 from .._numerics.factorisations import eigh, whitener
 from .._numerics.linalg import adjoint, safe_sqrt, squared
 from .._numerics.namespace import xp
@@ -12,7 +12,7 @@ from .apply import require_single
 from .fields import ModelFields
 
 
-@numpy_or_jit
+@dispatched
 def pseudospectrum(model: ModelFields, points: Array) -> Float[Array, "..."]:
     require_single(model)
     moments, scales = model.moments, model.moments.scales

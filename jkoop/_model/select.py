@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Inexact, Int
 from .._forecast.system import StateSpace, with_one
 from .._judge.judge import carried_over
 from .._numerics.control import stop_gradient
-from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
+from .._numerics.dispatch import dispatched
 from .._numerics.factorisations import left_svd, whitener
 from .._numerics.linalg import adjoint, as_dtype, nan_unless, safe_divide
 from .._numerics.namespace import xp
@@ -56,7 +56,7 @@ def _mask(
     return mask
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def chosen_modes(
     model: ModelFields,
     keep: ArrayLike | None,
@@ -131,7 +131,7 @@ class SelectionPlan(Derived):
         return _restricted(found, mask, min(len(self.rates), found.model.rank))
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _nearest_modes(model: ModelFields, rates: Array, used: Array) -> Bool[Array, " rank"]:
     """A real mode that has become half of a pair is lost, since the other half has no room."""
     places = paired_modes(nan_unless(used, rates), model.spectrum)
@@ -139,7 +139,7 @@ def _nearest_modes(model: ModelFields, rates: Array, used: Array) -> Bool[Array,
     return mask & mask[conjugate_indices(model)]
 
 
-@numpy_or_jit
+@dispatched
 def _restricted(found: Estimate, mask: Bool[Array, " rank"], rank: int) -> Estimate:
     model = found.model
     projector, active = projector_onto(model, mask), xp.arange(rank) < mask.sum()

@@ -4,14 +4,14 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._forecast.system import LinearForecaster, StateSpace, WindowResponse, from_blocks
-from .._numerics.dispatch import numpy_or_jit
+from .._numerics.dispatch import dispatched
 from .._numerics.linalg import adjoint
 from .._numerics.namespace import xp
 from .apply import require_single
 from .fields import ModelFields
 
 
-@numpy_or_jit
+@dispatched
 def state_space(model: ModelFields, minimal: bool) -> StateSpace:
     require_single(model)
     if model.known_inputs is None:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 from .._data.trajectory import as_array, as_samples
 from .._forecast.forecaster import Forecaster
 from .._numerics.control import fori_loop
-from .._numerics.dispatch import numpy_or_eager, numpy_or_jit
+from .._numerics.dispatch import dispatched
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
 from .apply import checked_record, first_sample, require_single, to_data
@@ -44,13 +44,13 @@ def first_state(model: ModelFields, history: Any, inputs: Any, start: int | None
     return dataclasses.replace(state, pending=_pending(model, input_record(record, inputs).values))
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _pending(model: ModelFields, inputs: Array) -> Inexact[Array, "dead_samples inputs"]:
     count = max(model._dead_samples)
     return xp.vstack([xp.tile(mean_inputs(model), (count, 1)), inputs])[-count:].astype(model.step.dtype)
 
 
-@numpy_or_jit
+@dispatched
 def _started(model: ModelFields, past: History, absent: Any, shape: tuple[int, ...]) -> State:
     """The state after the history, and then after the missing samples at its end."""
     values = state_after(past.forecaster, model, past.samples, past.end)
@@ -72,7 +72,7 @@ def advance(model: ModelFields, state: State, inputs: Any) -> tuple[State, Any]:
     return _advanced(forecaster_of(model), model, state, inputs if count else None)
 
 
-@numpy_or_jit
+@dispatched
 def _advanced(
     forecaster: Forecaster, model: ModelFields, state: State, inputs: Array | None
 ) -> tuple[State, Array]:

@@ -14,11 +14,10 @@ import jax
 from jaxtyping import Array, Bool
 
 from .._numerics.control import stop_gradient, vmap
-from .._numerics.dispatch import numpy_or_jit
+from .._numerics.dispatch import dispatched, is_within_plain_call, on_device
 from .._numerics.linalg import broadcast_leading, diagonal_scales, rescaled
 from .._numerics.matrix_functions import expm
-from .._numerics.namespace import on_numpy, using_numpy, xp
-from .._numerics.platform import placed_like
+from .._numerics.namespace import using_numpy, xp
 from .._numerics.tolerances import HALF_THE_DIGITS
 from .._numerics.tracing import is_underived, tracers
 from .._subspace.estimators.dynamics import Dynamics
@@ -39,8 +38,7 @@ def as_computed(model: M) -> M:
 def settled(model: M) -> M:
     """With a mark on whether what describes its record carries a derivative."""
     underived = is_underived(_facts(model), model.status)
-    mark = underived if on_numpy() else placed_like(model.status, jax.device_put(underived))
-    return dataclasses.replace(model, _settled=mark)
+    return dataclasses.replace(model, _settled=on_device(underived, like=model.status))
 
 
 def _remembered(model: M) -> M:
@@ -60,7 +58,7 @@ def as_layer(model: M) -> M:
 
     So `grad` with respect to a model leaves `dt` alone, and `grad` of a fit with respect to `dt` passes.
     """
-    if on_numpy() or not tracers(facts := _facts(model)):
+    if is_within_plain_call() or not tracers(facts := _facts(model)):
         return model
 
     def held(leaf: Any) -> Any:
@@ -86,7 +84,7 @@ def _facts(model: Any) -> list[Any]:
 
 def up_to_date(model: M) -> M:
     model = as_layer(model)
-    if on_numpy() or _is_remembered(model):
+    if is_within_plain_call() or _is_remembered(model):
         return model
     if not tracers(parts := _compared(model)):
         with using_numpy():
@@ -106,7 +104,7 @@ def _agree(step: Array, generator: Array, gram: Array, active: Array) -> Bool[Ar
     return ~(xp.where(both, misfit, 0).max((-2, -1)) > HALF_THE_DIGITS(step))
 
 
-@numpy_or_jit
+@dispatched
 def _from_step(model: M) -> M:
     if model.batch_shape:
         return vmap(_from_step)(model)

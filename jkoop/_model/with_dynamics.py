@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._data.trajectory import as_array
-from .._numerics.dispatch import numpy_or_jit
+from .._numerics.dispatch import dispatched
 from .._reporting.status import Status
 from .._subspace.estimators.dynamics import Dynamics
 from .apply import require_single
@@ -27,7 +27,7 @@ def with_dynamics(model: M, generator: Any, step: Any) -> M:
     return _with_matrix(model, matrix, generator is None)
 
 
-@numpy_or_jit
+@dispatched
 def _with_matrix(model: M, matrix: Array, discrete: bool) -> M:
     dynamics = Dynamics(
         (matrix if discrete else matrix * model.dt).astype(model.step.dtype), discrete, model.method

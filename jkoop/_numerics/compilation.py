@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 
+from .namespace import on_numpy
 from .platform import platform
 from .tracing import is_tracing
 
@@ -34,7 +35,7 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def compiled(function: Callable[..., T], optimised: bool = True) -> Callable[..., T]:
-    """Always jit, at full precision. JAX and NumPy arrays are traced and everything else is static.
+    """Jit at full precision, unless the caller is on NumPy. Arrays are traced and all else is static.
 
     A long program on small arrays is better not `optimised`: on a CPU it then compiles three times faster.
     """
@@ -45,6 +46,8 @@ def compiled(function: Callable[..., T], optimised: bool = True) -> Callable[...
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> T:
+        if on_numpy():
+            return function(*args, **kwargs)
         # Only the outermost jit may carry compiler options, and these are for a CPU's compiler alone.
         return (plain if is_tracing() or platform(args, kwargs) != "cpu" else on_cpu())(*args, **kwargs)
 

@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Int
 
 from .compilation import precise
 from .namespace import on_numpy, xp
-from .replay import is_replaying, recorded
 from .threads import serial_blas
 from .tracing import is_tracing
 
@@ -227,13 +226,14 @@ def stop_gradient(tree: T) -> T:
 def custom_jvp(rule: Callable[..., Any]) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Give a function its own derivative: `rule(result, primals, tangents)` returns the result's tangent.
 
-    Tangents that are zero are None. Keyword arguments are static, and the rule does not see them.
+    Tangents that are zero are None. Keyword arguments are static, and the rule does not see them. But
+    `solution=` is a result that is known already, so that only the rule is traced.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @eqx.filter_custom_jvp
-        def traced(replayed: Any, *arguments: Any, **static: Any) -> T:
-            return function(*arguments, **static) if replayed is None else replayed
+        def traced(solution: Any, *arguments: Any, **static: Any) -> T:
+            return function(*arguments, **static) if solution is None else solution
 
         @traced.def_jvp
         @precise
@@ -243,11 +243,8 @@ def custom_jvp(rule: Callable[..., Any]) -> Callable[[Callable[..., T]], Callabl
             return result, jax.tree.map(lambda _: None, result) if change is None else change
 
         @functools.wraps(function)
-        def wrapped(*arguments: Any, **static: Any) -> T:
-            if not on_numpy() and not is_replaying():
-                return traced(None, *arguments, **static)
-            result = recorded(lambda: function(*arguments, **static))
-            return result if on_numpy() else traced(result, *arguments, **static)
+        def wrapped(*arguments: Any, solution: Any = None, **static: Any) -> T:
+            return function(*arguments, **static) if on_numpy() else traced(solution, *arguments, **static)
 
         return wrapped
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar, overload
 
 import equinox as eqx
 import jax
@@ -10,10 +10,10 @@ import numpy as np
 
 from .compilation import compiled, precise
 from .conversion import is_users
+from .derivative import value_of, with_derivative
 from .namespace import on_numpy, using_numpy
 from .platform import committed_arrays, default_device, placed_like, platform
 from .precision import in_precision, precision_of, stored_as
-from .replay import replayed
 from .threads import is_wide_and_large, serial_blas
 from .tracing import is_tracing, known, tracers
 
@@ -87,69 +87,84 @@ def to_host(array: Any) -> Any:
     return np.asarray(array) if is_on_host(array) else array
 
 
-def numpy_or_jit(
-    function: Callable[..., T], optimised: bool = True, widened: bool = True
-) -> Callable[..., T]:
-    """Run as `should_compile` decides. Either way the results are JAX arrays, in the arguments' precision.
+def on_device(result: T, like: Any) -> T:
+    """Where a result that was made on the host belongs: with `like`, unless the work stays on NumPy."""
+    return result if on_numpy() else placed_like(like, jax.device_put(result))
 
-    NumPy computes in float64, unless it shares the work with compiled stages and so is not `widened`.
+
+def is_within_plain_call() -> bool:
+    """Whether the caller runs inside a dispatched function, whose own caller has checked its arguments."""
+    return on_numpy()
+
+
+@overload
+def dispatched(function: Callable[..., T], /, **options: Any) -> Callable[..., T]: ...
+
+
+@overload
+def dispatched(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]: ...
+
+
+def dispatched(function: Any = None, /, **options: Any) -> Any:
+    """Run a function that is written against `xp` on NumPy or on JAX, as `should_compile` decides.
+
+    Either way the results are JAX arrays, in the arguments' precision. `_Options` has the options.
     """
-    return _dispatched(function, compiled(function, optimised), should_compile, widened)
-
-
-def numpy_or_jit_by(work: Callable[..., int]) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`numpy_or_jit`, where small arguments can ask for many values. `work` counts those."""
-
-    def needs_jax(arguments: Any) -> bool:
-        return should_compile(arguments) or (platform() != "cpu" and work(*arguments[0]) >= LARGE_VALUES)
-
-    return lambda function: _dispatched(function, compiled(function), needs_jax)
-
-
-def numpy_or_replay(function: Callable[..., T], any_size: bool = False) -> Callable[..., T]:
-    """`numpy_or_jit` for a long program on small arrays. A bare `grad` compiles only its derivative.
-
-    With `any_size`, large arrays stay on NumPy too, for a function that needs less memory there.
-    """
-    otherwise = _dispatched(
-        function, compiled(function, any_size), _held_by_jax if any_size else should_compile
-    )
+    if function is None:
+        return functools.partial(dispatched, **options)
+    how = _Options(**options)
 
     @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> T:
-        traced = tracers((args, kwargs))
-        if not traced or any(known(leaf) is None for leaf in traced):
-            return otherwise(*args, **kwargs)
-        values = _map_arrays(known, (args, kwargs))
-        if (_suits_only_jax(values) and not any_size) or _is_placed(values):
-            return otherwise(*args, **kwargs)
-        # The derivative is compiled in the arguments' own precision, so the values must be too.
-        return replayed(function, lambda: _on_numpy(function, *values, widened=False), (args, kwargs))
+    def plain(*args: Any, **kwargs: Any) -> Any:
+        return value_of(function(*args, **kwargs))
 
-    return wrapped
+    on_jax = precise(plain) if how.cheap else compiled(plain, optimised=how.any_size or not how.lean)
 
-
-def numpy_or_eager(function: Callable[..., T]) -> Callable[..., T]:
-    """For a few cheap operations, which never repay compiling: NumPy wherever the values allow it."""
-    return _dispatched(function, precise(function), _held_by_jax, widened=False)
-
-
-def _dispatched(
-    function: Callable[..., T],
-    on_jax: Callable[..., T],
-    needs_jax: Callable[[Any], bool],
-    widened: bool = True,
-) -> Callable[..., T]:
     @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> T:
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
         if on_numpy():
-            return function(*args, **kwargs)
-        if needs_jax((args, kwargs)):
+            return plain(*args, **kwargs)
+        if how.lean and (values := _under_bare_derivative((args, kwargs), how)):
+            # The derivative is compiled in the arguments' own precision, so the values must be too.
+            return with_derivative(
+                function, _on_numpy(function, values[0], values[1], widened=False), args, kwargs
+            )
+        if _needs_jax(args, kwargs, how):
             return on_jax(*args, **kwargs)
-        arrays, static = eqx.partition(_on_numpy(function, args, kwargs, widened), eqx.is_array)
+        result = _on_numpy(plain, args, kwargs, how.widened and not how.cheap)
+        arrays, static = eqx.partition(result, eqx.is_array)
         return placed_like((args, kwargs), eqx.combine(jax.device_put(arrays), static))
 
     return wrapped
+
+
+class _Options(NamedTuple):
+    cheap: bool = False
+    """A few operations, which never repay compiling. They run on NumPy wherever the values allow it."""
+    work: Callable[..., int] | None = None
+    """Where small arguments can ask for many values, it counts those from the arguments."""
+    lean: bool = False
+    """A long program on small arrays. It is not optimised, and a bare `grad` compiles only its derivative."""
+    any_size: bool = False
+    """Large arrays stay on NumPy too, for a function that needs less memory there."""
+    widened: bool = True
+    """NumPy computes in float64. A function that shares its work with compiled stages turns that off."""
+
+
+def _needs_jax(args: Any, kwargs: Any, how: _Options) -> bool:
+    if how.cheap or how.any_size:
+        return _held_by_jax((args, kwargs))
+    large = how.work is not None and platform() != "cpu" and how.work(*args) >= LARGE_VALUES
+    return large or should_compile((args, kwargs))
+
+
+def _under_bare_derivative(arguments: Any, how: _Options) -> Any:
+    """The arguments' values, if they are being differentiated and NumPy can take them. Otherwise None."""
+    traced = tracers(arguments)
+    if not traced or any(known(leaf) is None for leaf in traced):
+        return None
+    values = _map_arrays(known, arguments)
+    return None if _is_placed(values) or (_suits_only_jax(values) and not how.any_size) else values
 
 
 def _on_numpy(function: Callable[..., T], args: Any, kwargs: Any, widened: bool) -> T:

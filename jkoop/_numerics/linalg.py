@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .control import as_complex, scan, stop_gradient
 from .factorisations import eigh, inverse, left_svd, solve, triangle_of, whitener
@@ -29,6 +29,15 @@ def inner_products(
         return products.sum(0) if products.ndim > 2 else products
     both = xp.block([[right.real, right.imag], [-right.imag, right.real]])
     return as_complex(*xp.split(inner_products(xp.block([left.real, left.imag]), both), 2, 1))
+
+
+def times_complex(
+    left: Inexact[Array, "... shared"], right: Complex[Array, "shared b"]
+) -> Complex[Array, "... b"]:
+    """For a real `left`, NumPy does half the work with the two parts of `right` side by side."""
+    if on_numpy() and not np.iscomplexobj(left):
+        return (left @ right.view(right.real.dtype)).view(right.dtype)
+    return left @ right
 
 
 def squared(array: Inexact[Array, "..."]) -> Float[Array, "..."]:

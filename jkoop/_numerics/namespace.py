@@ -6,11 +6,13 @@ integer array times a float32 one is float64, an index out of range raises, and 
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+
+T = TypeVar("T")
 
 _on_numpy = contextvars.ContextVar("on_numpy", default=False)
 on_numpy = _on_numpy.get
@@ -36,3 +38,13 @@ if TYPE_CHECKING:
     xp = jnp
 else:
     xp = _Namespace()
+
+
+def for_backend(*, numpy: T, jax: T) -> T:
+    """One of two tuning constants, or of two kernels that give the same values."""
+    return numpy if on_numpy() else jax
+
+
+def module_for(arrays: Sequence[Any]) -> Any:
+    """JAX arrays that `to_host` left are traced, or must stay where they are."""
+    return jnp if any(isinstance(array, jnp.ndarray) for array in arrays) and not on_numpy() else np

@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .namespace import on_numpy
+
 T = TypeVar("T")
 
 _rounding = contextvars.ContextVar("rounding", default=0.0)
@@ -51,3 +53,13 @@ def in_precision(dtype: Any, tree: T) -> T:
 
 def _is_inexact(leaf: Any) -> bool:
     return eqx.is_array(leaf) and getattr(leaf.dtype, "kind", None) in ("f", "c")
+
+
+def allowed_dtype(dtype: Any) -> np.dtype:
+    """JAX has no float64 unless x64 is on. NumPy always has."""
+    return np.dtype(dtype) if on_numpy() else jax.dtypes.canonicalize_dtype(dtype)
+
+
+def in_double_precision(array: Any) -> Any:
+    """As far as JAX allows. Noise-free records need it, since the normal equations square the condition."""
+    return array.astype(allowed_dtype(np.result_type(array.dtype, np.float64)))

@@ -65,3 +65,12 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     if number < least:
         raise ValueError(f"{name} must be at least {least}, not {number}.")
     return number
+
+
+def as_delays(delays: Any) -> int:
+    if whole_number(delays, "delays") == 1:
+        raise ValueError(
+            "1 delay is no window: more delays are needed, at least 2. For DMD without delays, use "
+            "jkoop.baselines.dmd."
+        )
+    return whole_number(delays, "delays")

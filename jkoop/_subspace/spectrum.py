@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._numerics.control import fori_loop, stop_gradient
-from .._numerics.dispatch import numpy_or_eager
+from .._numerics.dispatch import dispatched
 from .._numerics.linalg import (
     adjoint,
     channel_weights,
@@ -21,7 +21,6 @@ from .._numerics.linalg import (
     squared,
 )
 from .._numerics.namespace import xp
-from .._numerics.replay import recorded
 from .._numerics.tolerances import HALF_THE_DIGITS
 from .estimators.dynamics import Dynamics
 from .filters.filters import Filters, last_sample
@@ -50,6 +49,11 @@ class Spectrum(eqx.Module):
         """The rate of a mode that truly grows stands well above its residual."""
         return self.rates.real < 3 * self.residuals
 
+    @property
+    def known_rates(self) -> Complex[Array, " rank"]:
+        """With NaN for the padding."""
+        return nan_unless(self.mode_mask, self.rates)
+
 
 def spectrum_of(
     dynamics: Dynamics,
@@ -57,7 +61,9 @@ def spectrum_of(
     moments: Moments,
     active: Bool[Array, " rank"],
     gain: Float[Array, " channels"],
+    solution: Complex[Array, " rank"] | None = None,
 ) -> Spectrum:
+    """The modes come strongest first, or in the order of a `solution` that has their rates."""
     system, generator, mode_mask = dynamics.diagonalised(moments.scales, active)
     rates, right, left = system.values, system.right, system.left
 
@@ -88,18 +94,21 @@ def spectrum_of(
     amplitudes = safe_sqrt(mean_square) * norm(right, 0) * channel_gain
     scale = xp.where(size > 0, size, 1) * phase(shapes @ channel_weights(len(gain), shapes.dtype)).conj()
 
-    order = strongest_first(rates, amplitudes, mode_mask)
+    if solution is None:
+        order = strongest_first(rates, amplitudes, mode_mask)
+    else:
+        order = nearest_pairs(xp.abs(stop_gradient(solution[:, None] - nan_unless(mode_mask, rates))))
     return Spectrum(
-        generator,
-        rates[order],
-        (right * scale)[:, order],
-        (left / scale[:, None])[order],
-        (shapes * scale[:, None] * gain)[order],
-        amplitudes[order],
-        residuals[order],
-        mode_mask[order],
-        system.defective,
-        (mode_mask & ~system.defective & is_exact(residuals, moments.counts))[order],
+        generator=generator,
+        rates=rates[order],
+        right=(right * scale)[:, order],
+        left=(left / scale[:, None])[order],
+        modes=(shapes * scale[:, None] * gain)[order],
+        amplitudes=amplitudes[order],
+        residuals=residuals[order],
+        mode_mask=mode_mask[order],
+        defective=system.defective,
+        trusted=(mode_mask & ~system.defective & is_exact(residuals, moments.counts))[order],
     )
 
 
@@ -138,7 +147,7 @@ def strongest_first(rates: Array, amplitudes: Array, mode_mask: Array) -> Int[Ar
     alike = xp.abs(amplitudes - amplitudes[partners]) <= 100 * HALF_THE_DIGITS(amplitudes) * amplitudes
     leaders = xp.where(alike, xp.minimum(index, partners), index)
     keys = (-rates.imag, leaders, xp.where(mode_mask, -amplitudes[leaders], 1))
-    return recorded(lambda: xp.lexsort(stop_gradient(keys)))
+    return xp.lexsort(stop_gradient(keys))
 
 
 def conjugate_pairs(rates: Complex[Array, " rank"], mode_mask: Bool[Array, " rank"]) -> Int[Array, " rank"]:
@@ -157,7 +166,7 @@ def nearest_rates(spectrum: Spectrum, other: Spectrum) -> Complex[Array, " rank"
 
 def paired_modes(rates: Complex[Array, " wanted"], spectrum: Spectrum) -> Int[Array, " wanted"]:
     """A different one of the spectrum's modes for each of those rates."""
-    distance = xp.abs(stop_gradient(rates[:, None] - nan_unless(spectrum.mode_mask, spectrum.rates)))
+    distance = xp.abs(stop_gradient(rates[:, None] - spectrum.known_rates))
     return nearest_pairs(distance)
 
 
@@ -185,7 +194,7 @@ def closure_error(step: Inexact[Array, "rank rank"], moments: Moments) -> Float[
     return safe_sqrt(safe_divide(moments.misfit(step).sum(), xp.trace(moments.current).real))
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def antisymmetry_defect(matrix: Inexact[Array, "rank rank"]) -> Float[Array, ""]:
     """‖T + T*‖ / ‖T‖ in the Frobenius norm.
 

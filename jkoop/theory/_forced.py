@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._model.model import Model
 from .._numerics.compilation import compiled
-from .._numerics.dispatch import numpy_or_eager
+from .._numerics.dispatch import dispatched
 from .._numerics.linalg import rolled_out
 from .._numerics.matrix_functions import expm
 from .._numerics.namespace import xp
@@ -67,12 +67,12 @@ class ForcedModel(HashedByIdentity):
         return np.column_stack([times[breaks[:-1]], times[breaks[1:]]]) if len(times) else np.zeros((0, 2))
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _normalised(model: Model, coordinates: Array, which: int | slice) -> Array:
     return (coordinates / (model.singular_values * xp.sqrt(model.dt)))[:, which]
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _blocks(matrix: Array, rank: int) -> tuple[Array, Array]:
     return matrix[:rank, :rank], matrix[:rank, rank]
 

@@ -5,15 +5,14 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from .._data.aliases import RecordLike
 from .._data.record import Record
 from .._data.scaling import Preprocess
-from .._estimate.arguments import as_delays
 from .._judge.advice import warn_of_crowding
 from .._model.model import Model
 from .._model.updated import up_to_date
-from .._numerics.dispatch import numpy_or_eager
+from .._numerics.dispatch import dispatched
 from .._numerics.linalg import norm
 from .._numerics.namespace import xp
 from .._numerics.tracing import refuse_tracers
-from .._reporting.limits import require_memory, whole_number
+from .._reporting.limits import as_delays, require_memory, whole_number
 from .._subspace.hankel.problem import HankelProblem, on_record
 from .._subspace.solvers.taylor import taylor_covariance
 
@@ -47,7 +46,7 @@ def closure_error(model: Model, rank: int) -> Float[Array, ""]:
     return _closure_error(up_to_date(model), rank)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _closure_error(model: Model, rank: int) -> Float[Array, ""]:
     size = model.scaling.size
     return (

@@ -204,7 +204,10 @@ def through_a_sensor():
     "others",
     [
         dict(closure=jkoop.NeuralClosure(width=4), preprocess=jkoop.Preprocess(center=True)),
-        dict(closure=jkoop.KernelClosure(centres=20), loss=lambda *both: 0.1 * jkoop.losses.closure(*both)),
+        dict(
+            closure=jkoop.KernelClosure(centres=20),
+            loss=lambda *both: 0.1 * jkoop.losses.reconstruction(*both),
+        ),
     ],
     ids=["a neural closure and centring", "a kernel and a loss"],
 )

@@ -29,7 +29,7 @@ from ..._model.select import SelectionPlan
 from ..._model.updated import up_to_date
 from ..._numerics.compilation import compiled
 from ..._numerics.control import as_complex, stop_gradient
-from ..._numerics.dispatch import numpy_or_eager
+from ..._numerics.dispatch import dispatched
 from ..._numerics.factorisations import eigh
 from ..._numerics.linalg import adjoint, nan_unless, zero_filled
 from ..._numerics.namespace import xp
@@ -166,12 +166,12 @@ def _over(record: Record, inputs: Record) -> Record:
     return Record.of([part.samples[:length] for part, length in pairs])
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _around_selection(model: Model, whole: Model, forecasts: list[Array]) -> Intervals:
-    """The whole model's intervals, moved to the selection's modes and its forecast. `forecasts` are of both."""
+    """The whole model's intervals, moved to the selection's modes and forecast. `forecasts` are of both."""
     assert whole.intervals is not None
     spectrum, bounds = model.spectrum, whole.intervals
-    places = paired_modes(nan_unless(spectrum.mode_mask, spectrum.rates), whole.spectrum)
+    places = paired_modes(spectrum.known_rates, whole.spectrum)
     shifts = nan_unless(spectrum.mode_mask, spectrum.rates - whole.spectrum.rates[places])[:, None] / model.dt
     return Intervals(
         level=bounds.level,
@@ -205,7 +205,7 @@ def _sieve_intervals(
     return _basic_intervals(model, rates, ahead, *errors, level)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _basic_intervals(
     model: Model, rates: Array, forecast: Any, rate_errors: Array, forecast_errors: Any, level: float
 ) -> Intervals:

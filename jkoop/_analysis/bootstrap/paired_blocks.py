@@ -24,7 +24,7 @@ from ..._model.inputs import scaled_values
 from ..._model.model import Model
 from ..._model.plan import plan_of
 from ..._numerics.control import sequential_map, slices, when
-from ..._numerics.dispatch import numpy_or_jit
+from ..._numerics.dispatch import dispatched
 from ..._numerics.namespace import xp
 from ..._subspace.hankel.blocks import chunk_samples
 from ..._subspace.spectrum import nearest_rates
@@ -73,7 +73,7 @@ def paired_errors(
     return _errors(model, data, joint.values, joint.starts, history, ahead, blocks, weights, plan.basis)
 
 
-@numpy_or_jit
+@dispatched
 def _errors(
     model: Model,
     data: Instrumented,

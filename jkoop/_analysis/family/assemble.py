@@ -12,7 +12,7 @@ from ..._model.model import Model
 from ..._model.select import conjugate_indices
 from ..._model.updated import up_to_date
 from ..._numerics.control import stop_gradient
-from ..._numerics.dispatch import numpy_or_eager
+from ..._numerics.dispatch import dispatched
 from ..._numerics.linalg import nan_unless, norm, phase, safe_divide
 from ..._numerics.namespace import using_numpy, xp
 from ..._numerics.tracing import concrete, refuse_tracers
@@ -123,7 +123,7 @@ def _check_alike(members: list[Model]) -> None:
             raise ValueError(f"The members differ in their {name}: {listed(found)}. Fit each to the same.")
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _modes_of(model: Model) -> _Modes:
     spectrum = model.spectrum
     directions = safe_divide(spectrum.modes, norm(spectrum.modes, 1)[:, None])
@@ -173,7 +173,7 @@ class _Chosen(NamedTuple):
     """The last four fields of `Curves`."""
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _numbers(members: list[Model], modes: list[_Modes], chosen: _Chosen, origin: Any) -> dict[str, Any]:
     present, dt = chosen.modes >= 0, xp.stack([model.dt for model in members])
     rates, amplitudes, directions, trusted = (

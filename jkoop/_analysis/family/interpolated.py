@@ -14,7 +14,7 @@ from ..._model.model import Model
 from ..._model.plan import NoPlan, with_plan
 from ..._model.updated import as_computed
 from ..._numerics.control import stop_gradient
-from ..._numerics.dispatch import numpy_or_eager, numpy_or_jit
+from ..._numerics.dispatch import dispatched
 from ..._numerics.factorisations import solve
 from ..._numerics.interpolation import MARGIN
 from ..._numerics.linalg import adjoint, norm, safe_divide
@@ -81,7 +81,7 @@ def _remarks(family: FamilyFields, value: float, errors: np.ndarray, lost: Any) 
     return f"at {value:g} in a family; {note}"
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _verdicts(family: FamilyFields, value: Array) -> tuple[Array, ...]:
     """For each branch: whether it is there, its error, its trust, and whether the error cost it that."""
     values, curves, value = stop_gradient((family.values, family.curves, value))
@@ -97,7 +97,7 @@ def _verdicts(family: FamilyFields, value: Array) -> tuple[Array, ...]:
     return present, errors, borne_out & accurate, borne_out & ~accurate
 
 
-@numpy_or_jit
+@dispatched
 def _model(
     family: FamilyFields,
     value: Array,

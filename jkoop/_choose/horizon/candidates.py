@@ -34,7 +34,7 @@ from ..._forecast.naive import autocorrelation, likeliest_season
 from ..._forecast.smoothing import Smoothing
 from ..._model.origin import Origin
 from ..._model.plan import Problem
-from ..._numerics.dispatch import numpy_or_jit
+from ..._numerics.dispatch import dispatched
 from ..search.identify import Identified, search
 from ..search.screen import screen
 from .stability import TriedRegression, ranked_regressions
@@ -63,7 +63,7 @@ class Candidate(NamedTuple):
     """Whether it is nearly exact for some steps, and yet its long runs leave the data."""
 
 
-@numpy_or_jit
+@dispatched
 def forecasts_of(closure: Forecaster, histories: Any, steps: int) -> Any:
     return closure.forecast(histories, steps)
 

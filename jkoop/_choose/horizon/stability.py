@@ -15,7 +15,7 @@ from ..._forecast.forecaster import as_real
 from ..._forecast.held_out import HeldOut
 from ..._forecast.kernel import KernelClosure
 from ..._forecast.windows import Windows
-from ..._numerics.dispatch import numpy_or_jit
+from ..._numerics.dispatch import dispatched
 
 _NEARLY_EXACT = 1e-3
 """Of the spread. Among forecasts as good as this, staying on the data is worth more than another digit."""
@@ -83,6 +83,6 @@ def _last(regressions: KernelClosure, values: Values, held_out: HeldOut) -> Bool
     return distances(late).mean(2).max(1) < _STRAY * distances(histories).mean()
 
 
-@numpy_or_jit
+@dispatched
 def _long_runs(regressions: KernelClosure, histories: Any, steps: int) -> Any:
     return regressions.long_runs(histories, steps)

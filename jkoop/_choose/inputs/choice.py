@@ -1,4 +1,4 @@
-"""The plan with known inputs: dead times, any window and order that are left out, and with a horizon the closure."""
+"""The plan with known inputs: dead times, a window and an order, and with a horizon the closure."""
 
 import contextlib
 from collections.abc import Iterator

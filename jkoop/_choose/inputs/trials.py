@@ -16,7 +16,7 @@ from ..._model.forecaster import held_out_forecasts
 from ..._model.origin import Origin
 from ..._model.plan import Estimate
 from ..._numerics.control import stop_gradient
-from ..._numerics.dispatch import numpy_or_jit
+from ..._numerics.dispatch import dispatched
 from ..._numerics.factorisations import left_svd
 from ..._numerics.namespace import xp
 from ..._numerics.tolerances import EXACT, HALF_THE_DIGITS
@@ -143,7 +143,7 @@ def significant_order(data: Instrumented) -> int:
     return max(1, int((correlations > threshold).sum()))
 
 
-@numpy_or_jit
+@dispatched
 def _singular_values(data: Instrumented) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
     """Those of the free response, with zeros for round-off; and the canonical correlations."""
     data = stop_gradient(data)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
-from ..._data.samples import Taps, Values, filtered, whole_windows
+from ..._data.samples import Taps, Values, whole_windows
+from ..._numerics.convolution import filtered
 
 _MOST_WINDOWS = 40_000
 _LEAST_INNOVATION = 1e-12

@@ -21,7 +21,7 @@ from ..._model.model import Model
 from ..._model.origin import Origin
 from ..._model.plan import Choice, Estimate, Problem
 from ..._numerics.control import member
-from ..._numerics.dispatch import numpy_or_eager, numpy_or_jit, to_host
+from ..._numerics.dispatch import dispatched, to_host
 from ..._numerics.namespace import xp
 from ..._numerics.tracing import concrete
 from ..._reporting.status import Status
@@ -85,7 +85,7 @@ class SweptRecord(eqx.Module):
         )
 
 
-@numpy_or_jit
+@dispatched
 def _cell_model(
     swept: SweptRecord, origin: Origin, statuses: Array, window: Array, delays: int, rank: int
 ) -> Model:
@@ -106,11 +106,11 @@ def _cell_model(
     return dataclasses.replace(model, status=model.status | (status & Status.GAPS_FILLED.value))
 
 
-@numpy_or_jit
+@dispatched
 def _with_evidence(model: Model, values: Array, starts: Array, chunk: int) -> Estimate:
     samples = InMemory(values, past_and_future(model.delays))
     source = Scaled(samples, model.scaling, starts, *values.shape, values.dtype)
-    return with_bias_corrected(model, Hankel.of(source, model.delays, Gaps(len(starts)), chunk), source)
+    return with_bias_corrected(model, Hankel.of(source, model.delays, Gaps(len(starts)), chunk), source).value
 
 
 class Sizes(NamedTuple):
@@ -123,6 +123,6 @@ class Sizes(NamedTuple):
     cut: Cut
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def durations(samples: Array, dt: Array) -> Array:
     return samples * dt

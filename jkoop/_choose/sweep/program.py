@@ -14,11 +14,11 @@ from ..._model.dynamics import FittedDynamics
 from ..._model.model import Model
 from ..._model.origin import Origin
 from ..._model.updated import as_computed
-from ..._numerics.compilation import compiled
+from ..._numerics.compilation import compiled, compiled_unoptimised
 from ..._numerics.control import scan_list, sequential_map, stop_gradient, vmap, when
 from ..._numerics.factorisations import left_svd
 from ..._numerics.linalg import nan_unless
-from ..._numerics.namespace import on_numpy, xp
+from ..._numerics.namespace import xp
 from ..._numerics.tolerances import SUBSPACE_ERROR, SWEEP_SUBSPACE_ERROR
 from ..._reporting.status import Status, flag
 from ..._subspace.bases.basis import Basis, Frame, Projection
@@ -180,10 +180,13 @@ def score_cells(
     return _over_windows(on_window, layout.batch, delays, *projections, *estimates)
 
 
-# The first two serve both parts of the record, so that their code is compiled once.
-_STAGES: tuple[Callable[..., Any], ...] = (project_windows, estimate_cells, score_cells)
-# Optimising the last two would make the first sweep wait for as long as ten repeats of it save.
-_COMPILED_STAGES = tuple(compiled(stage, optimised=stage is project_windows) for stage in _STAGES)
+# The first two serve both parts of the record, so that their code is compiled once. Optimising the last two
+# would make the first sweep wait for as long as ten repeats of it save.
+_project, _estimate, _score = (
+    compiled(project_windows),
+    compiled_unoptimised(estimate_cells),
+    compiled_unoptimised(score_cells),
+)
 
 
 class WindowResults(NamedTuple):
@@ -202,18 +205,17 @@ def run_windows(
     estimator: Estimator,
     layout: Layout,
 ) -> WindowResults:
-    project, estimate, score = _STAGES if on_numpy() else _COMPILED_STAGES
     rows, dtype = prepared.windows[0].rows, prepared.windows[0].dtype
 
     def on_part(
         starts: Any, part: tuple[HankelOperator, Array]
     ) -> tuple[Array, tuple[Projection, FittedDynamics]]:
-        ends, projections = project(part[0], starts, part[1], dt, delays, taus, basis, layout)
-        return ends, (projections, estimate(projections, ranks, prepared.valid, basis, estimator, layout))
+        ends, projections = _project(part[0], starts, part[1], dt, delays, taus, basis, layout)
+        return ends, (projections, _estimate(projections, ranks, prepared.valid, basis, estimator, layout))
 
     steps = [_TRAINING_STEPS if sweep_approximates_training(rows) else _MAX_STEPS, _MAX_STEPS]
     parts = list(zip(prepared.windows, map(np.int32, steps), strict=True))
     cold: Any = np.zeros((len(delays), rows, _block(rows, layout.rank)), dtype)
     projections, estimates = zip(*scan_list(on_part, cold, parts), strict=True)
-    cells = score(prepared._replace(windows=()), delays, projections, estimates, estimator, layout)
+    cells = _score(prepared._replace(windows=()), delays, projections, estimates, estimator, layout)
     return WindowResults(cells, *projections)

@@ -13,7 +13,7 @@ from ..._estimate.gaps import filled, filled_if_needed
 from ..._forecast.forecaster import Forecaster
 from ..._model.plan import Problem
 from ..._numerics.compilation import compiled
-from ..._numerics.dispatch import numpy_or_eager, numpy_or_jit
+from ..._numerics.dispatch import dispatched
 from ..._numerics.interpolation import MARGIN
 from ..._numerics.namespace import xp
 from ..._numerics.platform import platform
@@ -34,8 +34,8 @@ from .prepare import ORIGINS, Layout, prepare
 from .program import Cells, run_windows, widened
 from .sharding import over_windows
 
-_prepare_plain, _prepare_compiled = numpy_or_jit(prepare, widened=False), compiled(prepare)
-_run_plain = numpy_or_jit(run_windows, widened=False)
+_prepare_plain, _prepare_compiled = dispatched(prepare, widened=False), compiled(prepare)
+_run_plain = dispatched(run_windows, widened=False)
 
 
 def shared_cells(
@@ -105,7 +105,7 @@ def shared_cells(
     )
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _gather(
     results: list[Any], ranks: Array, places: Array, rank: int, status: int
 ) -> tuple[Cells, Projection]:

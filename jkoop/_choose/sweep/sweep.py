@@ -12,11 +12,11 @@ from jaxtyping import ArrayLike
 from ..._data.aliases import BasisLike, RecordLike, StepLike
 from ..._data.record import Record
 from ..._data.scaling import Preprocess
-from ..._estimate.arguments import as_basis, as_delays, as_estimator, as_preprocess, delays_for
+from ..._estimate.arguments import as_basis, as_estimator, as_preprocess, delays_for
 from ..._forecast.forecaster import Forecaster
 from ..._numerics.tracing import concrete
 from ..._reporting.diagnostics import public, warn
-from ..._reporting.limits import whole_number
+from ..._reporting.limits import as_delays, whole_number
 from ..._reporting.status import Status
 from ..._subspace.bases.basis import Basis
 from ..._subspace.bases.hankel_svd import HankelSVD

@@ -20,7 +20,7 @@ from ..._model.inputs import joined
 from ..._model.model import Model
 from ..._model.plan import Choice, Problem, estimate
 from ..._numerics.control import as_complex
-from ..._numerics.dispatch import numpy_or_eager, numpy_or_jit
+from ..._numerics.dispatch import dispatched
 from ..._numerics.linalg import nan_unless
 from ..._numerics.namespace import xp
 from ..._reporting.diagnostics import gathered
@@ -100,14 +100,14 @@ def _held_out(values: Array, inputs: int, cut: Cut, horizon: int) -> HeldOut:
     return HeldOut.among(values, allowed, reach=cut.reach, leads=horizon, origins=ORIGINS, inputs=inputs)
 
 
-@numpy_or_jit
+@dispatched
 def _error(model: Model, values: Array, cut: Cut, horizon: int) -> Float[Array, ""]:
     held_out, unit = _held_out(values, model._input_count, cut, horizon), model.scaling.unit
     error = unit * held_out.rms(held_out_forecasts(model, held_out), unit[None])
     return nan_unless(held_out.scored.any() & model.active.any(), error)
 
 
-@numpy_or_jit
+@dispatched
 def _error_of_the_mean(values: Array, inputs: int, cut: Cut, horizon: int) -> Float[Array, ""]:
     outputs = split_inputs(values, inputs)[0]
     mean = xp.nanmean(nan_unless(xp.arange(len(values)) < cut.position, outputs), 0)
@@ -115,7 +115,7 @@ def _error_of_the_mean(values: Array, inputs: int, cut: Cut, horizon: int) -> Fl
     return unit[0] * _held_out(values, inputs, cut, horizon).rms(mean, unit)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _cell(model: Model | None, error: Array | None, rank: int, highest: int, dt: Array) -> Cells:
     nan = xp.full_like(dt, xp.nan)
     error = nan if error is None else error
@@ -138,7 +138,7 @@ def _cell(model: Model | None, error: Array | None, rank: int, highest: int, dt:
     return widened(failed, highest)
 
 
-@numpy_or_eager
+@dispatched(cheap=True)
 def _on_grid(
     cells: list[Cells], closed: list[list[Array]], shape: tuple[int, int]
 ) -> tuple[Cells, Array | None]:

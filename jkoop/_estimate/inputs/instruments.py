@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Inexact
 from ..._data.scaling import Preprocess, Scaling, scaled
 from ..._data.source import InMemory
 from ..._numerics.control import stop_gradient
-from ..._numerics.dispatch import numpy_or_jit
+from ..._numerics.dispatch import dispatched
 from ..._numerics.factorisations import left_svd, orthonormal, whitener
 from ..._numerics.linalg import adjoint, norm
 from ..._numerics.namespace import xp
@@ -95,7 +95,7 @@ def excited_basis(windows: JointWindows, inputs: Signals) -> tuple[Signals, Bool
     return windows.orthonormal(inputs, xp.full(len(inputs), EXCITED(windows.total) * xp.sqrt(windows.total)))
 
 
-@numpy_or_jit
+@dispatched
 def instrumented(
     values: Inexact[Array, "time channels_and_inputs"],
     starts: Array,

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from ..._data.record import Record, module_for
+from ..._data.record import Record
 from ..._data.scaling import Preprocess
 from ..._data.source import padded_for_reuse
 from ..._judge.advice import advise_on_settings
@@ -16,8 +16,8 @@ from ..._judge.judge import with_notes
 from ..._model.inputs import delayed, joined, scaled_values
 from ..._model.model import Model
 from ..._model.plan import Estimate, Faults, Plan, Problem
-from ..._numerics.dispatch import numpy_or_jit
-from ..._numerics.namespace import using_numpy
+from ..._numerics.dispatch import dispatched
+from ..._numerics.namespace import module_for, using_numpy
 from ..._numerics.precision import in_precision
 from ..._numerics.threads import serial_blas
 from ..._numerics.tracing import concrete
@@ -163,6 +163,6 @@ def layout_for(joint: Record, inputs: int, delays: int, rank: int) -> Layout | N
     return Layout.of(joint, max(past_and_future(delays), _SHORTEST_ROW))
 
 
-@numpy_or_jit
+@dispatched
 def _refined(start: Estimate, data: Instrumented, values: Array, starts: Array, layout: Layout) -> Estimate:
     return refined(start, data, scaled_values(start.model, values, starts), layout)

@@ -12,7 +12,7 @@ from ..._model.model import Model
 from ..._model.origin import Origin
 from ..._model.plan import Estimate
 from ..._numerics.control import stop_gradient
-from ..._numerics.dispatch import numpy_or_jit
+from ..._numerics.dispatch import dispatched
 from ..._numerics.factorisations import solve
 from ..._numerics.linalg import adjoint, norm, pseudo_inverse, safe_divide, squared
 from ..._numerics.namespace import xp
@@ -94,7 +94,7 @@ class Realisation(NamedTuple):
         return Model(**fields, **labels, known_inputs=KnownInputs(data.input_scaling, observer))
 
 
-@numpy_or_jit
+@dispatched
 def identified(
     data: Instrumented,
     dt: Array,

@@ -6,13 +6,14 @@ import equinox as eqx
 from jaxtyping import Bool, Complex, Float, Int
 
 from ..._data.record import Record
-from ..._data.samples import Taps, Values, block_means, in_double_precision
+from ..._data.samples import Taps, Values, block_means
 from ..._data.source import InMemory
 from ..._numerics.control import as_complex, member, stop_gradient
 from ..._numerics.factorisations import solve
 from ..._numerics.linalg import adjoint, regress
 from ..._numerics.matrix_functions import eigensystem
 from ..._numerics.namespace import xp
+from ..._numerics.precision import in_double_precision
 from ..._numerics.tolerances import EPSILON
 from ..._subspace.bases.canonical_variates import Variates, canonical_variates, noise_correlation
 from ..._subspace.hankel.blocks import chunk_samples

@@ -9,8 +9,8 @@ from jaxtyping import Bool, Complex, Float, Inexact, Int
 from ..._data.samples import Values
 from ..._numerics.control import add, as_complex, stop_gradient
 from ..._numerics.factorisations import solve
-from ..._numerics.linalg import squared, zero_filled
-from ..._numerics.namespace import on_numpy, xp
+from ..._numerics.linalg import squared, times_complex, zero_filled
+from ..._numerics.namespace import for_backend, xp
 from ..._numerics.tolerances import GRAM_RIDGE
 from ..._reporting.budget import spend
 
@@ -59,20 +59,24 @@ class Exponentials(NamedTuple):
 
     def grams(self, count: int) -> list[Complex[Any, "rates rates"]]:
         """Σ weight · t^p · conj(e_i) · e_j over the samples present, for the first few powers p."""
+        return for_backend(numpy=self._grams_by_blocks, jax=self._grams_by_pairs)(count)
 
+    def _grams_by_pairs(self, count: int) -> list[Any]:
+        """Each pair's product is a product of two short tables too."""
+        outer, inner = (
+            (t.conj()[:, :, None] * t[:, None]).reshape(len(t), -1) for t in (self.outer, self.inner)
+        )
+        real, imaginary = inner.real, inner.imag
+        within = [self.block_weights * self.times**p for p in range(count)]
+        sums = [(outer * as_complex(part @ real, part @ imaginary)).sum(0) for part in within]
+        return [total.reshape(self.inner.shape[1], -1) for total in sums]
+
+    def _grams_by_blocks(self, count: int) -> list[Any]:
         def products(table: Any, weights: Any, times: Any) -> list[Any]:
             spend(count * table.size * table.shape[1])
             return [table.conj().T @ ((weights * times**p)[:, None] * table) for p in range(count)]
 
         weights, size = self.block_weights, len(self.inner)
-        if not on_numpy():  # each pair's product is a product of two short tables too
-            outer, inner = (
-                (t.conj()[:, :, None] * t[:, None]).reshape(len(t), -1) for t in (self.outer, self.inner)
-            )
-            real, imaginary = inner.real, inner.imag
-            within = [weights * self.times**p for p in range(count)]
-            sums = [(outer * as_complex(part @ real, part @ imaginary)).sum(0) for part in within]
-            return [total.reshape(self.inner.shape[1], -1) for total in sums]
         # Over a block of one weight the sum factors. The samples of other weights are then corrected for.
         usual = np.where((weights == weights[:, :1]).mean(1) > 0.5, weights[:, 0], 0)
         outer = products(self.outer, usual, size * np.arange(len(usual), dtype=float))
@@ -101,10 +105,7 @@ class Exponentials(NamedTuple):
         blocks = self.in_blocks(values) * (
             self.block_weights * self.times**power if power else self.block_weights
         )
-        inner = self.inner.conj()
-        if on_numpy() and not np.iscomplexobj(blocks):  # half the work, with the two parts side by side
-            return (blocks @ inner.view(float)).view(complex) * self.outer.conj()
-        return blocks @ inner * self.outer.conj()
+        return times_complex(blocks, self.inner.conj()) * self.outer.conj()
 
     def in_blocks(self, values: Values) -> Inexact[Any, "channels blocks size"]:
         spare = xp.zeros((values.shape[1], self.block_weights.size - len(values)), values.dtype)

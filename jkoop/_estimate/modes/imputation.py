@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Bool, Inexact, Int
 from scipy.linalg import get_lapack_funcs, hankel
 
-from ..._data.samples import Taps, Values, bridged, filtered, whole_windows
+from ..._data.samples import Taps, Values, bridged, whole_windows
+from ..._numerics.convolution import filtered
 from ..._numerics.linalg import zero_filled
-from ..._numerics.namespace import on_numpy
+from ..._numerics.namespace import for_backend, xp
 from ..._numerics.tolerances import ROUND_OFF
+from ..._numerics.tracing import concrete
 
 _LONGEST_GAP = 24
 """A longer gap spoils few windows for its length, and its middle is hard to predict."""
@@ -20,8 +22,8 @@ _RIDGE = 1e-12
 
 
 def short_gaps(values: Values) -> Bool[Any, " time"]:
-    if on_numpy() and not np.isnan(values).any():
-        return np.zeros(len(values), bool)
+    if (has_gaps := concrete(xp.isnan(values).any())) is not None and not has_gaps:
+        return xp.zeros(len(values), bool)
     return bridged(values, _LONGEST_GAP)
 
 
@@ -29,9 +31,15 @@ def conditional_mean(values: Values, taps: Taps) -> Values:
     """An autoregression's samples, with their expected values in each short gap."""
     if len(taps) == 1 or len(values) < len(taps):
         return values
-    if on_numpy():
-        return least_innovations(values, taps)[0]
-    # JAX has no banded solver, so the same normal equations go to conjugate gradients.
+    return for_backend(numpy=_by_bands, jax=_by_conjugate_gradients)(values, taps)
+
+
+def _by_bands(values: Values, taps: Taps) -> Values:
+    return least_innovations(values, taps)[0]
+
+
+def _by_conjugate_gradients(values: Values, taps: Taps) -> Values:
+    """The same normal equations, since JAX has no banded solver."""
     gaps, order = short_gaps(values)[:, None], len(taps) - 1
     known = jnp.where(gaps, 0, values)
     whole, directions = whole_windows(known, len(taps))[:, None], (taps, taps[::-1].conj())

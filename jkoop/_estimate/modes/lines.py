@@ -1,23 +1,24 @@
 """Lines: exponentials over the whole record, by maximum likelihood in a noise that has been chosen."""
 
 import dataclasses
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..._data.samples import Taps, Values, filtered, in_double_precision, periodogram
+from ..._data.samples import Taps, Values, periodogram
 from ..._numerics.control import stop_gradient, when
+from ..._numerics.convolution import filtered
 from ..._numerics.linalg import nan_unless, safe_divide, squared
 from ..._numerics.namespace import xp
-from ..._numerics.replay import recorded
+from ..._numerics.precision import in_double_precision
+from ..._numerics.ragged import each, summed
 from ..._subspace.hankel.blocks import fast_length
 from .exponentials import LinearFit, Rates, Weights, weighted
 from .imputation import conditional_mean
-from .projection import Pieces, Prior, best_rates, each, summed
+from .projection import Pieces, Prior, best_rates
 from .trust import Verdict, judge_lines
 
 Span = tuple[int, int, int]
@@ -38,6 +39,15 @@ def whitened(values: Values, lines: Values | None, taps: Taps) -> Values:
     # The gaps stay, or lines that cancel everywhere else would be borne out by their own filling.
     white = filtered(lines + conditional_mean(values - lines, taps), taps)
     return nan_unless(~xp.isnan(values[len(taps) - 1 :]).any(1), white)
+
+
+class LineEstimates(NamedTuple):
+    rates: Rates
+    verdict: Verdict
+    converged: Bool[Any, ""]
+    turns: list[Any]
+    """Each optimum on the way, which a derivative needs."""
+    detail: "LineEstimates | None"
 
 
 class LineChoices(eqx.Module):
@@ -62,34 +72,34 @@ class LineChoices(eqx.Module):
     sources: Int[Any, " rates"] | None = None
     """The place of each line in the `detail`, or −1."""
 
-    def estimate(self, parts: list[Values], round_off: float, judged: bool) -> tuple[Rates, Verdict, Any]:
-        """The rates, the verdict on them if they are `judged`, and whether they converged."""
-        pieces, prior = (
-            self._pieces(parts),
-            dataclasses.replace(self.prior, rates=in_double_precision(self.prior.rates)),
-        )
+    def estimate(
+        self, parts: list[Values], round_off: float, judged: bool, solution: LineEstimates | None = None
+    ) -> LineEstimates:
+        """The verdict is reached only if they are `judged`."""
+        pieces, turns = self._pieces(parts), []
+        prior = dataclasses.replace(self.prior, rates=in_double_precision(self.prior.rates))
         rates = prior.rates
         for turn in range(1 + self.gappy):  # the second fills the gaps from the first one's lines
             white = self._whitened(pieces, rates)
-            if turn == 0:
-                prior = dataclasses.replace(
-                    prior, rates=recorded(functools.partial(_recentred, stop_gradient(white), prior))
-                )
-            rates, converged = best_rates(white, prior, steps=self.steps)
-
-        verdict = Verdict(self.candidates, xp.zeros_like(self.candidates))
-        if judged:
-            verdict = recorded(
-                lambda: judge_lines(*stop_gradient((pieces, white, self.prior, rates)), round_off)
+            if turn == 0 and solution is None:
+                prior = dataclasses.replace(prior, rates=_recentred(stop_gradient(white), prior))
+            turns.append(
+                best_rates(white, prior, steps=self.steps, solution=solution and solution.turns[turn])
             )
-        results = rates, verdict._replace(trusted=verdict.trusted & self.candidates)
+            rates, converged = turns[-1]
+        verdict = Verdict(self.candidates, xp.zeros_like(self.candidates))
+        if judged and solution is None:
+            verdict = judge_lines(*stop_gradient((pieces, white, self.prior, rates)), round_off)
+        verdict = verdict._replace(trusted=verdict.trusted & self.candidates)
         if self.detail is None or (sources := self.sources) is None:
-            return *results, converged
-        *exact, also = self.detail.estimate(parts, round_off, judged)
-        results = jax.tree.map(
-            lambda own, new: xp.where(sources < 0, own, new[sources]), results, tuple(exact)
+            return LineEstimates(rates, verdict, converged, turns, None)
+        detail = self.detail.estimate(parts, round_off, judged, solution and solution.detail)
+        rates, verdict = jax.tree.map(
+            lambda own, new: xp.where(sources < 0, own, new[sources]),
+            (rates, verdict),
+            (detail.rates, detail.verdict),
         )
-        return *results, converged & also
+        return LineEstimates(rates, verdict, converged & detail.converged, turns, detail)
 
     def over(self, spans: tuple[Span, ...]) -> "LineChoices":
         """For other pieces, whose samples all count alike."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,17 +13,19 @@ from ..._data.record import Record, starts_of
 from ..._data.samples import Taps, Values, block_means
 from ..._data.scaling import Scaling
 from ..._numerics.control import stop_gradient
-from ..._numerics.dispatch import numpy_or_replay
+from ..._numerics.derivative import Solved
+from ..._numerics.dispatch import dispatched
 from ..._numerics.linalg import phase, safe_divide, squared, zero_filled
 from ..._numerics.namespace import xp
 from ..._numerics.precision import in_precision
+from ..._numerics.ragged import each, summed
 from ..._numerics.tolerances import RESOLUTION
 from ..._reporting.text import listed
 from .driven import DrivenChoices
 from .exponentials import Rates
 from .imputation import conditional_mean
-from .lines import LineChoices, Span, pieces_of
-from .projection import Pieces, each, strongest_amplitudes, summed
+from .lines import LineChoices, LineEstimates, Span, pieces_of
+from .projection import Pieces, strongest_amplitudes
 from .screening import Screening, Standardised
 
 
@@ -104,13 +105,21 @@ def line_shapes(
     return xp.vstack([safe_divide(total, count) + standard.means, strongest_amplitudes(fits)[1:]]), fits
 
 
-@functools.partial(numpy_or_replay, any_size=True)
-def _estimates(modes: Modes, values: Array, gappy: bool, judged: bool) -> Estimates:
+class _Solution(NamedTuple):
+    lines: LineEstimates
+    shapes: Complex[Any, "rates channels"]
+
+
+@dispatched(lean=True, any_size=True)
+def _estimates(
+    modes: Modes, values: Array, gappy: bool, judged: bool, solution: _Solution | None = None
+) -> Solved[Estimates]:
     modes, real = stop_gradient(modes), not xp.iscomplexobj(values)
     standard, stride = modes.screening.apply(values, modes.lengths), modes.decimation
     components = standard.components(modes.directions)
     means = [block_means(part, stride) for part in components]
-    rates, (trusted, redundant), converged = modes.lines.estimate(means, RESOLUTION(values), judged)
+    lines = modes.lines.estimate(means, RESOLUTION(values), judged, solution and solution.lines)
+    rates, trusted = lines.rates, lines.verdict.trusted
     shapes, fits = line_shapes(standard, modes.lines.spans, stride, rates / stride)
     # The constant is no finding, and needs no test.
     columns = [rates / stride, shapes, trusted | (xp.arange(len(rates)) == 0), xp.ones(len(rates), bool)]
@@ -132,13 +141,25 @@ def _estimates(modes: Modes, values: Array, gappy: bool, judged: bool) -> Estima
     if real:
         turned = shapes * xp.sqrt(phase((shapes**2).sum(1, keepdims=True))).conj()
         shapes = xp.where((partners == xp.arange(len(rates)))[:, None], turned.real, shapes)
+    if solution is not None:  # an eigenvector's phase and size are arbitrary, so they are the solution's
+        overlaps = (solution.shapes * shapes.conj()).sum(1, keepdims=True)
+        shapes = shapes * stop_gradient(safe_divide(overlaps, squared(shapes).sum(1, keepdims=True)))
     completed = _completed(modes, standard, fits) if gappy else None
     scaling, parts, level = stop_gradient(standard)
     size = xp.sqrt(xp.nanmean(squared((xp.concatenate(parts) + level) * scaling.gain), 0).sum())
     estimates = Estimates(
-        rates, shapes, partners, trusted, redundant, found, converged, standard.scaling, size, completed
+        rates=rates,
+        shapes=shapes,
+        partners=partners,
+        trusted=trusted,
+        redundant=lines.verdict.redundant,
+        found=found,
+        converged=lines.converged,
+        scaling=standard.scaling,
+        size=size,
+        completed=completed,
     )
-    return in_precision(values.dtype, estimates)
+    return Solved(in_precision(values.dtype, estimates), _Solution(lines, shapes))
 
 
 def _completed(modes: Modes, standard: Standardised, fits: Any) -> Values:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -16,14 +15,15 @@ from ..._judge.judge import Evidence, carried_over
 from ..._model.model import Model
 from ..._model.origin import Origin
 from ..._model.plan import Estimate, Faults, Plan, Problem
-from ..._numerics.dispatch import numpy_or_replay, to_host
+from ..._numerics.derivative import Solved
+from ..._numerics.dispatch import dispatched, to_host
 from ..._numerics.namespace import xp
 from ..._reporting.diagnostics import warn
 from ..._reporting.status import Status, flag
 from ..._subspace.estimators.estimator import Estimator
 from ..._subspace.hankel.problem import HankelProblem, on_record
 from ..assemble import valid_step
-from ..from_modes import model_of_modes
+from ..from_modes import ModalSolution, model_of_modes
 from ..gaps import misses_the_power, too_few_windows
 from .modes import Estimates, Modes
 from .screening import Screening
@@ -65,7 +65,7 @@ class ModePlan(Plan):
         return "all" if len(self.modes.screening.faults) else "spikes"
 
 
-@functools.partial(numpy_or_replay, any_size=True)
+@dispatched(lean=True, any_size=True)
 def _filled(
     screening: Screening, values: Array, completed: Array, delays: int, rank: int
 ) -> tuple[Array, Any]:
@@ -88,7 +88,8 @@ def _estimate(
     dt: Array,
     rule: Estimator,
     origin: Origin,
-) -> Estimate:
+    solution: ModalSolution | None = None,
+) -> Solved[Estimate]:
     places = np.array(kept)
     rates, shapes, trusted = (x[places] for x in (found.rates, found.shapes, found.trusted))
     partners = xp.searchsorted(places, found.partners[places])
@@ -97,11 +98,19 @@ def _estimate(
     status = flag(filled, Status.GAPS_FILLED)
     status |= flag(~valid, Status.BAD_INPUT) | flag(~found.converged, Status.NOT_CONVERGED)
     modes = (rates[leaders], shapes[leaders], partners, every & valid)
-    model = model_of_modes(
-        problem.with_scaling(found.scaling), *modes, dt, status, rule, origin, largest_first=True
+    model, solution = model_of_modes(
+        problem.with_scaling(found.scaling),
+        *modes,
+        dt,
+        status,
+        rule,
+        origin,
+        largest_first=True,
+        solution=solution,
     )
     spectrum = model.spectrum
     borne_out = carried_over(trusted & trusted[partners], rates, every, spectrum)
     borne_out &= ~outsized(spectrum.amplitudes, found.size)
     constant = (xp.arange(len(rates)) == xp.abs(spectrum.rates).argmin()) & (kept[0] == 0)
-    return Estimate(model, Evidence.of(borne_out, none_steady=~(borne_out & ~constant).any()))
+    evidence = Evidence.of(borne_out, none_steady=~(borne_out & ~constant).any())
+    return Solved(Estimate(model, evidence), solution)

@@ -4,27 +4,23 @@ The amplitudes are eliminated, and Levenberg–Marquardt moves the rates. The de
 by the implicit function theorem, so no iteration is differentiated.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Int
 
 from ..._data.samples import Values
-from ..._numerics.control import add, as_complex, custom_jvp, stop_gradient, when, while_loop
+from ..._numerics.control import as_complex, custom_jvp, stop_gradient, when, while_loop
 from ..._numerics.factorisations import solve
 from ..._numerics.linalg import adjoint, safe_divide, squared, zero_filled
-from ..._numerics.namespace import on_numpy, xp
-from ..._numerics.replay import recorded
-from ..._numerics.tolerances import GRAM_RIDGE, ROUND_OFF
+from ..._numerics.namespace import xp
+from ..._numerics.ragged import each, longest_of, ragged, summed
+from ..._numerics.tolerances import GRAM_RIDGE, ROUND_OFF, TIE
 from ..._reporting.budget import spend
 from .exponentials import LinearFit, Rates, Weights, weighted
-
-T = TypeVar("T")
 
 _NEGLIGIBLE_GAIN = 0.05
 """In units of the noise's variance. A step that gains less is a small share of a standard error."""
@@ -32,43 +28,21 @@ _MOST_DAMPING = 100
 
 
 class Pieces(NamedTuple):
-    """Stretches of a record that share rates, and have amplitudes of their own.
-
-    NumPy holds them in lists. JAX pads them to one length, so that one program serves them all.
-    """
+    """Stretches of a record that share rates, and have amplitudes of their own. Both fields are ragged."""
 
     values: Any
     weights: Any
 
     @staticmethod
     def of(values: list[Values], weights: list[Weights] | None = None) -> "Pieces":
-        if on_numpy():
-            return Pieces(values, weights or [None] * len(values))
-        steady = weights is None or weights[0] is None
-        return Pieces(_stacked(values, np.nan), None if steady else _stacked(weights, 1))
+        return Pieces(ragged(values, np.nan), ragged(weights or [None] * len(values), 1))
 
     @property
     def longest(self) -> int:
-        return max(map(len, self.values)) if on_numpy() else self.values.shape[1]
+        return longest_of(self.values)
 
     def fits(self, rates: Rates) -> Any:
         return each(lambda values, weights: LinearFit.of(values, rates, weights), *self)
-
-
-def _stacked(arrays: Any, filler: float) -> Array:
-    longest = max(map(len, arrays))
-    widths = [[(0, longest - len(array)), (0, 0)][: array.ndim] for array in arrays]
-    return jnp.stack([jnp.pad(*pair, constant_values=filler) for pair in zip(arrays, widths, strict=True)])
-
-
-def each(function: Callable[..., Any], *pieces: Any) -> Any:
-    return list(map(function, *pieces)) if on_numpy() else jax.vmap(function)(*pieces)
-
-
-def summed(function: Callable[..., T], *pieces: Any) -> T:
-    if on_numpy():
-        return functools.reduce(add, map(function, *pieces))
-    return jax.tree.map(lambda terms: terms.sum(0), each(function, *pieces))
 
 
 class Prior(eqx.Module):
@@ -214,4 +188,7 @@ def best_rates(pieces: Pieces, prior: Prior, *, steps: int) -> tuple[Rates, Bool
 def strongest_amplitudes(fits: Any) -> Complex[Any, "rates channels"]:
     """Each line's, from the piece in which it is largest."""
     amplitudes = xp.asarray(each(lambda fit: fit.amplitudes, fits))
-    return amplitudes[recorded(lambda: squared(amplitudes).sum(2).argmax(0)), xp.arange(amplitudes.shape[1])]
+    powers = squared(stop_gradient(amplitudes)).sum(2)
+    # Among equals it is the first, so that round-off does not choose.
+    strongest = (powers >= (1 - TIE(powers)) * powers.max(0)).argmax(0)
+    return amplitudes[strongest, xp.arange(amplitudes.shape[1])]

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Inexact, Int
 
 from ..._data.record import starts_of
-from ..._data.samples import Values, in_double_precision
+from ..._data.samples import Values
 from ..._data.scaling import Preprocess, Scaling, scaling_of
 from ..._numerics.linalg import adjoint, nan_unless, safe_divide, safe_sqrt, squared
 from ..._numerics.namespace import xp
+from ..._numerics.precision import in_double_precision
 from ..._numerics.runs import within
 from ..._numerics.tolerances import RESOLUTION
 

@@ -19,9 +19,10 @@ from ..._data.samples import Values
 from ..._numerics.control import sequential_map, when
 from ..._numerics.linalg import safe_divide, squared, zero_filled
 from ..._numerics.namespace import xp
+from ..._numerics.ragged import each, summed
 from ..._subspace.hankel.blocks import lag_sums
 from .exponentials import Exponentials, LinearFit, Rates, Weights, scaled_inverse, weighted
-from .projection import NewtonSystem, Pieces, Prior, each, summed
+from .projection import NewtonSystem, Pieces, Prior
 
 _FALSE_ALARMS, _RATES_PER_SAMPLE = 0.01, 11
 _NEARBY_CYCLES = 4

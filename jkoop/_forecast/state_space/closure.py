@@ -26,7 +26,7 @@ _HORIZON = 50
 _FEWEST_SEGMENTS, _MOST_SEGMENTS, _MOST_SAMPLES = 100, 400, 30_000
 """Enough samples to fix some hundreds of parameters, and few enough for a step to take under a second."""
 _STEPS, _STEPS_A_ROUND, _PATIENCE = 120, 5, 30
-"""Of Levenberg–Marquardt. A held-out simulation is so long that on a GPU it would be nearly all of each step."""
+"""Of Levenberg–Marquardt. On a GPU, a long held-out simulation would be nearly all of each step."""
 _OPTAX_STEPS_FOR_ONE = 20
 """A first-order step does about as much as this share of a Levenberg–Marquardt one."""
 _MOST_PARAMETERS = 1000

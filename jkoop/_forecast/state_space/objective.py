@@ -1,4 +1,4 @@
-"""What a state-space step is trained on. Its starts differ in their segments' length and their weight decay."""
+"""What a state-space step is trained on. Its starts differ in segment length and weight decay."""
 
 from typing import Any
 

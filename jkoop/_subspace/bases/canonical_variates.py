@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._numerics.control import stop_gradient
+from ..._numerics.derivative import Solved
 from ..._numerics.factorisations import leading_eigh, whitener
 from ..._numerics.linalg import adjoint, gram_schmidt, squared
 from ..._numerics.namespace import xp
@@ -20,7 +21,7 @@ from ..hankel.operator import HankelOperator
 from ..hankel.past_future import PastFuture
 from ..solvers.iteration import SubspaceEstimate
 from ..solvers.solver import OVERSAMPLING
-from ..solvers.subspace import singular_subspace
+from ..solvers.subspace import Subspace, singular_subspace
 from .basis import Basis, Frame, Projection, end_positive
 
 
@@ -40,14 +41,22 @@ class CanonicalVariates(Basis):
     needs_instruments: ClassVar[bool] = True
 
     def project(self, windows: HankelOperator, frame: Frame, rank: int) -> Projection:
+        return self._solved(windows, frame, rank, None).value
+
+    def _solved(
+        self, windows: HankelOperator, frame: Frame, rank: int, solution: Subspace | None
+    ) -> Solved[Projection]:
+        """`project`, with the subspace that it found, or from one that is known."""
         size = 24 * windows.rows**2 * windows.dtype.itemsize
         require_memory(size, f"CanonicalVariates() with {windows.rows:,} rows", "Use fewer delays.")
-        variates = canonical_variates(PastFuture.of(windows), rank)
+        variates = canonical_variates(PastFuture.of(windows), rank, solution)
         samples = end_positive(variates.filters, frame)[0]
         projection = Projection.of_columns(samples.reshape(-1, rank), windows, frame)
         lagged = adjoint(samples.reshape(-1, rank)) @ variates.responses
         moments = dataclasses.replace(projection.moments, lagged=lagged)
-        return projection._replace(moments=moments, above_tolerance=variates.above_tolerance)
+        return Solved(
+            projection._replace(moments=moments, above_tolerance=variates.above_tolerance), variates.subspace
+        )
 
     def complete(self, filters: Filters, moments: Moments, active: Bool[Array, " rank"]) -> Filters:
         assert isinstance(filters, SampledFilters)
@@ -65,9 +74,10 @@ class Variates(NamedTuple):
     responses: Inexact[Array, "2 rows rank"]
     """Σ window · z* for the past variates z, and the same a sample later."""
     above_tolerance: Bool[Array, " rank"]
+    subspace: Subspace
 
 
-def canonical_variates(products: PastFuture, rank: int) -> Variates:
+def canonical_variates(products: PastFuture, rank: int, solution: Subspace | None = None) -> Variates:
     rows = len(products.past)
     # Clean data has a singular Gram matrix. So has the padding in a sweep.
     energy = stop_gradient(xp.trace(products.past + products.future).real)
@@ -78,11 +88,11 @@ def canonical_variates(products: PastFuture, rank: int) -> Variates:
     estimate = SubspaceEstimate.exact(
         leading_eigh(constant @ adjoint(constant), min(rows, rank + OVERSAMPLING))[1]
     )
-    subspace = singular_subspace(Explicit(whitened), estimate, rank=rank)
+    subspace = singular_subspace(Explicit(whitened), estimate, rank=rank, solution=solution)
     responses = products.cross @ (adjoint(past) @ (adjoint(whitened) @ subspace.vectors))
     above = xp.cumsum(squared(stop_gradient(responses[0])).sum(0) <= ridge / 100) == 0
     filters, _ = gram_schmidt(xp.where(above, responses[0], 0))
-    return Variates(subspace.singular_values, responses[0] @ filters, responses, above)
+    return Variates(subspace.singular_values, responses[0] @ filters, responses, above, subspace)
 
 
 def noise_correlation(rows: int, windows: Any) -> Any:

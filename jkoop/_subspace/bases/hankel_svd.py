@@ -1,8 +1,8 @@
 from typing import ClassVar
 
 from ..._numerics.control import stop_gradient
+from ..._numerics.derivative import Solved
 from ..._numerics.namespace import xp
-from ..._numerics.replay import recorded
 from ..estimators.automatic import AutoEstimator
 from ..estimators.estimator import Estimator
 from ..filters.sampled import SampledFilters
@@ -38,23 +38,34 @@ class HankelSVD(Basis):
     ) -> Subspace:
         if estimate is None:
             assert isinstance(windows, Hankel)
-            estimate = recorded(lambda: self.solver.solve(stop_gradient(windows), rank))
+            estimate = self.solver.solve(stop_gradient(windows), rank)
         return singular_subspace(windows, estimate, rank=rank)
 
     def project(
         self, windows: HankelOperator, frame: Frame, rank: int, estimate: SubspaceEstimate | None = None
     ) -> Projection:
-        subspace = self.subspace(windows, rank, estimate)
-        samples, signs = end_positive(subspace.vectors, frame)
-        above = subspace.singular_values > windows.floor * subspace.singular_values[0]
-        return Projection(
-            SampledFilters.unextended(frame.dt, frame.delays, samples),
-            subspace.moments.transformed(xp.diag(signs)),
-            above[:rank],
-            subspace.errors == 0,
-            # A solver that returns no spare column does not show what lies beyond the rank.
-            ~above[rank:].any() & (len(above) > rank or rank == windows.rows),
-        )
+        return _projection(self.subspace(windows, rank, estimate), windows, frame, rank)
+
+    def _solved(
+        self, windows: HankelOperator, frame: Frame, rank: int, solution: Subspace | None
+    ) -> Solved[Projection]:
+        """`project`, with the subspace that it found, or from one that is known."""
+        known = solution and singular_subspace(windows, None, rank=rank, solution=solution)
+        subspace = known or self.subspace(windows, rank)
+        return Solved(_projection(subspace, windows, frame, rank), subspace)
 
     def default_estimator(self) -> Estimator:
         return AutoEstimator()
+
+
+def _projection(subspace: Subspace, windows: HankelOperator, frame: Frame, rank: int) -> Projection:
+    samples, signs = end_positive(subspace.vectors, frame)
+    above = subspace.singular_values > windows.floor * subspace.singular_values[0]
+    return Projection(
+        SampledFilters.unextended(frame.dt, frame.delays, samples),
+        subspace.moments.transformed(xp.diag(signs)),
+        above[:rank],
+        subspace.errors == 0,
+        # A solver that returns no spare column does not show what lies beyond the rank.
+        ~above[rank:].any() & (len(above) > rank or rank == windows.rows),
+    )

@@ -5,7 +5,6 @@ from jaxtyping import Array, Bool, Inexact
 from ..._numerics.control import stop_gradient
 from ..._numerics.linalg import adjoint, rescaled
 from ..._numerics.namespace import xp
-from ..._numerics.replay import recorded
 from ..._numerics.tolerances import DERIVATIVE_ERROR
 from ..filters.filters import Filters
 from ..hankel.moments import Moments
@@ -46,7 +45,7 @@ class AutoEstimator(Estimator):
         change = coarse.matrix - xp.diag(active & coarse.discrete)
         change = xp.where(xp.outer(active, active), rescaled(change, moments.scales), 0)
         limit = (DERIVATIVE_ERROR(change) / _STENCIL_ERROR) ** (1 / 16)
-        accurate = recorded(lambda: _is_within(stop_gradient(change), limit))
+        accurate = _is_within(stop_gradient(change), limit)
         return Dynamics(
             xp.where(accurate, smooth.matrix, coarse.matrix),
             ~accurate & coarse.discrete,

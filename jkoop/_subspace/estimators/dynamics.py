@@ -5,7 +5,6 @@ from ..._numerics.control import when
 from ..._numerics.linalg import rescaled, squared
 from ..._numerics.matrix_functions import Eigensystem, eigensystem, expm, logm_by_quadrature
 from ..._numerics.namespace import xp
-from ..._numerics.replay import recorded_condition
 from ..._numerics.tolerances import EPSILON, ILL_CONDITIONED
 
 
@@ -53,7 +52,7 @@ class Dynamics(eqx.Module):
         skewed = system.defective | (xp.abs(system.left).max() > 1 / ILL_CONDITIONED(balanced))
         near_one = xp.where(mode_mask, xp.abs(logs), 0).max() < 2.1
         logarithm = when(
-            recorded_condition(self.discrete & skewed & near_one),
+            self.discrete & skewed & near_one,
             lambda: logm_by_quadrature(balanced + xp.diag(~active)).astype(rates.dtype),
             system.apply(rates),
         )

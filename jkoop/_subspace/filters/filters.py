@@ -5,7 +5,7 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from ..._numerics.control import vmap
-from ..._numerics.dispatch import numpy_or_jit
+from ..._numerics.dispatch import dispatched
 from ..._numerics.namespace import xp
 from ..._numerics.tracing import HashedByIdentity
 from ..hankel.moments import Moments
@@ -28,19 +28,19 @@ class Filters(HashedByIdentity):
     weights: eqx.AbstractVar[Inexact[Array, "delays channels rank"]]
     measure: eqx.AbstractVar[Float[Array, ""]]
 
-    @numpy_or_jit
+    @dispatched
     def __call__(self, s: ArrayLike) -> Inexact[Array, "... rank channels"]:
         """The filters at any real `s`, or at an array of them. Differentiable."""
         offsets = xp.asarray(s).astype(self.dt.dtype) / self.dt
         values = vmap(self.at)(offsets.ravel()) / xp.sqrt(self.dt)
         return values.reshape(*offsets.shape, *values.shape[1:])
 
-    @numpy_or_jit
+    @dispatched
     def generator(self) -> Inexact[Array, "rank rank"]:
         """Theorem 1: K_jk = ⟨φ_j, φ_k′⟩, with φ′ by autodiff."""
         return self.slope_matrix() / self.dt
 
-    @numpy_or_jit
+    @dispatched
     def shift(self, duration: ArrayLike) -> Inexact[Array, "rank rank"]:
         """Theorem 2: ⟨φ_j, φ_k(· + duration)⟩, which advances the coordinates by any duration."""
         return self.shift_matrix(xp.asarray(duration).astype(self.dt.dtype) / self.dt)

@@ -3,7 +3,7 @@ from typing import Any
 
 from jaxtyping import Array, Float, Inexact
 
-from ..._numerics.dispatch import numpy_or_eager
+from ..._numerics.dispatch import dispatched
 from ..._numerics.linalg import adjoint
 from .filters import Filters
 
@@ -28,16 +28,16 @@ class MixedFilters(Filters):
         return self.whole.measure
 
     @property
-    @numpy_or_eager
+    @dispatched(cheap=True)
     def samples(self) -> Array:
         return self.whole.samples @ self.synthesis[..., None, :, :]
 
     @property
-    @numpy_or_eager
+    @dispatched(cheap=True)
     def weights(self) -> Array:
         return self.whole.weights @ adjoint(self.analysis)[..., None, :, :]
 
-    @numpy_or_eager
+    @dispatched(cheap=True)
     def dual(self) -> "MixedFilters":
         return MixedFilters(self.whole.dual(), adjoint(self.analysis), adjoint(self.synthesis), self.dt)
 

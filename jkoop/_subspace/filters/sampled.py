@@ -7,11 +7,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._numerics.control import dynamic_slice, fori_loop, vmap, when
-from ..._numerics.dispatch import numpy_or_eager
+from ..._numerics.dispatch import dispatched
 from ..._numerics.interpolation import MARGIN, convolve, derivative_stencils, lagrange_weights
 from ..._numerics.linalg import adjoint, regress, rolled_out
 from ..._numerics.namespace import xp
-from ..._numerics.replay import recorded_condition
 from ..hankel.moments import Moments
 from .filters import Filters
 
@@ -40,7 +39,7 @@ class SampledFilters(Filters):
         return self.delays.astype(self.dt.dtype)
 
     @property
-    @numpy_or_eager
+    @dispatched(cheap=True)
     def half_width(self) -> Array:
         return (self.measure - 1) / 2
 
@@ -59,7 +58,7 @@ class SampledFilters(Filters):
 
         margins = regress(moments.margins, moments.inner).reshape(self.margins.shape)
         too_few = moments.counts[2] < xp.maximum(2 * active.sum(), moments.counts[0] / 4)
-        return dataclasses.replace(self, margins=when(recorded_condition(too_few), by_steps, margins))
+        return dataclasses.replace(self, margins=when(too_few, by_steps, margins))
 
     def continued(self, backward: Array, forward: Array) -> "SampledFilters":
         """Continue the filters past the window by the maps that move their coordinates one sample."""

@@ -9,12 +9,12 @@ import functools
 from collections.abc import Iterator
 from typing import Any, Literal
 
-import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact
 
-from ..._numerics.control import as_complex, evenly_spaced_slices, sequential_map
+from ..._numerics.control import evenly_spaced_slices, sequential_map
+from ..._numerics.convolution import block_spectra, filter_spectra, invert_blocks
 from ..._numerics.linalg import squared
-from ..._numerics.namespace import on_numpy, xp
+from ..._numerics.namespace import for_backend, xp
 from ..._numerics.platform import platform
 
 # Samples handled at once: what fits a CPU's cache, or enough to fill a GPU.
@@ -80,8 +80,8 @@ class Blocks:
     ) -> "Blocks":
         """Each batch is even, so that real blocks can be paired."""
         step = length - overlap
-        if on_numpy() and _chosen_plan.get() is None:
-            chunk = _chunk_on_numpy(channels + filters)
+        if _chosen_plan.get() is None:
+            chunk = for_backend(numpy=_chunk_on_numpy(channels + filters), jax=chunk)
         blocks = -(-windows // step)
         pairs = max(1, min(chunk, 2**23 // channels) // (2 * length))
         chunks = -(-blocks // (2 * pairs))
@@ -96,31 +96,6 @@ class Blocks:
         padded = xp.pad(values, ((0, max(0, needed - len(values))), (0, 0)))
         blocks = evenly_spaced_slices(padded, self.step, self.chunks * self.batch, self.length)
         return blocks.reshape(self.chunks, self.batch, -1, self.length)
-
-
-def transform(signal: Inexact[Array, "... time"], length: int) -> Complex[Array, "... frequencies"]:
-    return (xp.fft.fft if xp.iscomplexobj(signal) else xp.fft.rfft)(signal, length)
-
-
-def invert(
-    spectrum: Complex[Array, "... frequencies"], length: int, dtype: Any
-) -> Inexact[Array, "... time"]:
-    return (xp.fft.ifft if jnp.issubdtype(dtype, jnp.complexfloating) else xp.fft.irfft)(spectrum, length)
-
-
-def block_spectra(
-    blocks: Inexact[Array, "... batch length"], axis: int, length: int
-) -> Complex[Array, "... batch frequencies"]:
-    """XLA's real FFTs save too little, so there two real blocks along `axis` become one complex block."""
-    as_they_are = on_numpy() or xp.iscomplexobj(blocks)
-    return transform(blocks if as_they_are else as_complex(*xp.split(blocks, 2, axis)), length)
-
-
-def invert_blocks(
-    spectra: Complex[Array, "... frequencies"], length: int, dtype: Any
-) -> Inexact[Array, "... length"]:
-    """The inverse of `block_spectra`. Real blocks that it paired stay paired."""
-    return invert(spectra, length, dtype if on_numpy() else spectra.dtype)
 
 
 def filtered(
@@ -140,11 +115,6 @@ def contract(
     if left.shape[1] <= 8:
         return functools.reduce(xp.add, (left[:, None, i] * right[None, :, i] for i in range(left.shape[1])))
     return (left.transpose(2, 0, 1) @ right.transpose(2, 1, 0)).transpose(1, 2, 0)
-
-
-def filter_spectra(filters: Inexact[Array, "delays channels rank"], length: int) -> Array:
-    """At the frequencies of `block_spectra`."""
-    return (transform if on_numpy() else xp.fft.fft)(filters.transpose(2, 1, 0), length).conj()
 
 
 def correlate(

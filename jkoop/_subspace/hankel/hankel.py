@@ -20,6 +20,7 @@ from ..._numerics.control import (
     vmap,
     when,
 )
+from ..._numerics.convolution import block_spectra, filter_spectra, invert, invert_blocks, transform
 from ..._numerics.factorisations import triangle_of
 from ..._numerics.interpolation import MARGIN
 from ..._numerics.linalg import (
@@ -33,17 +34,7 @@ from ..._numerics.linalg import (
 from ..._numerics.namespace import xp
 from ..._numerics.runs import true_ahead
 from ..._numerics.threads import FEW_CHANNELS
-from .blocks import (
-    Blocks,
-    block_length,
-    block_spectra,
-    contract,
-    filter_spectra,
-    filtered,
-    invert,
-    invert_blocks,
-    transform,
-)
+from .blocks import Blocks, block_length, contract, filtered
 from .lag_products import LagProducts, SegmentEnds, moments_of_segments
 from .moments import Moments, WindowMasks, sum_moments
 from .operator import Columns, HankelOperator

@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._numerics.control import add, scan, vmap
+from ..._numerics.convolution import invert, transform
 from ..._numerics.interpolation import MARGIN
 from ..._numerics.linalg import adjoint
 from ..._numerics.namespace import xp
-from .blocks import contract, fast_length, invert, transform
+from .blocks import contract, fast_length
 from .moments import Moments, WindowMasks, gram_moments, place_between_margins, sum_moments
 from .operator import Columns
 from .routes import MAX_SEGMENTS

@@ -13,7 +13,8 @@ from ..._data.scaling import Preprocess, Scaled, Scaling, scaled
 from ..._data.sharded import Split, over_shards, time_split
 from ..._data.source import Gaps, InMemory, Source, padded_for_reuse
 from ..._data.streamed import streaming
-from ..._numerics.dispatch import SMALL_VALUES, numpy_or_jit, numpy_or_replay, should_compile
+from ..._numerics.derivative import value_of
+from ..._numerics.dispatch import SMALL_VALUES, dispatched, should_compile
 from .blocks import chunk_samples
 from .hankel import Hankel
 from .past_future import past_and_future
@@ -41,15 +42,18 @@ class HankelProblem(NamedTuple):
 
 
 def on_record(
-    function: Callable[..., T],
+    function: Callable[..., Any],
     record: Record,
     delays: int,
     preprocess: Preprocess,
     *arguments: Any,
     progress: bool | None = None,
     instruments: bool = False,
-) -> T:
-    """Run `function(problem, *arguments)` where the record lives. `instruments` needs longer pieces."""
+) -> Any:
+    """Run `function(problem, *arguments)` where the record lives. `instruments` needs longer pieces.
+
+    If the function returns what it `Solved`, this gives the value.
+    """
     lengths = (record.starts, np.int32(record.length), record.shortest)
     reach = past_and_future(delays) if instruments else delays
     settings = (
@@ -82,17 +86,20 @@ def _on_data(
     gaps: Gaps,
     chunk: int,
     arguments: tuple[Any, ...],
-) -> T:
+    **solution: Any,
+) -> Any:
     def on_source(source: Source, lengths: tuple[Array, Array, Array], *arguments: Any) -> T:
         starts, end, shortest = lengths
         view, finite = scaled(source, starts, preprocess)
         hankel = Hankel.of(view.for_many_passes(), delays, gaps, chunk, end)
-        return function(HankelProblem(hankel, view, finite, shortest), *arguments)
+        return function(HankelProblem(hankel, view, finite, shortest), *arguments, **solution)
 
     if split is not None:
-        return over_shards(on_source, data, split, reach, lengths, *arguments)
+        return over_shards(
+            lambda *given: value_of(on_source(*given)), data, split, reach, lengths, *arguments
+        )
     return on_source(data if isinstance(data, Source) else InMemory(data, reach), lengths, *arguments)
 
 
-_run = numpy_or_jit(_on_data)
-_run_small = numpy_or_replay(_on_data)
+_run = dispatched(_on_data)
+_run_small = dispatched(_on_data, lean=True)

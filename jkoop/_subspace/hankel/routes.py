@@ -9,7 +9,7 @@ There are three routes to the leading singular vectors of H:
 There are two routes to the moments: a pass over the windows, or products with their Gram matrix.
 """
 
-from ..._numerics.namespace import on_numpy
+from ..._numerics.namespace import for_backend
 
 MAX_SEGMENTS = 64
 """Past this many unbroken segments, the FFTs of their ends cost as much as passes do."""
@@ -62,7 +62,7 @@ def tries_one_power_step(rows: int) -> bool:
 
 def takes_moments_from_gram(length: int, delays: int, block: int) -> bool:
     """It saves a pass of `block` filters. Compiling a second route is repaid only by a longer pass."""
-    return length * block > (5e4 if on_numpy() else 2e6) and length > 11 * delays
+    return length * block > for_backend(numpy=5e4, jax=2e6) and length > 11 * delays
 
 
 def sweep_compresses(rows: int, length: int, delays: int, segments: int, edges: int) -> bool:

@@ -5,7 +5,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..._numerics.dispatch import numpy_or_jit
+from ..._numerics.dispatch import dispatched
 from ..._numerics.factorisations import leading_eigh
 from ..._numerics.interpolation import MARGIN, derivative_stencils
 from ..._numerics.linalg import safe_divide
@@ -75,6 +75,6 @@ def taylor_covariance(hankel: Hankel) -> tuple[Inexact[Array, "rows rows"], Floa
     return (covariance + covariance.conj().T) / 2, error
 
 
-@numpy_or_jit
+@dispatched
 def _truncation_error(hankel: Hankel) -> Float[Array, ""]:
     return taylor_covariance(hankel)[1]
