@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import zipfile
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 from scipy.signal import dlsim, lfilter
 
 import jkoop
+from jkoop._files.schema import KINDS
 
 from ..support import close, miss, paired
 
@@ -176,7 +178,32 @@ def test_an_older_model_with_inputs_steps_and_has_its_state_space():
     close(dlsim((*map(np.asarray, model.state_space()), 1), u)[1][:, 0], response, 1e-10)
 
 
-def test_a_family_of_format_4_opens_for_good():
-    family, y = jkoop.load(KEPT.with_name("format-4") / "family.jkoop"), np.exp(-0.001 * K) * np.cos(0.35 * K)
+@pytest.mark.parametrize("folder", ["format-4", "format-5"])
+def test_a_kept_family_opens_for_good(folder):
+    family, y = jkoop.load(KEPT.with_name(folder) / "family.jkoop"), np.exp(-0.001 * K) * np.cos(0.35 * K)
     close(family.at(0.5).forecast(y[:30], 50), y[30:80], 1e-8)
     close(family.onsets()["value"], [0.6], 1e-8)
+
+
+@pytest.mark.parametrize("name", json.loads((KEPT.with_name("format-5") / "kept.json").read_text()))
+def test_format_5_opens_and_refits_for_good(name):
+    folder = KEPT.with_name("format-5")
+    model, kept = jkoop.load(folder / f"{name}.jkoop"), json.loads((folder / "kept.json").read_text())[name]
+    tones, driven, response, u = np.load(folder / "other.npy")
+    y, inputs = {"driven": (driven, None), "inputs": (response, u)}.get(name, (tones, None))
+    close([model.eigenvalues.real, model.eigenvalues.imag], kept["eigenvalues"], 1e-12)
+    assert np.asarray(model.trusted).tolist() == kept["trusted"]
+    close(model.forecast(y[:-5], 5, inputs=inputs), kept["forecast"], 1e-10)
+    if "refitted" in kept:
+        close(model.refit(y, inputs=inputs).forecast(y[:-5], 5, inputs=inputs), kept["refitted"], 1e-5)
+
+
+def test_the_manual_gives_every_kind_and_field_of_the_format():
+    lines = (KEPT.parents[1] / "docs" / "format.md").read_text("utf-8").splitlines()
+    rows = [line.split("|")[1:3] for line in lines if line.startswith("| ") and "| kind |" not in line]
+    listed = {
+        kind.strip(): set(re.findall("`(.*?)`", fields)) - {"Model", "Baseline"}
+        for kinds, fields in rows
+        for kind in kinds.split(",")
+    }
+    assert listed == {name: set(kind.attributes) for name, kind in KINDS.items()}
