@@ -41,6 +41,7 @@ nav:
       - choosing.md
       - learning.md
   - Guide:
+      - models.md
       - sweeps.md
       - fields.md
       - data.md
@@ -66,4 +67,5 @@ nav:
       - pydmd.md
       - upgrading.md
       - api.md
+      - format.md
       - contributing.md
