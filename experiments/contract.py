@@ -84,7 +84,7 @@ def read_all(result, names):
 
 SPECTRUM = "frequencies periods growth_rates damping_ratios discrete_eigenvalues"
 MODEL = f"{SPECTRUM} eigenvalues K T singular_values amplitudes residuals modes trusted tau dt"
-MODEL += " closure_error antisymmetry_defect"
+MODEL += " closure_error antisymmetry_defect step"
 
 
 @row(
