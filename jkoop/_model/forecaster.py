@@ -50,7 +50,7 @@ def _magnifies_noise(model: ModelFields, observer: Observer) -> Array:
     return (own > _MOST_GAIN * full) & (model._closure_error > EXACT(own))
 
 
-@dispatched(cheap=True)
+@dispatched
 def _linear(model: ModelFields, history: int) -> LinearForecaster:
     if model.known_inputs is None:
         weights = ending_at_newest(model, model.basis.weights)
