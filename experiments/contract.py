@@ -502,6 +502,11 @@ def _(a):
         return jkoop.load(model).forecast(samples(a), 3), a * jkoop.resample(jkoop.read(table), 2).to_numpy()
 
 
+@row("standard errors, which carry no derivative", "Model.standard_errors StandardErrors")
+def _(a):
+    return [a * part for part in fitted().standard_errors]
+
+
 def on_host(label, names, *calls, remedy=None):
     """Each of the calls must refuse. With no other remedy, it is to make the same call outside."""
     ROWS[label] = Row(calls, tuple(names.split()), TRANSFORMATIONS, "outside jit, vmap and grad", remedy, 0)

@@ -23,7 +23,7 @@ from ._forecast.kernel import KernelClosure
 from ._forecast.neural import NeuralClosure
 from ._forecast.state_space.closure import StateSpaceClosure
 from ._forecast.system import StateSpace
-from ._model.fields import Intervals
+from ._model.fields import Intervals, StandardErrors
 from ._model.model import Model
 from ._model.observable import Observable
 from ._reporting.diagnostics import JkoopWarning
@@ -126,6 +126,7 @@ __all__ = [
     "SpectralMeasure",
     "StateSpace",
     "StateSpaceClosure",
+    "StandardErrors",
     "Status",
     "SubspaceEstimate",
     "Taylor",

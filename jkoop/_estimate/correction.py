@@ -14,6 +14,7 @@ from .._data.scaling import Scaled
 from .._data.source import Piece
 from .._judge.autocorrelation import Diagnosis
 from .._judge.judge import Evidence
+from .._judge.standard_errors import LEAD_OF_VARIATES, standard_errors
 from .._model.dynamics import FittedDynamics
 from .._model.fields import ModelFields
 from .._model.plan import Estimate
@@ -24,6 +25,7 @@ from .._numerics.interpolation import MARGIN
 from .._numerics.linalg import adjoint, as_dtype, squared
 from .._numerics.namespace import xp
 from .._numerics.tolerances import EPSILON
+from .._subspace.bases.basis import Basis
 from .._subspace.estimators.dynamics import Dynamics
 from .._subspace.hankel.hankel import Hankel
 from .._subspace.hankel.past_future import lagged_moments
@@ -46,12 +48,13 @@ class Correction(NamedTuple):
     may_grow: Bool[Array, " rank"]
     """Of the modes before it. True growth shows in the record itself."""
     evidence: Evidence
+    """Without errors, until it is known which model they are wanted of."""
     rates: Complex[Array, " rank"] | None = None
     """After it."""
 
 
 def with_bias_corrected(
-    model: ModelFields, hankel: Hankel, source: Scaled, solution: Correction | None = None
+    model: ModelFields, hankel: Hankel, source: Scaled, basis: Basis, solution: Correction | None = None
 ) -> Solved[Estimate]:
     """The model and its evidence, once its default estimator has mended what the record contradicts."""
     correction = solution or _correction(stop_gradient(model), stop_gradient(source))
@@ -67,11 +70,15 @@ def with_bias_corrected(
         if solution is not None:
             return Estimate(new, solution.evidence)
         second = Diagnosis.of(new, source)
-        return Estimate(
-            new, Evidence.of(second.borne_out & ~(correction.driven & second.rough), second.biased)
-        )
+        borne_out = second.borne_out & ~(correction.driven & second.rough)
+        return Estimate(new, Evidence.of(borne_out, new.spectrum.errors, second.biased))
 
     found = when(correction.needed, corrected, Estimate(model, correction.evidence))
+    if solution is None:
+        lead = LEAD_OF_VARIATES if basis.needs_instruments else 1.0
+        lead = lead * (correction.driven | model.rule.needs_instruments)
+        errors = standard_errors(found.model, source, lead)
+        found = found._replace(evidence=found.evidence._replace(errors=errors))
     return Solved(found, correction._replace(evidence=found.evidence, rates=found.model.spectrum.known_rates))
 
 
@@ -82,7 +89,8 @@ def _correction(model: ModelFields, source: Scaled) -> Correction:
     """
     diagnosis, spectrum = Diagnosis.of(model, source), model.spectrum
     may_grow = diagnosis.borne_out | ~spectrum.mode_mask | ~spectrum.has_doubtful_growth
-    evidence = diagnosis.evidence(model.rule.corrects_bias)
+    # A bias is news only of an estimator that sets out to have none.
+    evidence = Evidence.of(diagnosis.borne_out, spectrum.errors, diagnosis.biased & model.rule.corrects_bias)
     if not model.rule.corrects_bias:
         return Correction(needed=False, driven=False, may_grow=may_grow, evidence=evidence)
     growth = xp.where(may_grow, 0, spectrum.rates.real) * model.moments.counts[0]

@@ -134,7 +134,9 @@ def _estimate(
     model, basis = model_in_basis(
         problem, dt, plan.tau, plan.rank, plan.basis, plan.estimator, origin, known.basis
     )
-    found, correction = with_bias_corrected(model, problem.hankel, problem.source, known.correction)
+    found, correction = with_bias_corrected(
+        model, problem.hankel, problem.source, plan.basis, known.correction
+    )
     return Solved(found, _Solution(basis, correction))
 
 
@@ -144,7 +146,7 @@ def with_nothing_steady(found: Estimate) -> Estimate:
 
 @dispatched(cheap=True)
 def _against_all(evidence: Evidence) -> Evidence:
-    return Evidence.of(xp.zeros_like(evidence.borne_out), none_steady=True)
+    return Evidence.of(xp.zeros_like(evidence.borne_out), evidence.errors, none_steady=True)
 
 
 def usable_pairs(record: Record, delays: int, basis: Basis, estimator: Estimator) -> int:

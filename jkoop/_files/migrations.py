@@ -24,7 +24,7 @@ from .._numerics.linalg import pseudo_inverse
 from .._numerics.namespace import using_numpy, xp
 from .._reporting.status import Status
 from .._subspace.filters.filters import last_sample
-from .._subspace.spectrum import is_exact
+from .._subspace.spectrum import ModeErrors, is_exact
 from .schema import built, described
 
 T = TypeVar("T")
@@ -185,6 +185,7 @@ def _model(node: Node) -> Node:
     if (spectrum := node["spectrum"])["trusted"] is None:  # with no record, only exact modes can be trusted
         exact = is_exact(spectrum["residuals"], node["moments"]["counts"])
         spectrum["trusted"] = exact & spectrum["used"] & ~spectrum["defective"][..., None]
+    spectrum["errors"] = described(ModeErrors.unknown(spectrum["rates"]))
     batch, filters = step.shape[:-2], built(node["filters"])
     if terms is None:
         arrays: tuple[Any, ...] = step, filters.samples, node["active"], last_sample(filters)

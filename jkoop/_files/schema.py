@@ -63,7 +63,7 @@ from .._subspace.solvers.automatic import AutoSolver
 from .._subspace.solvers.dense import Dense
 from .._subspace.solvers.randomized import Randomized
 from .._subspace.solvers.taylor import Taylor
-from .._subspace.spectrum import Spectrum
+from .._subspace.spectrum import ModeErrors, Spectrum
 from ..baselines._baseline import Baseline
 from ..baselines._monomials import Monomials
 
@@ -101,8 +101,11 @@ KINDS = {
     "observable": Kind(Observable, "outputs network width seed mean spread"),
     # Their parts.
     "spectrum": Kind(
-        Spectrum, "generator rates right left modes amplitudes residuals defective trusted", used="mode_mask"
+        Spectrum,
+        "generator rates right left modes amplitudes residuals defective trusted errors",
+        used="mode_mask",
     ),
+    "errors": Kind(ModeErrors, "growth speed amplitude"),
     "moments": Kind(Moments, "gram current cross following inner margins counts lagged"),
     "scaling": Kind(Scaling, "unit offset slope gain", preprocess="choice"),
     "preprocess": Kind(Preprocess, "center detrend scale"),

@@ -19,13 +19,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._data.scaling import Scaled
-from .._data.source import Piece, Source
-from .._numerics.control import slices, stop_gradient
-from .._numerics.interpolation import MARGIN
+from .._data.source import Source
+from .._numerics.control import stop_gradient
 from .._numerics.linalg import safe_divide, squared
 from .._numerics.namespace import xp
 from .._subspace.hankel.blocks import fast_length
-from .judge import Evidence
+from .eigenfunctions import Sampled
 
 if TYPE_CHECKING:
     from .._model.fields import ModelFields
@@ -61,15 +60,11 @@ class Diagnosis(NamedTuple):
     def of(model: ModelFields, source: Scaled) -> "Diagnosis":
         return _diagnosis(stop_gradient(model), stop_gradient(source))
 
-    def evidence(self, reports_bias: bool) -> Evidence:
-        """A bias is news only of an estimator that sets out to have none."""
-        return Evidence.of(self.borne_out, biased=self.biased & reports_bias)
-
 
 def _diagnosis(model: ModelFields, source: Scaled) -> Diagnosis:
     spectrum, delays = model.spectrum, model.delays
     rates = spectrum.rates
-    stride, psi, background = _sample_eigenfunctions(model, source)
+    stride, psi, background = _sampled(model, source)
     trajectory = xp.searchsorted(source.starts, stride * xp.arange(len(psi)), side="right")[:, None]
     # Pairs must not span a join, so neighbouring trajectories go to different series.
     series = min(len(source.starts), _SERIES)
@@ -124,8 +119,7 @@ def _diagnosis(model: ModelFields, source: Scaled) -> Diagnosis:
     )
 
 
-def _sample_eigenfunctions(model: ModelFields, source: Source) -> tuple[Array, Array, Array]:
-    """A stride; ψ at its multiples, zero where a window is not whole; and the power in other directions."""
+def _sampled(model: ModelFields, source: Source) -> Sampled:
     delays, rates = model.delays, model.spectrum.rates
     finest, windows = max(delays // 4, 1), source.length - delays + 1
     count = min(-(-windows // finest), _MOST_SAMPLED, max(256, 2**20 // (delays * model.channels)))
@@ -133,20 +127,7 @@ def _sample_eigenfunctions(model: ModelFields, source: Source) -> tuple[Array, A
     turning = model.spectrum.mode_mask & (rates.imag != 0)
     half_period = xp.where(turning.any(), np.pi / xp.abs(rates[turning.argmax()]), 0)
     stride = xp.maximum(xp.minimum(xp.nan_to_num(half_period), windows // count), finest).astype(np.int32)
-    weights = xp.where(model.active, model.basis.weights, 0).swapaxes(0, 1).reshape(-1, model.rank).conj()
-
-    def on_piece(piece: Piece) -> tuple[Array, Array]:
-        starts = stride * xp.arange(count, dtype=np.int32) - piece.first
-        owned = (starts >= 0) & (starts < piece.count)
-        samples = slices(piece.values, MARGIN + xp.where(owned, starts, 0), delays).reshape(count, -1)
-        energies = squared(samples).sum(1)
-        whole = owned & xp.isfinite(energies)
-        return xp.where(whole[:, None], samples @ weights, 0), xp.where(whole, energies, 0).sum()
-
-    coordinates, energy = source.fold(on_piece)
-    directions = coordinates.any(1).sum(dtype=energy.dtype) * (len(weights) - model.rank)
-    background = safe_divide(energy - squared(coordinates).sum(), directions)
-    return stride, coordinates @ model.spectrum.left.T, background
+    return Sampled.of(model, source, stride, count)
 
 
 class _Autocorrelation(NamedTuple):

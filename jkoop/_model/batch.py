@@ -7,14 +7,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._judge.judge import Evidence, carried_over, with_evidence
+from .._judge.judge import with_evidence
 from .._numerics.dispatch import dispatched
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete, known
 from .._subspace.estimators.dynamics import Dynamics
 from .dynamics import FittedDynamics
 from .fields import ModelFields
-from .plan import plan_of, with_plan
+from .plan import Estimate, plan_of, with_plan
 from .updated import settled
 
 T = TypeVar("T")
@@ -57,7 +57,5 @@ def _cropped(model: M, delays: int, rank: int) -> M:
     filters, active = model.basis.cropped(delays, rank), model.active[:rank]
     fields = FittedDynamics(dynamics, moments, active, model.status).model_fields(filters, model.scaling)
     cropped = dataclasses.replace(model, **fields, origin=dataclasses.replace(model.origin, padded=False))
-    old = model.spectrum
-    return with_evidence(
-        cropped, Evidence.of(carried_over(old.trusted, old.rates, old.mode_mask, cropped.spectrum))
-    )
+    old, evidence = model.spectrum, Estimate.of_judged(model).evidence
+    return with_evidence(cropped, evidence.carried_over(old.rates, old.mode_mask, cropped.spectrum))

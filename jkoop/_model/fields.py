@@ -1,6 +1,6 @@
 """What a model holds, and the attributes that follow from it."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from .._data.scaling import Scaling
 from .._forecast.forecaster import Forecaster
 from .._forecast.system import LinearForecaster, Observer, StateSpace
+from .._numerics.control import stop_gradient
 from .._numerics.dispatch import dispatched
-from .._numerics.linalg import as_dtype, broadcast_leading, nan_unless, rescaled
+from .._numerics.linalg import as_dtype, broadcast_leading, nan_unless, rescaled, safe_divide
 from .._numerics.namespace import xp
 from .._numerics.tracing import concrete
 from .._reporting.diagnostics import warn
@@ -31,6 +32,22 @@ class Intervals(eqx.Module):
     frequencies: Float[Array, "rank 2"]
     growth_rates: Float[Array, "rank 2"]
     forecast: Inexact[Array, "steps ... 2"] | None
+
+
+class StandardErrors(NamedTuple):
+    """Each is shaped as the model's own, and is NaN where it is not known. They have no derivative.
+
+    Attributes:
+        frequencies: In cycles per unit of time.
+        growth_rates: Per unit of time.
+        damping_ratios: As shares of critical damping.
+        amplitudes: In the data's units.
+    """
+
+    frequencies: Float[Array, " rank"]
+    growth_rates: Float[Array, " rank"]
+    damping_ratios: Float[Array, " rank"]
+    amplitudes: Float[Array, " rank"]
 
 
 class Noise(eqx.Module):
@@ -222,6 +239,22 @@ class ModelFields(SpectralAttributes):
         if absent is None or self.origin.shape is None:
             return modes
         return xp.where(absent[..., None, :], xp.nan, modes).reshape(*modes.shape[:-1], *self.origin.shape)
+
+    @property
+    @from_spectrum
+    def standard_errors(self) -> StandardErrors:
+        """Of the frequencies, growth rates, damping ratios and amplitudes, from the fit's own pass."""
+        model = stop_gradient(self)
+        rates, errors = model.spectrum.rates, model.spectrum.errors
+        dt, unit = (broadcast_leading(scale, rates) for scale in (model.dt, model.scaling.unit))
+        turn = xp.hypot(rates.imag * errors.growth, rates.real * errors.speed)
+        found = StandardErrors(
+            frequencies=errors.speed / (2 * np.pi * dt),
+            growth_rates=errors.growth / dt,
+            damping_ratios=safe_divide(turn * xp.abs(rates.imag), xp.abs(rates) ** 3),
+            amplitudes=errors.amplitude * model.spectrum.amplitudes * unit,
+        )
+        return jax.tree.map(lambda part: nan_unless(xp.isfinite(part), part), found)
 
     @property
     def trusted(self) -> Bool[Array, " rank"]:

@@ -39,7 +39,7 @@ class Estimate(NamedTuple):
 
     @staticmethod
     def of_judged(model: Any) -> Estimate:
-        return Estimate(model, Evidence(model.spectrum.trusted, model.status))
+        return Estimate(model, Evidence(model.spectrum.trusted, model.spectrum.errors, model.status))
 
     @property
     def judged(self) -> Any:

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Inexact, Int
 
 from .._forecast.system import StateSpace, with_one
-from .._judge.judge import carried_over
 from .._numerics.control import stop_gradient
 from .._numerics.dispatch import dispatched
 from .._numerics.factorisations import left_svd, whitener
@@ -18,10 +17,10 @@ from .._numerics.tracing import concrete, known
 from .._reporting.diagnostics import warn
 from .._subspace.estimators.dynamics import Dynamics
 from .._subspace.filters.mixed import MixedFilters
-from .._subspace.spectrum import conjugate_pairs, paired_modes
+from .._subspace.spectrum import Spectrum, conjugate_pairs, paired_modes
 from .apply import require_single
 from .dynamics import FittedDynamics
-from .fields import ModelFields
+from .fields import Intervals, ModelFields
 from .plan import Derived, Estimate, NoPlan, Problem, plan_of, with_plan
 
 M = TypeVar("M", bound=ModelFields)
@@ -108,7 +107,17 @@ def select(
     found = _restricted(Estimate.of_judged(model), mask, model.rank if count is None else int(count))
     whole, spectrum = plan_of(model), found.model.spectrum
     inner = whole if isinstance(whole, NoPlan) else whole.for_spectrum()
-    return with_plan(found.judged, SelectionPlan(inner, stop_gradient(spectrum.rates), spectrum.mode_mask))
+    intervals = model.intervals and _intervals_of(model.intervals, model.spectrum, spectrum)
+    part = dataclasses.replace(found.judged, intervals=intervals)
+    return with_plan(part, SelectionPlan(inner, stop_gradient(spectrum.rates), spectrum.mode_mask))
+
+
+@dispatched(cheap=True)
+def _intervals_of(intervals: Intervals, whole: Spectrum, part: Spectrum) -> Intervals:
+    """Those of the kept modes. The selection's forecast is another, so it gets none."""
+    places, used = paired_modes(part.known_rates, whole), part.mode_mask[:, None]
+    bounds = (nan_unless(used, ends[places]) for ends in (intervals.frequencies, intervals.growth_rates))
+    return Intervals(intervals.level, *bounds, forecast=None)
 
 
 def _warn_of_dropped_closure(model: ModelFields) -> None:
@@ -164,8 +173,7 @@ def _restricted(found: Estimate, mask: Bool[Array, " rank"], rank: int) -> Estim
         fields["known_inputs"] = dataclasses.replace(model.known_inputs, observer=observer, whole=whole)
         fields["noise"] = model.noise and dataclasses.replace(model.noise, gain=analysis @ model.noise.gain)
     part = dataclasses.replace(model, **fields, intervals=None, closure=None)
-    borne_out = carried_over(found.evidence.borne_out, model.spectrum.rates, mask, part.spectrum)
-    return Estimate(part, found.evidence._replace(borne_out=borne_out))
+    return Estimate(part, found.evidence.carried_over(model.spectrum.rates, mask, part.spectrum))
 
 
 def resting_inputs(model: ModelFields) -> Inexact[Array, " inputs_and_one"]:

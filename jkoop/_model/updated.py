@@ -115,12 +115,15 @@ def _from_step(model: M) -> M:
     new = fields["spectrum"]
     distance = xp.abs(xp.exp(new.rates)[:, None] - xp.exp(old.rates))
     unmoved = distance <= HALF_THE_DIGITS(distance)
-    new = dataclasses.replace(new, trusted=(unmoved & old.trusted).any(1) & new.mode_mask)
+    errors = jax.tree.map(lambda part: xp.where(unmoved, part, xp.inf).min(1), stop_gradient(old.errors))
+    trusted = (unmoved & old.trusted).any(1) & new.mode_mask
+    new = dataclasses.replace(new, trusted=trusted, errors=errors)
     # A defective matrix has no eigenvalues to compare, and modes of equal size may have changed places.
     kept = _agree(*stop_gradient(_compared(model))) & (old.defective | xp.diagonal(unmoved).all())
 
     def either(old: Array, new: Array) -> Array:
-        change = new - stop_gradient(new) if new.dtype.kind in "fc" else xp.zeros_like(new)
+        finite = xp.where(xp.isinf(new), 0, new)
+        change = finite - stop_gradient(finite) if new.dtype.kind in "fc" else xp.zeros_like(new)
         return stop_gradient(xp.where(kept, old, new)) + change
 
     names = ("_closure_error", "_antisymmetry_defect")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -21,10 +21,36 @@ from .._numerics.linalg import (
     squared,
 )
 from .._numerics.namespace import xp
-from .._numerics.tolerances import HALF_THE_DIGITS
+from .._numerics.tolerances import HALF_THE_DIGITS, ROUND_OFF
 from .estimators.dynamics import Dynamics
 from .filters.filters import Filters, last_sample
 from .hankel.moments import Moments
+
+
+class ModeErrors(NamedTuple):
+    """Standard errors. Where nothing is known they are infinite, since NaN would trip `jax_debug_nans`."""
+
+    growth: Float[Array, " rank"]
+    speed: Float[Array, " rank"]
+    """Of the rate's imaginary part, in radians a sample."""
+    amplitude: Float[Array, " rank"]
+    """As a share of it."""
+
+    @staticmethod
+    def unknown(rates: Complex[Array, "... rank"]) -> ModeErrors:
+        return ModeErrors(*[xp.full(rates.shape, xp.inf, rates.real.dtype)] * 3)
+
+    @staticmethod
+    def of_variances(rate: Array, amplitude: Array, is_real: Bool[Array, " rank"]) -> ModeErrors:
+        """From those of complex numbers. Half of each is in either part, unless the mode is real."""
+        share = xp.where(is_real, 1, 0.5).astype(rate.dtype)
+        parts = (share * rate, xp.where(is_real, 0, rate / 2), share * amplitude)
+        return ModeErrors(*(xp.sqrt(xp.where(part >= 0, part, xp.inf)).astype(rate.dtype) for part in parts))
+
+
+def are_real(rates: Complex[Array, " rank"], real_data: bool) -> Bool[Array, " rank"]:
+    """The modes that keep their sign or alternate, and so have no conjugate."""
+    return real_data & (xp.abs(xp.sin(rates.imag)) < ROUND_OFF(rates))
 
 
 class Spectrum(eqx.Module):
@@ -43,6 +69,7 @@ class Spectrum(eqx.Module):
     mode_mask: Bool[Array, " rank"]
     defective: Bool[Array, ""]
     trusted: Bool[Array, " rank"]
+    errors: ModeErrors
 
     @property
     def has_doubtful_growth(self) -> Bool[Array, " rank"]:
@@ -109,6 +136,7 @@ def spectrum_of(
         mode_mask=mode_mask[order],
         defective=system.defective,
         trusted=(mode_mask & ~system.defective & is_exact(residuals, moments.counts))[order],
+        errors=ModeErrors.unknown(rates),
     )
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from ..._data.scaling import Scaling
 from ..._estimate.from_modes import ModalBasis, filters_of
 from ..._judge.advice import is_known_to_have
-from ..._judge.judge import Evidence, carried_over, with_evidence, with_notes
+from ..._judge.judge import Evidence, with_evidence, with_notes
 from ..._model.dynamics import FittedDynamics
 from ..._model.model import Model
 from ..._model.plan import NoPlan, with_plan
@@ -26,6 +26,7 @@ from ..._reporting.status import Status, flag
 from ..._subspace.estimators.dynamics import Dynamics
 from ..._subspace.estimators.formulas import Refined
 from ..._subspace.hankel.moments import Moments
+from ..._subspace.spectrum import ModeErrors
 from .fields import FamilyFields
 from .splines import error_at, interval_of, spline_at
 
@@ -134,7 +135,10 @@ def _model(
     fields = estimate.model_fields(filters_of(basis.rows, dt), scaling)
     model = Model(**fields, rule=Refined(), shortest=count, origin=family.origin)
     rates = xp.where(conjugates < own, rates.conj(), rates)
-    return with_evidence(model, Evidence.of(carried_over(trusted[order], rates, mask, model.spectrum)))
+    spread = ModeErrors.of_variances(
+        (errors[order] * dt) ** 2, xp.full(rank, xp.inf, dt.dtype), real & (conjugates == own)
+    )
+    return with_evidence(model, Evidence.of(trusted[order], spread).carried_over(rates, mask, model.spectrum))
 
 
 def _scaling(family: FamilyFields, value: Array, dt: Array) -> Scaling:

@@ -81,7 +81,9 @@ class SweptRecord(eqx.Module):
         shared = dataclasses.replace(self, values=None)  # so that one program serves records of any length
         model = _cell_model(shared, problem.origin, statuses, np.int32(window), delays, rank)
         return Choice(
-            plan, problem, trial=_with_evidence(model, self.values, self.starts, chunk_samples(self.values))
+            plan,
+            problem,
+            trial=_with_evidence(model, self.basis, self.values, self.starts, chunk_samples(self.values)),
         )
 
 
@@ -107,10 +109,11 @@ def _cell_model(
 
 
 @dispatched
-def _with_evidence(model: Model, values: Array, starts: Array, chunk: int) -> Estimate:
+def _with_evidence(model: Model, basis: Basis, values: Array, starts: Array, chunk: int) -> Estimate:
     samples = InMemory(values, past_and_future(model.delays))
     source = Scaled(samples, model.scaling, starts, *values.shape, values.dtype)
-    return with_bias_corrected(model, Hankel.of(source, model.delays, Gaps(len(starts)), chunk), source).value
+    hankel = Hankel.of(source, model.delays, Gaps(len(starts)), chunk)
+    return with_bias_corrected(model, hankel, source, basis).value
 
 
 class Sizes(NamedTuple):

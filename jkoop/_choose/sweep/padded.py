@@ -87,4 +87,4 @@ def _estimate(problem: HankelProblem, plan: PaddedPlan, dt: Array, origin: Origi
     model = assemble(
         projection, basis, estimator, plan.rank, valid, problem.scaling, problem.shortest, origin
     )
-    return with_bias_corrected(model, hankel, problem.source).value
+    return with_bias_corrected(model, hankel, problem.source, basis).value

@@ -24,6 +24,7 @@ from ..._numerics.linalg import adjoint, diagonal_scales, norm, regress, safe_di
 from ..._numerics.matrix_functions import eigensystem
 from ..._numerics.namespace import xp
 from ..._subspace.bases.canonical_variates import noise_correlation
+from ..._subspace.spectrum import ModeErrors, are_real
 from .instruments import Instrumented
 from .prediction_error import Optimum, damped_solve
 from .predictor import Errors, Predictor
@@ -57,7 +58,7 @@ def evidence_of_instruments(model: Model, data: Instrumented) -> Evidence:
     """Modes that fit the record exactly are trusted already."""
     # At full rank every residual is small, since any filter's successor is a mix of the others.
     if not data.past or model.rank == data.free.rows:
-        return Evidence.of(model.spectrum.trusted)
+        return Evidence.of(model.spectrum.trusted, model.spectrum.errors)
     (spectrum, weights), data = stop_gradient((model.spectrum, model.basis.weights)), stop_gradient(data)
     free, rates = data.free, spectrum.rates
     filters = spectrum.left @ adjoint(weights.reshape(free.rows, -1))
@@ -74,15 +75,18 @@ def evidence_of_instruments(model: Model, data: Instrumented) -> Evidence:
     residuals, in_closed_loop = residuals_on(free.factor), residuals_on(data.without_feedback())
     borne_out = significant & (residuals < _MOST_RESIDUAL) & spectrum.mode_mask & ~spectrum.defective
     biased = borne_out & ~spectrum.trusted & (in_closed_loop > xp.maximum(_FEEDBACK * residuals, _HARMLESS))
-    return Evidence.of(spectrum.trusted | (borne_out & ~biased), biased.any())
+    # The instruments that the rank leaves spare show how large the noise is on each.
+    variance = (residuals * _scales(rates, free.windows)) ** 2 / max(free.factor.shape[1] - model.rank, 1)
+    of_amplitudes = safe_divide(variance, (2 * rates.real) ** 2)
+    errors = ModeErrors.of_variances(variance, of_amplitudes, are_real(rates, model.origin.real))
+    return Evidence.of(spectrum.trusted | (borne_out & ~biased), errors, biased.any())
 
 
 class Curvature(NamedTuple):
     """What the likelihood's curvature says of each of the plant's modes."""
 
     rates: Complex[Array, " rank"]
-    errors: Float[Array, " rank"]
-    """The rates' standard errors."""
+    errors: ModeErrors
     driven: Bool[Array, " rank"]
     """Whether the inputs move it, so that it is not the noise's."""
     misfit: Float[Array, ""]
@@ -111,22 +115,31 @@ class Curvature(NamedTuple):
             )
 
         of_values = (xp.tensordot(system.left, of_step, 1) * system.right.T[..., None]).sum(1)
-        errors = safe_sqrt(variances(of_values, free)) / xp.abs(system.values)
+        of_rates = of_values / system.values[:, None]
+        if xp.iscomplexobj(curvature):
+            of_growth = of_speed = variances(of_rates, free) / 2
+        else:
+            of_growth, of_speed = variances(of_rates.real, free), variances(of_rates.imag, free)
         modes_held = free & (
             units[xp.concatenate([parts.F.ravel(), parts.K.ravel(), parts.C.ravel()])] == 0
         ).all(0)
         drives = squared(system.left @ predictor.plant.B)
-        driven = (drives > _DRIVEN * variances(xp.tensordot(system.left, of_drive, 1), modes_held)).any(1)
+        significance = safe_divide(drives, variances(xp.tensordot(system.left, of_drive, 1), modes_held))
+        driven, rates = (significance > _DRIVEN).any(1), xp.log(system.values)
+        parts_of_mode = xp.where(are_real(rates, not xp.iscomplexobj(curvature)), 1, 2)
+        of_amplitudes = (1 / (parts_of_mode * significance.sum(1))).astype(of_growth.dtype)
         of_effects = xp.concatenate([xp.tensordot(change, of_drive, 1), units[parts.D]])
         error_of_effects = safe_sqrt(variances(of_effects, modes_held).sum())
-        errors = xp.where(system.defective, xp.inf, errors)
+        errors = ModeErrors(
+            *(xp.where(system.defective, xp.inf, safe_sqrt(x)) for x in (of_growth, of_speed, of_amplitudes))
+        )
         cross, gram = _products_with_past_inputs(predictor, stretches)
         misfit, excited = _misfit(cross, gram), _is_excited(predictor, stretches, gram)
-        return Curvature(xp.log(system.values), errors, driven, misfit, error_of_effects, excited)
+        return Curvature(rates, errors, driven, misfit, error_of_effects, excited)
 
-    def borne_out(self, samples: Float[Array, ""]) -> Bool[Array, " rank"]:
-        bounds = self.errors * (_STANDARD_ERRORS + self.misfit)
-        return self.driven & (bounds < tolerated_errors(self.rates, samples))
+    def evidence(self, samples: Float[Array, ""]) -> Evidence:
+        bounds = xp.hypot(self.errors.growth, self.errors.speed) * (_STANDARD_ERRORS + self.misfit)
+        return Evidence.of(self.driven & (bounds < tolerated_errors(self.rates, samples)), self.errors)
 
 
 def _products_with_past_inputs(predictor: Predictor, stretches: Stretches) -> tuple[Array, Array]:

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from ..._forecast.system import Observer, StateSpace
-from ..._judge.judge import Evidence, carried_over
 from ..._model.fields import Noise
 from ..._model.model import Model
 from ..._model.plan import Estimate
@@ -158,8 +157,8 @@ def estimate_at(
     model = realised.model(
         data, system, observer, weak, noise=noise, rule=like.rule, shortest=like.shortest, origin=like.origin
     )
-    borne_out = curvature.borne_out(data.free.windows)
+    evidence = curvature.evidence(data.free.windows)
     return Estimate(
         dataclasses.replace(model, method=xp.ones_like(like.method)),
-        Evidence.of(carried_over(borne_out, curvature.rates, xp.ones(rank, bool), model.spectrum)),
+        evidence.carried_over(curvature.rates, xp.ones(rank, bool), model.spectrum),
     )

@@ -16,6 +16,7 @@ from ..._numerics.namespace import xp
 from ..._numerics.precision import in_double_precision
 from ..._numerics.ragged import each, summed
 from ..._subspace.hankel.blocks import fast_length
+from ..._subspace.spectrum import ModeErrors
 from .exponentials import LinearFit, Rates, Weights, weighted
 from .imputation import conditional_mean
 from .projection import Pieces, Prior, best_rates
@@ -87,7 +88,7 @@ class LineChoices(eqx.Module):
                 best_rates(white, prior, steps=self.steps, solution=solution and solution.turns[turn])
             )
             rates, converged = turns[-1]
-        verdict = Verdict(self.candidates, xp.zeros_like(self.candidates))
+        verdict = Verdict(self.candidates, xp.zeros_like(self.candidates), ModeErrors.unknown(rates))
         if judged and solution is None:
             verdict = judge_lines(*stop_gradient((pieces, white, self.prior, rates)), round_off)
         verdict = verdict._replace(trusted=verdict.trusted & self.candidates)

@@ -6,6 +6,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
@@ -15,12 +16,13 @@ from ..._data.scaling import Scaling
 from ..._numerics.control import stop_gradient
 from ..._numerics.derivative import Solved
 from ..._numerics.dispatch import dispatched
-from ..._numerics.linalg import phase, safe_divide, squared, zero_filled
+from ..._numerics.linalg import norm, phase, safe_divide, squared, zero_filled
 from ..._numerics.namespace import xp
 from ..._numerics.precision import in_precision
 from ..._numerics.ragged import each, summed
 from ..._numerics.tolerances import RESOLUTION
 from ..._reporting.text import listed
+from ..._subspace.spectrum import ModeErrors
 from .driven import DrivenChoices
 from .exponentials import Rates
 from .imputation import conditional_mean
@@ -37,6 +39,8 @@ class Estimates(NamedTuple):
     partners: Int[Any, " rates"]
     trusted: Bool[Any, " rates"]
     redundant: Bool[Any, " lines"]
+    errors: ModeErrors
+    """Those of the driven modes need the model, and are not yet known."""
     found: Bool[Any, " rates"]
     """False for a driven mode that the record has no pole for. It keeps the rate that it was chosen with."""
     converged: Bool[Any, ""]
@@ -147,12 +151,20 @@ def _estimates(
     completed = _completed(modes, standard, fits) if gappy else None
     scaling, parts, level = stop_gradient(standard)
     size = xp.sqrt(xp.nanmean(squared((xp.concatenate(parts) + level) * scaling.gain), 0).sum())
+    errors = jax.tree.map(
+        lambda part: xp.pad(part, (0, len(rates) - len(part)), constant_values=xp.inf), lines.verdict.errors
+    )
+    # The constant was fitted to what the means leave, and its error is a share of that.
+    left = safe_divide(norm(shapes[0] - standard.means), norm(shapes[0]))
+    shares = xp.where((xp.arange(len(rates)) == 0) & (left > 0), left, 1)
+    errors = errors._replace(amplitude=errors.amplitude * shares)
     estimates = Estimates(
         rates=rates,
         shapes=shapes,
         partners=partners,
         trusted=trusted,
         redundant=lines.verdict.redundant,
+        errors=errors._replace(growth=errors.growth / stride, speed=errors.speed / stride),
         found=found,
         converged=lines.converged,
         scaling=standard.scaling,

@@ -6,28 +6,36 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array
 
 from ..._data.samples import bridged, whole_windows
+from ..._data.source import Source
 from ..._judge.advice import is_known_to_have
-from ..._judge.judge import Evidence, carried_over
+from ..._judge.judge import Evidence
+from ..._judge.standard_errors import LEAD_OF_VARIATES, standard_errors
 from ..._model.model import Model
 from ..._model.origin import Origin
 from ..._model.plan import Estimate, Faults, Plan, Problem
 from ..._numerics.derivative import Solved
 from ..._numerics.dispatch import dispatched, to_host
+from ..._numerics.linalg import nan_unless
 from ..._numerics.namespace import xp
 from ..._reporting.diagnostics import warn
 from ..._reporting.status import Status, flag
 from ..._subspace.estimators.estimator import Estimator
 from ..._subspace.hankel.problem import HankelProblem, on_record
+from ..._subspace.spectrum import ModeErrors, paired_modes
 from ..assemble import valid_step
 from ..from_modes import ModalSolution, model_of_modes
 from ..gaps import misses_the_power, too_few_windows
 from .modes import Estimates, Modes
 from .screening import Screening
 from .trust import outsized
+
+_INEFFICIENCY = 1.25
+"""Of a driven mode's estimate, whose windows have spare rank. Measured on seeds under 150."""
 
 
 class ModePlan(Plan):
@@ -98,6 +106,7 @@ def _estimate(
     status = flag(filled, Status.GAPS_FILLED)
     status |= flag(~valid, Status.BAD_INPUT) | flag(~found.converged, Status.NOT_CONVERGED)
     modes = (rates[leaders], shapes[leaders], partners, every & valid)
+    known = solution
     model, solution = model_of_modes(
         problem.with_scaling(found.scaling),
         *modes,
@@ -109,8 +118,21 @@ def _estimate(
         solution=solution,
     )
     spectrum = model.spectrum
-    borne_out = carried_over(trusted & trusted[partners], rates, every, spectrum)
-    borne_out &= ~outsized(spectrum.amplitudes, found.size)
+    errors = found.errors
+    if kept[-1] >= len(found.redundant) and known is None:
+        errors = _with_errors_of_driven(found, model, problem.with_scaling(found.scaling).source)
+    errors = jax.tree.map(lambda part: part[places], errors)
+    evidence = Evidence.of(trusted & trusted[partners], errors).carried_over(rates, every, spectrum)
+    borne_out = evidence.borne_out & ~outsized(spectrum.amplitudes, found.size)
     constant = (xp.arange(len(rates)) == xp.abs(spectrum.rates).argmin()) & (kept[0] == 0)
-    evidence = Evidence.of(borne_out, none_steady=~(borne_out & ~constant).any())
+    evidence = Evidence.of(borne_out, evidence.errors, none_steady=~(borne_out & ~constant).any())
     return Solved(Estimate(model, evidence), solution)
+
+
+def _with_errors_of_driven(found: Estimates, model: Model, source: Source) -> ModeErrors:
+    """Those modes come from canonical variates, and have the errors of that estimator."""
+    is_driven = xp.arange(len(found.rates)) >= len(found.redundant)
+    nearest = paired_modes(nan_unless(is_driven, found.rates), model.spectrum)
+    errors = standard_errors(model, source, LEAD_OF_VARIATES)
+    errors = jax.tree.map(lambda part: _INEFFICIENCY * part[nearest], errors)
+    return jax.tree.map(lambda *parts: xp.where(is_driven, *parts), errors, found.errors)

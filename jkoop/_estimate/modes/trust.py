@@ -21,6 +21,7 @@ from ..._numerics.linalg import safe_divide, squared, zero_filled
 from ..._numerics.namespace import xp
 from ..._numerics.ragged import each, summed
 from ..._subspace.hankel.blocks import lag_sums
+from ..._subspace.spectrum import ModeErrors, are_real
 from .exponentials import Exponentials, LinearFit, Rates, Weights, scaled_inverse, weighted
 from .projection import NewtonSystem, Pieces, Prior
 
@@ -60,6 +61,7 @@ class Verdict(NamedTuple):
     trusted: Bool[Any, " rates"]
     redundant: Bool[Any, " rates"]
     """Satellites that die before the line that they correct. A model is better without them."""
+    errors: ModeErrors
 
 
 def judge_lines(plain: Pieces, white: Pieces, prior: Prior, rates: Rates, round_off: float) -> Verdict:
@@ -67,15 +69,13 @@ def judge_lines(plain: Pieces, white: Pieces, prior: Prior, rates: Rates, round_
     fits, widths = white.fits(rates), xp.abs(rates.real) + 1 / white.longest
     noise = _noise_levels(white, fits, rates, round_off)
 
-    def wald_statistics(fit: LinearFit) -> Float[Any, "rates channels"]:
-        return safe_divide(squared(fit.amplitudes) / xp.abs(xp.diagonal(fit.inverse))[:, None], noise)
-
-    statistics = each(wald_statistics, fits)
+    statistics = each(lambda fit: _wald_statistics(fit, noise), fits)
     moved = xp.abs(rates - prior.rates) > _ERRORS * (xp.abs(prior.rates.real) + 1 / white.longest)
     threshold = detection_threshold(white.longest, len(white.values) * noise.shape[1])
     significant = _pooled(statistics, fits) > threshold * xp.where(moved, _STRICTER, 1)
     satellite, redundant, neighbours = _among_neighbours(plain, statistics, rates, white.longest)
 
+    reported = _errors(white, fits, prior, rates, noise)
     # Satellites are held, or each could trade places with the line that it corrects.
     prior, variance = dataclasses.replace(prior, free=prior.free & ~satellite), noise.mean(1)
     moves, errors = _after_cutting(white, prior, rates, variance)
@@ -83,7 +83,28 @@ def judge_lines(plain: Pieces, white: Pieces, prior: Prior, rates: Rates, round_
     stable = (moves < _DRIFT * widths + _ERRORS * errors) & (errors < _ERRORS * widths)
     for _ in range(2):  # a line is no more stable than the strong ones that it overlaps
         stable &= ~(neighbours & ~stable & ~satellite).any(1)
-    return Verdict(significant & stable & ~satellite, redundant)
+    return Verdict(significant & stable & ~satellite, redundant, reported)
+
+
+def errors_of_lines(pieces: Pieces, prior: Prior, rates: Rates, round_off: float) -> ModeErrors:
+    """At the optimum of least squares, in the noise that each line sees."""
+    fits = pieces.fits(rates)
+    return _errors(pieces, fits, prior, rates, _noise_levels(pieces, fits, zero_filled(rates), round_off))
+
+
+def _wald_statistics(fit: LinearFit, noise: Float[Any, "rates channels"]) -> Float[Any, "rates channels"]:
+    return safe_divide(squared(fit.amplitudes) / xp.abs(xp.diagonal(fit.inverse))[:, None], noise)
+
+
+def _errors(
+    pieces: Pieces, fits: Any, prior: Prior, rates: Rates, noise: Float[Any, "rates channels"]
+) -> ModeErrors:
+    powers = summed(lambda fit: squared(fit.amplitudes), fits)
+    variance = safe_divide((powers * noise).sum(1), powers.sum(1))
+    of_rates = xp.where(prior.free, _moves(fits, prior, variance)[1] ** 2, 0)
+    of_amplitudes = 1 / summed(lambda fit: _wald_statistics(fit, noise).sum(1), fits)
+    real = not xp.iscomplexobj(pieces.values[0])
+    return ModeErrors.of_variances(of_rates, of_amplitudes, are_real(rates, real))
 
 
 def outsized(amplitudes: Float[Any, " rank"], size: Float[Any, ""]) -> Bool[Any, " rank"]:
@@ -109,7 +130,9 @@ def _pooled(statistics: Any, fits: Any) -> Float[Any, " rates"]:
 def _moves(fits: Any, prior: Prior, variance: Any) -> tuple[Rates, Float[Any, " rates"]]:
     """How far one Gauss–Newton step would move each rate, and that rate's standard error."""
     system = summed(lambda fit: NewtonSystem.of(fit, False), fits)
-    curvature = xp.where(xp.outer(prior.free, prior.free), system.curvature, 0) + xp.diag(prior.stiffness)
+    curvature = xp.where(xp.outer(prior.free, prior.free), system.curvature, 0) + xp.diag(
+        prior.stiffness * prior.free
+    )
     inverse = scaled_inverse(curvature)
     return inverse @ (prior.free * system.descent), xp.sqrt(xp.abs(xp.diagonal(inverse)) * variance)
 
