@@ -400,7 +400,8 @@ class Model(ModelFields):
         """Each mode's period, frequency, growth rate, damping ratio, amplitude, residual and verdict.
 
         Returns:
-            A pandas table. On real data a conjugate pair is one row: the sinusoid.
+            A pandas table. On real data a conjugate pair is one row: the sinusoid. Columns that end in
+            `_error` are standard errors, and after `bootstrap` those in `_low` and `_high` are its intervals.
 
         Example:
             ```python

@@ -4,12 +4,13 @@ import itertools
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._numerics.tolerances import HALF_THE_DIGITS, ROUND_OFF
 from .._numerics.tracing import concrete, tracers
 from .._reporting.status import Status
-from .._reporting.text import cell, html_table, listed, text_table
+from .._reporting.text import cell, html_table, listed, rounded_to, text_table
 from .fields import ModelFields
 from .updated import up_to_date
 
@@ -24,15 +25,17 @@ def mode_rows(model: ModelFields) -> list[dict[str, Any]]:
     rates, residuals = np.asarray(spectrum.rates)[mode_mask], np.asarray(spectrum.residuals)[mode_mask]
     amplitudes = np.asarray(spectrum.amplitudes, float)[mode_mask] * float(model.scaling.unit)
     trusted = np.asarray(spectrum.trusted)[mode_mask]
+    errors = jax.tree.map(lambda part: np.asarray(part, float)[mode_mask], model.standard_errors)
+    intervals = {name: bounds[mode_mask] for name, bounds in intervals_of_modes(model).items()}
     rows, spare = [], list(range(len(rates)))
     while spare:
         index = spare.pop(0)
-        rate, amplitude = rates[index], amplitudes[index]
+        rate, amplitude, parts = rates[index], amplitudes[index], 1
         twins = [i for i in spare if abs(rates[i].conjugate() - rate) < 1e-3 * abs(rate.imag)]
         if model.origin.real and twins:
             twin = min(twins, key=lambda i: abs(rates[i].conjugate() - rate))
             spare.remove(twin)
-            amplitude += amplitudes[twin]
+            amplitude, parts = amplitude + amplitudes[twin], 2
         angle = 0.0 if abs(rate.imag) < ROUND_OFF(rates) else float(rate.imag)
         frequency = (abs(angle) if model.origin.real else angle) / (2 * np.pi * dt)
         rows.append(
@@ -44,9 +47,49 @@ def mode_rows(model: ModelFields) -> list[dict[str, Any]]:
                 "residual": float(residuals[index]),
                 "damping_ratio": float(-rate.real / abs(rate)) if frequency else None,
                 "trusted": bool(trusted[index]),
+                "frequency_error": float(errors.frequencies[index]),
+                "growth_rate_error": float(errors.growth_rates[index]),
+                "amplitude_error": float(errors.amplitudes[index]) * parts,
+                "damping_ratio_error": float(errors.damping_ratios[index]) if frequency else None,
             }
         )
+        for name, bounds in intervals.items():
+            mirrored = name == "frequency" and model.origin.real and angle < 0
+            low, high = sorted(-bounds[index] if mirrored else bounds[index])
+            rows[-1] |= {f"{name}_low": float(low), f"{name}_high": float(high)}
     return sorted(rows, key=lambda row: -row["amplitude"])
+
+
+def intervals_of_modes(model: ModelFields) -> dict[str, np.ndarray]:
+    """A bootstrap's, by the name of their column. A fit with a horizon has those of its forecast alone."""
+    if model.intervals is None or np.isnan(model.intervals.growth_rates).all():
+        return {}
+    bounds = {"frequency": model.intervals.frequencies, "growth_rate": model.intervals.growth_rates}
+    return {name: np.asarray(ends, float) for name, ends in bounds.items()}
+
+
+def _measured(mode: dict[str, Any], name: str, most_digits: int) -> str:
+    value, error = mode[name], mode[f"{name}_error"]
+    if f"{name}_low" in mode:
+        low, high = mode[f"{name}_low"], mode[f"{name}_high"]
+        texts = (rounded_to(number, (high - low) / 2, most_digits) for number in (value, low, high))
+        return "{} [{}, {}]".format(*texts)
+    if value is None or not error > 0:
+        return cell(value, most_digits)
+    return f"{rounded_to(value, error, most_digits)} ± {rounded_to(error, error, 2)}"
+
+
+def _cells(mode: dict[str, Any]) -> list[str]:
+    period = mode["period"]
+    return [
+        cell(None) if period is None else rounded_to(period, mode["frequency_error"] * period**2, 7),
+        _measured(mode, "frequency", 7),
+        _measured(mode, "growth_rate", 4),
+        _measured(mode, "amplitude", 5),
+        cell(mode["residual"], 2),
+        _measured(mode, "damping_ratio", 3),
+        cell(mode["trusted"]),
+    ]
 
 
 def _above_round_off(error: Any) -> str:
@@ -94,10 +137,9 @@ def describe(model: ModelFields, shown: int | None = _SHOWN) -> tuple[list[str],
     modes = mode_rows(model)
     names = [f"period ({unit})" if unit else "period", "frequency", "growth rate", "amplitude", "residual"]
     names += ["damping ratio", "trusted"]
-    rows = [
-        [cell(v, digits) for v, digits in zip(mode.values(), (7, 6, 3, 4, 2, 3, 0), strict=True)]
-        for mode in modes[:shown]
-    ]
+    rows = list(map(_cells, modes[:shown]))
+    if model.intervals is not None and intervals_of_modes(model):
+        heading.append(f"  brackets hold the bootstrap's {model.intervals.level:.0%} intervals")
     more = [[f"{len(modes) - len(rows)} more", *[""] * 6]] * (len(modes) > len(rows))
     return heading, [names, *rows, *more]
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
@@ -13,7 +14,7 @@ from .._data.record import Record
 from .._estimate.rank import leading_singular_values
 from .._model.apply import require_single
 from .._model.model import Model
-from .._model.summary import mode_rows
+from .._model.summary import intervals_of_modes, mode_rows
 from .._reporting.status import Status
 from ._style import (
     BLUE,
@@ -137,6 +138,8 @@ def generator(model: Model, *, normalised: bool = False, ax: Axes | None = None)
 def eigenvalues(model: Model, *, ax: Axes | None = None) -> Axes:
     """Growth rate against frequency, coloured by residual, with trusted modes ringed. Also for a batch.
 
+    Bars are one standard error, or the intervals of a bootstrap.
+
     Args:
         model: The model to draw.
         ax: Where to draw. By default a new figure.
@@ -160,8 +163,23 @@ def eigenvalues(model: Model, *, ax: Axes | None = None) -> Axes:
     if trusted.any():
         ax.plot(frequencies[trusted], growth_rates[trusted], "ko", fillstyle="none", ms=10, label="trusted")
         legend(ax)
+    _error_bars(model, ax)
     ax.figure.colorbar(points, ax=ax, label="residual")
     return ax
+
+
+def _error_bars(model: Model, ax: Axes) -> None:
+    """A bootstrap's intervals, or else one standard error. Only those of trusted modes widen the axes."""
+    centres = np.stack([model.frequencies, model.growth_rates]).reshape(2, -1, 1)
+    errors = np.stack([model.standard_errors.frequencies, model.standard_errors.growth_rates])
+    ends = centres + errors.reshape(2, -1, 1) * np.array([-1, 1])
+    if intervals := intervals_of_modes(model):
+        ends = np.stack([intervals["frequency"], intervals["growth_rate"]]).reshape(2, -1, 2)
+    centres, trusted = np.broadcast_to(centres, ends.shape), np.ravel(model.trusted)
+    bars = np.stack([np.stack([ends[0], centres[1]], -1), np.stack([centres[0], ends[1]], -1)])
+    ax.add_collection(LineCollection([*bars.reshape(-1, 2, 2)], colors=GREY, linewidths=0.8), autolim=False)
+    ax.update_datalim(bars[:, trusted].reshape(-1, 2))
+    ax.autoscale_view()
 
 
 @of_known_values

@@ -45,6 +45,7 @@ def test_json_follows_the_contract(run):
     assert facts.items() <= result.items()
     wanted = {"period": 12, "frequency": 1 / 12, "growth_rate": 0, "amplitude": 2, "residual": 0}
     wanted |= {"damping_ratio": 0, "trusted": True}
+    wanted |= {f"{name}_error": 0 for name in ("frequency", "growth_rate", "amplitude", "damping_ratio")}
     assert result["modes"] == [pytest.approx(wanted, abs=1e-6)]
 
 
