@@ -37,7 +37,9 @@ class FittedDynamics(NamedTuple):
     ) -> dict[str, Any]:
         """A `system` gives B, C and D. A `solution` has the rates, in their order."""
         system = self.autonomous_system(filters) if system is None else system._replace(A=self.step)
-        spectrum = spectrum_of(self.dynamics, filters, self.moments, self.active, scaling.gain, solution)
+        spectrum = spectrum_of(
+            self.dynamics, filters, self.moments, self.active, scaling.gain, not system.B.size, solution
+        )
         balanced = rescaled(as_dtype(spectrum.generator, system.A.dtype), self.moments.scales)
         return dict(
             basis=filters,

@@ -111,7 +111,7 @@ def _from_step(model: M) -> M:
     estimate = FittedDynamics(
         Dynamics(model.step, True, model.method), model.moments, model.active, model.status
     )
-    fields, old = estimate.model_fields(model.basis, model.scaling), model.spectrum
+    fields, old = estimate.model_fields(model.basis, model.scaling, model.system), model.spectrum
     new = fields["spectrum"]
     distance = xp.abs(xp.exp(new.rates)[:, None] - xp.exp(old.rates))
     unmoved = distance <= HALF_THE_DIGITS(distance)

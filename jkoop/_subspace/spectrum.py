@@ -88,9 +88,13 @@ def spectrum_of(
     moments: Moments,
     active: Bool[Array, " rank"],
     gain: Float[Array, " channels"],
+    of_samples: bool,
     solution: Complex[Array, " rank"] | None = None,
 ) -> Spectrum:
-    """The modes come strongest first, or in the order of a `solution` that has their rates."""
+    """The modes come strongest first, or in the order of a `solution` that has their rates.
+
+    The moments are of windows `of_samples`, or else of the free response of a state that inputs drive.
+    """
     system, generator, mode_mask = dynamics.diagonalised(moments.scales, active)
     rates, right, left = system.values, system.right, system.left
 
@@ -118,6 +122,8 @@ def spectrum_of(
     shares = safe_divide(squared(ends).sum(1), squared(right).sum(0))
     energies = [quadratic(part).real for part in sums]
     mean_square = _mean_square(rates.real, energies, shares, moments, filters.measure)
+    if of_samples:
+        mean_square = mean_square * _allowance_for_drive(rates.real, energies, moments, filters.measure)
     amplitudes = safe_sqrt(mean_square) * norm(right, 0) * channel_gain
     scale = xp.where(size > 0, size, 1) * phase(shapes @ channel_weights(len(gain), shapes.dtype)).conj()
 
@@ -167,6 +173,21 @@ def _mean_square(
         + late * from_end(-2 * growth, shares[1], sums[2]),
         samples,
     )
+
+
+def _allowance_for_drive(
+    growth: Array, sums: list[Array], moments: Moments, length: Array
+) -> Float[Array, " rank"]:
+    """A driven mode does not fade within a window, so the same |ψ|² means up to half the mean square.
+
+    It is driven as far as the record keeps the energy that its rate would lose. The factor is within 2% of
+    that of a first-order autoregression. A record of few decay times cannot tell, and gets no allowance.
+    """
+    decay = xp.maximum(-growth, 0)
+    lost, free_loss = sums[1] - sums[2], -xp.expm1(-2 * decay) * sums[1]
+    kept, lost = (safe_divide(part, sums[1]) ** 2 for part in (free_loss - lost, lost))
+    driven = safe_divide(kept, kept + lost) * xp.tanh(decay * moments.counts[1] / 8) ** 2
+    return 1 + driven * xp.expm1(-4 / 3 * decay * length) / 2
 
 
 def strongest_first(rates: Array, amplitudes: Array, mode_mask: Array) -> Int[Array, " rank"]:
