@@ -20,5 +20,6 @@ STUDIES = (
     "learned_bases",
     "forecasts",
     "coverage",
+    "standard_errors",
     "single_precision",
 )

@@ -102,6 +102,12 @@ def coverage():
         yield name, *(f"{share:.0%}" for share in shares.values())
 
 
+def standard_errors():
+    yield "record", "frequency", "growth rate", "amplitude"
+    for name, shares in numbers("standard_errors").items():
+        yield name, *(f"{share:.0%}" for share in shares.values()), *[""] * (3 - len(shares))
+
+
 def competitions():
     found = numbers("competitions")
     tides, m4, chaos = (found[name] for name in ("tides", "m4_hourly", "chaos"))

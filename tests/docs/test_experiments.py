@@ -34,6 +34,7 @@ CLAIMS = {
     "forecasts": lambda n: n["El Niño 1+2 (°C)"]["jkoop"][0] < 2.2,  # the record's own spread
     "intervals": lambda n: n["trend with noise"]["40 samples, 8 ahead"] > 0.7,
     "coverage": lambda n: n["planted tones"]["forecast"] > 0.7,
+    "standard_errors": lambda n: all(share >= 0.7 for kind in n.values() for share in kind.values()),
     "single_precision": lambda n: n["Lorenz"]["worst singular value"] < 1e-2,
 }
 

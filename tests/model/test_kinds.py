@@ -63,7 +63,9 @@ def case_of(kind, shift=0.0, seed=0):
 
 
 def of_a_family(_):
-    members = [jkoop.fit(case_of("family", shift).y, **SIZES) for shift in (-0.02, 0.01, 0.03)]
+    """Each member has noise of its own, as the errors from leaving one out assume."""
+    shifts = enumerate((-0.02, 0.01, 0.03))
+    members = [jkoop.fit(case_of("family", shift, seed).y, **SIZES) for seed, shift in shifts]
     return jkoop.Family(members, [-2, 1, 3]).at(0)
 
 
@@ -116,6 +118,13 @@ def check_compare(model, case, kind):
     scores = jkoop.compare({kind: model}, case.y, horizon=2, **case.inputs).scores[kind]
     left_out = rms(case.y - case.clean[:LENGTH])
     assert 0.7 * left_out < scores["forecast_error"] < left_out + 0.03 and scores["closure_error"] < 0.05
+
+
+def check_standard_errors(model, case, kind):
+    errors, places = model.standard_errors, np.array([place_of(model, rate) for rate in case.rates])
+    stated = np.hypot(errors.growth_rates, 2 * np.pi * errors.frequencies)[places]
+    assert (np.abs(np.asarray(model.eigenvalues)[places] - case.rates) < 4 * stated).all()
+    assert (stated < 0.01).all()
 
 
 def check_eigenfunctions(model, case, kind):
