@@ -62,3 +62,33 @@ def test_a_fit_with_no_settings_never_advises_no_settings(seed):
         warnings.simplefilter("always")
         jkoop.fit(y)
     assert caught and not any("no settings" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("is_field", [False, True])
+def test_a_plain_decay_has_no_trusted_constant(is_field, seed):
+    """The field is a rod whose ends are held cold."""
+    numbers = np.arange(1, 4 if is_field else 2)
+    shapes = np.sin(np.outer(numbers, np.linspace(0, np.pi, 40))) if is_field else np.ones(1)
+    y = np.exp(np.outer(np.arange(200), -0.006 * numbers**2)) @ shapes
+    model = jkoop.fit(y + 0.001 * noise(y.shape, seed), 0.02)
+    assert model.growth_rates[model.trusted].max() == pytest.approx(-0.3, 0.02)
+
+
+def test_a_decay_to_a_small_level_has_that_level_within_its_error():
+    k = np.arange(200)
+    model = jkoop.fit(0.05 + np.exp(-0.006 * k) + 0.001 * noise(200))
+    jacobian = np.stack([k**0, np.exp(-0.006 * k), k * np.exp(-0.006 * k)])
+    cramer_rao = 0.001 * np.sqrt(np.linalg.inv(jacobian @ jacobian.T)[0, 0])
+    assert model.trusted.all() and model.standard_errors.amplitudes[1] == pytest.approx(cramer_rao, 0.4)
+    assert model.amplitudes[1] == pytest.approx(0.05, abs=3 * cramer_rao)
+
+
+@pytest.mark.filterwarnings("ignore::jkoop.JkoopWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_an_offset_that_drifts_has_no_trusted_mode_that_cancels(seed):
+    k = np.arange(2000)
+    y = np.exp(-0.003 * k) * np.cos(0.4 * k) + 0.2 * (1 + 0.3 * k / 2000) + 0.005 * noise(2000, seed)
+    table = jkoop.fit(y).table()
+    assert table.trusted[table.frequency > 0.01].all()
+    assert (table.amplitude[table.trusted & (table.frequency < 0.01)] < 0.3).all()

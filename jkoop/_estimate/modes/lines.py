@@ -88,7 +88,8 @@ class LineChoices(eqx.Module):
                 best_rates(white, prior, steps=self.steps, solution=solution and solution.turns[turn])
             )
             rates, converged = turns[-1]
-        verdict = Verdict(self.candidates, xp.zeros_like(self.candidates), ModeErrors.unknown(rates))
+        unknown = ModeErrors.unknown(rates)
+        verdict = Verdict(self.candidates, xp.zeros_like(self.candidates), unknown, unknown.amplitude)
         if judged and solution is None:
             verdict = judge_lines(*stop_gradient((pieces, white, self.prior, rates)), round_off)
         verdict = verdict._replace(trusted=verdict.trusted & self.candidates)

@@ -30,6 +30,9 @@ from .lines import LineChoices, LineEstimates, Span, pieces_of
 from .projection import Pieces, strongest_amplitudes
 from .screening import Screening, Standardised
 
+_LEAST_LEVEL = 4
+"""In standard errors, for the constant to be trusted. Noise passes it once in 16,000 records."""
+
 
 class Estimates(NamedTuple):
     """The constant, the other lines and then the driven modes. On real data the conjugates are among them."""
@@ -125,8 +128,9 @@ def _estimates(
     lines = modes.lines.estimate(means, RESOLUTION(values), judged, solution and solution.lines)
     rates, trusted = lines.rates, lines.verdict.trusted
     shapes, fits = line_shapes(standard, modes.lines.spans, stride, rates / stride)
-    # The constant is no finding, and needs no test.
-    columns = [rates / stride, shapes, trusted | (xp.arange(len(rates)) == 0), xp.ones(len(rates), bool)]
+    errors = _errors(modes, lines, standard, shapes[0])
+    trusted = trusted | (xp.arange(len(rates)) == 0) & (errors.amplitude[0] * _LEAST_LEVEL < 1)
+    columns = [rates / stride, shapes, trusted, xp.ones(len(rates), bool)]
     partners = modes.lines.prior.partners
     if modes.driven is not None:
         poles, vectors, found, resonant = modes.driven.estimate(components, stride)
@@ -151,20 +155,15 @@ def _estimates(
     completed = _completed(modes, standard, fits) if gappy else None
     scaling, parts, level = stop_gradient(standard)
     size = xp.sqrt(xp.nanmean(squared((xp.concatenate(parts) + level) * scaling.gain), 0).sum())
-    errors = jax.tree.map(
-        lambda part: xp.pad(part, (0, len(rates) - len(part)), constant_values=xp.inf), lines.verdict.errors
-    )
-    # The constant was fitted to what the means leave, and its error is a share of that.
-    left = safe_divide(norm(shapes[0] - standard.means), norm(shapes[0]))
-    shares = xp.where((xp.arange(len(rates)) == 0) & (left > 0), left, 1)
-    errors = errors._replace(amplitude=errors.amplitude * shares)
     estimates = Estimates(
         rates=rates,
         shapes=shapes,
         partners=partners,
         trusted=trusted,
         redundant=lines.verdict.redundant,
-        errors=errors._replace(growth=errors.growth / stride, speed=errors.speed / stride),
+        errors=jax.tree.map(
+            lambda part: xp.pad(part, (0, len(rates) - len(part)), constant_values=xp.inf), errors
+        ),
         found=found,
         converged=lines.converged,
         scaling=standard.scaling,
@@ -172,6 +171,16 @@ def _estimates(
         completed=completed,
     )
     return Solved(in_precision(values.dtype, estimates), _Solution(lines, shapes))
+
+
+def _errors(modes: Modes, lines: LineEstimates, standard: Standardised, level: Array) -> ModeErrors:
+    """The lines', for one sample. The constant was fitted without the means, so its share is taken anew."""
+    errors, stride = lines.verdict.errors, modes.decimation
+    values, level = stop_gradient((xp.concatenate(standard.parts), level))
+    unit = xp.sqrt(xp.nanmean(squared(values))) / xp.abs(modes.lines.taps.sum(0)).mean()
+    of_level = lines.verdict.errors_of_values[0] * unit / norm(level)
+    amplitude = xp.where(xp.arange(len(lines.rates)) == 0, of_level, errors.amplitude)
+    return ModeErrors(errors.growth / stride, errors.speed / stride, amplitude)
 
 
 def _completed(modes: Modes, standard: Standardised, fits: Any) -> Values:

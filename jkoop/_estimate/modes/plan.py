@@ -32,7 +32,7 @@ from ..from_modes import ModalSolution, model_of_modes
 from ..gaps import misses_the_power, too_few_windows
 from .modes import Estimates, Modes
 from .screening import Screening
-from .trust import outsized
+from .trust import outsized, stands_alone
 
 _INEFFICIENCY = 1.25
 """Of a driven mode's estimate, whose windows have spare rank. Measured on seeds under 150."""
@@ -125,6 +125,7 @@ def _estimate(
     evidence = Evidence.of(trusted & trusted[partners], errors).carried_over(rates, every, spectrum)
     borne_out = evidence.borne_out & ~outsized(spectrum.amplitudes, found.size)
     constant = (xp.arange(len(rates)) == xp.abs(spectrum.rates).argmin()) & (kept[0] == 0)
+    borne_out &= ~constant | stands_alone(spectrum, constant, borne_out, problem.source.length)
     evidence = Evidence.of(borne_out, evidence.errors, none_steady=~(borne_out & ~constant).any())
     return Solved(Estimate(model, evidence), solution)
 

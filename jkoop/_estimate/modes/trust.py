@@ -13,15 +13,15 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ..._data.samples import Values
 from ..._numerics.control import sequential_map, when
-from ..._numerics.linalg import safe_divide, squared, zero_filled
+from ..._numerics.linalg import adjoint, safe_divide, squared, zero_filled
 from ..._numerics.namespace import xp
 from ..._numerics.ragged import each, summed
 from ..._subspace.hankel.blocks import lag_sums
-from ..._subspace.spectrum import ModeErrors, are_real
+from ..._subspace.spectrum import ModeErrors, Spectrum, are_real
 from .exponentials import Exponentials, LinearFit, Rates, Weights, scaled_inverse, weighted
 from .projection import NewtonSystem, Pieces, Prior
 
@@ -45,6 +45,8 @@ _FAINT = 0.05
 """As a share of a neighbour's energy."""
 _LARGEST = 3
 """A mode's amplitude, over the record's RMS."""
+_SLOW = 3
+"""In radians over the record. A slower line correlates with a constant by over two thirds."""
 
 
 def detection_threshold(length: int, amplitudes: int) -> float:
@@ -62,6 +64,8 @@ class Verdict(NamedTuple):
     redundant: Bool[Any, " rates"]
     """Satellites that die before the line that they correct. A model is better without them."""
     errors: ModeErrors
+    errors_of_values: Float[Any, " rates"]
+    """Of each line's first value, in the units of the whitened pieces."""
 
 
 def judge_lines(plain: Pieces, white: Pieces, prior: Prior, rates: Rates, round_off: float) -> Verdict:
@@ -83,13 +87,13 @@ def judge_lines(plain: Pieces, white: Pieces, prior: Prior, rates: Rates, round_
     stable = (moves < _DRIFT * widths + _ERRORS * errors) & (errors < _ERRORS * widths)
     for _ in range(2):  # a line is no more stable than the strong ones that it overlaps
         stable &= ~(neighbours & ~stable & ~satellite).any(1)
-    return Verdict(significant & stable & ~satellite, redundant, reported)
+    return Verdict(significant & stable & ~satellite, redundant, *reported)
 
 
 def errors_of_lines(pieces: Pieces, prior: Prior, rates: Rates, round_off: float) -> ModeErrors:
     """At the optimum of least squares, in the noise that each line sees."""
     fits = pieces.fits(rates)
-    return _errors(pieces, fits, prior, rates, _noise_levels(pieces, fits, zero_filled(rates), round_off))
+    return _errors(pieces, fits, prior, rates, _noise_levels(pieces, fits, zero_filled(rates), round_off))[0]
 
 
 def _wald_statistics(fit: LinearFit, noise: Float[Any, "rates channels"]) -> Float[Any, "rates channels"]:
@@ -98,13 +102,27 @@ def _wald_statistics(fit: LinearFit, noise: Float[Any, "rates channels"]) -> Flo
 
 def _errors(
     pieces: Pieces, fits: Any, prior: Prior, rates: Rates, noise: Float[Any, "rates channels"]
-) -> ModeErrors:
+) -> tuple[ModeErrors, Float[Any, " rates"]]:
+    """The modes' errors, and those of the lines' first values, which the rates' own errors move too."""
     powers = summed(lambda fit: squared(fit.amplitudes), fits)
-    variance = safe_divide((powers * noise).sum(1), powers.sum(1))
-    of_rates = xp.where(prior.free, _moves(fits, prior, variance)[1] ** 2, 0)
+    spreads = xp.sqrt(safe_divide((powers * noise).sum(1), powers.sum(1)))
+    covariance = _newton(fits, prior)[1] * xp.outer(spreads, spreads)
+
+    def precision(fit: LinearFit) -> Float[Any, " rates"]:
+        slopes = fit.inverse @ fit.table.grams(2)[1]
+        moved = (slopes @ (covariance * (fit.amplitudes @ adjoint(fit.amplitudes))) * slopes.conj()).sum(1)
+        return safe_divide(1, xp.abs(moved) + xp.abs(xp.diagonal(fit.inverse)) * noise.sum(1))
+
     of_amplitudes = 1 / summed(lambda fit: _wald_statistics(fit, noise).sum(1), fits)
-    real = not xp.iscomplexobj(pieces.values[0])
-    return ModeErrors.of_variances(of_rates, of_amplitudes, are_real(rates, real))
+    is_real = are_real(rates, not xp.iscomplexobj(pieces.values[0]))
+    errors = ModeErrors.of_variances(xp.abs(xp.diagonal(covariance)), of_amplitudes, is_real)
+    return errors, summed(precision, fits) ** -0.5
+
+
+def stands_alone(spectrum: Spectrum, constant: Array, borne_out: Array, length: Any) -> Bool[Any, ""]:
+    """Beside a slow line of like size that is not borne out, the `constant` is only a term of a trend."""
+    slow = ~constant & ~borne_out & (xp.abs(spectrum.rates) * length < _SLOW)
+    return _LARGEST * (slow * spectrum.amplitudes).sum() < (constant * spectrum.amplitudes).sum()
 
 
 def outsized(amplitudes: Float[Any, " rank"], size: Float[Any, ""]) -> Bool[Any, " rank"]:
@@ -129,12 +147,18 @@ def _pooled(statistics: Any, fits: Any) -> Float[Any, " rates"]:
 
 def _moves(fits: Any, prior: Prior, variance: Any) -> tuple[Rates, Float[Any, " rates"]]:
     """How far one Gauss–Newton step would move each rate, and that rate's standard error."""
-    system = summed(lambda fit: NewtonSystem.of(fit, False), fits)
-    curvature = xp.where(xp.outer(prior.free, prior.free), system.curvature, 0) + xp.diag(
-        prior.stiffness * prior.free
+    descent, inverse = _newton(fits, prior)
+    return inverse @ descent, xp.sqrt(xp.abs(xp.diagonal(inverse)) * variance)
+
+
+def _newton(fits: Any, prior: Prior) -> tuple[Rates, Complex[Any, "rates rates"]]:
+    """The free rates' descent, and their covariance in noise of unit variance."""
+    system, both_free = (
+        summed(lambda fit: NewtonSystem.of(fit, False), fits),
+        xp.outer(prior.free, prior.free),
     )
-    inverse = scaled_inverse(curvature)
-    return inverse @ (prior.free * system.descent), xp.sqrt(xp.abs(xp.diagonal(inverse)) * variance)
+    curvature = xp.where(both_free, system.curvature + xp.diag(prior.stiffness * prior.free), 0)
+    return prior.free * system.descent, xp.where(both_free, scaled_inverse(curvature), 0)
 
 
 def _after_cutting(pieces: Pieces, prior: Prior, rates: Rates, variance: Any) -> tuple[Any, Any]:
