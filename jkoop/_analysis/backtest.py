@@ -30,6 +30,7 @@ from .._reporting.limits import require_memory, whole_number
 from .._reporting.text import cell, html_table, text_table
 
 _BATCH = 256
+"""Origins forecast at once, which bounds the memory that their windows take."""
 
 
 class Backtest(HashedByIdentity):

@@ -25,6 +25,7 @@ from .._subspace.hankel.blocks import chunk_samples
 from .backtest import forecasts_from, rms_by_lead, shared_reach, whole_origins
 
 _ORIGINS = 1000
+"""Neighbouring forecasts err alike, so more would add little."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

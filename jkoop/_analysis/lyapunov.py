@@ -29,7 +29,9 @@ from .._reporting.diagnostics import public, warn
 from .._reporting.limits import require_memory, whole_number
 
 _STEPS = 30_000
+"""An exponent's error falls only as the root of the run's length."""
 _TRANSIENT = 0.1
+"""The share of the run in which the state and its tangents settle."""
 _MOST_CLIPPED = 0.1
 """A run that is clipped in more of its steps has left the data, and sticks at a bound."""
 _GRAZING = 0.1

@@ -18,6 +18,7 @@ from .request import Request, on_host
 from .sweep.sweep import sweep
 
 _RANKS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 28, 32, 40, 48)
+"""Every low rank, and then steps of about a fifth, since neighbours forecast alike."""
 _MOST_ROWS, _MOST_SAMPLES = 2000, 200_000
 """They keep the sweep to some seconds."""
 _SHORTEST_SWEPT = 40

@@ -28,7 +28,9 @@ from .._subspace.bases.basis import Frame, end_positive
 from .._subspace.filters.sampled import SampledFilters
 
 _FEWEST_CHANNELS = 256
+"""A narrower record is quick enough as it is."""
 _CHANNELS_AT_ONCE = 4096
+"""So that no second copy of the field is made."""
 _MOST_ROWS = 1_000_000
 """Of a window that `fit` chooses, since each filter is that large once it is back on the channels."""
 

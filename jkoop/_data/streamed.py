@@ -21,6 +21,7 @@ from .source import Piece, Source, halo, padded_length
 T = TypeVar("T")
 
 PIECE_VALUES = 2**20
+"""8 MB in float64: enough to keep an FFT busy, and little beside any machine's memory."""
 
 # Compiled code names a file by number, so that it is reused for the next file and keeps none open.
 _readers: dict[int, Callable[[int, int], np.ndarray]] = {}

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from .._reporting.limits import require_memory
 
 _JITTER = 0.2
+"""As a share of the step. It passes rounded stamps, and leaves no doubt of a sample's place."""
 _SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 UNITS = {
     "nanosecond": (1e-9, "ns"),

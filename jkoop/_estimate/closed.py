@@ -26,6 +26,7 @@ from .inputs.plan import InputPlan
 M = TypeVar("M", bound=ModelFields)
 C = TypeVar("C", bound=Forecaster)
 _MEASURED = 4096
+"""Windows that give the coordinates' scales, to a few percent."""
 
 
 class ClosedPlan(Derived):

@@ -16,6 +16,7 @@ from .modes.trust import detection_threshold
 _WIDEST, _MOST_NEARBY = 3, 7
 """How many of a spike and its neighbours may be outliers: at first, and once spikes are known to be many."""
 _PASSES = 4
+"""Tall spikes hide lower ones, which show in the next pass."""
 
 
 def without_spikes(values: Values) -> tuple[Values, Mask]:

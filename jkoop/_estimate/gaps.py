@@ -30,7 +30,9 @@ from .assemble import model_in_basis
 from .rank import GavishDonoho, choose_rank
 
 _MAX_ROUNDS = 200
+"""It bounds the cost where the filling converges slowly."""
 _HISTORY = 5
+"""Earlier rounds that Anderson's acceleration mixes."""
 _MOST_POWER_MISSED = 0.06
 """That puts an amplitude off by 3%."""
 

@@ -14,6 +14,7 @@ from .autoregression import Autoregression
 from .forecaster import Analysis, Forecaster, Forecasts, Histories, Inputs, Samples
 
 _SHARES = (0.12, 0.2, 0.26, 0.33)
+"""Of the record's length. The orders' forecasts are averaged, so that none has to be chosen."""
 _LONGEST = 12_000
 """Orders stop growing at shares of this, so that the cost stays linear in the record's length."""
 _MOST_SAMPLES = 100_000

@@ -14,6 +14,7 @@ from .held_out import HeldOut, runs_before
 from .windows import split_inputs
 
 HELD_OUT_SHARE = 0.2
+"""Enough to compare models by, while most of the record trains them."""
 _ORIGINS, _LONG_ORIGINS, _LONGEST = 128, 8, 10_000
 """Many short simulations give a steady error. A few long ones are enough to show a drift."""
 _DIVERGED = 3

@@ -14,6 +14,7 @@ from .forecaster import Analysis, Forecaster, Histories, Inputs, Samples
 
 _GAINS = (1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.13, 0.08, 0.05, 0.03)
 _TIME_CONSTANTS = 10
+"""An older sample has under a 20,000th of the weight."""
 
 
 class Smoothing(Forecaster):

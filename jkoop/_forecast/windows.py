@@ -14,8 +14,11 @@ Predictor = Callable[[Float[Array, "... rows"]], Float[Array, "... predicted"]]
 """From a flattened real window, followed by the present inputs, to one or more samples."""
 
 _MOST_EXAMPLES = 20_000
+"""Neighbouring windows are alike, so more would add only cost."""
 _MOST_VALUES = 4_000_000
+"""32 MB of examples in float64."""
 _BEYOND_RANGE = 0.05
+"""As a share of the range. A record seldom holds its system's very extremes."""
 
 
 def real_projection(analysis: Analysis, values: Array, inputs: int = 0) -> Float[Array, "rows coordinates"]:

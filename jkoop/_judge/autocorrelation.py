@@ -30,9 +30,11 @@ if TYPE_CHECKING:
     from .._model.fields import ModelFields
 
 _MOST_SAMPLED, _SERIES = 2048, 4
+"""They bound the cost, however long the record is and however many trajectories it has."""
 _PERIODS, _WINDOWS = 8, 3
 """The lags reach over at least so many periods and so many windows."""
 _MISFIT = 0.3
+"""How far the autocorrelation may be from exp(λh), as a share of its size."""
 _DETUNING = 1e-3
 """A smaller relative error in a frequency is no reason for distrust, however long the record."""
 _FLUCTUATION = 0.7

@@ -34,6 +34,7 @@ LEAD_OF_VARIATES = 0.5
 _FEWEST_SAMPLED, _MOST_SAMPLED = 128, 1024
 """The first leaves enough frequencies to give a level. Past the second, the variance is extrapolated."""
 _STRIDES_IN_WINDOW = 6
+"""ψ changes little over so short a part of its window."""
 _WIDE, _NARROW = 12, 1.5
 """The level is smoothed over so many frequencies. The narrow one sees a line's own wandering."""
 

@@ -23,7 +23,9 @@ from .._subspace.hankel.hankel import Hankel, run_lengths
 from ..losses import Examples
 
 _MOST_UNCOMPRESSED = 512
+"""Rows. Up to here a QR of the windows is cheap, and serves any loss."""
 _COLUMNS_A_PASS = 8
+"""It bounds the memory of a pass over the record."""
 
 
 def examples_of(parts: list[Record], family: AnalyticBasis, reference: Model, span: int) -> list[Examples]:

@@ -11,6 +11,7 @@ from .._data.record import Record
 from .._numerics.tracing import concrete
 
 _NOTE_BYTES, _INDEX_BYTES = 2048, 64
+"""Room for some twenty notes, and for two numbers."""
 
 
 def _packed(items: Any, size: int) -> Any:

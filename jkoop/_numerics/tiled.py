@@ -15,6 +15,7 @@ from .namespace import on_numpy, xp
 from .platform import platform
 
 _TILE = 512
+"""A tile of this side stays in a CPU's cache."""
 
 
 def leading_block_product(

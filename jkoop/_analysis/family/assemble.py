@@ -22,6 +22,7 @@ from .fields import Curves
 from .splines import leave_one_out, sound_knots, spline_matrices
 
 _FEWEST = 3
+"""With one member left out, two must remain to give its error."""
 
 
 class _Modes(NamedTuple):

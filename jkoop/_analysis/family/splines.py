@@ -14,6 +14,7 @@ from ..._numerics.namespace import xp
 _NEIGHBOURS = 8
 """A knot's effect on a spline falls almost fourfold with each knot between."""
 _FEWEST_TO_OVERRULE, _OUTLYING = 4, 3
+"""Four trusted members fix a cubic, which an untrusted one may miss by three of its errors."""
 
 
 def _spline(knots: np.ndarray, data: np.ndarray) -> CubicSpline:

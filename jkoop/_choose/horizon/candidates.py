@@ -40,15 +40,23 @@ from ..search.screen import screen
 from .stability import TriedRegression, ranked_regressions
 
 _RANKS = (1, 2, 3, 4, 5, 7, 9, 13, 17, 25, 33, 48)
+"""In ratios of about 1.4, since neighbouring ranks forecast alike."""
 _MOST_ROWS = 1200
+"""Each window costs an SVD of this size."""
 _KERNEL_RANK = 8
+"""Gaussians cover few dimensions well."""
 _SEARCH_SHARE = 0.15
+"""Of the search's budget. A forecast needs only the strongest lines."""
 _DECAY_TIMES = 20
 """A line that lasts a smaller share of the record has died out."""
 _MOST_ORDER = 200
+"""It bounds the cost of the autoregression."""
 _STRIDES_A_PERIOD = (36, 24, 16, 10)
+"""Finer strides give nearly dependent samples, and coarser ones lose the waveform."""
 _STRIDED_VALUES, _MOST_STRIDED_VALUES = (4, 7), 16
+"""Samples in a strided window, over all channels. Gaussians cover few dimensions well."""
 _FEW_CENTRES, _MANY_CENTRES = 300, 1000
+"""The sizes are compared cheaply, and only the best is fitted in full."""
 
 
 class Candidate(NamedTuple):

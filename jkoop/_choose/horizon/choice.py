@@ -33,7 +33,9 @@ from .averaging import choose_average
 from .candidates import ForecastCandidates
 
 SHORTEST = 16
+"""A shorter record leaves under three samples to hold out."""
 _ORIGINS = 48
+"""Every candidate forecasts from each, so they are few."""
 _UNUSED_SHARE = 2 / 3
 """The held-out samples chose the forecast, so for its intervals they count as fewer."""
 _LEVEL = 0.9

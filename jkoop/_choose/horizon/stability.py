@@ -20,6 +20,7 @@ from ..._numerics.dispatch import dispatched
 _NEARLY_EXACT = 1e-3
 """Of the spread. Among forecasts as good as this, staying on the data is worth more than another digit."""
 _STEPS, _RUNS, _KNOWN_WINDOWS = 1000, 4, 2000
+"""Long enough for a run to leave the attractor, and cheap beside the fit."""
 _STRAY = 3
 """A run has left if its windows lie so many times further from the known ones than held-out windows do."""
 

@@ -10,7 +10,9 @@ from ..._estimate.inputs.stretches import lagged
 _OWN_LAGS, _BLOCK = 10, 12
 """The outputs' lags stand for the poles and the noise, so that a short block of an input's lags is enough."""
 _LONGEST = 5000
+"""Each shift up to this one is tried, which bounds the cost."""
 _MOST_OUTPUTS = 4
+"""The leading components show the onset as well as all the channels do."""
 _FLOOR = 1e-9
 """Of a variance, so that shifts that fit exactly tie."""
 

@@ -27,9 +27,12 @@ from ..._subspace.hankel.past_future import past_and_future
 from ..request import Request
 
 _WINDOWS = (3, 5, 10, 20, 40, 80, 160)
+"""They double, since near windows give near models."""
 _ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32)
 _MOST_ROWS = 700
+"""A trial costs their square for each sample."""
 _WINDOWS_A_ROW = 5
+"""With fewer, the instruments fit the noise."""
 _TIE = 0.02
 """Errors within this share of the least count as equal."""
 _NONLINEAR_WINDOW = 20

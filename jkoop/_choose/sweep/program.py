@@ -33,6 +33,7 @@ from .prepare import Layout, Prepared, error_of
 T = TypeVar("T")
 
 _MAX_STEPS = 24
+"""What has not converged by then lies in a flat noise floor, and is flagged."""
 # Where the fit before the cut is approximate, it takes so many steps.
 _TRAINING_STEPS = 2
 

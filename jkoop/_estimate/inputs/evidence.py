@@ -39,6 +39,7 @@ _FEEDBACK, _HARMLESS = 2, 0.1
 
 
 _TESTED_LAGS = 20
+"""Of the inputs, against the errors. Each further one dilutes the test."""
 _STANDARD_ERRORS = 5.5
 """So many must lie within the error that a trusted mode is allowed. Set on `experiments.inputs`."""
 _DRIVEN = 20

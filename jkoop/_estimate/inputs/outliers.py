@@ -15,6 +15,7 @@ _SPREADS = 6
 _EXPLAINED = 0.7
 """A wrong sample explains this share of the errors after it. A kick or a nonlinearity does not."""
 _MOST_SHARE, _ROUNDS = 0.05, 4
+"""More than that share are no outliers. Each round uncovers those that larger ones hid."""
 _LEAST = 1e-4
 """Of the output's spread. On a clean record the errors are round-off, and have no outliers."""
 

@@ -39,6 +39,7 @@ _SHORTEST_ROW = 30
 
 
 _MOST_ROWS_FOR_ONE_THREAD = 128
+"""On smaller matrices, BLAS's threads cost more than they save."""
 
 
 class InputPlan(Plan):

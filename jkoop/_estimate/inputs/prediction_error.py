@@ -27,6 +27,7 @@ class _Limits(NamedTuple):
 
 
 _TO_COMPARE, _TO_DIFFERENTIATE = _Limits(0.05, 0.5, 25), _Limits(1e-16, -np.inf, 80)
+"""Orders are compared by the BIC, to a fraction of a unit. A derivative needs the optimum itself."""
 _FIRST_STEPS = 3
 """They are damped too much for their gain to show what is left."""
 _MOST_GROWTH = 1e3

@@ -16,6 +16,7 @@ _LENGTH = 1024
 _GROUP = 8192
 """Samples whose Jacobian is held at once."""
 _MOST_SAMPLES = 200_000
+"""Every step of the descent passes over them all."""
 _SPARE_ROWS = 2
 """For the gaps of a traced record. Beyond them its shortest stretches are left out."""
 

@@ -19,6 +19,7 @@ _HIDDEN_SPREAD = 0.7
 _WEAKEST = 1e-3
 """Training leaves weaker directions of the window alone, or the filters would rest on its last digits."""
 _MEASURED = 4096
+"""Windows that give the states' scales, to a few percent."""
 
 
 class Parameters(NamedTuple):

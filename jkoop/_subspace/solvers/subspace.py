@@ -22,6 +22,7 @@ from ..hankel.operator import Columns, HankelOperator
 from .iteration import SubspaceEstimate, vector_tolerances
 
 _MAX_SOLVE_STEPS = 500
+"""It ends a solve that a vanishing gap in the singular values would stall."""
 
 
 class Subspace(NamedTuple):
