@@ -1,5 +1,6 @@
 import gc
 import os
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -18,6 +19,12 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+# Modules and workers compile many of the same programs. The first process makes a folder that all share.
+if "JKOOP_TEST_CACHE" not in os.environ:
+    CACHE = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    os.environ["JKOOP_TEST_CACHE"] = CACHE.name
+jax.config.update("jax_compilation_cache_dir", os.environ["JKOOP_TEST_CACHE"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 gc.set_threshold(100_000)  # tracing makes many objects, few of which are garbage
 
 
