@@ -159,7 +159,7 @@ def test_misuse():
         (lambda: jkoop.learn(Y, inputs=U, basis=jkoop.Waves(), **SIZES), "with inputs leave basis"),
         (lambda: jkoop.StateSpaceClosure(starts=0), "starts must be at least 1"),
         (lambda: jkoop.backtest(model, Y, horizon=3), "Pass inputs="),
-        (lambda: jkoop.track(Y, segment=200, model=model), "takes no inputs"),
+        (lambda: jkoop.track(Y, segment=200, model=model), "Pass inputs="),
         (lambda: model.advance(model.state(Y, inputs=U)), "Pass 1 for this step"),
     ]:
         with pytest.raises(ValueError, match=message):
