@@ -220,7 +220,7 @@ def paired_modes(rates: Complex[Array, " wanted"], spectrum: Spectrum) -> Int[Ar
 
 
 def nearest_pairs(distance: Float[Array, "rows columns"]) -> Int[Array, " rows"]:
-    """A different column for each row, the nearest pair first. Distances that are NaN are paired last."""
+    """A different column for each row, the nearest pair first and NaN last. Rows left over get column 0."""
     rows, columns = (xp.arange(size) for size in distance.shape)
 
     def pair(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -230,7 +230,7 @@ def nearest_pairs(distance: Float[Array, "rows columns"]) -> Int[Array, " rows"]
         return xp.where(taken, xp.inf, free), xp.where(rows == row, column, pairing)
 
     last = np.finfo(distance.dtype).max
-    return fori_loop(min(distance.shape), pair, (xp.nan_to_num(distance, nan=last), rows))[1]
+    return fori_loop(min(distance.shape), pair, (xp.nan_to_num(distance, nan=last), 0 * rows))[1]
 
 
 def is_exact(residuals: Float[Array, " rank"], counts: Float[Array, " 3"]) -> Bool[Array, " rank"]:
