@@ -20,6 +20,8 @@ class Case(NamedTuple):
     errors: tuple[float, float] = (0, 0)
     """How far off a frequency and a growth rate may be, beyond a fifth of the growth rate."""
     settings: dict[str, int] = {}
+    cancels: bool = False
+    """Whether its true modes are several times its size, as the terms of a repeated eigenvalue are."""
 
 
 def step_after_baseline(rng):
@@ -137,5 +139,5 @@ def score(case, model):
         return near & (np.abs(rates.real - growth) <= case.errors[1] + 0.2 * np.abs(growth))
 
     return int((~matches(case.wanted).any(1)).sum()), rates[
-        swollen | ~matches(case.wanted + case.allowed).any(0)
+        (swollen & (not case.cancels)) | ~matches(case.wanted + case.allowed).any(0)
     ]
