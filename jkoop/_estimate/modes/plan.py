@@ -32,7 +32,7 @@ from ..from_modes import ModalSolution, model_of_modes
 from ..gaps import misses_the_power, too_few_windows
 from .modes import Estimates, Modes
 from .screening import Screening
-from .trust import outsized, stands_alone
+from .trust import outsized, repeated, stands_alone
 
 _INEFFICIENCY = 1.25
 """Of a driven mode's estimate, whose windows have spare rank. Measured on seeds under 150."""
@@ -123,7 +123,8 @@ def _estimate(
         errors = _with_errors_of_driven(found, model, problem.with_scaling(found.scaling).source)
     errors = jax.tree.map(lambda part: part[places], errors)
     evidence = Evidence.of(trusted & trusted[partners], errors).carried_over(rates, every, spectrum)
-    borne_out = evidence.borne_out & ~outsized(spectrum.amplitudes, found.size)
+    cancels = outsized(spectrum.amplitudes, found.size) & ~repeated(spectrum.rates, problem.source.length)
+    borne_out = evidence.borne_out & ~cancels
     constant = (xp.arange(len(rates)) == xp.abs(spectrum.rates).argmin()) & (kept[0] == 0)
     borne_out &= ~constant | stands_alone(spectrum, constant, borne_out, problem.source.length)
     evidence = Evidence.of(borne_out, evidence.errors, none_steady=~(borne_out & ~constant).any())

@@ -34,7 +34,10 @@ _DRIFT = 0.2
 """The share of its width by which a line may move besides, since no measured system is exactly linear."""
 _STRICTER = 3
 """A line that has left its place may have found the noise's tallest peak. It needs so much more power."""
-_SAMPLES_PER_LINE, _SCRAP = 8, 0.05
+_PEAK, _EXPLAINS = 5, 50
+"""A line that has drifted, and leaves noise so many times the usual beside it, needs so much more power."""
+SAMPLES_PER_LINE, SCRAP = 8, 0.05
+"""A piece with fewer samples for each line, and under that share of the longest, fixes no amplitude."""
 _OVERLAP = 0.5
 """The correlation from which two lines are neighbours."""
 _SAME_SHAPE = 0.75
@@ -74,9 +77,8 @@ def judge_lines(plain: Pieces, white: Pieces, prior: Prior, rates: Rates, round_
     noise = _noise_levels(white, fits, rates, round_off)
 
     statistics = each(lambda fit: _wald_statistics(fit, noise), fits)
-    moved = xp.abs(rates - prior.rates) > _ERRORS * (xp.abs(prior.rates.real) + 1 / white.longest)
     threshold = detection_threshold(white.longest, len(white.values) * noise.shape[1])
-    significant = _pooled(statistics, fits) > threshold * xp.where(moved, _STRICTER, 1)
+    significant = _pooled(statistics, fits) > threshold * _margins(fits, noise, prior, rates, white.longest)
     satellite, redundant, neighbours = _among_neighbours(plain, statistics, rates, white.longest)
 
     reported = _errors(white, fits, prior, rates, noise)
@@ -88,6 +90,16 @@ def judge_lines(plain: Pieces, white: Pieces, prior: Prior, rates: Rates, round_
     for _ in range(2):  # a line is no more stable than the strong ones that it overlaps
         stable &= ~(neighbours & ~stable & ~satellite).any(1)
     return Verdict(significant & stable & ~satellite, redundant, *reported)
+
+
+def _margins(
+    fits: Any, noise: Float[Any, "rates channels"], prior: Prior, rates: Rates, length: int
+) -> Float[Any, " rates"]:
+    """On another record, a line may move to a peak of the noise, or to make up for a blow that it lacks."""
+    moves = xp.abs(rates - prior.rates) / (xp.abs(prior.rates.real) + 1 / length)
+    misfit, count = summed(lambda fit: (fit.misfit, fit.table.present.sum()), fits)
+    leaves_a_peak = noise.sum(1) * count > _PEAK * misfit
+    return xp.where((moves > _DRIFT) & leaves_a_peak, _EXPLAINS, xp.where(moves > _ERRORS, _STRICTER, 1))
 
 
 def errors_of_lines(pieces: Pieces, prior: Prior, rates: Rates, round_off: float) -> ModeErrors:
@@ -130,6 +142,12 @@ def outsized(amplitudes: Float[Any, " rank"], size: Float[Any, ""]) -> Bool[Any,
     return amplitudes > _LARGEST * size
 
 
+def repeated(rates: Rates, length: Any) -> Bool[Any, " rank"]:
+    """Two decays at nearly one rate, as in critical damping. A repeated eigenvalue's terms must cancel."""
+    decays = (4 * xp.abs(rates.imag) < -rates.real) & (rates.real * length < -3)
+    return decays & ((xp.abs(rates[:, None] - rates) < -rates.real / 3).sum(1) == 2)
+
+
 def _pooled(statistics: Any, fits: Any) -> Float[Any, " rates"]:
     """A piece that holds under a third of a line's life cannot fix its rate, and counts less."""
 
@@ -141,7 +159,7 @@ def _pooled(statistics: Any, fits: Any) -> Float[Any, " rates"]:
     shares = xp.minimum(safe_divide(3 * durations, durations.max(0)), 1)
     # Nor does a scrap of the record, in which so many lines would fit any burst.
     counts = xp.asarray(each(lambda fit: fit.table.present.sum(), fits))[:, None]
-    shares *= (counts > _SAMPLES_PER_LINE * shares.shape[1]) | (counts > _SCRAP * counts.max())
+    shares *= (counts > SAMPLES_PER_LINE * shares.shape[1]) | (counts > SCRAP * counts.max())
     return (xp.asarray(statistics).sum(2) * shares**2).sum(0)
 
 
