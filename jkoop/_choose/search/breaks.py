@@ -5,8 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.samples import Values
+from ..._estimate.modes.trust import SCRAP
 
 SHORTEST_PIECE = 16
+_QUIET = 1e-3
+"""As a share of the variation within all pieces."""
 
 
 class Break(NamedTuple):
@@ -32,3 +35,28 @@ def spans(parts: list[Values], breaks: list[Break]) -> list[tuple[int, slice]]:
 
 def split(parts: list[Values], breaks: list[Break]) -> list[Values]:
     return [parts[index][samples] for index, samples in spans(parts, breaks)]
+
+
+def variation(pieces: list[Values]) -> float:
+    return sum(np.nansum(np.abs(piece - np.nanmean(piece, 0)) ** 2) for piece in pieces)
+
+
+def without_scraps(parts: list[Values], breaks: list[Break], shortest: int) -> list[Break]:
+    """The breaks widened over quiet pieces that are shorter than that, such as the baseline before a blow.
+
+    Many lines fit such a piece exactly, with amplitudes that round-off decides.
+    """
+    pieces = split(parts, breaks)
+    shortest, quiet = min(shortest, int(SCRAP * max(map(len, pieces), default=0))), _QUIET * variation(pieces)
+    scraps = [
+        Break(index, samples.start, samples.stop)
+        for (index, samples), piece in zip(spans(parts, breaks), pieces, strict=True)
+        if len(piece) < shortest and variation([piece]) < quiet
+    ]
+    struck, widened = {each.trajectory for each in breaks}, list[Break]()
+    for index, start, stop in sorted(breaks + [each for each in scraps if each.trajectory in struck]):
+        if widened and widened[-1].trajectory == index and start <= widened[-1].stop:
+            _, start, earlier = widened.pop()
+            stop = max(stop, earlier)
+        widened.append(Break(index, start, stop))
+    return widened

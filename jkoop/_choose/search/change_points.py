@@ -10,9 +10,9 @@ from jaxtyping import Bool
 from ..._data.samples import Values
 from ..._estimate.modes.exponentials import Rates
 from ..._estimate.modes.periodogram import Periodogram
-from ..._estimate.modes.trust import detection_threshold
+from ..._estimate.modes.trust import SAMPLES_PER_LINE, detection_threshold
 from ..._reporting.budget import can_spend, has_run_out
-from .breaks import Break, split
+from .breaks import Break, split, variation, without_scraps
 from .imputation import with_short_gaps_filled
 from .kicks import kicks, onsets, with_first_kicks
 from .line_search import LineSearch
@@ -55,7 +55,8 @@ def best_breaks(
     if len(parts) > _MOST_TRAJECTORIES or not can_spend():
         return None
     length, real = max(map(len, parts)), not np.iscomplexobj(parts[0])
-    spectrum, selection = Periodogram.of(parts), _Selection(parts, unbroken, floor, search_of)
+    spectrum = Periodogram.of(parts)
+    selection = _Selection(parts, unbroken, floor, search_of, SAMPLES_PER_LINE * len(poles))
     rough = joined(np.zeros(1, complex), _main_peaks(spectrum, poles, real), length // 10, real)
     starts = onsets(parts, floor)
     selection.try_breaks(with_first_kicks(parts, kicks(parts, floor), starts), rough)
@@ -84,18 +85,20 @@ class _Selection:
         unbroken: Lines,
         floor: np.ndarray,
         search_of: Callable[[list[Values], Rates], LineSearch],
+        shortest: int,
     ) -> None:
         self.parts, self.unbroken, self.floor, self.search_of = parts, unbroken, floor, search_of
-        self.length, self.least_cost = max(map(len, parts)), math.inf
+        self.length, self.shortest, self.least_cost = max(map(len, parts)), shortest, math.inf
         self.best: Segmented | None = None
 
     def try_breaks(self, breaks: list[Break], rates: Rates, step: bool = False) -> Lines | None:
         """Search for the lines between these breaks, and return them if they ring or follow a `step`."""
+        breaks = without_scraps(self.parts, breaks, self.shortest)
         pieces = self._pieces(breaks)
         if not breaks or not pieces or not can_spend():
             return None
         # The loudest stretch is the least linear, and leaving it out would always lower the BIC.
-        if self.best and _variation(pieces) < _variation(self._pieces(self.best.breaks)) / 2:
+        if self.best and variation(pieces) < variation(self._pieces(self.best.breaks)) / 2:
             return None
         search = self.search_of(pieces, rates[1:])
         lines = search.in_steady_noise()
@@ -104,7 +107,7 @@ class _Selection:
             ringing |= (lines.rates.real < 0) & (lines.rates.real > -FASTEST_DECAY) & (lines.significance > 2)
         most = max(MOST_RINGING, sum(map(len, pieces)) // len(pieces) // _SAMPLES_PER_LINE)
         # The share is of the variation within pieces, since a step in the level can hold nearly all energy.
-        if lines.energies[ringing].sum() < 0.01 * _variation(pieces) or ringing.sum() > most:
+        if lines.energies[ringing].sum() < 0.01 * variation(pieces) or ringing.sum() > most:
             return None
         # With many amplitudes and a noise filter, short pieces fit anything smooth, such as chaos.
         if lines.coloured and len(pieces) * len(lines.rates) > _MOST_AMPLITUDES * sum(map(len, pieces)):
@@ -148,10 +151,6 @@ class _Selection:
         """That of the whole record, as if the samples left out had twice the variance of the noise."""
         cost = lines.cost + len(breaks) * _break_penalty(lines) + _coloured_noise_penalty(lines)
         return self.unbroken.samples * cost / lines.samples - math.log(2) * lines.samples
-
-
-def _variation(pieces: list[Values]) -> float:
-    return sum(np.nansum(np.abs(piece - np.nanmean(piece, 0)) ** 2) for piece in pieces)
 
 
 def likelihood_gain(unbroken: Lines, broken: Lines, breaks: list[Break]) -> float:
