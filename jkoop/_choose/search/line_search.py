@@ -119,7 +119,7 @@ class _Rounds:
 
     def completed(self, lines: Lines, nothing: Lines) -> Lines:
         """Add the peaks that are left and improve, while the BIC falls. `nothing` has no lines."""
-        gain = nothing.cost - lines.cost
+        gain = nothing.cost - self._marginal_cost(lines)
         best = lines = lines if gain > 0 else nothing
         for turn in range(_ROUNDS - 1):
             if turn and not can_spend():
@@ -129,9 +129,17 @@ class _Rounds:
             if len(rates) == 1 or (turn > 1 and (gain < 0 or (gain < 2 and not grown))):
                 break
             lines = self.improved(self.fitted(rates, lines.level) if grown else lines)
-            gain = best.cost - lines.cost
+            gain = self._marginal_cost(best) - self._marginal_cost(lines)
             best = lines if gain > 0 else best
         return self._without_twins(self._with_narrow_peak(best))
+
+    def _marginal_cost(self, lines: Lines) -> float:
+        """Fitted amplitudes leave a hole in coloured noise, and the filter gains by following that hole.
+
+        Integrating them out takes that gain back. The threshold does so for one amplitude, and not many.
+        """
+        each = lines.significance[1:] * self.threshold / self.amplitudes
+        return lines.cost + lines.coloured * (self.amplitudes - 1) * float(np.log1p(each).sum())
 
     def _with_narrow_peak(self, lines: Lines) -> Lines:
         """A filter that cancels a narrow peak hides from the search the few close lines that make it."""
