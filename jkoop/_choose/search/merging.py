@@ -8,15 +8,20 @@ import numpy as np
 from ..._data.samples import Values
 from ..._estimate.modes.driven import MOST_DAMPING, WindowSizes
 from ..._estimate.modes.periodogram import Periodogram, end_matched, swept_band
-from .lines import SIGNIFICANT, Lines, Mask, connected, relaxes
+from .lines import SIGNIFICANT, Lines, Mask, connected, oscillates, relaxes
 from .modulation import Modulation, modulated_clusters
 from .resonances import resonances_among
 from .stabilisation import Pole
+from .whittle import Spectra
 
 _DEEPEST_MODULATION = 0.5
 """Beyond it, as in a chirp or a wave packet, one exponential says little about a mode."""
 
 
+_UNRESOLVED, _LAST_OF_A_COMB = 10, 300
+"""In a comb, some variance inflation is over the first, and some significance is under the second."""
+_ABOVE_BURSTS = 5
+"""Times the detection threshold."""
 _BRIEFEST = 50
 """A heavily damped oscillation is a mode only if it lasts for one part in so many of the record."""
 
@@ -53,7 +58,8 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
     kept[0], broken = False, len(lines.fits) > len(parts)
     clusters = modulated_clusters(lines, kept)
     modulated = np.any([np.zeros_like(kept), *(members for members, _ in clusters)], 0)
-    modes, kept = _driven_modes(lines, kept, modulated, poles, min(3, windows - 1), raw, residual, broken)
+    spectra = Spectra.of(lines)
+    modes, kept = _driven_modes(spectra, kept, modulated, poles, min(3, windows - 1), raw, residual)
 
     # The autoregression cannot follow a narrow driven peak, so lines on its skirts must stand above those.
     driven_peaks = any(mode.trusted for mode in modes)
@@ -67,12 +73,14 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) ->
     brief = (np.abs(rates.real) > MOST_DAMPING * np.abs(rates) / 2) & broken
     brief &= ~(relaxes(rates) | ((rates.real < 0) & (rates.real * length > -_BRIEFEST)))
     kept &= ~brief | (rates.real * length < 10)
-    trusted = clear & (lines.significance > SIGNIFICANT) & ~brief
+    # Where the noise comes in bursts, a short-lived line may be one of them.
+    bursts = (rates.real * length < -_BRIEFEST) & (not lines.level.steady)
+    trusted = clear & (lines.significance > np.where(bursts, _ABOVE_BURSTS, SIGNIFICANT)) & ~brief
     for members, modulation in clusters:
         if kept[members].all() and trusted[members].any():
             modes += _as_one_mode(lines, members, modulation, length)
             kept &= ~members
-    trusted &= ~_in_wandering_cluster(lines, kept & ~brief, clear, residual)
+    trusted &= ~_in_wandering_cluster(spectra, kept & ~brief) & ~_in_comb(lines, kept)
     modes += [Mode(rates[j], bool(trusted[j])) for j in np.flatnonzero(kept)]
     low, high = swept_band(max(parts, key=len)) or (0, 0)
     return [mode._replace(trusted=False) if low < mode.rate.imag < high else mode for mode in modes]
@@ -83,13 +91,13 @@ def _as_one_mode(lines: Lines, members: Mask, modulation: Modulation, length: in
 
     Without one, the lines mostly cancel, and would part in a forecast. The mean rate then stands for them.
     """
-    rates, energies = lines.rates[members], lines.energies[members]
+    rates, sizes = lines.rates[members], lines.significance[members]
     second, slowest = np.sort(rates.real * length)[-2:]
     main = rates.real.argmax()
     settles = abs(rates[main] - modulation.late) < abs(modulation.late.real) + 1 / length
     if not (settles and slowest < 0.5 and second < min(slowest - 2, 1.5 * slowest)):
-        main = energies.argmax()
-        if energies[main] < 0.9 * energies.sum():
+        main = sizes.argmax()
+        if sizes[main] < 0.9 * sizes.sum():
             mean = Mode(modulation.mean, True, modulation=modulation, members=tuple(rates))
             return [mean] if modulation.depth < _DEEPEST_MODULATION else [Mode(rate, False) for rate in rates]
     others = [Mode(rate, False) for rate in np.delete(rates, main)]
@@ -97,32 +105,33 @@ def _as_one_mode(lines: Lines, members: Mask, modulation: Modulation, length: in
 
 
 def _driven_modes(
-    lines: Lines,
+    spectra: Spectra,
     kept: Mask,
     modulated: Mask,
     poles: list[Pole],
     least_windows: int,
     raw: Periodogram,
     residual: Periodogram,
-    broken: bool,
 ) -> tuple[list[Mode], Mask]:
-    """A driven pole replaces the lines under its peak, unless they explain all of that peak."""
-    length, energies = len(raw.power), lines.energies
+    """A driven pole replaces the lines under its peak, if the likelihood prefers it to them."""
+    lines, length = spectra.lines, len(raw.power)
     driven, centres = resonances_among(poles, least_windows, raw), np.array([pole.rate for pole in poles])
-    modes = []
+    energies, modes = lines.energies, []
     for pole, is_resonance in driven.items():
         distance = np.abs(lines.rates.imag - pole.rate.imag)
         nearest = centres[np.abs(lines.rates[:, None] - centres).argmin(1)] == pole.rate
         within = kept & (distance < -4 * pole.rate.real + 6 / length)
         under = within & nearest
         left, is_peak = residual.around(pole.rate)
-        explained = energies[under].sum()
-        exact = left < 0.01 * explained
-        resolved = under.any() and (broken or _resolved(lines, under & ~modulated, length, exact))
-        if resolved and left < (0.01 if is_peak else 1) * explained:
-            continue
+        if under.any():
+            replaced, peak_pays = spectra.compare(under, np.array([pole.rate]))
+            # Lines of the pole's own width are that pole. Much narrower ones may sit on top of it.
+            narrow = np.average(lines.rates.real[under], weights=energies[under]) > pole.rate.real / 4
+            share = (left * peak_pays + energies[replaced & ~modulated].sum()) / energies[under].sum()
+            if share < (0.01 if narrow else 0.2):
+                continue
         # Short windows see free decays that other poles have resolved as one more pole between them.
-        if not under.any() and left < 1e-3 * energies[within & (lines.rates.real * length < -1)].sum():
+        elif left < 1e-3 * energies[within & (lines.rates.real * length < -1)].sum():
             continue
         if not is_resonance:  # the lines under it stay
             modes += [Mode(pole.rate, False, pole.typical)] * lines.coloured
@@ -132,29 +141,30 @@ def _driven_modes(
     return modes, kept
 
 
-def _resolved(lines: Lines, chosen: Mask, length: int, exact: bool) -> bool:
-    """Whether the lines are further apart than they are wide, or strong and steady, or a few that die."""
-    if not chosen.any():
-        return True
-    rates = lines.rates[chosen]
-    width = np.abs(rates.real).max()
-    steady = width * length < 0.5 and lines.significance[chosen].min() > 100
-    # What is driven goes on to the end of the record.
-    strong = rates[lines.significance[chosen] > 3].real * length
-    free = 1 < len(strong) <= len(rates) <= 3 and strong.min() < -2 and strong.max() < (0.5 if exact else -1)
-    return bool(steady or free or (np.diff(np.sort(rates.imag)) > 12 / length + 2 * width).all())
-
-
-def _in_wandering_cluster(lines: Lines, kept: Mask, clear: Mask, residual: Periodogram) -> Mask:
+def _in_wandering_cluster(spectra: Spectra, kept: Mask) -> Mask:
     """The sidebands that fit a randomly wandering line, and lines whose sidebands hold much energy."""
-    length, rates, energies = len(residual.power), lines.rates, lines.energies
-    left, is_peak = np.array([residual.around(rate) for rate in rates]).T
-    growing = rates.real * length > 3
-    weak = (lines.significance < 10) | growing | ((is_peak > 0) & (left > 1e-3 * energies))
-    weak &= (lines.significance < 3) | growing | (is_peak > 0) | lines.coloured
+    lines = spectra.lines
+    length, rates, energies = max(map(len, spectra.transforms)), lines.rates, lines.energies
     beside = np.abs(rates.imag[:, None] - rates.imag) < 50 / length + 2 * np.abs(rates.real)
-    beside &= kept & (rates.imag[:, None] * rates.imag > 0)
-    sidebands = weak & (beside & (energies > energies[:, None])).any(1)
-    clusters = connected(beside)
-    crowded = clusters @ (energies * (kept & (sidebands | ~clear))) > 0.2 * (clusters @ (energies * kept))
-    return sidebands | crowded
+    beside &= kept & kept[:, None] & (rates.imag[:, None] * rates.imag > 0)
+    doubtful = np.zeros_like(kept)
+    for members in np.unique(connected(beside), axis=0):
+        if members.sum() > 1:
+            centre = np.average(rates.imag[members], weights=energies[members])
+            sidebands = spectra.compare(members, 1j * centre - 3.0 ** np.arange(4) / length).replaced
+            # A line that grows beside a stronger one describes that one's rise.
+            sidebands |= members & (rates.real * length > 3) & (energies < energies[members].max())
+            crowded = energies[sidebands].sum() > 0.2 * energies[members].sum()
+            doubtful |= members if crowded else sidebands
+    return doubtful
+
+
+def _in_comb(lines: Lines, kept: Mask) -> Mask:
+    """Three or more entangled lines describe a shape, if they were added until the noise hid the next."""
+    rates, inflation = lines.rates, lines.inflation
+    entangled = kept & oscillates(rates, max(len(fit.residual) for fit in lines.fits)) & (inflation > 2)
+    overlap = np.abs(rates.imag[:, None] - rates.imag) < 1.5 * np.abs(rates.real[:, None] + rates.real)
+    clusters = connected(overlap & entangled & entangled[:, None])
+    has_unresolved = (clusters & (inflation > _UNRESOLVED)).any(1)
+    has_faint = (clusters & (lines.significance < _LAST_OF_A_COMB)).any(1)
+    return (clusters.sum(1) > 2) & has_unresolved & has_faint

@@ -15,6 +15,7 @@ def resonances_among(poles: list[Pole], least_windows: int, spectrum: Periodogra
     # Under two cycles are a trend.
     sharp = [pole for pole in sharp if abs(pole.rate.imag) * len(spectrum.power) > 4 * math.pi]
     resonances = _falling(sharp, -1, spectrum) & _falling(sharp, 1, spectrum)
+    resonances = {pole for pole in resonances if not spectrum.is_pass_band(pole.rate)}
 
     def is_blend(pole: Pole) -> bool:
         # Long windows also find a faint line on top of a true mode.
@@ -39,6 +40,6 @@ def _falling(poles: list[Pole], side: int, spectrum: Periodogram) -> set[Pole]:
 
 
 def _is_sharper_view(other: Pole, pole: Pole) -> bool:
-    """A window that cannot tell close modes apart sees one broader pole, and never both that and them."""
+    """A window that cannot tell close modes apart sees one pole between them, and longer ones see them."""
     under = abs(other.rate.imag - pole.rate.imag) < -2 * pole.rate.real
-    return under and other.rate.real > pole.rate.real and not set(other.windows) & set(pole.windows)
+    return under and other.rate.real > 1.5 * pole.rate.real and other.windows[0] > pole.windows[-1]

@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.ndimage import uniform_filter1d
 
 from ..._data.samples import Values, periodogram
 from ..._subspace.hankel.blocks import fast_length
 
 _SEGMENTS = 8
 """By chance, so many peaks are in order once in 20,000 records."""
+_STOP_BAND = 0.006
+"""At 2.2 half-widths of a hump, one mode leaves 0.06 of its power, and two that cancel leave 0.014."""
 
 
 def end_matched(values: Values) -> Values:
@@ -62,6 +65,17 @@ class Periodogram(NamedTuple):
         margin = 1.2 + (-rate.real > 0.1 * abs(rate)) * 4 / math.sqrt(len(beside))
         without_lines = np.minimum(beside, 5 * np.median(beside))
         return bool(self._bins(rate, 1, 1).mean() > margin * without_lines.mean())
+
+    def is_pass_band(self, rate: complex) -> bool:
+        """Whether the hump that a pole lies in ends on both sides as a filter's does, and no modes' can."""
+        bins = len(self.power) / (2 * np.pi)
+        centre, width = round(rate.imag * bins), max(round(-2 * rate.real * bins), 5)
+        smooth = np.roll(uniform_filter1d(self.power, width, mode="wrap"), -centre)
+        low = smooth < smooth[0] / 4
+        above, below = low.argmax(), low[::-1].argmax() + 1
+        margin = round(0.6 * (above + below))
+        outside = smooth.take([above + margin, -below - margin], mode="wrap")
+        return bool(max(above, below) < abs(centre) and outside.max() < _STOP_BAND * smooth[0])
 
 
 def swept_band(values: Values) -> tuple[float, float] | None:
