@@ -85,7 +85,7 @@ def spectral_measure(
     screened = screen(record.with_values(np.asarray(record.values)), Preprocess())
     longest, size = max(record.lengths), screened.standard.scaling.unit * screened.standard.scaling.gain
     findings = search(screened)
-    modes = Identified.of(screened, findings).modes if any(mode.trusted for mode in findings.modes) else []
+    modes = Identified.of(screened, findings).modes if findings.has_candidates else []
     lines = [mode.rate for mode in modes if mode.trusted and not mode.driven]
     steady = np.array([0, *(1j * rate.imag for rate in lines if rate.imag and abs(rate.real) * longest < 1)])
     rates = with_conjugates(steady.astype(complex), real)

@@ -141,7 +141,7 @@ class ForecastCandidates:
             yield self._lines(season, np.arange(season), Smoothing.suited_to)
         screened = screen(Record.of(values), Preprocess())
         findings = search(screened, False, _SEARCH_SHARE)
-        if findings.breaks or not any(mode.trusted for mode in findings.modes):
+        if findings.breaks or not findings.has_candidates:
             return
         identified = Identified.of(screened, findings).with_best_trend()
         choice = identified.choice(Problem(screened.record, self.whole.dt, Origin(values.dtype.kind != "c")))

@@ -12,6 +12,7 @@ from ..._estimate.modes.modes import Estimates, Modes, line_shapes
 from ..._estimate.modes.plan import ModePlan
 from ..._judge.advice import is_known_to_have
 from ..._model.plan import Choice, Problem
+from ..._numerics.linalg import zero_filled
 from ..._numerics.namespace import using_numpy, xp
 from ..._numerics.precision import in_precision
 from ..._numerics.threads import serial_blas
@@ -70,7 +71,7 @@ def modes_for(screened: Screened, findings: Findings) -> Modes:
 
 def _has_constant(screened: Screened, findings: Findings, level: Any, residuals: list[Values]) -> bool:
     """It stays beside a slow line, or if it is well above the scatter of the means of a few stretches."""
-    residual = np.nan_to_num(np.concatenate(residuals))
+    residual = zero_filled(np.concatenate(residuals))
     means = np.array([part.mean(0) for part in np.array_split(residual, 8)])
     scatter = np.sqrt(np.maximum(means.var(0) / 7, residual.var(0) / len(residual))) + screened.resolution
     slow = any(abs(mode.rate) * len(residual) < 3 for mode in findings.modes)

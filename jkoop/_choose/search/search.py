@@ -59,6 +59,10 @@ class Findings(NamedTuple):
     def coloured(self) -> bool:
         return self.noise is not None and self.noise.order > 0
 
+    @property
+    def has_candidates(self) -> bool:
+        return any(mode.trusted for mode in self.modes)
+
     def lines(self, real: bool) -> Rates:
         """The constant and the modes that nothing drives, with their conjugates on real data."""
         rates = [mode.rate for mode in self.modes if not mode.driven]
