@@ -22,6 +22,7 @@ from .._estimate.modes.plan import ModePlan
 from .._estimate.modes.projection import Prior
 from .._estimate.modes.screening import Screening
 from .._estimate.refined import RefinementPlan
+from .._estimate.relaxation import RelaxationPlan
 from .._estimate.subspace import SubspacePlan
 from .._forecast.autoregression import Autoregression
 from .._forecast.average import Average, InSpan
@@ -176,6 +177,7 @@ KINDS = {
     "subspace plan": Kind(SubspacePlan, "delays rank basis estimator preprocess tau scaling steady"),
     "input plan": Kind(InputPlan, "delays rank basis estimator preprocess dead_samples"),
     "mode plan": Kind(ModePlan, "modes delays estimator"),
+    "relaxation plan": Kind(RelaxationPlan, "inner"),
     "closed plan": Kind(ClosedPlan, "inner closure trained"),
     "average plan": Kind(AveragePlan, "inner basis members weights filling screened directions"),
     "selection plan": Kind(SelectionPlan, "inner rates used"),

@@ -390,13 +390,14 @@ def test_a_trend_far_above_the_noise_hides_no_tone(middle):
 
 
 @pytest.mark.parametrize("rate", [-0.015, -0.1])
-def test_a_driven_relaxation_gives_its_rate_and_forecasts_untrusted(rate):
+def test_a_driven_relaxation_gives_its_rate_and_forecasts(rate):
     state = lfilter([1], [1, -np.exp(rate)], noise(12_000)) * np.sqrt(1 - np.exp(2 * rate))
-    y = 5 + state + 0.1 * noise(12_000, 1)
-    with pytest.warns(jkoop.JkoopWarning, match="No steady mode.*relaxes"):
-        model = jkoop.fit(y)
-    assert model.rank == 1 and not model.trusted.any()
-    assert abs(model.eigenvalues[0] - rate) < 3 * np.sqrt(-2 * rate / len(y))
+    y, error = 5 + state + 0.1 * noise(12_000, 1), np.sqrt(-2 * rate / 12_000)  # the Cramér–Rao bound
+    model = jkoop.fit(y)
+    assert model.rank == 1 and model.trusted.all() and miss(trusted_rates(model), [rate]) < 3 * error
+    assert model.standard_errors.growth_rates[0] == pytest.approx(error, 0.6)
+    low, high = jkoop.bootstrap(model, y, draws=39).intervals.growth_rates[0]
+    assert high - low == pytest.approx(2 * 1.645 * error, 0.6)
     ends = np.arange(100, len(y), 100)
     errors = np.array([model.forecast(y[:end], 3)[-1] - y[end + 2] for end in ends])
     assert rms(errors) < 1.3 * np.sqrt(1.01 - np.exp(6 * rate))

@@ -52,6 +52,7 @@ KINDS = {
     "uneven noise": (lambda seed: tones(RATES, 600) + 0.3 * np.exp(-K / 100) * noise(600, seed), {}),
     "spike": (lambda seed: free(seed) + 40 * (K == 77), {}),
     "trajectories": (lambda seed: [free(seed), -free(seed + 9)[100:]], {}),
+    "relaxation": (lambda seed: lfilter([1], [1, -0.9], noise(3000, seed)), {}),
     "noise": (lambda seed: noise(300, seed), {}),
     "settings": (free, {"delays": 30, "estimator": jkoop.Instrumental(), "rank": 4}),
     "analytic": (free, {"tau": 7.2, "basis": jkoop.Legendre(), "rank": 8, "estimator": jkoop.Regression()}),
@@ -206,3 +207,21 @@ def test_a_backtest_can_refit_to_what_comes_before_its_origins():
     y, settings = free(0), {"delays": 30, "rank": 4}
     found = jkoop.backtest(jkoop.fit(y, **settings), y, horizon=3, first=400, refit=True)
     close(found.errors, jkoop.backtest(jkoop.fit(y[:400], **settings), y, horizon=3, first=400).errors, 1e-9)
+
+
+def test_a_relaxation_is_judged_anew_on_each_record():
+    model, records = fitted("relaxation"), [lfilter([1], [1, -0.8], noise(3000, 1)), noise(3000), driven(0)]
+    batch = jax.jit(jax.vmap(model.refit))(np.stack(records))
+    assert batch.trusted[:, 0].tolist() == [True, False, False]
+    assert batch.discrete_eigenvalues[0, 0] == pytest.approx(0.8, abs=0.05)
+
+
+@pytest.mark.parametrize("blows", [{100: 1}, {30: 1}, {0: 1, 400: 1}, {0: 1, 419: 0.3}], ids=str)
+def test_a_refit_to_a_record_that_is_struck_elsewhere_trusts_no_wrong_rate(blows):
+    def ringing(blows, seed):
+        force = np.bincount(list(blows), list(blows.values()), 1000)
+        return lfilter([1], [1, -np.exp(-0.004 + 0.3j)], force).real + 0.02 * noise(1000, seed)
+
+    model = jkoop.fit(ringing({0: 1}, 0))
+    assert model.refit(ringing({0: 0.5}, 1)).trusted.all()
+    assert trusted_rates(model.refit(ringing(blows, 1))).real == pytest.approx(-0.004, 0.25)

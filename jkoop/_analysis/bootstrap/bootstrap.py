@@ -18,6 +18,7 @@ from ..._data.record import Record
 from ..._data.trajectory import as_array
 from ..._estimate.modes.plan import ModePlan
 from ..._estimate.refined import RefinementPlan
+from ..._estimate.relaxation import RelaxationPlan
 from ..._model.apply import checked_record, reconstruction, with_forecast_shape
 from ..._model.fields import Intervals
 from ..._model.forecaster import forecast_one, forecaster_of
@@ -194,7 +195,7 @@ def _sieve_intervals(
         screened = screen(record.with_values(np.asarray(record.values)), model.scaling.choice)
         findings = search(screened)
         needed = findings.coloured or not findings.level.steady or isinstance(plan, ModePlan)
-        if not needed or not any(mode.trusted for mode in findings.modes):
+        if not needed or not (findings.has_candidates or isinstance(plan, RelaxationPlan)):
             return None
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         with serial_blas():

@@ -8,22 +8,23 @@ import jax
 import numpy as np
 
 from ..._estimate.modes.plan import ModePlan
-from ..._estimate.rank import rank_by_correlation
-from ..._estimate.subspace import SubspacePlan, with_nothing_steady
+from ..._estimate.subspace import with_nothing_steady
 from ..._model.plan import Choice, Problem
 from ..._numerics.tolerances import EXACT
 from ..._reporting.diagnostics import gathered, warn
-from ..._subspace.bases.canonical_variates import CanonicalVariates
-from ..._subspace.estimators.formulas import Instrumental
-from ..._subspace.hankel.past_future import past_and_future
 from ..request import Request
 from ..settings import choose_settings
 from .identify import Identified, search
+from .relaxations import choose_relaxations
 from .screen import Screened, screen
 from .search import Findings
 
 _MOST_SEARCHED = 48
 """Trajectories. The search fits each one's amplitudes many times over, so more would use up its budget."""
+_OTHER_TOOLS = (
+    "For a broad spectrum use jkoop.spectral_measure, for moving frequencies jkoop.track, and for forecasts "
+    "fit(y, dt, horizon=...)."
+)
 
 
 def choose_modes(problem: Problem, request: Request) -> Choice:
@@ -35,12 +36,13 @@ def choose_modes(problem: Problem, request: Request) -> Choice:
             screened if part is screened.record else screen(part, request.preprocess, request.longest_window)
         )
     findings = search(searched, problem.progress)
-    identified = any(mode.trusted for mode in findings.modes) and Identified.of(searched, findings)
+    identified = findings.has_candidates and Identified.of(searched, findings)
     if identified and (choice := identified.with_best_trend().choice(problem)):
         choice = choice if searched is screened else _on_all_trajectories(choice, screened, problem)
         return choice._replace(plan=jax.device_put(choice.plan))
     problem = problem._replace(record=screened.sound)
-    choice = _relaxation(screened, findings, problem) or _with_nothing_steady(problem, request, findings)
+    choice = choose_relaxations(screened, findings, problem)
+    choice = choice or _with_nothing_steady(problem, request, findings)
     return choice._replace(notes=(*screened.notes, *choice.notes))
 
 
@@ -55,35 +57,16 @@ def _on_all_trajectories(choice: Choice, screened: Screened, problem: Problem) -
     return Choice(plan, problem, notes, trial=plan.estimate(problem))
 
 
-def _relaxation(screened: Screened, findings: Findings, problem: Problem) -> Choice | None:
-    """For a record that has one driven real pole and no more, as an Ornstein–Uhlenbeck process has.
-
-    Held-out forecasts cannot choose its model, since they all soon tie with the record's mean.
-    """
-    record, delays = problem.record, max(4, findings.decimation // 2)
-    preprocess = dataclasses.replace(screened.standard.scaling.choice, center=True)
-    longer = 4 * delays
-    enough = max(record.length // 10, 10 * longer * record.channels)
-    if not findings.coloured or record.whole_windows(past_and_future(longer)) < enough:
-        return None
-    if rank_by_correlation(record, longer, preprocess, False) != 1:
-        return None
-    plan = SubspacePlan(delays, 1, CanonicalVariates(), Instrumental(), preprocess)
-    trial = plan.estimate(problem._replace(progress=False))
-    # A moving average is quicker, and a random walk or a trend is slower.
-    if not -1 < np.asarray(trial.model.spectrum.rates)[0].real < -10 / record.length:
-        return None
-    choice = Choice(plan, problem, (f"one real pole, from what {delays} delays predict",), trial=trial)
-    return _untrusted(
-        choice, "the record is coloured noise, and the model has the rate at which that relaxes"
-    )
+def _stand_in(problem: Problem, request: Request) -> Choice:
+    choice = choose_settings(problem, request, coarse=True)
+    return choice._replace(trial=choice.plan.estimate(choice.problem))
 
 
 def _with_nothing_steady(problem: Problem, request: Request, findings: Findings) -> Choice:
     """The search passes over constants, trends and very short records, so exact modes may stand."""
-    choice = choose_settings(problem, request, coarse=True)
-    choice = choice._replace(trial=(trial := choice.plan.estimate(choice.problem)))
-    spectrum = trial.judged.spectrum
+    choice = _stand_in(problem, request)
+    assert choice.trial is not None
+    spectrum = choice.trial.judged.spectrum
     residuals = np.asarray(spectrum.residuals)
     # A repeated eigenvalue passes for coloured noise, and only a residual of round-off tells them apart.
     most = min(1e-3, EXACT(residuals)) if findings.coloured else 1e-3
@@ -94,12 +77,9 @@ def _with_nothing_steady(problem: Problem, request: Request, findings: Findings)
     return _untrusted(choice, "nothing in the record keeps its frequency and growth rate")
 
 
-def _untrusted(choice: Choice, cause: str) -> Choice:
+def _untrusted(choice: Choice, cause: str, remedy: str = _OTHER_TOOLS) -> Choice:
     assert choice.trial is not None
-    warn(
-        f"No steady mode was found: {cause}. For a broad spectrum use jkoop.spectral_measure, for moving "
-        "frequencies jkoop.track, and for forecasts fit(y, dt, horizon=...)."
-    )
+    warn(f"No steady mode was found: {cause}. {remedy}")
     return choice._replace(
         plan=dataclasses.replace(choice.plan, steady=False),
         notes=(*choice.notes, "no steady mode was found"),
