@@ -7,6 +7,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from ..._data.samples import Values
 from ..._estimate.modes.plan import ModePlan
 from ..._estimate.subspace import with_nothing_steady
 from ..._model.plan import Choice, Problem
@@ -30,6 +31,10 @@ _OTHER_TOOLS = (
 def choose_modes(problem: Problem, request: Request) -> Choice:
     """The request's basis and estimator serve only if the search finds nothing."""
     screened = screen(problem.record, request.preprocess, request.longest_window)
+    if (step := _step_between_measurements(screened.parts)) > 1:
+        cause = f"only one sample in {step} is measured, so each frequency has an alias that fits as well"
+        remedy = f"If the signal is slow enough, pass those samples alone, with {step} times the dt."
+        return _untrusted(_stand_in(problem._replace(record=screened.sound), request), cause, remedy)
     part = screened.record.some_trajectories(_MOST_SEARCHED)
     with gathered():  # the whole record's faults have been reported
         searched = (
@@ -44,6 +49,11 @@ def choose_modes(problem: Problem, request: Request) -> Choice:
     choice = choose_relaxations(screened, findings, problem)
     choice = choice or _with_nothing_steady(problem, request, findings)
     return choice._replace(notes=(*screened.notes, *choice.notes))
+
+
+def _step_between_measurements(parts: list[Values]) -> int:
+    steps = [np.diff(np.flatnonzero(~np.isnan(part).all(1))) for part in parts]
+    return int(np.gcd.reduce(np.concatenate(steps)))
 
 
 def _on_all_trajectories(choice: Choice, screened: Screened, problem: Problem) -> Choice:
