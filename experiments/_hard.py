@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
-from scipy.signal import butter, lfilter, sosfilt
+from scipy.signal import butter, firwin, lfilter, sosfilt
 
 from ._misleading import TWO_PI, Case, K
 
@@ -59,6 +59,15 @@ def pulse_and_ringing(rng):
     waves = [lfilter([1], [1, -np.exp(rate)], burst).imag for rate in rates]
     y = 0.3 * burst + sum(0.3 * wave / np.abs(wave).max() for wave in waves)
     return Case(y + 0.002 * rng.normal(size=len(K)), 1, _modes(rates), errors=(1e-4, 0))
+
+
+def filtered_multiplets(rng):
+    """A free induction decay of eight doublets, whose start a spectrometer's filter delays and spreads."""
+    centres = rng.uniform(0.1, 0.3) + 0.06 * np.arange(8) + rng.uniform(0, 0.03, 8)
+    rates = 1j * np.append(centres, centres + 0.006) - rng.uniform(1e-3, 2e-3, 16)
+    fine = np.exp(np.outer(np.arange(8 * len(K)) / 4, rates)) @ rng.uniform(0.3, 1, 16)
+    y = lfilter(firwin(481, 0.24, window="blackman"), 1, fine)[::4]
+    return Case(y + 1e-3 * (rng.normal(size=(len(y), 2)) @ [1, 1j]), 1, _modes(rates), errors=(5e-5, 0))
 
 
 def band_passed_noise(rng):
@@ -119,6 +128,7 @@ HARD = {
     "critical damping": critical_damping,
     "a start-up": start_up,
     "a pulse and its ringing": pulse_and_ringing,
+    "filtered multiplets": filtered_multiplets,
     "band-passed noise": band_passed_noise,
     "a wave packet": wave_packet,
     "every other sample": every_other_sample,

@@ -8,7 +8,7 @@ import numpy as np
 from ..._data.samples import Values
 from ..._estimate.modes.driven import MOST_DAMPING, WindowSizes
 from ..._estimate.modes.periodogram import Periodogram, end_matched, swept_band
-from .lines import SIGNIFICANT, Lines, Mask, connected, oscillates, relaxes
+from .lines import SIGNIFICANT, Lines, Mask, connected, relaxes
 from .modulation import Modulation, modulated_clusters
 from .resonances import resonances_among
 from .stabilisation import Pole
@@ -50,12 +50,12 @@ class Mode(NamedTuple):
         return self._replace(rate=self.rate / factor, modulation=modulation, members=members)
 
 
-def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int) -> list[Mode]:
-    """`windows` is how many window lengths the poles were looked for in."""
+def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int, broken: bool) -> list[Mode]:
+    """`windows` is how many window lengths the poles were looked for in. A `broken` record has breaks."""
     length, rates = max(map(len, parts)), lines.rates
     residual, raw = (Periodogram.of([*map(end_matched, own)]) for own in (lines.residuals, parts))
     kept = (rates.imag >= 0) | np.iscomplexobj(parts[0])
-    kept[0], broken = False, len(lines.fits) > len(parts)
+    kept[0] = False
     clusters = modulated_clusters(lines, kept)
     modulated = np.any([np.zeros_like(kept), *(members for members, _ in clusters)], 0)
     spectra = Spectra.of(lines)
@@ -162,8 +162,10 @@ def _in_wandering_cluster(spectra: Spectra, kept: Mask) -> Mask:
 def _in_comb(lines: Lines, kept: Mask) -> Mask:
     """Three or more entangled lines describe a shape, if they were added until the noise hid the next."""
     rates, inflation = lines.rates, lines.inflation
-    entangled = kept & oscillates(rates, max(len(fit.residual) for fit in lines.fits)) & (inflation > 2)
-    overlap = np.abs(rates.imag[:, None] - rates.imag) < 1.5 * np.abs(rates.real[:, None] + rates.real)
+    length = max(len(fit.residual) for fit in lines.fits)
+    # Decays and trends always overlap.
+    entangled = kept & (inflation > 2) & ~relaxes(rates) & (np.abs(rates) * length > 10)
+    overlap = np.abs(rates[:, None] - rates) ** 2 < 9 * np.abs(rates.real[:, None] * rates.real)
     clusters = connected(overlap & entangled & entangled[:, None])
     has_unresolved = (clusters & (inflation > _UNRESOLVED)).any(1)
     has_faint = (clusters & (lines.significance < _LAST_OF_A_COMB)).any(1)
