@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from ..._data.samples import Values
 from ..._estimate.modes.exponentials import LinearFit, Rates
@@ -51,13 +51,10 @@ class Spectra(NamedTuple):
     def _band(self, order: np.ndarray, peaks: Rates) -> "_Band":
         rates = self.lines.rates[order]
         speeds, margin = np.append(rates.imag, peaks.imag), _WIDTHS * np.abs(peaks.real).max()
-        columns = []
+        low, high, columns = speeds.min() - margin, speeds.max() + margin, []
         for fit, transform in zip(self.lines.fits, self.transforms, strict=True):
             spacing = 2 * np.pi / len(transform)
-            first = round((speeds.min() - margin) / spacing) - _FEWEST_BINS
-            last = round((speeds.max() + margin) / spacing) + _FEWEST_BINS
-            spare = max(last - first - len(transform), 0) // 2
-            bins = np.arange(first + spare, last - spare)
+            bins = _bins_between(low / spacing, high / spacing, len(transform), np.isrealobj(fit.residual))
             own = _transforms_of_lines(fit, order, rates, spacing * bins)
             columns.append((spacing * bins, 0 * bins + len(transform), transform[bins % len(transform)], own))
         speeds, lengths, residual, waves = map(np.concatenate, zip(*columns, strict=True))
@@ -65,6 +62,14 @@ class Spectra(NamedTuple):
         whole = residual + waves.sum(1)
         directions = np.linalg.eigh(whole.conj().T @ whole)[1]
         return _Band(speeds, lengths, residual @ directions, waves @ directions)
+
+
+def _bins_between(low: float, high: float, length: int, real: bool) -> Int[np.ndarray, " bins"]:
+    """With a margin, and each only once. On real data the negative frequencies repeat the positive."""
+    first, end = round(low) - _FEWEST_BINS, round(high) + _FEWEST_BINS
+    if real:
+        return np.arange(max(first, 1), min(end, length // 2 + 1))
+    return np.arange(first, end)[max(end - first - length, 0) // 2 :][:length]
 
 
 def _transforms_of_lines(
