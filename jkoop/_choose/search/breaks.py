@@ -8,8 +8,6 @@ from ..._data.samples import Values
 from ..._estimate.modes.trust import SCRAP
 
 SHORTEST_PIECE = 16
-_QUIET = 1e-3
-"""As a share of the variation within all pieces."""
 
 
 class Break(NamedTuple):
@@ -37,22 +35,14 @@ def split(parts: list[Values], breaks: list[Break]) -> list[Values]:
     return [parts[index][samples] for index, samples in spans(parts, breaks)]
 
 
-def variation(pieces: list[Values]) -> float:
-    return sum(np.nansum(np.abs(piece - np.nanmean(piece, 0)) ** 2) for piece in pieces)
-
-
 def without_scraps(parts: list[Values], breaks: list[Break], shortest: int) -> list[Break]:
-    """The breaks widened over quiet pieces that are shorter than that, such as the baseline before a blow.
+    """The breaks widened over the pieces that are shorter than that, and a scrap of the longest.
 
     Many lines fit such a piece exactly, with amplitudes that round-off decides.
     """
-    pieces = split(parts, breaks)
-    shortest, quiet = min(shortest, int(SCRAP * max(map(len, pieces), default=0))), _QUIET * variation(pieces)
-    scraps = [
-        Break(index, samples.start, samples.stop)
-        for (index, samples), piece in zip(spans(parts, breaks), pieces, strict=True)
-        if len(piece) < shortest and variation([piece]) < quiet
-    ]
+    pieces = [Break(index, samples.start, samples.stop) for index, samples in spans(parts, breaks)]
+    shortest = min(shortest, int(SCRAP * max((stop - start for _, start, stop in pieces), default=0)))
+    scraps = [piece for piece in pieces if piece.stop - piece.start < shortest]
     struck, widened = {each.trajectory for each in breaks}, list[Break]()
     for index, start, stop in sorted(breaks + [each for each in scraps if each.trajectory in struck]):
         if widened and widened[-1].trajectory == index and start <= widened[-1].stop:

@@ -12,7 +12,7 @@ from ..._estimate.modes.exponentials import Rates
 from ..._estimate.modes.periodogram import Periodogram
 from ..._estimate.modes.trust import SAMPLES_PER_LINE, detection_threshold
 from ..._reporting.budget import can_spend, has_run_out
-from .breaks import Break, split, variation, without_scraps
+from .breaks import Break, split, without_scraps
 from .imputation import with_short_gaps_filled
 from .kicks import kicks, onsets, with_first_kicks
 from .line_search import LineSearch
@@ -98,7 +98,7 @@ class _Selection:
         if not breaks or not pieces or not can_spend():
             return None
         # The loudest stretch is the least linear, and leaving it out would always lower the BIC.
-        if self.best and variation(pieces) < variation(self._pieces(self.best.breaks)) / 2:
+        if self.best and _variation(pieces) < _variation(self._pieces(self.best.breaks)) / 2:
             return None
         search = self.search_of(pieces, rates[1:])
         lines = search.in_steady_noise()
@@ -107,7 +107,7 @@ class _Selection:
             ringing |= (lines.rates.real < 0) & (lines.rates.real > -FASTEST_DECAY) & (lines.significance > 2)
         most = max(MOST_RINGING, sum(map(len, pieces)) // len(pieces) // _SAMPLES_PER_LINE)
         # The share is of the variation within pieces, since a step in the level can hold nearly all energy.
-        if lines.energies[ringing].sum() < 0.01 * variation(pieces) or ringing.sum() > most:
+        if lines.energies[ringing].sum() < 0.01 * _variation(pieces) or ringing.sum() > most:
             return None
         # With many amplitudes and a noise filter, short pieces fit anything smooth, such as chaos.
         if lines.coloured and len(pieces) * len(lines.rates) > _MOST_AMPLITUDES * sum(map(len, pieces)):
@@ -151,6 +151,10 @@ class _Selection:
         """That of the whole record, as if the samples left out had twice the variance of the noise."""
         cost = lines.cost + len(breaks) * _break_penalty(lines) + _coloured_noise_penalty(lines)
         return self.unbroken.samples * cost / lines.samples - math.log(2) * lines.samples
+
+
+def _variation(pieces: list[Values]) -> float:
+    return sum(np.nansum(np.abs(piece - np.nanmean(piece, 0)) ** 2) for piece in pieces)
 
 
 def likelihood_gain(unbroken: Lines, broken: Lines, breaks: list[Break]) -> float:

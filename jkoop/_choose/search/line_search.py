@@ -22,6 +22,8 @@ _STRONG_COLOUR = 100
 """The noise's variance over that of its innovations."""
 _MOST_LEAKAGE = 1e-3
 """As a share of the noise's variance. More is a peak of the noise itself, on which the line sits."""
+_HOLD = 1
+"""In units of χ². Unheld, lines in noise run together, and then round-off decides where they go."""
 _ROUGH_ORDER = 2
 _ROUNDS = 5
 _CONSTANT = np.zeros(1, complex)
@@ -91,7 +93,7 @@ class _Rounds:
         ]
         rates = lines.rates
         for steps in (3, 3, 3, 12, 12, 12):
-            rates, fits = optimise(white, rates, steps, lines.whitened_weights)
+            rates, fits = optimise(white, rates, steps, lines.whitened_weights, _HOLD)
             kept, significance = _pruned(fits, rates, self.threshold, self.real)
             rates = rates[kept]
             if kept.all() and (steps > 3 or not can_spend()):

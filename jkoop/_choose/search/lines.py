@@ -99,12 +99,16 @@ def bounded(rates: Rates, length: int) -> Rates:
 
 
 def optimise(
-    parts: list[Values], rates: Rates, steps: int, weights: list[Weights] | None = None
+    parts: list[Values], rates: Rates, steps: int, weights: list[Weights] | None = None, hold: float = 0
 ) -> tuple[Rates, list[LinearFit]]:
-    """A few steps of variable projection, on all rates but the first, which is the constant."""
+    """A few steps of variable projection, on all rates but the first, which is the constant.
+
+    A line that moves by its own width adds `hold` to the misfit.
+    """
     longest, real = max(map(len, parts)), not np.iscomplexobj(parts[0])
     steps = steps if can_spend() else min(steps, 1)
-    prior = Prior(rates, partners_of(rates, real), np.arange(len(rates)) > 0)
+    stiffness = hold / (np.abs(rates.real) + 1 / longest) ** 2
+    prior = Prior(rates, partners_of(rates, real), np.arange(len(rates)) > 0, stiffness)
     return descend_rates(
         Pieces.of(parts, weights), prior, steps, bound=lambda rates: bounded(rates, longest)
     )[:2]

@@ -19,7 +19,7 @@ from .detection import peaks
 from .harmonics import harmonics, period_of
 from .imputation import with_short_gaps_filled
 from .line_search import LineSearch
-from .lines import Lines, oscillates, with_conjugates
+from .lines import FASTEST_DECAY, Lines, oscillates, with_conjugates
 from .merging import Mode, merge
 from .noise_level import NoiseLevel
 from .screening import trimmed
@@ -149,7 +149,9 @@ def _lines_and_breaks(parts: list[Values], poles: list[Pole], floor: np.ndarray)
         """A long window splits a driven peak into many lines, which would only be fitted to be dropped."""
         rates = persistent_lines(with_short_gaps_filled(parts))
         widths = np.minimum(-10 * broad.real, 0.1 * np.abs(broad.imag))
-        return np.append(rates[~(np.abs(rates.imag[:, None] - broad.imag) < widths).any(1)], centres)
+        apart = ~(np.abs(rates.imag[:, None] - broad.imag) < widths).any(1)
+        # Poles that die at once are the noise's colour. As lines they would all fit the first few samples.
+        return np.append(rates[apart], centres[centres.real > -FASTEST_DECAY])
 
     def search_of(pieces: list[Values], known: Rates) -> LineSearch:
         return LineSearch(pieces, np.append(seeds(pieces), known), floor)
