@@ -22,19 +22,11 @@ from .search import Findings
 
 _MOST_SEARCHED = 48
 """Trajectories. The search fits each one's amplitudes many times over, so more would use up its budget."""
-_OTHER_TOOLS = (
-    "For a broad spectrum use jkoop.spectral_measure, for moving frequencies jkoop.track, and for forecasts "
-    "fit(y, dt, horizon=...)."
-)
 
 
 def choose_modes(problem: Problem, request: Request) -> Choice:
     """The request's basis and estimator serve only if the search finds nothing."""
     screened = screen(problem.record, request.preprocess, request.longest_window)
-    if (step := _step_between_measurements(screened.parts)) > 1:
-        cause = f"only one sample in {step} is measured, so each frequency has an alias that fits as well"
-        remedy = f"If the signal is slow enough, pass those samples alone, with {step} times the dt."
-        return _untrusted(_stand_in(problem._replace(record=screened.sound), request), cause, remedy)
     part = screened.record.some_trajectories(_MOST_SEARCHED)
     with gathered():  # the whole record's faults have been reported
         searched = (
@@ -44,6 +36,7 @@ def choose_modes(problem: Problem, request: Request) -> Choice:
     identified = findings.has_candidates and Identified.of(searched, findings)
     if identified and (choice := identified.with_best_trend().choice(problem)):
         choice = choice if searched is screened else _on_all_trajectories(choice, screened, problem)
+        choice = _without_aliases(choice, screened.parts)
         return choice._replace(plan=jax.device_put(choice.plan))
     problem = problem._replace(record=screened.sound)
     choice = choose_relaxations(screened, findings, problem)
@@ -51,9 +44,21 @@ def choose_modes(problem: Problem, request: Request) -> Choice:
     return choice._replace(notes=(*screened.notes, *choice.notes))
 
 
-def _step_between_measurements(parts: list[Values]) -> int:
+def _without_aliases(choice: Choice, parts: list[Values]) -> Choice:
+    """Nothing is trusted where the measured samples lie on a coarser grid."""
     steps = [np.diff(np.flatnonzero(~np.isnan(part).all(1))) for part in parts]
-    return int(np.gcd.reduce(np.concatenate(steps)))
+    if (step := int(np.gcd.reduce(np.concatenate(steps)))) == 1:
+        return choice
+    warn(
+        f"No mode is trusted: only one sample in {step} is measured, so each frequency has an alias that "
+        f"fits as well. If the signal is slow enough, pass those samples alone, with {step} times the dt."
+    )
+    assert isinstance(choice.plan, ModePlan) and choice.trial is not None
+    return choice._replace(
+        plan=dataclasses.replace(choice.plan, modes=choice.plan.modes.without_candidates()),
+        notes=(*choice.notes, "each frequency has an alias, so none is trusted"),
+        trial=with_nothing_steady(choice.trial),
+    )
 
 
 def _on_all_trajectories(choice: Choice, screened: Screened, problem: Problem) -> Choice:
@@ -67,16 +72,11 @@ def _on_all_trajectories(choice: Choice, screened: Screened, problem: Problem) -
     return Choice(plan, problem, notes, trial=plan.estimate(problem))
 
 
-def _stand_in(problem: Problem, request: Request) -> Choice:
-    choice = choose_settings(problem, request, coarse=True)
-    return choice._replace(trial=choice.plan.estimate(choice.problem))
-
-
 def _with_nothing_steady(problem: Problem, request: Request, findings: Findings) -> Choice:
     """The search passes over constants, trends and very short records, so exact modes may stand."""
-    choice = _stand_in(problem, request)
-    assert choice.trial is not None
-    spectrum = choice.trial.judged.spectrum
+    choice = choose_settings(problem, request, coarse=True)
+    choice = choice._replace(trial=(trial := choice.plan.estimate(choice.problem)))
+    spectrum = trial.judged.spectrum
     residuals = np.asarray(spectrum.residuals)
     # A repeated eigenvalue passes for coloured noise, and only a residual of round-off tells them apart.
     most = min(1e-3, EXACT(residuals)) if findings.coloured else 1e-3
@@ -87,9 +87,12 @@ def _with_nothing_steady(problem: Problem, request: Request, findings: Findings)
     return _untrusted(choice, "nothing in the record keeps its frequency and growth rate")
 
 
-def _untrusted(choice: Choice, cause: str, remedy: str = _OTHER_TOOLS) -> Choice:
+def _untrusted(choice: Choice, cause: str) -> Choice:
     assert choice.trial is not None
-    warn(f"No steady mode was found: {cause}. {remedy}")
+    warn(
+        f"No steady mode was found: {cause}. For a broad spectrum use jkoop.spectral_measure, for moving "
+        "frequencies jkoop.track, and for forecasts fit(y, dt, horizon=...)."
+    )
     return choice._replace(
         plan=dataclasses.replace(choice.plan, steady=False),
         notes=(*choice.notes, "no steady mode was found"),

@@ -94,6 +94,19 @@ class Modes(eqx.Module):
         screening = dataclasses.replace(self.screening, faults=none, padding=none)
         return dataclasses.replace(self, lengths=tuple(record.lengths), lines=lines, screening=screening)
 
+    @property
+    def has_candidates(self) -> bool:
+        return bool(self.lines.candidates.any() or (self.driven and self.driven.candidates.any()))
+
+    def without_candidates(self) -> Modes:
+        """The same modes, none of which may be trusted."""
+
+        def refused(choices: Any) -> Any:
+            return choices and dataclasses.replace(choices, candidates=choices.candidates & False)
+
+        lines = dataclasses.replace(refused(self.lines), detail=refused(self.lines.detail))
+        return dataclasses.replace(self, lines=lines, driven=refused(self.driven))
+
     def on_channels(self, directions: Any) -> Modes:
         """For the wide record whose span it was chosen in."""
         return dataclasses.replace(self, directions=directions, taps=np.ones((1, 1), self.taps.dtype))

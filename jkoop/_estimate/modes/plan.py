@@ -61,7 +61,7 @@ class ModePlan(Plan):
         return on_record(_estimate, record, self.delays, found.scaling.choice, *arguments)
 
     def advise(self, model: Model, problem: Problem) -> None:
-        if is_known_to_have(model, Status.NO_STEADY_MODE):
+        if is_known_to_have(model, Status.NO_STEADY_MODE) and self.modes.has_candidates:
             warn("The record bears out none of the model's modes. To see what it holds, fit it anew.")
 
     @property
