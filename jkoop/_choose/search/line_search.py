@@ -22,8 +22,8 @@ _STRONG_COLOUR = 100
 """The noise's variance over that of its innovations."""
 _MOST_LEAKAGE = 1e-3
 """As a share of the noise's variance. More is a peak of the noise itself, on which the line sits."""
-_HOLD = 1
-"""In units of χ². Unheld, lines in noise run together, and then round-off decides where they go."""
+_HOLD, _MOST_UNHELD = 1, 40
+"""In units of χ². Unheld, more lines than that run together, and round-off then decides where they go."""
 _ROUGH_ORDER = 2
 _ROUNDS = 5
 _CONSTANT = np.zeros(1, complex)
@@ -91,9 +91,9 @@ class _Rounds:
         white = [
             standardised(part, fit, lines.noise) for part, fit in zip(self.parts, lines.fits, strict=True)
         ]
-        rates = lines.rates
+        rates, hold = lines.rates, _HOLD * (len(lines.rates) > _MOST_UNHELD)
         for steps in (3, 3, 3, 12, 12, 12):
-            rates, fits = optimise(white, rates, steps, lines.whitened_weights, _HOLD)
+            rates, fits = optimise(white, rates, steps, lines.whitened_weights, hold)
             kept, significance = _pruned(fits, rates, self.threshold, self.real)
             rates = rates[kept]
             if kept.all() and (steps > 3 or not can_spend()):
