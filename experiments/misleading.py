@@ -1,4 +1,4 @@
-"""What is trusted on records that a comb of exponentials can fit: corners, pulses, drifts and knocks."""
+"""What is trusted on records that a comb of exponentials can fit, or whose modes are hard to tell."""
 
 import warnings
 
@@ -8,9 +8,10 @@ from threadpoolctl import threadpool_limits
 import jkoop
 
 from ._common import COLOURS, panels
+from ._hard import HARD
 from ._misleading import SHORT, score
 
-# The rules were set on seeds under 400.
+# The rules were set on other seeds.
 SEEDS = range(400, 410)
 
 
@@ -23,10 +24,11 @@ def outcome(case):
 
 def run(quick):
     numbers = {}
-    for name, make in list(SHORT.items())[: 2 if quick else None]:
+    for name, make in list((SHORT | HARD).items())[: 2 if quick else None]:
         outcomes = [outcome(make(np.random.default_rng(seed))) for seed in SEEDS[: 1 if quick else None]]
         numbers[name] = {kind: outcomes.count(kind) for kind in ("right", "warned", "wrong")}
     figure, ax = panels(1, 1)
+    figure.set_figheight(7)
     left = np.zeros(len(numbers))
     for kind, colour in zip(("right", "warned", "wrong"), COLOURS, strict=False):
         counts = [own[kind] for own in numbers.values()]

@@ -100,3 +100,13 @@ def test_a_number_shows_the_digits_that_its_error_allows(value, error, text):
 
 def test_an_offset_has_the_error_of_a_mean():
     assert jkoop.fit(3 + Y).standard_errors.amplitudes[0] == pytest.approx(0.1 / np.sqrt(600), 0.25)
+
+
+@pytest.mark.parametrize("settings", [{}, {"delays": 4, "rank": 2, "basis": jkoop.CanonicalVariates()}])
+def test_a_driven_mode_that_outlasts_many_windows_has_errors_at_the_cramer_rao_bound(settings):
+    length, decay = 30_000, 1e-3
+    y = lfilter([1], [1, -np.exp(0.9j - decay)], noise(length, complex_=True)).real + 0.1 * noise(length, 1)
+    model = jkoop.fit(y, **settings)
+    errors, decay_times = model.standard_errors, -model.growth_rates[0] * length
+    assert errors.growth_rates[0] * length == pytest.approx(np.sqrt(decay_times), 0.35)
+    assert errors.amplitudes[0] / model.amplitudes[0] == pytest.approx(0.5 / np.sqrt(decay_times), 0.35)

@@ -3,19 +3,22 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import jkoop
+from experiments._hard import HARD
 from experiments._misleading import SHORT, score
 from jkoop._choose.search import identify
 
-from ..support import miss, noise, tones, trusted_rates
+from ..support import TIDES, miss, noise, tones, trusted_rates, worst_period
 
 
 @pytest.mark.filterwarnings("ignore::jkoop.JkoopWarning")
-@pytest.mark.parametrize("name", SHORT)
+@pytest.mark.parametrize("name", SHORT | HARD)
 def test_a_misleading_record_gets_its_true_modes_and_no_others(name):
-    case = SHORT[name](np.random.default_rng(0))
+    case = (SHORT | HARD)[name](np.random.default_rng(0))
     missed, wrong = score(case, jkoop.fit(case.y, case.dt, progress=False, **case.settings))
     assert not missed and not len(wrong)
 
@@ -35,13 +38,50 @@ def test_a_rectified_sine_has_its_fourier_series():
     assert list(found.amplitude) == pytest.approx([1 / np.pi, 1 / 2, 2 / (3 * np.pi)], 0.01)
 
 
+def trusted_despite_round_off(y, dt):
+    """A change in the twelfth digit moves no verdict, and no trusted rate by a hundredth of its error."""
+    model, other = (jkoop.fit(y * (1 + size * noise(y.shape)), dt, progress=False) for size in (0, 1e-12))
+    assert model.trusted.sum() == other.trusted.sum()
+    errors = model.standard_errors.growth_rates[model.trusted]
+    for rate, error in zip(model.eigenvalues[model.trusted], errors, strict=True):
+        assert miss(other.eigenvalues[other.trusted], [rate]) < 0.01 * error + 1e-12
+    return trusted_rates(model)
+
+
 @pytest.mark.filterwarnings("ignore::jkoop.JkoopWarning")
-def test_two_hammer_blows_give_the_frequencies_of_each_alone(data):
-    """Round-off steers the search on this record, so which of them are trusted varies."""
-    y = np.loadtxt(data / "hammer.lvm", skiprows=23)[:, 1:]
-    found = np.asarray(jkoop.fit(y, 0.000977, progress=False).frequencies)
-    for frequency in (19.768, 21.153, 160.8, 235.8):  # from a matrix pencil on each blow
-        assert miss(found, [frequency]) < 0.003 * frequency
+def test_two_hammer_blows_give_the_modes_of_each_alone(data):
+    found = trusted_despite_round_off(np.loadtxt(data / "hammer.lvm", skiprows=23)[:, 1:], 0.000977)
+    # From a matrix pencil on each blow.
+    for frequency, growth in [(19.768, -0.33), (21.153, -0.27), (160.8, -4.2), (235.8, -2.8)]:
+        rate = found[np.abs(found.imag / (2 * np.pi) - frequency).argmin()]
+        assert rate.imag / (2 * np.pi) == pytest.approx(frequency, 1e-3)
+        assert rate.real == pytest.approx(growth, 0.2)
+    assert (found.real < 0).all()
+
+
+def test_footsteps_on_a_slab_give_its_one_mode(data):
+    table = np.genfromtxt(data / "slab.csv", delimiter=",", skip_header=1)
+    found = trusted_despite_round_off(table[:, 1:4], np.diff(table[:, 0]).mean())
+    assert np.abs(found.imag) / (2 * np.pi) == pytest.approx([17.75, 17.75], abs=0.25)
+
+
+def test_the_daily_tides_are_trusted_on_a_wandering_level(data):
+    level = pd.read_csv(data / "tides_boston.csv").iloc[:, 1].to_numpy()
+    periods = 2 * np.pi / trusted_rates(jkoop.fit(level)).imag
+    assert worst_period(periods, [TIDES[name] for name in ("M2", "N2", "K1", "O1")]) < 2e-3
+
+
+def test_samples_with_an_exact_alias_are_named():
+    y = np.where(np.arange(600) % 3, np.nan, np.cos(0.4 * np.arange(600)) + 0.05 * noise(600))
+    with pytest.warns(jkoop.JkoopWarning, match="one sample in 3.*3 times the dt"):
+        assert not jkoop.fit(y).trusted.any()
+    assert miss(trusted_rates(jkoop.fit(y[::3], 3)), [0.4j]) < 1e-4
+
+
+def test_many_runs_of_red_noise_have_no_lines():
+    for seed in range(3):
+        found = trusted_rates(jkoop.fit(list(lfilter([1], [1, -0.98], noise((24, 900), seed))[:, 300:])))
+        assert found == pytest.approx([np.log(0.98)], 0.3)
 
 
 def test_a_search_that_runs_out_of_work_says_so_and_keeps_the_strongest_modes(monkeypatch, capsys):

@@ -8,6 +8,8 @@ from ..._data.samples import Values
 from ..._estimate.modes.trust import SCRAP
 
 SHORTEST_PIECE = 16
+FEW_BREAKS = 4
+"""With more, pieces can follow a mode that is driven all the time."""
 
 
 class Break(NamedTuple):

@@ -12,7 +12,7 @@ from ..._estimate.modes.exponentials import Rates
 from ..._estimate.modes.periodogram import Periodogram
 from ..._estimate.modes.trust import SAMPLES_PER_LINE, detection_threshold
 from ..._reporting.budget import can_spend, has_run_out
-from .breaks import Break, split, without_scraps
+from .breaks import FEW_BREAKS, Break, split, without_scraps
 from .imputation import with_short_gaps_filled
 from .kicks import kicks, onsets, with_first_kicks
 from .line_search import LineSearch
@@ -24,8 +24,6 @@ from .segmentation import MOST_RINGING, Segmentation, segmentations
 from .switch_off import switch_off
 
 _MOST_TRAJECTORIES = 32
-_FEW_BREAKS = 4
-"""With more, pieces can follow a mode that is driven all the time, so each further break has a penalty."""
 _MOST_AMPLITUDES = 1 / 8
 """For each sample, in coloured noise."""
 _MOST_STEP_ORDER = 3
@@ -162,7 +160,7 @@ def likelihood_gain(unbroken: Lines, broken: Lines, breaks: list[Break]) -> floa
     gain = _cost_between(unbroken, breaks) * broken.samples - broken.cost
     # Leaving samples out moves the cost by chance.
     gain -= _DECISIVE + 4 * math.sqrt(abs(unbroken.samples - broken.samples))
-    gain -= max(len(breaks) - _FEW_BREAKS, 0) * _break_penalty(broken)
+    gain -= max(len(breaks) - FEW_BREAKS, 0) * _break_penalty(broken)
     gain -= unbroken.threshold * _ring_downs_lost(unbroken, broken)
     return gain - _coloured_noise_penalty(broken) * (unbroken.level.steady or not unbroken.coloured)
 

@@ -71,7 +71,7 @@ def modes_for(screened: Screened, findings: Findings) -> Modes:
 
 def _has_constant(screened: Screened, findings: Findings, level: Any, residuals: list[Values]) -> bool:
     """It stays beside a slow line, or if it is well above the scatter of the means of a few stretches."""
-    residual = zero_filled(np.concatenate(residuals))
+    residual = np.concatenate([*map(zero_filled, residuals)])
     means = np.array([part.mean(0) for part in np.array_split(residual, 8)])
     scatter = np.sqrt(np.maximum(means.var(0) / 7, residual.var(0) / len(residual))) + screened.resolution
     slow = any(abs(mode.rate) * len(residual) < 3 for mode in findings.modes)

@@ -8,6 +8,7 @@ import numpy as np
 from ..._data.samples import Values
 from ..._estimate.modes.driven import MOST_DAMPING, WindowSizes
 from ..._estimate.modes.periodogram import Periodogram, end_matched, swept_band
+from .breaks import FEW_BREAKS
 from .lines import SIGNIFICANT, Lines, Mask, connected, relaxes
 from .modulation import Modulation, modulated_clusters
 from .resonances import resonances_among
@@ -50,8 +51,8 @@ class Mode(NamedTuple):
         return self._replace(rate=self.rate / factor, modulation=modulation, members=members)
 
 
-def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int, broken: bool) -> list[Mode]:
-    """`windows` is how many window lengths the poles were looked for in. A `broken` record has breaks."""
+def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int, breaks: int) -> list[Mode]:
+    """`windows` is how many window lengths the poles were looked for in."""
     length, rates = max(map(len, parts)), lines.rates
     residual, raw = (Periodogram.of([*map(end_matched, own)]) for own in (lines.residuals, parts))
     kept = (rates.imag >= 0) | np.iscomplexobj(parts[0])
@@ -70,20 +71,26 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int, br
     clear = lines.energies > (math.log(length) + 3) * np.array(floors)
     kept &= clear | (not driven_peaks)
     # A few samples beside a break look like a line that dies at once, or one that would swamp a forecast.
-    brief = (np.abs(rates.real) > MOST_DAMPING * np.abs(rates) / 2) & broken
+    brief = (np.abs(rates.real) > MOST_DAMPING * np.abs(rates) / 2) & (breaks > 0)
     brief &= ~(relaxes(rates) | ((rates.real < 0) & (rates.real * length > -_BRIEFEST)))
     kept &= ~brief | (rates.real * length < 10)
     # Where the noise comes in bursts, a short-lived line may be one of them.
     bursts = (rates.real * length < -_BRIEFEST) & (not lines.level.steady)
     trusted = clear & (lines.significance > np.where(bursts, _ABOVE_BURSTS, SIGNIFICANT)) & ~brief
+    in_comb = _in_comb(lines, kept, poles)
     for members, modulation in clusters:
         if kept[members].all() and trusted[members].any():
             modes += _as_one_mode(lines, members, modulation, length)
             kept &= ~members
-    trusted &= ~_in_wandering_cluster(spectra, kept & ~brief) & ~_in_comb(lines, kept)
+    trusted &= ~_in_wandering_cluster(spectra, kept & ~brief) & ~in_comb
     modes += [Mode(rates[j], bool(trusted[j])) for j in np.flatnonzero(kept)]
     low, high = swept_band(max(parts, key=len)) or (0, 0)
-    return [mode._replace(trusted=False) if low < mode.rate.imag < high else mode for mode in modes]
+    # Many short pieces can follow a bounded amplitude that wanders, by growing and being cut back.
+    most_growth = 0.5 / length if lines.coloured and breaks > FEW_BREAKS else math.inf
+    return [
+        mode._replace(trusted=False) if low < mode.rate.imag < high or mode.rate.real > most_growth else mode
+        for mode in modes
+    ]
 
 
 def _as_one_mode(lines: Lines, members: Mask, modulation: Modulation, length: int) -> list[Mode]:
@@ -159,14 +166,17 @@ def _in_wandering_cluster(spectra: Spectra, kept: Mask) -> Mask:
     return doubtful
 
 
-def _in_comb(lines: Lines, kept: Mask) -> Mask:
+def _in_comb(lines: Lines, kept: Mask, poles: list[Pole]) -> Mask:
     """Three or more entangled lines describe a shape, if they were added until the noise hid the next."""
     rates, inflation = lines.rates, lines.inflation
     length = max(len(fit.residual) for fit in lines.fits)
-    # Decays and trends always overlap.
-    entangled = kept & (inflation > 2) & ~relaxes(rates) & (np.abs(rates) * length > 10)
+    entangled = kept & (inflation > 2) & (np.abs(rates) * length > 10)
     overlap = np.abs(rates[:, None] - rates) ** 2 < 9 * np.abs(rates.real[:, None] * rates.real)
     clusters = connected(overlap & entangled & entangled[:, None])
     has_unresolved = (clusters & (inflation > _UNRESOLVED)).any(1)
     has_faint = (clusters & (lines.significance < _LAST_OF_A_COMB)).any(1)
-    return (clusters.sum(1) > 2) & has_unresolved & has_faint
+    # The lines of a shape are no poles of what the past predicts.
+    persistent = np.array([pole.rate for pole in poles if len(pole.windows) > 3], complex)
+    is_pole = (np.abs(rates[:, None] - persistent) < -0.7 * persistent.real).any(1)
+    # A system's own decays always overlap, so only oscillations count.
+    return ((clusters & ~relaxes(rates)).sum(1) > 2) & has_unresolved & has_faint & ~is_pole

@@ -129,7 +129,7 @@ def _lines_and_poles(parts: list[Values], floor: Float[np.ndarray, " channels"])
             np.where(short_gaps(part)[:, None], fit.signal + np.nan_to_num(noise), part)
             for part, fit, noise in zip(parts, lines.fits, lines.residuals, strict=True)
         ]
-    modes = merge(filled, lines, poles, len(ladder), bool(breaks))
+    modes = merge(filled, lines, poles, len(ladder), len(breaks))
     modes = [mode.slowed(decimation) for mode in modes if decimation == 1 or abs(mode.rate.imag) < np.pi]
     places = [(i, samples.start, len(trimmed(parts[i][samples]))) for i, samples in spans(parts, breaks)]
     places = places if breaks else [(i, 0, len(part)) for i, part in enumerate(parts)]
