@@ -103,13 +103,13 @@ def ornstein_uhlenbeck(rng):
 
 
 def double_well(rng):
-    """dx = (x − x³) dt + √0.3 dW. Its next rate, of the motion within a well, is near −2."""
+    """dx = (x − x³) dt + √0.3 dW. Its next rate, of the motion within a well, is −2.12."""
     x, samples = rng.choice([-1.0, 1.0], 200), []
     for _ in range(2000):
         for kick in np.sqrt(0.3 * 0.025) * rng.normal(size=(10, 200)):
             x = x + 0.025 * (x - x**3) + kick
         samples.append(x)
-    return Case(list(np.transpose(samples)), 0.25, [(0, -0.082)], [(0, -2)])
+    return Case(list(np.transpose(samples)), 0.25, [(0, -0.082)], [(0, -2.12)])
 
 
 def three_states(rng):
