@@ -53,13 +53,13 @@ class Mode(NamedTuple):
 
 def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int, breaks: int) -> list[Mode]:
     """`windows` is how many window lengths the poles were looked for in."""
-    length, rates = max(map(len, parts)), lines.rates
-    residual, raw = (Periodogram.of([*map(end_matched, own)]) for own in (lines.residuals, parts))
+    length, rates, residuals = max(map(len, parts)), lines.rates, lines.residuals
+    residual, raw = (Periodogram.of([*map(end_matched, own)]) for own in (residuals, parts))
     kept = (rates.imag >= 0) | np.iscomplexobj(parts[0])
     kept[0] = False
     clusters = modulated_clusters(lines, kept)
     modulated = np.any([np.zeros_like(kept), *(members for members, _ in clusters)], 0)
-    spectra = Spectra.of(lines)
+    spectra = Spectra.of(lines, residuals)
     modes, kept = _driven_modes(spectra, kept, modulated, poles, min(3, windows - 1), raw, residual)
 
     # The autoregression cannot follow a narrow driven peak, so lines on its skirts must stand above those.
@@ -68,7 +68,7 @@ def merge(parts: list[Values], lines: Lines, poles: list[Pole], windows: int, br
         (raw if driven_peaks or significance < 5 else residual).near(rate)
         for rate, significance in zip(rates, lines.significance, strict=True)
     ]
-    clear = lines.energies > (math.log(length) + 3) * np.array(floors)
+    clear = spectra.energies > (math.log(length) + 3) * np.array(floors)
     kept &= clear | (not driven_peaks)
     # A few samples beside a break look like a line that dies at once, or one that would swamp a forecast.
     brief = (np.abs(rates.real) > MOST_DAMPING * np.abs(rates) / 2) & (breaks > 0)
@@ -123,7 +123,7 @@ def _driven_modes(
     """A driven pole replaces the lines under its peak, if the likelihood prefers it to them."""
     lines, length = spectra.lines, len(raw.power)
     driven, centres = resonances_among(poles, least_windows, raw), np.array([pole.rate for pole in poles])
-    energies, modes = lines.energies, []
+    energies, modes = spectra.energies, []
     for pole, is_resonance in driven.items():
         distance = np.abs(lines.rates.imag - pole.rate.imag)
         nearest = centres[np.abs(lines.rates[:, None] - centres).argmin(1)] == pole.rate
@@ -151,7 +151,7 @@ def _driven_modes(
 def _in_wandering_cluster(spectra: Spectra, kept: Mask) -> Mask:
     """The sidebands that fit a randomly wandering line, and lines whose sidebands hold much energy."""
     lines = spectra.lines
-    length, rates, energies = max(map(len, spectra.transforms)), lines.rates, lines.energies
+    length, rates, energies = max(map(len, spectra.transforms)), lines.rates, spectra.energies
     beside = np.abs(rates.imag[:, None] - rates.imag) < 50 / length + 2 * np.abs(rates.real)
     beside &= kept & kept[:, None] & (rates.imag[:, None] * rates.imag > 0)
     doubtful = np.zeros_like(kept)

@@ -30,15 +30,17 @@ class Spectra(NamedTuple):
     """The Fourier transforms of what the lines leave in each piece, weighted as the samples are."""
 
     lines: Lines
+    energies: Float[np.ndarray, " rates"]
+    """The lines' own, which take a pass over the record."""
     transforms: list[Values]
 
     @staticmethod
-    def of(lines: Lines) -> "Spectra":
-        return Spectra(lines, [*map(_transform, lines.fits, lines.residuals)])
+    def of(lines: Lines, residuals: list[Values]) -> "Spectra":
+        return Spectra(lines, lines.energies, [*map(_transform, lines.fits, residuals)])
 
     def compare(self, members: Mask, peaks: Rates) -> Comparison:
         """With the best of these peaks in place of the weakest `members`, for each number of them."""
-        order = np.flatnonzero(members)[np.argsort(-self.lines.energies[members])]
+        order = np.flatnonzero(members)[np.argsort(-self.energies[members])]
         groups = np.split(order, range(1, min(len(order), _MOST_KEPT + 1)))
         band, threshold = self._band(groups, peaks), self.lines.threshold
         # A line also pays for how finely the noise fixes its rate and amplitude, as in the BIC.
