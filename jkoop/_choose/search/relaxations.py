@@ -44,7 +44,9 @@ def choose_relaxations(screened: Screened, findings: Findings, problem: Problem)
     if not findings.coloured or len(windows) < 2:
         return None
     ranks = {rank_by_correlation(record, delays, preprocess, False) for delays in windows[:2]}
-    for rank in sorted(ranks, reverse=True) if max(ranks) <= _MOST_POLES else []:
+    if max(ranks) > _MOST_POLES:
+        return None
+    for rank in sorted(ranks, reverse=True):
         shortest, longer, *_ = choices = [fitted(delays, rank) for delays in windows]
         best = longer if _slowest(longer)[1] < _WORTH_A_LONGER_WINDOW * _slowest(shortest)[1] else shortest
         rate, rates = _slowest(best)[0], _rates(best)
