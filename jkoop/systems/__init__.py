@@ -1,5 +1,6 @@
 """Dynamical systems for `jkoop.simulate`. Their parameters are array leaves."""
 
+from ._kuramoto_sivashinsky import KuramotoSivashinsky
 from ._linear import Linear
 from ._oscillators import Duffing, Lorenz, Rossler, VanDerPol
 from ._schrodinger import NonlinearSchrodinger
@@ -7,6 +8,7 @@ from ._system import System, VectorField
 
 __all__ = [
     "Duffing",
+    "KuramotoSivashinsky",
     "Linear",
     "Lorenz",
     "NonlinearSchrodinger",

@@ -16,8 +16,19 @@ from ._runge_kutta import with_counted_stages
 _FIRST_STEP = 1e-3
 """As a share of the first interval. Each later one starts from the steps that the last one took."""
 
-Interval = tuple[Float[Array, ""], Float[Array, ""]]
-"""Its start and its duration."""
+
+class Equation(NamedTuple):
+    field: Callable[[Array, Array], Array]
+    linear_rates: Float[Array, " wavenumbers"] | None = None
+    """Of a part that `field` leaves out, for the solver to take exactly."""
+
+
+class Interval(NamedTuple):
+    """From one sample to the next. A solver gets it as `args`."""
+
+    start: Float[Array, ""]
+    duration: Float[Array, ""]
+    linear_rates: Float[Array, " wavenumbers"] | None = None
 
 
 class Method(NamedTuple):
@@ -29,7 +40,7 @@ class Method(NamedTuple):
 
 @compiled
 def integrate(
-    field: Callable[[Array, Array], Array],
+    equation: Equation,
     start: Inexact[Array, " state"],
     dt: Array,
     samples: int,
@@ -43,7 +54,7 @@ def integrate(
     durations = jnp.concatenate([lead, jnp.full(samples - 1, dt)])
     # Diffrax's support for complex states is unfinished, so they travel as two real parts.
     parts = jnp.stack([start.real, start.imag]) if jnp.iscomplexobj(start) else start
-    problem = (field, parts, (times, durations), (dt > 0) & (transient >= 0))
+    problem = (equation, parts, Interval(times, durations), (dt > 0) & (transient >= 0))
     method = method._replace(solver=with_counted_stages(method.solver))
     states = _march(problem, method, _fixed) if method.substeps else _adaptive_march(problem, method=method)
     return jax.vmap(_joined)(jnp.concatenate([parts[None], states])[len(lead) :])
@@ -54,11 +65,11 @@ def _joined(parts: Array) -> Inexact[Array, " state"]:
 
 
 def _march(problem: tuple[Any, ...], method: Method, cross: Callable[..., tuple[Array, ...]]) -> Array:
-    field, start, intervals, valid = problem
+    equation, start, intervals, valid = problem
 
     def slope(progress: Any, parts: Array, interval: Interval) -> Array:
-        time = (interval[0] + progress * interval[1]).astype(parts.dtype)
-        change = interval[1] * field(time, _joined(parts))
+        time = (interval.start + progress * interval.duration).astype(parts.dtype)
+        change = interval.duration * equation.field(time, _joined(parts))
         if change.shape != parts.shape[-1:] or (jnp.iscomplexobj(change) and parts.ndim == 1):
             raise ValueError(
                 f"The vector field returns {change.dtype}{list(change.shape)}. Give a start like that."
@@ -68,6 +79,7 @@ def _march(problem: tuple[Any, ...], method: Method, cross: Callable[..., tuple[
     @jax.checkpoint
     def advance(state: tuple[Array, ...], interval: Interval) -> tuple[Any, Array]:
         parts, sound, step = state
+        interval = interval._replace(linear_rates=equation.linear_rates)
         following, solved, step = cross(diffrax.ODETerm(slope), method, parts, interval, sound, step)
         sound &= solved & jnp.isfinite(following).all()
         return (jnp.where(sound, following, parts), sound, step), jnp.where(sound, following, jnp.nan)

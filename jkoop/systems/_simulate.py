@@ -18,12 +18,15 @@ from .._numerics.conversion import Converted, is_users
 from .._numerics.tolerances import EPSILON
 from .._numerics.tracing import concrete
 from .._reporting.limits import require_memory, whole_number
-from ._integrate import Method, integrate
-from ._system import System, VectorField
+from ._exponential import Krogstad
+from ._integrate import Equation, Method, integrate
+from ._system import Semilinear, System, VectorField
 
 _TRANSIENT_PARTS = 256
 _FIXED_STEP_TOLERANCE = 1e-3
 """Fixed steps are chosen for speed, so only one that is plainly too long fails."""
+_EXPONENTIAL_TOLERANCE = 1e-7
+"""That solver is of order 4, so each further digit would nearly double its steps."""
 
 
 def simulate(
@@ -51,8 +54,9 @@ def simulate(
         samples: How many to return.
         transient: How much time to drop first.
         solver: A Diffrax solver with an error estimate. `Dopri8()` by default; try `Kvaerno5()` if stiff.
+            `KuramotoSivashinsky` has an exponential solver of its own.
         tolerance: For each step, relative to each entry and, up to 1, to the state's size.
-            1e-11 by default, or 1e-6 in float32.
+            1e-11 by default, 1e-7 for the exponential solver, and 1e-6 in float32.
         max_steps: The most steps to take between two samples: by default 4096, or 65,536 for an implicit
             solver, since a stiff system can jump within one interval.
         substeps: Take so many equal steps of an explicit solver between two samples, instead. The whole
@@ -94,12 +98,14 @@ def simulate(
         raise ValueError(f"transient is a duration, zero or more, not {skipped}.")
     require_memory(2 * samples * state.nbytes, f"A trajectory of {samples:,} samples", "Ask for fewer.")
     real = state.real.dtype
-    solver = solver or diffrax.Dopri8()
+    equation = _equation_of(system, state, split=solver is None)
+    solver = solver or (diffrax.Dopri8() if equation.linear_rates is None else Krogstad())
     implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
     max_steps = (65_536 if implicit else 4096) if max_steps is None else max_steps
     parts = 0 if skipped == 0 and not isinstance(transient, jax.core.Tracer) else _TRANSIENT_PARTS
     if substeps is None:
-        method = Method(solver, tolerance or max(1e-11, 10 * EPSILON(state)), max_steps, None)
+        finest = 1e-11 if equation.linear_rates is None else _EXPONENTIAL_TOLERANCE
+        method = Method(solver, tolerance or max(finest, 10 * EPSILON(state)), max_steps, None)
     else:
         if implicit:
             raise ValueError(
@@ -112,11 +118,8 @@ def simulate(
             )
         parts = parts and max(1, math.ceil(skipped / step))  # type: ignore[operator]
         method = Method(solver, tolerance or _FIXED_STEP_TOLERANCE, 0, whole_number(substeps, "substeps"))
-    field: Any = system.vector_field
-    if is_users(system) or isinstance(system, VectorField):
-        field = Converted.of(field, jax.ShapeDtypeStruct((), real), state)
     states = integrate(
-        field, state, jnp.asarray(dt, real), samples, jnp.asarray(transient, real), parts, method
+        equation, state, jnp.asarray(dt, real), samples, jnp.asarray(transient, real), parts, method
     )
     finite = concrete(jnp.isfinite(states).all(1))
     if finite is not None and not finite.all():
@@ -131,6 +134,17 @@ def simulate(
             f"system and the start, or use a smaller dt, {remedy}."
         )
     return states
+
+
+def _equation_of(system: System, state: Array, split: bool) -> Equation:
+    """A subclass with a vector field of its own is not `split`, since that would leave its change out."""
+    field: Any = system.vector_field
+    rates = None
+    if split and isinstance(system, Semilinear) and type(system).vector_field is Semilinear.vector_field:
+        field, rates = system.nonlinear_part, system.linear_rates
+    if is_users(system) or isinstance(system, VectorField):
+        field = Converted.of(field, jax.ShapeDtypeStruct((), state.real.dtype), state)
+    return Equation(field, rates)
 
 
 def _refuse_batched_parameters(system: System) -> None:

@@ -33,6 +33,21 @@ class System(HashedByIdentity):
         return any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(self) if eqx.is_array(leaf))
 
 
+class Semilinear(System):
+    """A real periodic field, each of whose Fourier coefficients has a rate of its own, plus a remainder."""
+
+    @property
+    @abc.abstractmethod
+    def linear_rates(self) -> Float[Array, " wavenumbers"]:
+        """In the order of `rfft`."""
+
+    @abc.abstractmethod
+    def nonlinear_part(self, t: Float[Array, ""], x: Float[Array, " points"]) -> Float[Array, " points"]: ...
+
+    def vector_field(self, t: Float[Array, ""], x: Float[Array, " points"]) -> Float[Array, " points"]:
+        return jnp.fft.irfft(self.linear_rates * jnp.fft.rfft(x), len(x)) + self.nonlinear_part(t, x)
+
+
 class VectorField(System):
     """A user's own equation.
 

@@ -122,3 +122,21 @@ def test_a_sample_seldom_waits_for_the_host(substeps, most):
         return jkoop.simulate(systems.Lorenz(), start, 0.01, 101, substeps=substeps)
 
     assert least_waits(run, np.ones(3)) <= 100 * most
+
+
+def test_kuramoto_sivashinsky_under_vmap_matches_an_implicit_solver():
+    from scipy.integrate import solve_ivp
+
+    k, angles = 2 * np.pi / 22 * np.arange(17), 2.6 * np.linspace(0, 2 * np.pi, 32)
+    start = np.cos(angles) * (1 + np.sin(angles))  # it is not periodic, so every wavenumber is in it
+
+    def run(nu):
+        return jkoop.simulate(jkoop.systems.KuramotoSivashinsky(nu, 32), start, 1.0, 11)
+
+    def slope(t, u, nu):
+        return np.fft.irfft((k**2 - nu * k**4) * np.fft.rfft(u) - 0.5j * k * np.fft.rfft(u**2))
+
+    for nu, found in zip((1.0, 2.0), jax.vmap(run)(np.array([1.0, 2.0])), strict=True):
+        wanted = solve_ivp(slope, (0, 10), start, "Radau", np.arange(11), args=(nu,), rtol=1e-9, atol=1e-11)
+        close(found, wanted.y.T, 1e-5)
+    close(jkoop.systems.KuramotoSivashinsky(2.0, 32).vector_field(0, start), slope(0, start, 2.0), 1e-12)
