@@ -30,6 +30,7 @@ from ._reporting.diagnostics import JkoopWarning
 from ._reporting.limits import TooLargeError
 from ._reporting.status import Status
 from ._subspace.bases.analytic import AnalyticBasis
+from ._subspace.bases.bank import FilterBank
 from ._subspace.bases.basis import Basis, Frame, Projection
 from ._subspace.bases.canonical_variates import CanonicalVariates
 from ._subspace.bases.classical import Chebyshev, Fourier, Legendre
@@ -95,6 +96,7 @@ __all__ = [
     "Energy",
     "Estimator",
     "Family",
+    "FilterBank",
     "Filters",
     "Fourier",
     "Frame",

@@ -58,7 +58,8 @@ def fit(
             samples unless the basis is analytic.
         rank: How many coordinates to keep, or a rule. With `delays` given, `GavishDonoho()` by default.
         basis: `HankelSVD()` by default. Also `CanonicalVariates()`, `Legendre()`, `Fourier()`, `Chebyshev()`,
-            a differentiable function from s to (rank,) or (rank, channels), or another model's `basis`.
+            a differentiable function from s to (rank,) or (rank, channels), another model's `basis`, or
+            a `FilterBank`.
         solver: Short for `basis=HankelSVD(solver)`.
         estimator: By default `Derivative()` where that is accurate, and `Regression()` on coarse data or
             with a horizon. On a driven record the default corrects its growth rates by instruments. With

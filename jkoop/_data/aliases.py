@@ -9,4 +9,4 @@ StepLike: TypeAlias = Any
 """A positive number, which may be traced, or a `timedelta`."""
 
 BasisLike: TypeAlias = Any
-"""A `Basis`, another model's `Filters`, or a differentiable function of the time within the window."""
+"""A `Basis`, another model's `Filters`, a `FilterBank`, or a differentiable function of the window's time."""

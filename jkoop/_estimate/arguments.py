@@ -9,6 +9,7 @@ from .._data.scaling import Preprocess
 from .._forecast.forecaster import Forecaster
 from .._numerics.tracing import concrete
 from .._reporting.limits import as_delays
+from .._subspace.bases.bank import FilterBank
 from .._subspace.bases.basis import Basis
 from .._subspace.bases.borrowed import Borrowed
 from .._subspace.bases.function import Function
@@ -25,8 +26,8 @@ def as_basis(basis: Any, solver: Solver | None = None) -> Basis:
         return HankelSVD(solver)
     if basis is None or isinstance(basis, Basis):
         return HankelSVD() if basis is None else basis
-    if isinstance(basis, Filters):
-        return Borrowed(basis)
+    if isinstance(basis, Filters | FilterBank):
+        return Borrowed(basis if isinstance(basis, Filters) else basis.filters)
     if callable(basis) and not isinstance(basis, type):
         return Function(basis)
     raise TypeError(

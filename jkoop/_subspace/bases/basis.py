@@ -39,6 +39,11 @@ class Frame:
         half_width = xp.asarray((hankel.delays - 1) / 2, dt.dtype) if tau is None else tau / dt
         return Frame(dt, half_width, hankel.delays, hankel.span, hankel.channels)
 
+    @staticmethod
+    def whole(dt: Float[Array, ""], delays: int, channels: int) -> "Frame":
+        """Of so many samples, with no padding."""
+        return Frame(dt, xp.asarray((delays - 1) / 2, dt.dtype), delays, delays, channels)
+
     @property
     def used(self) -> Bool[Array, " span"]:
         """Which samples belong to the window."""
