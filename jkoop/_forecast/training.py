@@ -24,9 +24,10 @@ _STEPS_A_STAGE = 50
 """A stage is one compiled call. Between stages the progress bar moves, with no callback in the loop."""
 _DAMPING_FACTORS = (1 / 8, 1 / 2.5, 1, 3, 12, 100)
 """Each step tries its damping times each of these. They share one Jacobian, so few steps are rejected."""
+_RECENCY = 16
+"""An average weights each step by this power of its number, so it is mostly of the latest tenth."""
 
-
-TO_RESUME = "To resume, pass the same delays, rank and optimizer, and the same closure, as the first run had."
+TO_RESUME = "To resume, pass the same delays, rank and optimizer, and the same closure or targets, as before."
 
 
 class Objective(eqx.Module):
@@ -88,9 +89,12 @@ class Descent(NamedTuple):
     steps_taken: Int[Array, ""]
     waited: Int[Array, ""]
     """Steps since `best_loss` last fell."""
+    average: Any = None
+    """A running average of the parameters, which is then scored in their place. It removes the noise of
+    minibatches, as a rate that falls to zero would, but needs no last step."""
 
     @staticmethod
-    def at(parameters: Any, optimiser: Any, dtype: Any) -> "Descent":
+    def at(parameters: Any, optimiser: Any, dtype: Any, averaged: bool = False) -> "Descent":
         unknown = jnp.full((), jnp.nan, dtype)
         return Descent(
             parameters=parameters,
@@ -101,6 +105,7 @@ class Descent(NamedTuple):
             diverged=jnp.array(False),
             steps_taken=jnp.int32(0),
             waited=jnp.int32(0),
+            average=parameters if averaged else None,
         )
 
     def has_ended(self, objective: Objective, schedule: Schedule) -> Any:
@@ -157,7 +162,8 @@ def train(
         return descent, jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:steps], every)
     stages: list[Losses] = []
     for count in counts:
-        if stages and np.all(jax.device_get(descent).has_ended(objective, schedule)):
+        standing = descent._replace(parameters=None, memory=None, best=None, average=None)
+        if stages and np.all(jax.device_get(standing).has_ended(objective, schedule)):
             latest = jax.tree.map(lambda part: np.repeat(part[-1:], size, 0), stages[-1])
         else:
             descent, latest = stage(descent, count)
@@ -212,7 +218,7 @@ def _round(
         scored, training = descent.parameters, later.losses.training[None]
     else:
         later, training = jax.lax.scan(step, descent, jnp.arange(schedule.steps_a_round))
-        scored = later.parameters
+        scored = later.parameters if later.average is None else later.average
     held_out = objective.held_out_loss(scored).astype(training.dtype)
     later = later._replace(losses=later.losses._replace(held_out=held_out))
     improved = later._replace(best=scored, best_loss=held_out, waited=jnp.int32(0))
@@ -234,6 +240,10 @@ def _step(descent: Descent, objective: Objective, optimiser: Any) -> Descent:
     else:
         move = _by_optax(descent, value_of, optimiser)
     moved = descent._replace(parameters=move.parameters, memory=move.memory)
+    if descent.average is not None:
+        share = (1 + _RECENCY) / (1 + _RECENCY + descent.steps_taken).astype(descent.best_loss.dtype)
+        average = jax.tree.map(lambda old, new: old + share * (new - old), descent.average, move.parameters)
+        moved = moved._replace(average=average)
     return _either(
         move.sound & ~move.diverged & (jnp.abs(move.loss) > objective.round_off), moved, descent
     )._replace(
@@ -291,9 +301,15 @@ def _either(condition: Array, first: Descent, second: Descent) -> Descent:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), first, second)
 
 
-def resumable(earlier: Any, fresh: Any) -> Any:
-    """The earlier state, if it has the structure and the shapes of a fresh one."""
-    layouts = [jax.tree.flatten(state) for state in (earlier, fresh)]
-    if len({(structure, tuple(map(np.shape, leaves))) for leaves, structure in layouts}) > 1:
+def resumable(earlier: Any, fresh: Descent) -> Descent:
+    """The earlier state if there is one, which must have the shapes of the fresh one.
+
+    One from a file is a plain tuple of its arrays, since an optimiser's own classes are code.
+    """
+    if earlier is None:
+        return fresh
+    leaves, structure = jax.tree.flatten(fresh)
+    same_structure = type(earlier) is tuple or len({jax.tree.structure(earlier), structure}) == 1
+    if not same_structure or list(map(np.shape, jax.tree.leaves(earlier))) != list(map(np.shape, leaves)):
         raise ValueError(TO_RESUME)
-    return earlier
+    return jax.tree.unflatten(structure, jax.tree.leaves(earlier))

@@ -143,7 +143,7 @@ class StateSpaceClosure(Forecaster):
 
         seed = np.uint32(self.seed) if isinstance(self.seed, int) else self.seed
         starts = _random_starts(early.segments, seed, self.starts, self.width, optimiser)
-        starts = starts if resumed is None else resumable(resumed, starts)
+        starts = resumable(resumed, starts)
         refining = -(-steps // 4)
         with progress_bar(steps + refining, "training", False if is_tracing() else progress, "steps") as bar:
             starts, losses = train(starts, early, optimiser, steps, bar, schedule)
