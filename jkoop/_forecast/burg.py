@@ -60,7 +60,7 @@ class LinearClosure(Forecaster):
         orders = self.orders or tuple(max(1, round(share * min(longest, _LONGEST))) for share in _SHARES)
         values = xp.diff(values[-_MOST_SAMPLES:], int(self.differenced), 0)
         mean = safe_divide(zero_filled(values).sum(0), (~xp.isnan(values)).sum(0, dtype=values.real.dtype))
-        reflections = _burg(values - mean, min(max(orders), len(values)))
+        reflections = reflection_coefficients(values - mean, min(max(orders), len(values)))
         return dataclasses.replace(self, orders=orders, reflections=reflections, mean=mean)
 
     @property
@@ -74,7 +74,7 @@ class LinearClosure(Forecaster):
     def start(self, histories: Histories) -> _State:
         assert self.reflections is not None and self.orders is not None and self.mean is not None
         past = xp.diff(histories[:, -self.memory :], int(self.differenced), 1) - self.mean
-        taps = _predictors(self.reflections[: past.shape[1]], self.orders)
+        taps = levinson_predictors(self.reflections[: past.shape[1]], self.orders)
         past = past[:, ::-1][:, : taps.shape[1]]
         return _State(xp.broadcast_to(past, (len(taps), *past.shape)), histories[:, -1], taps)
 
@@ -111,7 +111,9 @@ def _later(values: Array, axis: int = 0) -> Array:
     return xp.concatenate([xp.zeros_like(values[first]), values[rest]], axis)
 
 
-def _burg(values: Inexact[Array, "time channels"], order: int) -> Inexact[Array, "order channels"]:
+def reflection_coefficients(
+    values: Inexact[Array, "time channels"], order: int
+) -> Inexact[Array, "order channels"]:
     """The reflection coefficients, from the stretches that have no gap."""
     errors = zero_filled(values)
     floor = (100 * EPSILON(values)) ** 2 * squared(errors).sum(0)
@@ -127,7 +129,9 @@ def _burg(values: Inexact[Array, "time channels"], order: int) -> Inexact[Array,
     return scan(step, (errors, errors, ~xp.isnan(values)), xp.arange(order))[1]
 
 
-def _predictors(reflections: Array, orders: tuple[int, ...]) -> Inexact[Array, "orders lags channels"]:
+def levinson_predictors(
+    reflections: Array, orders: tuple[int, ...]
+) -> Inexact[Array, "orders lags channels"]:
     """Levinson's recursion: the weights of the past samples, newest first."""
     used = np.arange(len(reflections))[:, None] < np.array(orders)
     unit = xp.eye(len(reflections) + 1, 1, dtype=reflections.dtype)

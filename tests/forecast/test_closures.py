@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 from statsmodels.regression.linear_model import burg
 
 import jkoop
+from jkoop._forecast.kalman import causally_filled
 
 from ..support import close, miss, noise, rms, tones, worst_period
 
@@ -239,3 +240,12 @@ def test_a_loss_that_forecasts_the_tides_better_and_keeps_their_periods(data):
     assert worst_period(np.abs(run.model.periods)) < 1e-3
     table = jkoop.compare({"learned": run.model, "SVD": run.svd_model}, future, horizon=144).table()
     assert table["forecast_error"].idxmin() == "learned"
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_a_gap_is_filled_with_its_mean_given_the_past(complex_):
+    pole, y = 0.9 * np.exp(0.5j * complex_), noise((12, 1), complex_=complex_)
+    pole, y[[0, 3, 4, 8]] = pole if complex_ else pole.real, np.nan
+    reflections = np.array([[pole], [0], [0]])  # of a first-order process, whose last sample says all
+    filled = causally_filled(y, np.isin(np.arange(12), [0, 8]), reflections)
+    close(filled[np.array([0, 2, 3, 4, 8])], [[0], y[2], pole * y[2], pole**2 * y[2], [0]], 1e-12)
