@@ -8,9 +8,11 @@ import equinox as eqx
 from jaxtyping import Array, Float, Inexact
 
 from ._forecast.system import observability, reading_ahead, without_inputs
+from ._numerics.control import vmap
 from ._numerics.linalg import adjoint, regress, safe_sqrt, squared
 from ._numerics.matrix_functions import expm
 from ._numerics.namespace import xp
+from ._numerics.tolerances import EPSILON
 from ._subspace.filters.filters import Filters
 
 
@@ -21,19 +23,31 @@ class Examples(eqx.Module):
     windows, in units where the samples' mean square is 1. Long windows under `Waves` or `Polynomials` get
     a thinner factor. The rule then holds for every product that has a coordinate in it, for the square of
     each future sample, and for the squared length of the window.
+
+    For a loss that calls `forecast_each`, `each` has the same for every trajectory, along a leading axis.
     """
 
     windows: Inexact[Array, "delays channels examples"]
     future: Inexact[Array, "horizon channels examples"]
+    each: Examples | None = None
 
 
-__all__ = ["Examples", "closure", "forecast", "forecast_and_closure", "reconstruction"]
+class PooledExamplesError(ValueError):
+    """`learn` answers it by keeping the trajectories apart, which costs too much to do unasked."""
+
+
+__all__ = ["Examples", "closure", "forecast", "forecast_and_closure", "forecast_each", "reconstruction"]
 
 Loss = Callable[[Filters, Examples], Float[Array, ""]]
 
 
 def _coordinates(filters: Filters, windows: Array) -> Inexact[Array, "rank examples"]:
     return xp.tensordot(filters.weights.conj(), windows, ((0, 1), (0, 1)))
+
+
+def _now_and_later(filters: Filters, examples: Examples) -> tuple[Array, Array]:
+    following = xp.concatenate([examples.windows[1:], examples.future[:1]])
+    return _coordinates(filters, examples.windows), _coordinates(filters, following)
 
 
 def forecast(filters: Filters, examples: Examples) -> Float[Array, ""]:
@@ -60,6 +74,42 @@ def forecast_by(step: Inexact[Array, "rank rank"], filters: Filters, examples: E
     return squared(readouts @ _coordinates(filters, examples.windows) - examples.future).sum(2).mean()
 
 
+def forecast_each(filters: Filters, examples: Examples) -> Float[Array, ""]:
+    """`forecast` for systems that share the filters. Each trajectory has its own step, by regression.
+
+    A new system then needs only a short record: `fit(y, dt, basis=run.model.basis, estimator=Regression())`.
+    The mean is geometric, so each system counts alike, whatever its size and however well it can be forecast.
+
+    Args:
+        filters: The filters on trial.
+        examples: With `each`, as `learn` gives them.
+
+    Returns:
+        The geometric mean over the trajectories of their mean square errors, over the samples' mean square.
+
+    Example:
+        ```python
+        ys = np.cos(np.linspace(0.2, 0.4, 8)[:, None] * np.arange(200))
+        loss = jkoop.losses.forecast_each
+        run = jkoop.learn(jkoop.Trajectories(ys), delays=20, rank=2, loss=loss, steps=20)
+        ```
+    """
+    if examples.each is None:
+        raise PooledExamplesError(
+            "forecast_each needs Examples(windows, future, each=the trajectories' own)."
+        )
+
+    def error_and_size(own: Examples) -> tuple[Array, Array]:
+        now, later = _now_and_later(filters, own)
+        step = regress(later @ adjoint(now), now @ adjoint(now))
+        return forecast_by(step, filters, own), squared(own.future).sum(2).mean()
+
+    errors, sizes = vmap(error_and_size)(examples.each)
+    # Without a floor, one system that is forecast exactly would hide all the others.
+    floored = xp.where(sizes > 0, errors + EPSILON(errors) * sizes, 1)
+    return xp.exp(xp.log(floored).sum() / xp.maximum((sizes > 0).sum(dtype=sizes.dtype), 1))
+
+
 def closure(filters: Filters, examples: Examples) -> Float[Array, ""]:
     """The one-step misfit of w′ = K w, with the coordinates whitened.
 
@@ -77,8 +127,7 @@ def closure(filters: Filters, examples: Examples) -> Float[Array, ""]:
         run = jkoop.learn(np.cos(0.3 * np.arange(200)), delays=20, rank=2, loss=jkoop.losses.closure)
         ```
     """
-    now = _coordinates(filters, examples.windows)
-    later = _coordinates(filters, xp.concatenate([examples.windows[1:], examples.future[:1]]))
+    now, later = _now_and_later(filters, examples)
     misfit = later - expm(filters.slope_matrix()) @ now
     return xp.trace(regress(misfit @ adjoint(misfit), now @ adjoint(now))).real / len(now)
 

@@ -159,6 +159,12 @@ class Trajectory:
         return tuple(map(str, self.template.columns)) if is_pandas(self.template) and self.shape else None
 
     @property
+    def index(self) -> Any:
+        """The times of the user's own rows, if they have labels."""
+        template = self.template
+        return template.index if is_pandas(template) else template.get_index(time_dimension(template))
+
+    @property
     def samples(self) -> Values:
         """As floats. On the host they keep digits that JAX would drop."""
         dtype = np.result_type(self.dtype, _full_dtype(self.values.dtype))
@@ -169,9 +175,7 @@ class Trajectory:
         """Values on this trajectory's grid, as the user's own rows."""
         if self.axis is None or tracers(values):
             return self.shaped(values)
-        template = self.template
-        index = template.index if is_pandas(template) else template.get_index(time_dimension(template))
-        return self._labelled(np.asarray(values)[self.axis.positions], index)
+        return self._labelled(np.asarray(values)[self.axis.positions], self.index)
 
     def at(self, values: Values, first: int) -> Any:
         """Values from grid position `first` on, in the user's layout."""

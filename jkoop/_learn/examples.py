@@ -1,6 +1,9 @@
 """A record's windows, compressed once into a few examples, so that a step costs the same for any length."""
 
+from typing import Any
+
 import jax
+import numpy as np
 from jaxtyping import Array, Inexact, Int
 
 from .._data.record import Record
@@ -11,7 +14,7 @@ from .._numerics.compilation import compiled
 from .._numerics.control import sequential_map
 from .._numerics.dispatch import dispatched
 from .._numerics.factorisations import eigh, orthonormal
-from .._numerics.linalg import adjoint, random_matrix, safe_divide, safe_sqrt, squared
+from .._numerics.linalg import adjoint, nan_unless, random_matrix, safe_divide, safe_sqrt, squared
 from .._numerics.namespace import xp
 from .._numerics.tolerances import GRAM_CONVERGED, ILL_CONDITIONED, ROUND_OFF
 from .._reporting.limits import require_memory
@@ -28,8 +31,10 @@ _COLUMNS_A_PASS = 8
 """It bounds the memory of a pass over the record."""
 
 
-def examples_of(parts: list[Record], family: AnalyticBasis, reference: Model, span: int) -> list[Examples]:
-    """For training and for validation, in the units of the first."""
+def examples_of(
+    parts: list[Record], family: AnalyticBasis, reference: Model, span: int, apart: bool = False
+) -> list[Examples]:
+    """For training and for validation, in the units of the first. With `apart`, each trajectory's too."""
     rows = span * reference.channels
     count, compressed = min(rows, parts[0].length - span + 1), False
     size = min(count, reference.delays * reference.channels)
@@ -40,16 +45,18 @@ def examples_of(parts: list[Record], family: AnalyticBasis, reference: Model, sp
         if size > 2 * width:
             count, compressed = width, True
     require_memory(
-        16 * rows * count * parts[0].dtype.itemsize,
+        (16 + 4 * apart * len(parts[0].lengths)) * rows * count * parts[0].dtype.itemsize,
         f"Learning with {span:,} samples an example",
         "Use fewer delays or a shorter horizon" + ("." if compressed else ", or the default basis."),
     )
     space = _directions(family, reference.basis.samples) if compressed else None
-    factors = [
-        _factor(padded_for_reuse(part.values), part.starts, reference.scaling, span, space, chunk_samples())
-        for part in parts
-    ]
-    return _normalised(factors[0], factors[-1], reference.delays)
+    settings = (reference.scaling, span, space, chunk_samples())
+    factors = [_factor(padded_for_reuse(part.values), part.starts, *settings) for part in parts]
+    each: list[Any] = [None]
+    if apart:
+        layout = (parts[0].starts, np.array(parts[0].lengths), max(parts[0].lengths), 2 * reference.rank + 1)
+        each = [_factor_of_each(part.values, *layout, *settings) for part in parts]
+    return _normalised((factors[0], each[0]), (factors[-1], each[-1]), reference.delays)
 
 
 @compiled
@@ -92,7 +99,29 @@ def _factor(
         rest = xp.concatenate([xp.sqrt(past.sum()) * directions[:, -1], xp.sqrt(future).astype(seen.dtype)])
         factor = xp.column_stack([seen, rest])
     count = (run_lengths(values) >= span).sum().astype(values.real.dtype)
-    return factor.reshape(span, values.shape[1], -1) / xp.sqrt(count)
+    return factor.reshape(span, values.shape[1], -1) / xp.sqrt(xp.maximum(count, 1))
+
+
+@compiled
+def _factor_of_each(
+    values: Array,
+    starts: Array,
+    lengths: Array,
+    longest: int,
+    least: int,
+    scaling: Scaling,
+    span: int,
+    *settings: Any,
+) -> Inexact[Array, "trajectories span channels examples"]:
+    """It is zero for a trajectory with too few windows for a regression to leave any error."""
+    numbers = xp.arange(longest)
+
+    def factor(place: tuple[Array, Array]) -> Array:
+        own = nan_unless(numbers < place[1], values[place[0] + numbers])
+        enough = (run_lengths(own) >= span).sum() >= least
+        return xp.where(enough, _factor(own, xp.zeros(1, starts.dtype), scaling, span, *settings), 0)
+
+    return sequential_map(factor, (starts, lengths))
 
 
 def _nystrom(hankel: Hankel, directions: Inexact[Array, "part width"]) -> Inexact[Array, "rows width"]:
@@ -117,6 +146,12 @@ def _nystrom(hankel: Hankel, directions: Inexact[Array, "part width"]) -> Inexac
 
 
 @dispatched
-def _normalised(training: Array, validation: Array, delays: int) -> list[Examples]:
-    unit = safe_divide(1, xp.sqrt(squared(training).sum(2).mean()))
-    return [Examples(unit * part[:delays], unit * part[delays:]) for part in (training, validation)]
+def _normalised(training: tuple[Array, Any], validation: tuple[Array, Any], delays: int) -> list[Examples]:
+    """From each one's pooled factor, and any of its trajectories."""
+    unit = safe_divide(1, xp.sqrt(squared(training[0]).sum(2).mean()))
+
+    def examples(factor: Array, each: Any) -> Examples:
+        windows, future = xp.split(unit * factor, [delays], -3)
+        return Examples(windows, future, None if each is None else examples(each, None))
+
+    return [examples(*training), examples(*validation)]

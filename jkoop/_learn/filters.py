@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from .._choose.choose import choose
 from .._choose.request import request_for
@@ -14,10 +14,10 @@ from .._data.record import Record
 from .._data.scaling import sample_numbers
 from .._estimate.closed import ClosedPlan
 from .._estimate.gaps import filled_if_needed
-from .._estimate.subspace import SubspacePlan, check_size
+from .._estimate.subspace import check_size
 from .._forecast.forecaster import Analysis
 from .._forecast.neural import Batches, NetworkObjective, NeuralClosure
-from .._forecast.training import Descent, Losses, adam, resumable, train
+from .._forecast.training import Descent, adam, resumable, train
 from .._forecast.windows import real_projection
 from .._judge.judge import with_notes
 from .._model.inputs import scaled_values
@@ -33,31 +33,27 @@ from .._reporting.diagnostics import warn
 from .._reporting.progress import progress_bar
 from .._reporting.status import Status
 from .._subspace.bases.analytic import AnalyticBasis, OnSamples
-from .._subspace.bases.basis import Basis
-from .._subspace.bases.borrowed import Borrowed
 from .._subspace.bases.continuous import under_sum
 from .._subspace.bases.hankel_svd import HankelSVD
 from .._subspace.bases.learnable import Learnable
-from .._subspace.estimators.estimator import Estimator
+from .._subspace.bases.waves import Waves
 from .._subspace.estimators.formulas import Derivative, Regression
 from ..losses import Examples, forecast, forecast_by, reconstruction
 from .examples import examples_of
 from .objective import LBFGS, Learning, Networks, PartParameters, first_descent
-from .parts import NO_DERIVATIVE, Learned, Parts, Progress
+from .outcome import check_outcome, held
+from .parts import NO_DERIVATIVE, Learned, Parts, Progress, two_keys
 from .split import default_horizon, split_record
 from .start import first_lift, initial_filters, sized_for_record
 
 _STEPS = 1000
 """L-BFGS has mostly converged by then, and Adam's rate has fallen to a seventh."""
-_BLOWN_UP = 1e6
-"""A loss that has grown by this factor has diverged, though it is still finite."""
-_OF_THE_RECORD = Status.GAPS_FILLED | Status.RANK_REDUCED | Status.TOO_FEW_DELAYS
 
 
 def learn_filters(problem: Problem, parts: Parts, earlier: Progress) -> Learned:
     record, dt, delays, observable = problem.record, problem.dt, parts.delays, parts.observable
     neural = parts.closure if isinstance(parts.closure, NeuralClosure) else None
-    has_networks, keys = neural is not None or observable is not None, _two_keys(parts.key)
+    has_networks, keys = neural is not None or observable is not None, two_keys(parts.key)
     if parts.loss is reconstruction and not has_networks:
         parts = parts._replace(horizon=0, validation=parts.validation or 0)
     if observable is not None:
@@ -74,7 +70,7 @@ def learn_filters(problem: Problem, parts: Parts, earlier: Progress) -> Learned:
     span = delays + (default_horizon(whole, delays) if parts.horizon is None else parts.horizon)
     stretches, reference = split_record(record, whole, svd_model, span, parts.validation)
 
-    family = earlier.family or sized_for_record(parts.family, reference, keys[0])
+    family = earlier.family or sized_for_record(parts.family or Waves(), reference, keys[0])
     networks = None
     if has_networks:
         batches = _batches(
@@ -84,50 +80,67 @@ def learn_filters(problem: Problem, parts: Parts, earlier: Progress) -> Learned:
         networks = Networks(batches, keys[1], closure, observable, reference.scaling)
     loss = None if has_networks and parts.loss is forecast else parts.loss
     examples = examples_of(stretches, family, reference, span)
-    learning = Learning(
-        family, dt, reference.rank, examples[0], examples[1], loss, networks
-    ).with_converted_loss()
+    learning = Learning(family, dt, reference.rank, examples[0], examples[1], loss, networks)
+    apart = learning.needs_each_trajectory()
+    if apart:
+        learning = _with_each_trajectory(learning, stretches, reference, span)
+    learning = learning.with_converted_loss()
     if earlier.family is None:
         family = initial_filters(learning, parts.start, stretches[0], reference, keys[1])
         learning = dataclasses.replace(learning, family=family)
 
     optimiser, steps = parts.optimiser or (adam() if has_networks else LBFGS), parts.steps or _STEPS
     descent = first_descent(learning, reference.basis.weights, optimiser)
-    descent = descent if earlier.filters is None else resumable(earlier.filters, descent)
+    descent = resumable(earlier.filters, descent)
     with progress_bar(steps, "learn", False if is_tracing() else problem.progress, "steps") as bar:
         descent, losses = train(descent, learning, optimiser, steps, bar)
     refuse_derivative((descent, losses), NO_DERIVATIVE)  # through what the loss or the optimiser closes over
-    diverged = _check_outcome(descent, losses)
+    diverged = check_outcome(descent, losses)
 
     trained = _trained_parts(learning, descent.best)
     if trained.observable is not None:
         whole = _lifted_again(whole, trained.observable)
         stretches = [_lifted_again(one, trained.observable) for one in stretches]
     problem = problem._replace(record=whole, fixed_shapes=True)
-    rule = Regression() if has_networks else Derivative()
-    learned = _held(OnSamples(trained.family), rule, reference, problem, svd_model.status)
+    rule = Regression() if has_networks or apart else Derivative()
+    learned = held(OnSamples(trained.family), rule, reference, problem, svd_model.status)
     if not has_networks and earlier.family is None and parts.loss is forecast and parts.start is None:
         _warn_if_outdone(learned, reference, learning)
     if has_networks:  # a network suits only the offsets and gains that it was trained under
-        svd = _held(HankelSVD(), svd_model.rule, reference, problem, svd_model.status)
+        svd = held(HankelSVD(), svd_model.rule, reference, problem, svd_model.status)
 
     progress = Progress(family, descent)
     if networks is not None and networks.closure is not None:
         filters, batches = reference.basis.weights, networks.batches
         if observable is not None:
-            early = _held(
+            early = held(
                 HankelSVD(), Regression(), reference, problem._replace(record=stretches[0]), svd_model.status
             )
             filters, batches = estimate(early).model.basis.weights, _batches(reference, stretches, span, None)
         objective, start = _on_fixed_filters(networks._replace(batches=batches), filters, optimiser)
         # It starts as the learned model's closure did, and sees the same minibatches.
-        twin = train(earlier.svd_network or start, objective, optimiser, steps)[0]
+        twin = train(resumable(earlier.svd_network, start), objective, optimiser, steps)[0]
         learned, svd = (
             _with_network(learned, trained.closure),
             _with_network(svd, objective.closure.with_network(twin.best)),
         )
         progress = progress._replace(svd_network=twin)
     return Learned((learned, svd), losses, diverged, progress, trained.observable)
+
+
+def _with_each_trajectory(
+    learning: Learning, stretches: list[Record], reference: Model, span: int
+) -> Learning:
+    if learning.networks is not None:
+        raise ValueError("A network would be shared by all the systems. With forecast_each, leave it out.")
+    training, validation = examples_of(stretches, learning.family, reference, span, apart=True)
+    assert training.each is not None
+    if concrete(training.each.future) is not None and not np.any(training.each.future):
+        raise ValueError(
+            f"No trajectory has the {span + 2 * reference.rank} samples in a row that its own regression "
+            "needs. Use fewer delays, a shorter horizon, or a lower rank."
+        )
+    return dataclasses.replace(learning, training=training, validation=validation)
 
 
 def _batches(reference: Model, stretches: list[Record], span: int, measured: int | None) -> Batches:
@@ -170,17 +183,6 @@ def _lifted_again(record: Record, observable: Observable) -> Record:
     return record.with_values(observable.lift(jnp.asarray(record.values)[:, : -observable.outputs]))
 
 
-def _held(basis: Basis, estimator: Estimator, reference: Model, problem: Problem, status: Array) -> Choice:
-    """The model in those filters, which a refit keeps, under the scaling of the training stretch."""
-    scaling = reference.scaling
-    plan = SubspacePlan(reference.delays, reference.rank, basis, estimator, scaling.choice, scaling=scaling)
-    found = plan.estimate(problem)
-    model = dataclasses.replace(found.model, status=_with_record_status(found.model.status, status))
-    return Choice(
-        dataclasses.replace(plan, basis=Borrowed(model.basis)), problem, trial=found._replace(model=model)
-    )
-
-
 @compiled
 def _on_fixed_filters(
     networks: Networks, filters: Analysis, optimiser: Any
@@ -196,37 +198,6 @@ def _on_fixed_filters(
 
 def _with_network(choice: Choice, closure: Any) -> Choice:
     return ClosedPlan(choice.plan, closure, trained=True).extending(choice)
-
-
-def _check_outcome(descent: Descent, losses: Losses) -> Bool[Array, ""]:
-    """Whether the run diverged."""
-    if concrete(descent.best_loss) == np.inf:
-        raise ValueError(
-            "The loss is not finite at the start. Check the loss, and that the basis's functions are "
-            "independent."
-        )
-    diverged = _has_blown_up(descent.diverged, losses.training)
-    if concrete(diverged):
-        warn(
-            "Training diverged, so the model is the best from before that. Use a smaller learning rate, or "
-            "the default optimiser."
-        )
-    return diverged
-
-
-@dispatched(cheap=True)
-def _has_blown_up(diverged: Array, losses: Float[Array, " steps"]) -> Bool[Array, ""]:
-    return diverged | ~(losses[-1] < _BLOWN_UP * xp.abs(losses[0]) + 1)
-
-
-@compiled_unoptimised
-def _two_keys(key: PRNGKeyArray | None) -> tuple[PRNGKeyArray, ...]:
-    return tuple(jax.random.split(jax.random.key(0) if key is None else key))
-
-
-@dispatched(cheap=True)
-def _with_record_status(status: Int[Array, ""], of_svd_model: Int[Array, ""]) -> Int[Array, ""]:
-    return status | (of_svd_model & _OF_THE_RECORD.value)
 
 
 @dispatched

@@ -26,7 +26,7 @@ from .._subspace.bases.basis import Frame
 from .._subspace.bases.continuous import under_sum
 from .._subspace.bases.learnable import Learnable
 from .._subspace.filters.filters import Filters
-from ..losses import Examples, Loss
+from ..losses import Examples, Loss, PooledExamplesError, forecast_each
 
 _FILTER_PACE = 0.05
 """Beside a network, whose inputs they change, the filters move so much more slowly."""
@@ -70,7 +70,7 @@ class Learning(Objective):
     @property
     def frame(self) -> Frame:
         delays, channels, _ = self.training.windows.shape
-        return Frame(self.dt, jnp.asarray((delays - 1) / 2, self.dt.dtype), delays, delays, channels)
+        return Frame.whole(self.dt, delays, channels)
 
     @property
     def round_off(self) -> float:
@@ -165,6 +165,14 @@ class Learning(Objective):
         lifted = self.networks.scaling.apply(observable.lift(rows[:, :-1]), rows[:, -1])
         past, future = jnp.split(lifted.reshape(*samples.shape[:2], -1), [windows.past.shape[1]], 1)
         return Windows(past, future, windows.whole)
+
+    def needs_each_trajectory(self) -> bool:
+        """Whether the loss is `forecast_each`, or calls it."""
+        try:
+            self.with_converted_loss()
+        except PooledExamplesError:
+            return True
+        return self.filter_loss is forecast_each
 
     def with_converted_loss(self) -> "Learning":
         """A user's loss, traced for the shapes that it will be given."""

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 from jaxtyping import PRNGKeyArray
 
 from .._data.scaling import Preprocess
@@ -9,8 +10,10 @@ from .._forecast.forecaster import Forecaster
 from .._forecast.training import Descent
 from .._model.observable import Observable
 from .._model.plan import Choice
+from .._numerics.compilation import compiled_unoptimised
 from .._subspace.bases.analytic import AnalyticBasis
 from ..losses import Loss
+from .decoder import Decoder
 
 NO_DERIVATIVE = (
     "Training has no derivative. Differentiate one of jkoop.losses, or the trained model's results."
@@ -22,7 +25,7 @@ class Parts(NamedTuple):
 
     delays: int
     rank: int
-    family: AnalyticBasis
+    family: AnalyticBasis | None
     start: Any
     loss: Loss
     closure: Forecaster | None
@@ -33,6 +36,7 @@ class Parts(NamedTuple):
     optimiser: Any
     steps: int | None
     key: PRNGKeyArray | None
+    decoder: Any
 
 
 class Progress(NamedTuple):
@@ -42,7 +46,7 @@ class Progress(NamedTuple):
     """As it started."""
     filters: Descent | None = None
     svd_network: Descent | None = None
-    """That of a neural closure on the SVD's filters."""
+    """That of a neural closure or a decoder on the SVD's filters."""
     steps: tuple[Descent, ...] | None = None
     """The starts of a state-space step: with trained filters, and with fixed ones."""
 
@@ -54,3 +58,9 @@ class Learned(NamedTuple):
     diverged: Any = None
     progress: Progress = Progress()
     observable: Observable | None = None
+    decoders: tuple[Decoder, Decoder] | None = None
+
+
+@compiled_unoptimised
+def two_keys(key: PRNGKeyArray | None) -> tuple[PRNGKeyArray, ...]:
+    return tuple(jax.random.split(jax.random.key(0) if key is None else key))

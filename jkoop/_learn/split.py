@@ -18,6 +18,8 @@ from .._subspace.bases.hankel_svd import HankelSVD
 from .._subspace.hankel.problem import on_record
 
 _SHARE = 0.2
+_DECODER_SHARE = 0.1
+"""A decoder is short of samples long before it is short of evidence for its best step."""
 _FEWEST_WHOLE = 4
 """Fewer whole trajectories than this say too little of the others."""
 
@@ -35,8 +37,6 @@ def split_record(
 
     `whole` is `measured` with any gaps filled.
     """
-    if validation is not None and not 0 <= validation < 1:
-        raise ValueError(f"validation is a share of the record, from 0 to below 1, not {validation}.")
     if not whole.whole_windows(span):
         raise ValueError(
             f"Learning needs a whole stretch of delays + horizon = {span} samples, and this record of "
@@ -45,7 +45,7 @@ def split_record(
     early = ~_held_out(whole, span, validation)
     if early.all():
         return [whole], svd_model
-    parts = [_only(measured, early), _only(whole, ~early)]
+    parts = [only(measured, early), only(whole, ~early)]
     if whole is not measured and _has_samples(parts[0]):
         parts[0] = filled(parts[0], svd_model.delays, svd_model.rank)
     if early.sum() <= span or not all(part.whole_windows(span) for part in parts):
@@ -61,10 +61,19 @@ def split_record(
     raise ValueError(f"{trouble} Use fewer delays, a shorter horizon, jkoop.fill_gaps, or validation=0.")
 
 
-def _held_out(record: Record, span: int, validation: float | None) -> Bool[np.ndarray, " time"]:
+def held_out_samples(record: Record, delays: int, validation: float | None) -> Bool[np.ndarray, " time"]:
+    """For a decoder. It is judged on new trajectories, so some are held out whole if there are enough."""
+    return _held_out(record, delays, validation, _DECODER_SHARE, prefers_whole=True)
+
+
+def _held_out(
+    record: Record, span: int, validation: float | None, default: float = _SHARE, prefers_whole: bool = False
+) -> Bool[np.ndarray, " time"]:
     """The end of each trajectory, since they may be unlike. Of many short ones, some are held out whole."""
+    if validation is not None and not 0 <= validation < 1:
+        raise ValueError(f"validation is a share of the record, from 0 to below 1, not {validation}.")
     share, starts, lengths = (
-        _SHARE if validation is None else validation,
+        default if validation is None else validation,
         record.starts,
         np.array(record.lengths),
     )
@@ -75,8 +84,8 @@ def _held_out(record: Record, span: int, validation: float | None) -> Bool[np.nd
     usable = lengths >= span
     divisible = lengths > (3 * span if validation is None else 2 * span + 1)
     held = np.where(divisible, np.maximum(np.round(share * lengths), span + 1), 0)
-    if not divisible[usable].all():
-        spaced = usable & (np.diff(np.floor(share * np.cumsum(usable)), prepend=0) > 0)
+    spaced = usable & (np.diff(np.floor(share * np.cumsum(usable)), prepend=0) > 0)
+    if not divisible[usable].all() or (prefers_whole and spaced.sum() >= _FEWEST_WHOLE):
         if spaced.sum() >= _FEWEST_WHOLE or (validation and spaced.any()):
             held = lengths * spaced
         elif validation is None:
@@ -92,7 +101,7 @@ def _has_samples(record: Record) -> bool:
     return record.whole_windows(1) > 0
 
 
-def _only(record: Record, kept: np.ndarray) -> Record:
+def only(record: Record, kept: np.ndarray) -> Record:
     module: Any = np if isinstance(record.values, np.ndarray) else jnp
     return record.with_values(module.where(kept[:, None], record.values, np.nan))
 

@@ -101,13 +101,16 @@ def _waves(family: Waves, places: Array) -> Inexact[Array, "delays features"]:
     return jax.vmap(family.waves)(places).reshape(len(places), -1)
 
 
+def is_random(start: Any) -> bool:
+    if isinstance(start, str) and start != "random":
+        raise ValueError(f'start must be "random" or a basis such as jkoop.Legendre(), not {start!r}.')
+    return isinstance(start, str)
+
+
 def initial_filters(
     problem: Learning, start: Any, training: Record, reference: Model, key: Array
 ) -> AnalyticBasis:
-    family = problem.family
-    at_random = isinstance(start, str)
-    if at_random and start != "random":
-        raise ValueError(f'start must be "random" or a basis such as jkoop.Legendre(), not {start!r}.')
+    family, at_random = problem.family, is_random(start)
     if not isinstance(family, Learnable) and start is None:
         return family
     if not isinstance(family, Learnable) and at_random:

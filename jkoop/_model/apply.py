@@ -37,11 +37,24 @@ def checked_record(
     model: ModelFields, y: Any, *, forecasting: bool = False, any_length: bool = False
 ) -> Record:
     """A record that the model's filters can be applied to. With `any_length`, one window is enough."""
-    require_single(model)
     if model.origin.padded and not forecasting:
+        require_single(model)
         raise ValueError(
             "With max_delays, a model under jit or vmap can only forecast. Return it, and then use models[i]."
         )
+    record = matching_record(model, y)
+    # With inputs, a linear model can fit its state to a shorter history.
+    short = forecasting and model.known_inputs is not None
+    if (max if any_length else min)(record.lengths) < model.delays and not short:
+        raise ValueError(
+            f"The model needs at least {model.delays} samples, one window, and got {min(record.lengths)}."
+        )
+    return record
+
+
+def matching_record(model: ModelFields, y: Any) -> Record:
+    """One of any length, with the model's channels and step."""
+    require_single(model)
     record = Record.of(y)
     if record.channels != model.channels:
         raise ValueError(
@@ -68,12 +81,6 @@ def checked_record(
         )
     if model.origin.real and record.dtype.kind == "c":
         raise ValueError("The model was fitted to real data, and this is complex. Pass each part by itself.")
-    # With inputs, a linear model can fit its state to a shorter history.
-    short = forecasting and model.known_inputs is not None
-    if (max if any_length else min)(record.lengths) < model.delays and not short:
-        raise ValueError(
-            f"The model needs at least {model.delays} samples, one window, and got {min(record.lengths)}."
-        )
     _check_step(model, record.trajectories[0].axis)
     record.refuse_infinities()
     return record
