@@ -8,6 +8,7 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ import numpy as np
 
 from .._analysis.family.family import Family
 from .._estimate.subspace import SubspacePlan
+from .._learn.run import Run
 from .._model.model import Model
 from .._model.observable import Observable
 from .._model.plan import NoPlan, Plan, plan_of, with_plan
@@ -24,11 +26,14 @@ from .._model.updated import settled, up_to_date
 from .._numerics.tracing import refuse_tracers
 from .._reporting.diagnostics import public, warn
 from .._reporting.limits import TooLargeError, require_memory
+from .._subspace.bases.bank import FilterBank
 from ..baselines import Baseline
 from .atomic import replacing
 from .binary import read_array
 from .migrations import upgraded
 from .schema import FORMAT, built, described
+
+Saved = Model | Run | FilterBank | Family | Baseline | Observable
 
 _MAGIC = "jkoop model"
 # How a damaged or foreign file shows itself, from the zip to the classes' own checks.
@@ -36,14 +41,14 @@ _UNSOUND = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 _MISSHAPEN = (AttributeError, LookupError, TypeError, ValueError)
 
 
-def save(path: str | os.PathLike[str], model: Model | Baseline | Observable | Family) -> None:
+def save(path: str | os.PathLike[str], model: Saved) -> None:
     """Write a model to one file, which holds no pickle.
 
     An existing file is replaced whole or not at all.
 
     Args:
         path: Where to write. By custom it ends in `.jkoop`.
-        model: A `Model`, a `Family`, a baseline or a trained `Observable`.
+        model: A `Model`, a `Run`, a `FilterBank`, a `Family`, a baseline or a trained `Observable`.
 
     Raises:
         TypeError: If it holds code of your own, such as a basis function or a network.
@@ -54,13 +59,12 @@ def save(path: str | os.PathLike[str], model: Model | Baseline | Observable | Fa
         jkoop.save("tone.jkoop", model)
         ```
     """
-    if not isinstance(model, Model | Baseline | Observable | Family):
+    if not isinstance(model, Saved):
         raise TypeError(
-            f"save(path, model) takes a model, not a {type(model).__name__}. Pass run.model or grid.best()."
+            f"save(path, model) takes a model, not a {type(model).__name__}. Of a sweep, pass grid.best()."
         )
     refuse_tracers(model, "save")
-    if isinstance(model, Model):
-        model = dataclasses.replace(up_to_date(model), plan=_without_code(model))
+    model = _on_models(lambda one: dataclasses.replace(up_to_date(one), plan=_without_code(one)), model)
     arrays: dict[int, tuple[str, Any]] = {}
     manifest = {"type": _MAGIC, "format": FORMAT, "model": _with_array_names(described(model), "", arrays)}
     with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -69,6 +73,12 @@ def save(path: str | os.PathLike[str], model: Model | Baseline | Observable | Fa
             buffer = io.BytesIO()
             np.save(buffer, np.asarray(array), allow_pickle=False)
             archive.writestr(f"{name}.npy", buffer.getvalue())
+
+
+def _on_models(function: Callable[[Model], Model], saved: Saved) -> Saved:
+    if isinstance(saved, Run):
+        return dataclasses.replace(saved, model=function(saved.model), svd_model=function(saved.svd_model))
+    return function(saved) if isinstance(saved, Model) else saved
 
 
 def _without_code(model: Model) -> Plan:
@@ -93,7 +103,7 @@ def _with_array_names(node: Any, path: str, arrays: dict[int, tuple[str, Any]]) 
 
 
 @public
-def load(path: str | os.PathLike[str]) -> Model | Baseline | Observable | Family:
+def load(path: str | os.PathLike[str]) -> Saved:
     """Read what `save` wrote, in this release or any earlier one. It runs no code from the file.
 
     Args:
@@ -148,21 +158,24 @@ def _with_arrays(node: Any, archive: zipfile.ZipFile, path: Path) -> Any:
     return {name: _with_arrays(item, archive, path) for name, item in node.items()}
 
 
-def _checked(tree: dict[str, Any]) -> Model | Baseline | Observable | Family:
+def _checked(tree: dict[str, Any]) -> Saved:
     result = built(jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, tree))
-    if isinstance(result, Observable):
-        return result
-    stored = tree.get("filters", tree)["dt"].dtype
-    if result.dt.dtype != stored:
+    result = _on_models(lambda one: settled(with_plan(one, one.plan)), result)
+    if isinstance(result, Run):
+        _check_fitted(result.model, tree["model"])
+    elif not isinstance(result, Observable | FilterBank):
+        _check_fitted(result, tree)
+    return result
+
+
+def _check_fitted(result: Model | Family | Baseline, tree: dict[str, Any]) -> None:
+    if result.dt.dtype != tree.get("filters", tree)["dt"].dtype:
         warn(
             "The model is float64, and loses precision unless "
             'jax.config.update("jax_enable_x64", True) comes first.'
         )
-    if isinstance(result, Model):
-        result = settled(with_plan(result, result.plan))
     wanted = (
         (len(result.values), len(result.curve_of)) if isinstance(result, Family) else result.step.shape[:-1]
     )
     if result.eigenvalues.shape != wanted:
         raise ValueError("its arrays do not match")
-    return result

@@ -6,6 +6,7 @@ The names here are the format. A class or an attribute may be renamed freely, as
 from typing import Any
 
 import equinox as eqx
+import jax
 
 from .._analysis.family.family import Family
 from .._analysis.family.fields import Curves
@@ -33,18 +34,25 @@ from .._forecast.smoothing import Smoothing
 from .._forecast.state_space.closure import StateSpaceClosure
 from .._forecast.state_space.step import NonlinearStep
 from .._forecast.system import LinearForecaster, Observer, StateSpace
+from .._forecast.training import Descent
+from .._learn.decoder import Decoder, GatedNetwork
+from .._learn.parts import Progress
+from .._learn.run import Run
+from .._learn.targets import Components, Layout
 from .._model.fields import Intervals, KnownInputs, Noise
 from .._model.model import Model
 from .._model.observable import Observable
 from .._model.origin import Origin
 from .._model.plan import NoPlan
 from .._model.select import SelectionPlan
+from .._subspace.bases.bank import FilterBank
 from .._subspace.bases.borrowed import Borrowed, Stretched
 from .._subspace.bases.canonical_variates import CanonicalVariates
 from .._subspace.bases.classical import Chebyshev, Fourier, Legendre
 from .._subspace.bases.continuous import ContinuousFilters
 from .._subspace.bases.hankel_svd import HankelSVD
 from .._subspace.bases.learnable import Network, Polynomials
+from .._subspace.bases.splines import Splines
 from .._subspace.bases.waves import Waves
 from .._subspace.estimators.automatic import AutoEstimator
 from .._subspace.estimators.constrained import Antisymmetric, NonGrowing
@@ -100,6 +108,8 @@ KINDS = {
         "dt eigenvalues modes amplitudes residuals singular_values step encoder decoder delays observables",
     ),
     "observable": Kind(Observable, "outputs network width seed mean spread"),
+    "run": Kind(Run, "model svd_model losses validation_losses diverged state observable decoders"),
+    "filter bank": Kind(FilterBank, "splines dt"),
     # Their parts.
     "spectrum": Kind(
         Spectrum,
@@ -121,6 +131,11 @@ KINDS = {
     ),
     "monomials": Kind(Monomials, "degree"),
     "perceptron": Kind(Perceptron, "weights biases"),
+    "training state": Kind(Progress, "filters svd_network steps", start="family"),
+    "decoder": Kind(Decoder, "scaling reflections delays projection network components layout"),
+    "gated network": Kind(GatedNetwork, "weights biases"),
+    "components": Kind(Components, "scaling directions level seen"),
+    "layout": Kind(Layout, "shape labels"),
     # Filters.
     "sampled filters": Kind(SampledFilters, "dt delays samples margins"),
     "formula filters": Kind(
@@ -138,6 +153,7 @@ KINDS = {
     "polynomial basis": Kind(Polynomials, "terms coefficients"),
     "wave basis": Kind(Waves, "terms rates coefficients real"),
     "network basis": Kind(Network, "width slopes centres coefficients"),
+    "spline basis": Kind(Splines, "coefficients imaginary"),
     # Solvers.
     "automatic solver": Kind(AutoSolver),
     "dense solver": Kind(Dense),
@@ -205,6 +221,8 @@ def described(value: Any) -> Any:
         return value
     if type(value) is tuple:
         return list(map(described, value))
+    if type(value) is Descent:  # an optimiser's own classes are code
+        return jax.tree.leaves(value)
     if type(value) not in _NAMES:
         raise TypeError(
             f"The model holds your own code ({type(value).__name__}), and a model file holds none. Use "
@@ -226,8 +244,8 @@ def built(node: Any) -> Any:
     if set(node) != {"kind", *kind.attributes}:
         raise ValueError(f"its {node['kind']} has other fields")
     values = {attribute: built(node[field]) for field, attribute in kind.attributes.items()}
-    if kind.made_by is not Family:
+    if kind.made_by not in (Family, FilterBank):
         return kind.made_by(**values)
-    family = object.__new__(Family)  # its constructor takes the members, which it does not keep
-    family.__dict__.update(values)
-    return family
+    result = object.__new__(kind.made_by)  # their constructors take what they start from, and do not keep it
+    result.__dict__.update(values)
+    return result
