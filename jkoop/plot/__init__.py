@@ -1,6 +1,7 @@
 """Figures. Each takes an optional `ax` and returns it, and none calls `show`. Overviews return a figure."""
 
 from ._family import branches, root_locus
+from ._fields import prediction
 from ._model import eigenvalues, filters, generator, modes, singular_values, spectrum
 from ._overviews import comparison, overview, sweep_overview
 from ._records import attractor, forcing, forecast
@@ -20,6 +21,7 @@ __all__ = [
     "losses",
     "modes",
     "overview",
+    "prediction",
     "pseudospectrum",
     "root_locus",
     "singular_values",

@@ -9,6 +9,7 @@ from .._data.aliases import RecordLike
 from .._model.apply import first_sample
 from .._model.model import Model
 from ..theory import forced_model
+from ._fields import MOST_CURVES, measured, space_and_time
 from ._style import BLUE, GREY, RED, axes, legend, literal, longest, of_known_values, time_unit
 
 
@@ -81,7 +82,7 @@ def forecast(
     steps: int,
     *,
     truth: RecordLike | None = None,
-    channel: int = 0,
+    channel: int | None = None,
     inputs: RecordLike | None = None,
     start: int | None = None,
     ax: Axes | None = None,
@@ -95,7 +96,8 @@ def forecast(
         history: As for `Model.forecast`.
         steps: How many samples to forecast.
         truth: The samples after the history.
-        channel: Which channel, from 0.
+        channel: Which channel, from 0. By default the first, but of over eight, all: the truth, the forecast
+            and the error are then images over space and time.
         inputs: As for `Model.forecast`.
         start: As for `Model.forecast`.
         ax: Where to draw. By default a new figure.
@@ -110,14 +112,21 @@ def forecast(
         ```
     """
     part, dt = longest(history), float(model.dt)
-    names = part.columns or [getattr(part.template, "name", None)] * model.channels
+    ahead = model.forecast(part.values, steps, inputs=inputs, start=first_sample(model, part, start))
+    times, label = (len(part.values) + np.arange(steps)) * dt, f"time ({time_unit(model)})"
+    if channel is None and model.channels > MOST_CURVES:
+        field = np.asarray(part.shaped(ahead)).real.reshape(steps, -1)
+        known = None if truth is None else measured(longest(truth))[:steps]
+        known = (
+            None
+            if known is None
+            else np.pad(known, ((0, steps - len(known)), (0, 0)), constant_values=np.nan)
+        )
+        return space_and_time(times, label, {"forecast": field}, known, ax)
+    channel, names = channel or 0, part.columns or [getattr(part.template, "name", None)] * model.channels
     name = literal(names[channel]) if names[channel] is not None else "signal (data units)"
-    ax = axes(ax, f"time ({time_unit(model)})", name, "Forecast")
-    ahead = np.asarray(
-        model.forecast(part.values, steps, inputs=inputs, start=first_sample(model, part, start))
-    )[:, channel].real
+    ax, ahead = axes(ax, label, name, "Forecast"), np.asarray(ahead)[:, channel].real
     past = np.asarray(part.values[-2 * max(steps, model.delays) :, channel]).real
-    times = (len(part.values) + np.arange(steps)) * dt
     ax.plot(
         (len(part.values) + np.arange(-len(past), 0)) * dt, past, color=BLUE, linewidth=1, label="history"
     )

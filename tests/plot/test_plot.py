@@ -81,3 +81,14 @@ def test_no_legend_covers_data(name):
     ax.figure.canvas.draw()
     box = ax.get_legend().get_window_extent()
     assert not any(box.count_contains(ax.transData.transform(line.get_xydata())) for line in ax.lines)
+
+
+def test_a_fields_forecast_is_drawn_over_space_and_time():
+    field = np.cos(0.3 * np.arange(130)[:, None] - np.linspace(0, 6, 12))
+    model = jkoop.fit(field[:100], delays=4, rank=2)
+    ax = plot.forecast(model, field[:100], 30, truth=field[100:] + 1)
+    ax.figure.canvas.draw()
+    truth, ahead, error = (panel.images[0].get_array() for panel in ax.child_axes)
+    close(ahead, field[100:].T, 1e-9)
+    close(truth + error, ahead, 1e-9)
+    assert plot.forecast(model, field[:100], 30, channel=3).lines
