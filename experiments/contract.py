@@ -414,6 +414,43 @@ def _(a):
 ADAM = optax.adam(1e-3)
 
 
+@row("a filter bank", "FilterBank " + members("FilterBank", "K filters state advance delays rank channels"))
+def _(a):
+    bank = traced_bank(a)
+    stepped = bank.advance(bank.state(samples(a)), Y[0])[1]
+    return bank(samples(a)), bank.K, stepped, jkoop.fit(Y, 0.5, basis=bank).forecast(Y, 3)
+
+
+def traced_bank(a):
+    bank = jkoop.FilterBank.of(fitted())
+    return jax.tree.map(lambda leaf: leaf + a * NOISE[: leaf.size].reshape(leaf.shape), bank)
+
+
+def with_targets(a):
+    decoder, targets = eqx.nn.Linear(2, 1, key=jax.random.key(0)), RESPONSE + a * NOISE
+    return jkoop.learn(
+        samples(a), delays=4, rank=2, targets=targets, decoder=decoder, optimizer=ADAM, steps=2
+    )
+
+
+@row("learn with targets", "", DERIVATIVES, "jkoop.losses", "predictions")
+def _(a):
+    return with_targets(a).losses
+
+
+@functools.cache
+def decoded():
+    with jax.core.eval_context():
+        return with_targets(0.0)
+
+
+@row("predictions", "Run.predict Run.svd_predict")
+def _(a):
+    return decoded().predict(samples(a)), decoded().svd_predict(
+        jnp.where(np.equal(K, 9), jnp.nan, samples(a))
+    )
+
+
 @row("learn", "learn Run", DERIVATIVES, "jkoop.losses", "losses")
 def _(a):
     def loss(filters, examples):
@@ -423,12 +460,16 @@ def _(a):
     return jkoop.learn(samples(a), delays=6, rank=2, **settings).losses
 
 
-@row("losses", members("losses", "Examples forecast closure forecast_and_closure reconstruction"))
+@row(
+    "losses", members("losses", "Examples forecast closure forecast_and_closure forecast_each reconstruction")
+)
 def _(a):
     windows = samples(a).reshape(16, 1, 10)
     filters = eqx.tree_at(lambda f: f.samples, fitted().basis, fitted().basis.samples * (1 + a))
     every = (losses.forecast, losses.closure, losses.forecast_and_closure, losses.reconstruction)
-    return [loss(filters, losses.Examples(windows[:12], windows[12:])) for loss in every]
+    each = losses.Examples(windows[None, :12], windows[None, 12:])
+    examples = losses.Examples(windows[:12], windows[12:], each)
+    return [loss(filters, examples) for loss in (*every, losses.forecast_each)]
 
 
 @row("a trained observable", "Observable")
@@ -458,6 +499,11 @@ def _(a):
     settings = {"substeps": 2, "solver": diffrax.Bosh3()}
     states = [jkoop.simulate(one, Y[: one.dimension], 0.01, 3, **settings) for one in every]
     return states, every[-2].eigenvalues.sum(), every[-1].breather(0.1 + a)
+
+
+@row("a stiff field", "systems.KuramotoSivashinsky")
+def _(a):
+    return jkoop.simulate(systems.KuramotoSivashinsky(1 + a, 8), samples(a)[:8], 0.1, 3, substeps=2)
 
 
 @row("Linear.with_spectrum", "", TRANSFORMATIONS, "pass it to Linear", "simulate with substeps")

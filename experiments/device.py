@@ -17,6 +17,7 @@ import diffrax
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 from scipy.signal import lfilter
 
 import jkoop
@@ -27,6 +28,7 @@ from ._waits import least_waits
 
 SECONDS = 560
 SPEEDS = np.array([0.21, 0.47, 0.9])
+GENTLE_DESCENT = optax.sgd(1e-3)
 
 
 class Precision(NamedTuple):
@@ -98,6 +100,46 @@ def learning(large):
     return f"{steps} steps, {delays} delays", tones(length), run
 
 
+def bank(large):
+    batch, length, delays = (1024, 2000, 200) if large else (8, 200, 30)
+    first = jkoop.FilterBank(delays, 8, key=jax.random.key(0))
+
+    @jax.jit
+    def run(ys):
+        def step(bank, _):
+            gradient = jax.grad(lambda bank: -(jax.vmap(bank)(ys) ** 2).mean())(bank)
+            return jax.tree.map(lambda old, slope: old - 0.1 * slope, bank, gradient), None
+
+        return jax.lax.scan(step, first, length=20)[0].K
+
+    return f"20 steps on {batch} × {length} samples", tones(batch * length).reshape(batch, -1), run
+
+
+def decoder(large):
+    length, points, steps = (100_000, 200, 500) if large else (1000, 40, 50)
+    waves = np.cos(SPEEDS[0] * np.arange(length)[:, None] - np.linspace(0, 6, points))
+    # Adam would turn the round-off in a gradient into a whole step.
+    settings = dict(delays=50, rank=6, optimizer=GENTLE_DESCENT, steps=steps, progress=False)
+
+    def run(both):
+        return jkoop.learn(both[:, 0], targets=both[:, 1:], **settings).predict(both[:1000, 0])
+
+    return f"{steps} steps, {points} points", np.column_stack([tones(length), waves]), run
+
+
+def shared_basis(large):
+    systems, length, steps = (1024, 1000, 200) if large else (8, 200, 20)
+    ys = np.cos(np.linspace(0.2, 0.3, systems)[:, None] * np.arange(length))
+    ys += 0.1 * np.random.default_rng(0).normal(size=ys.shape)
+    settings = dict(delays=30, rank=2, basis=jkoop.Polynomials(8), optimizer=GENTLE_DESCENT, steps=steps)
+
+    def run(ys):
+        loss = jkoop.losses.forecast_each
+        return jkoop.learn(jkoop.Trajectories(ys), loss=loss, progress=False, **settings).losses
+
+    return f"{steps} steps, {systems} systems", ys, run
+
+
 def refits(large):
     members, length = (1000, 4000) if large else (8, 500)
     batch = tones(length) + 0.1 * np.random.default_rng(1).normal(size=(members, length))
@@ -139,7 +181,8 @@ def forecasts(large):
     return f"{histories} histories, {steps} steps", windows, run
 
 
-_JOBS = (ensemble, long_record, wide_field, sweep, gradient, learning, refits, inputs, closure, forecasts)
+_JOBS = (ensemble, long_record, wide_field, sweep, gradient, learning, bank, decoder, shared_basis)
+_JOBS += (refits, inputs, closure, forecasts)
 JOBS = {job.__name__: job for job in _JOBS}
 
 

@@ -15,6 +15,7 @@ METHODS = {
     jkoop.Model: "coordinates eigenfunctions reconstruct forecast forecast_at state advance select "
     "decompose pseudospectrum with_dynamics state_space table",
     jkoop.Family: "at onsets table",
+    jkoop.Run: "predict",
     jkoop.Grid: "best model",
     jkoop.Backtest: "interval",
 }
@@ -37,7 +38,9 @@ def test_arguments_and_result_are_described_with_readable_types(name):
     assert not re.search(r"\bAny\b|jkoop\._", " ".join(str(one.annotation) for one in parameters))
 
 
-@pytest.mark.parametrize("name", [*FUNCTIONS, "jkoop.Observable", "jkoop.Family", "jkoop.Trajectories"])
+@pytest.mark.parametrize(
+    "name", [*FUNCTIONS, "jkoop.Observable", "jkoop.Family", "jkoop.FilterBank", "jkoop.Trajectories"]
+)
 def test_the_example_runs_with_no_error_or_warning(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (code,) = re.findall(r"```python\n(.*?)```", inspect.getdoc((PUBLIC | FUNCTIONS)[name]), re.S)

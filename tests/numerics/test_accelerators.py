@@ -10,13 +10,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jkoop
+from experiments._waits import least_waits
 from jkoop._cli.info import problems
 from jkoop._cli.main import main
 from jkoop._data.record import Record
 from jkoop._estimate.subspace import check_size
+from jkoop._forecast import training
 from jkoop._numerics.factorisations import svd_by_qr
 from jkoop._numerics.jacobi import jacobi_eigh
 from jkoop._reporting.limits import container_limits
@@ -57,6 +60,40 @@ def test_float32_programs_and_their_gradients_lower_for_cuda(function, monkeypat
     products = re.findall(r"stablehlo\.(?:dot_general|convolution) .*", text)
     assert products and not [line for line in products if "HIGHEST" not in line]
     assert "f64" not in text
+
+
+def bank_step(y):
+    bank = jkoop.FilterBank(50, 8, key=jax.random.key(0))
+    return jax.grad(lambda bank: sum((jax.vmap(bank)(y.reshape(n, -1)) ** 2).sum() for n in (5, 100)))(bank)
+
+
+def decoder_steps(y):
+    return jkoop.learn(y, delays=20, rank=3, targets=y[:, None] * y[:40], steps=1).losses
+
+
+def shared_steps(y):
+    settings = dict(loss=jkoop.losses.forecast_each, optimizer=optax.adam(1e-2), steps=1)
+    return jkoop.learn(jkoop.Trajectories(y.reshape(10, -1)), delays=20, rank=3, **settings).losses
+
+
+def test_a_banks_gradient_lowers_for_cuda_and_never_waits_for_the_host(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not re.search("lapack|callback|f64", lowered_for_cuda(bank_step, 5000))
+    assert least_waits(bank_step, jnp.zeros(5000)) == 0
+
+
+@pytest.mark.parametrize("function", [decoder_steps, shared_steps])
+def test_a_training_step_lowers_for_cuda_and_never_waits_for_the_host(function, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    step, waits = training._step, []
+
+    def counted(descent, objective, optimiser):
+        waits.append(least_waits(lambda one: step(one, objective, optimiser), descent))
+        return step(descent, objective, optimiser)
+
+    monkeypatch.setattr(training, "_step", counted)
+    assert not re.search("lapack|callback|f64", lowered_for_cuda(function, 5000))
+    assert waits and not any(waits)
 
 
 def test_a_warm_call_moves_nothing_to_or_from_the_host():

@@ -27,6 +27,7 @@ WITH_METHODS = (
     "Dynamics",
     "Moments",
     "Family",
+    "FilterBank",
 )
 POINTS = np.array([0.0, 1e-3])
 

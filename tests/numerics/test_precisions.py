@@ -1,7 +1,9 @@
 """Every kind of fit and its methods, in each precision, against the record that was planted."""
 
+import equinox as eqx
 import jax
 import numpy as np
+import optax
 import pytest
 from scipy.signal import lfilter
 
@@ -22,6 +24,7 @@ TONES = np.cos(0.3 * K) + 0.5 * np.sin(0.8 * K)
 INPUT = noise(len(K), 1)
 RESPONSE = lfilter([0, 0.3], [1, -1.5, 0.7], INPUT)
 SIZES = dict(delays=16, rank=4)
+ADAM = optax.adam(1e-2)
 STATE_SPACE = jkoop.StateSpaceClosure(width=2, starts=1, steps=5, horizon=12, segments=40)
 
 
@@ -46,6 +49,7 @@ FITS = {
     "swept": lambda y: jkoop.sweep(y, delays=[16], ranks=[4]).best(),
     "learned": lambda y: jkoop.learn(y, delays=32, rank=4, steps=2).model,
     "from a family": family,
+    "a filter bank": lambda y: jkoop.fit(y, basis=jkoop.FilterBank.of(jkoop.fit(y, **SIZES))),
 }
 WITH_INPUTS = {
     "settings": dict(delays=6, rank=2),
@@ -150,6 +154,19 @@ def test_analyses(dtypes):
     distance = jkoop.distance(model, jkoop.fit(y, **SIZES))
     assert distance < 0.01
     assert {intervals.forecast.dtype, track.times.dtype, distance.dtype} == {np.dtype(dtypes[1])}
+
+
+def test_targets_shared_filters_and_a_stiff_field(dtypes):
+    y, wanted = measured(TONES, dtypes[0]), np.sin(0.3 * K[:-STEPS]).astype(dtypes[0])
+    decoder = eqx.nn.Linear(4, 1, key=jax.random.key(0), dtype=dtypes[1])
+    predicted = jkoop.learn(y, **SIZES, targets=wanted, decoder=decoder, optimizer=ADAM, steps=300).predict(y)
+    assert rms((predicted - wanted)[16:]) < 0.05
+    shared = jkoop.learn([y, y], delays=32, rank=4, loss=jkoop.losses.forecast_each, steps=2).model
+    assert miss(shared.eigenvalues, RATES) < 5e-3
+    start = 1e-3 * np.cos(np.arange(8) * np.pi / 4).astype(dtypes[0])
+    field = jkoop.simulate(jkoop.systems.KuramotoSivashinsky(1.0, 8, 4 * np.pi), start, 1.0, 2)
+    close(field[1], start * np.exp(1 / 4 - 1 / 16), 1e-3)
+    assert {predicted.dtype, shared.step.dtype, field.dtype} == {np.dtype(dtypes[1])}
 
 
 @pytest.mark.parametrize("offset", [300, 3000])
