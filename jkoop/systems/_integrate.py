@@ -7,10 +7,12 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._numerics.compilation import compiled, precise
+from ._noise import Noise, simpson_weights
 from ._runge_kutta import with_counted_stages
 
 _FIRST_STEP = 1e-3
@@ -19,8 +21,11 @@ _FIRST_STEP = 1e-3
 
 class Equation(NamedTuple):
     field: Callable[[Array, Array], Array]
+    shape: tuple[int, ...]
+    """Of the state. The solvers see it flattened."""
     linear_rates: Float[Array, " wavenumbers"] | None = None
     """Of a part that `field` leaves out, for the solver to take exactly."""
+    noise: Noise | None = None
 
 
 class Interval(NamedTuple):
@@ -28,7 +33,13 @@ class Interval(NamedTuple):
 
     start: Float[Array, ""]
     duration: Float[Array, ""]
+    number: Int[Array, ""]
     linear_rates: Float[Array, " wavenumbers"] | None = None
+
+
+class Terms(NamedTuple):
+    drift: diffrax.ODETerm
+    kicked: Callable[..., Array]
 
 
 class Method(NamedTuple):
@@ -41,23 +52,32 @@ class Method(NamedTuple):
 @compiled
 def integrate(
     equation: Equation,
-    start: Inexact[Array, " state"],
+    start: Inexact[Array, "*state"],
     dt: Array,
     samples: int,
     transient: Array,
     transient_parts: int,
     method: Method,
-) -> Inexact[Array, "samples state"]:
+) -> Inexact[Array, " samples *state"]:
     """NaN from the first interval that fails."""
     lead = jnp.full(transient_parts, transient / max(transient_parts, 1))
     times = jnp.concatenate([lead * jnp.arange(len(lead)), lead.sum() + dt * jnp.arange(samples - 1)])
     durations = jnp.concatenate([lead, jnp.full(samples - 1, dt)])
     # Diffrax's support for complex states is unfinished, so they travel as two real parts.
-    parts = jnp.stack([start.real, start.imag]) if jnp.iscomplexobj(start) else start
-    problem = (equation, parts, Interval(times, durations), (dt > 0) & (transient >= 0))
+    parts = _parted(start.ravel())
+    problem = (
+        equation,
+        parts,
+        Interval(times, durations, jnp.arange(len(times))),
+        (dt > 0) & (transient >= 0),
+    )
     method = method._replace(solver=with_counted_stages(method.solver))
     states = _march(problem, method, _fixed) if method.substeps else _adaptive_march(problem, method=method)
-    return jax.vmap(_joined)(jnp.concatenate([parts[None], states])[len(lead) :])
+    return jax.vmap(_joined)(jnp.concatenate([parts[None], states])[len(lead) :]).reshape(-1, *start.shape)
+
+
+def _parted(state: Inexact[Array, " state"]) -> Array:
+    return jnp.stack([state.real, state.imag]) if jnp.iscomplexobj(state) else state
 
 
 def _joined(parts: Array) -> Inexact[Array, " state"]:
@@ -69,18 +89,29 @@ def _march(problem: tuple[Any, ...], method: Method, cross: Callable[..., tuple[
 
     def slope(progress: Any, parts: Array, interval: Interval) -> Array:
         time = (interval.start + progress * interval.duration).astype(parts.dtype)
-        change = interval.duration * equation.field(time, _joined(parts))
-        if change.shape != parts.shape[-1:] or (jnp.iscomplexobj(change) and parts.ndim == 1):
+        state = _joined(parts).reshape(equation.shape)
+        change = interval.duration * equation.field(time, state)
+        if change.shape != state.shape or (jnp.iscomplexobj(change) and parts.ndim == 1):
             raise ValueError(
                 f"The vector field returns {change.dtype}{list(change.shape)}. Give a start like that."
             )
-        return (jnp.stack([change.real, change.imag]) if parts.ndim == 2 else change).astype(parts.dtype)
+        return _parted(change.astype(state.dtype).ravel())
+
+    def kicked(parts: Array, interval: Interval, progress: Array, number: Array, share: Array) -> Array:
+        """With the noise of that share of the interval."""
+        if equation.noise is None:
+            return parts
+        time, state = interval.start + progress * interval.duration, _joined(parts).reshape(equation.shape)
+        kick = equation.noise.increment(time, state, share * interval.duration, interval.number, number)
+        return parts + _parted(kick.ravel())
 
     @jax.checkpoint
     def advance(state: tuple[Array, ...], interval: Interval) -> tuple[Any, Array]:
         parts, sound, step = state
         interval = interval._replace(linear_rates=equation.linear_rates)
-        following, solved, step = cross(diffrax.ODETerm(slope), method, parts, interval, sound, step)
+        following, solved, step = cross(
+            Terms(diffrax.ODETerm(slope), kicked), method, parts, interval, sound, step
+        )
         sound &= solved & jnp.isfinite(following).all()
         return (jnp.where(sound, following, parts), sound, step), jnp.where(sound, following, jnp.nan)
 
@@ -88,21 +119,27 @@ def _march(problem: tuple[Any, ...], method: Method, cross: Callable[..., tuple[
 
 
 def _fixed(
-    term: Any, method: Method, parts: Array, interval: Interval, sound: Array, step: Array
+    terms: Terms, method: Method, parts: Array, interval: Interval, sound: Array, step: Array
 ) -> tuple[Array, ...]:
-    """Equal steps. They fail if the solver's own estimate of an error is above the tolerance."""
+    """Equal steps, with any noise between them. They fail if an estimated error is above the tolerance."""
     assert method.substeps is not None
     solver, times = method.solver, jnp.linspace(0, 1, method.substeps + 1, dtype=parts.dtype)
+    shares = simpson_weights(method.substeps).astype(parts.dtype)
 
-    def take(state: tuple[Array, Any], ends: tuple[Array, Array]) -> tuple[Any, Bool[Array, ""]]:
-        following, error, _, memory, result = solver.step(term, *ends, state[0], interval, state[1], False)
+    def take(state: tuple[Array, Any], now: tuple[Any, ...]) -> tuple[Any, Bool[Array, ""]]:
+        first, last, number, share = now
+        following, error, _, memory, result = solver.step(
+            terms.drift, first, last, state[0], interval, state[1], False
+        )
         size = jnp.maximum(jnp.abs(state[0]), jnp.abs(following)).max()
         accurate = True if error is None else jnp.abs(error).max() <= method.tolerance * size
+        following = terms.kicked(following, interval, last, number, share)
         return (following, memory), accurate & (result == diffrax.RESULTS.successful)
 
-    first = (parts, solver.init(term, times[0], times[1], parts, interval))
-    last, solved = jax.lax.scan(take, first, (times[:-1], times[1:]))
-    return last[0], solved.all(), step
+    parts = terms.kicked(parts, interval, times[0], 0, shares[0])
+    start = (parts, solver.init(terms.drift, times[0], times[1], parts, interval))
+    end, solved = jax.lax.scan(take, start, (times[:-1], times[1:], np.arange(1, len(times)), shares[1:]))
+    return end[0], solved.all(), step
 
 
 def _error_norm(error: Array) -> Float[Array, ""]:
@@ -121,7 +158,7 @@ class _Controller(diffrax.PIDController):
 
 
 def _adaptive(
-    term: Any, method: Method, parts: Array, interval: Interval, sound: Array, step: Array, adjoint: Any
+    terms: Terms, method: Method, parts: Array, interval: Interval, sound: Array, step: Array, adjoint: Any
 ) -> tuple[Array, ...]:
     # A small state needs a smaller absolute tolerance. One that is zero gives no scale.
     size = jax.lax.stop_gradient(jnp.abs(parts).max())
@@ -130,7 +167,7 @@ def _adaptive(
     first_step = step if isinstance(adjoint, diffrax.ForwardMode) else None
     controller = _Controller(method.tolerance, method.tolerance * scale, _error_norm, first_step=first_step)
     solution = diffrax.diffeqsolve(
-        term,
+        terms.drift,
         method.solver,
         t0=jnp.zeros((), parts.dtype),
         t1=sound.astype(parts.dtype),  # after a failure time stands still, so that the rest costs nothing

@@ -12,7 +12,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Inexact
+from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 from .._numerics.conversion import Converted, is_users
 from .._numerics.tolerances import EPSILON
@@ -20,11 +20,14 @@ from .._numerics.tracing import concrete
 from .._reporting.limits import require_memory, whole_number
 from ._exponential import Krogstad
 from ._integrate import Equation, Method, integrate
+from ._noise import Noise
 from ._system import Semilinear, System, VectorField
 
 _TRANSIENT_PARTS = 256
 _FIXED_STEP_TOLERANCE = 1e-3
 """Fixed steps are chosen for speed, so only one that is plainly too long fails."""
+_NOISY_SUBSTEPS, _NOISY_TOLERANCE = 8, 1e-4
+"""The steps then fail before a variance is 2% off."""
 _EXPONENTIAL_TOLERANCE = 1e-7
 """That solver is of order 4, so each further digit would nearly double its steps."""
 
@@ -35,12 +38,14 @@ def simulate(
     dt: ArrayLike,
     samples: int,
     *,
+    diffusion: Callable[[Array, Array], Array] | ArrayLike | None = None,
+    key: PRNGKeyArray | None = None,
     transient: ArrayLike = 0.0,
     solver: diffrax.AbstractSolver | None = None,
     tolerance: float | None = None,
     max_steps: int | None = None,
     substeps: int | None = None,
-) -> Inexact[Array, "samples state"]:
+) -> Inexact[Array, " samples *state"]:
     """Integrate a system, and return its state at the times transient + k·dt for k < `samples`.
 
     Steps are adaptive, and end exactly on each sample: interpolating between steps would leave kinks
@@ -49,9 +54,13 @@ def simulate(
 
     Args:
         system: One of `jkoop.systems`, or a function `f(t, x)`.
-        start: The state at time zero.
+        start: The state at time zero, of any shape.
         dt: The step between samples.
         samples: How many to return.
+        diffusion: `g(t, x)` or a constant, for dx = f dt + g dW in Itô's sense. One number, or the state's
+            shape, gives each entry its own real noise. One more axis gives a column for each source of noise.
+            Steps are then fixed: by default 8 of `Tsit5()`, to a tolerance of 1e-4.
+        key: For the noise. The same key gives the same run.
         transient: How much time to drop first.
         solver: A Diffrax solver with an error estimate. `Dopri8()` by default; try `Kvaerno5()` if stiff.
             `KuramotoSivashinsky` has an exponential solver of its own.
@@ -64,7 +73,7 @@ def simulate(
             estimated error is above `tolerance` of the state's size, which is then 1e-3 by default.
 
     Returns:
-        The states, of shape (samples, state).
+        The states, of shape (samples, *start.shape).
 
     Raises:
         ValueError: If the start does not suit the system, or a parameter is batched without `vmap`.
@@ -85,9 +94,9 @@ def simulate(
         )  # Equinox warns of a module's arrays in a static field
     state, samples = jnp.atleast_1d(jnp.asarray(start)) * 1.0, whole_number(samples, "samples")
     state = state + 0j if system.is_complex else state
-    if state.ndim != 1 or system.dimension not in (None, len(state)):
+    if system.dimension is not None and state.shape != (system.dimension,):
         raise ValueError(
-            f"The start must be a vector of {system.dimension or 'any number of'} values, not shape "
+            f"The start must be a vector of {system.dimension} values, not shape "
             f"{state.shape}. For several starts, use jax.vmap."
         )
     _refuse_batched_parameters(system)
@@ -99,7 +108,13 @@ def simulate(
     require_memory(2 * samples * state.nbytes, f"A trajectory of {samples:,} samples", "Ask for fewer.")
     real = state.real.dtype
     equation = _equation_of(system, state, split=solver is None)
-    solver = solver or (diffrax.Dopri8() if equation.linear_rates is None else Krogstad())
+    if equation.linear_rates is not None:
+        solver = Krogstad()
+    if diffusion is not None or key is not None:
+        equation = equation._replace(noise=_noise_of(diffusion, key, state, solver))
+        solver, tolerance = solver or diffrax.Tsit5(), tolerance or _NOISY_TOLERANCE
+        substeps = _NOISY_SUBSTEPS if substeps is None else substeps
+    solver = solver or diffrax.Dopri8()
     implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
     max_steps = (65_536 if implicit else 4096) if max_steps is None else max_steps
     parts = 0 if skipped == 0 and not isinstance(transient, jax.core.Tracer) else _TRANSIENT_PARTS
@@ -109,11 +124,12 @@ def simulate(
     else:
         if implicit:
             raise ValueError(
-                "Fixed steps need an explicit solver, such as diffrax.Tsit5(). Leave substeps out."
+                "Fixed steps need an explicit solver, such as diffrax.Tsit5(). With no diffusion, "
+                "you can leave substeps out."
             )
         if parts and (step is None or skipped is None):
             raise ValueError(
-                "With substeps, transient and dt set how many steps there are, so they cannot be traced. "
+                "With fixed steps, transient and dt set how many steps there are, so they cannot be traced. "
                 "Leave transient out, and drop the first samples."
             )
         parts = parts and max(1, math.ceil(skipped / step))  # type: ignore[operator]
@@ -121,7 +137,7 @@ def simulate(
     states = integrate(
         equation, state, jnp.asarray(dt, real), samples, jnp.asarray(transient, real), parts, method
     )
-    finite = concrete(jnp.isfinite(states).all(1))
+    finite = concrete(jnp.isfinite(states).reshape(samples, -1).all(1))
     if finite is not None and not finite.all():
         cause, remedy = (
             f"needed over {max_steps} steps between samples",
@@ -144,7 +160,26 @@ def _equation_of(system: System, state: Array, split: bool) -> Equation:
         field, rates = system.nonlinear_part, system.linear_rates
     if is_users(system) or isinstance(system, VectorField):
         field = Converted.of(field, jax.ShapeDtypeStruct((), state.real.dtype), state)
-    return Equation(field, rates)
+    return Equation(field, state.shape, rates)
+
+
+def _noise_of(diffusion: Any, key: PRNGKeyArray | None, state: Array, solver: Any) -> Noise:
+    if diffusion is None or key is None:
+        raise ValueError(
+            "Noise needs both diffusion= and key=, such as jax.random.key(0). Give both or neither."
+        )
+    if isinstance(
+        solver, diffrax.AbstractSRK | diffrax.ItoMilstein | diffrax.StratonovichMilstein | diffrax.EulerHeun
+    ):
+        raise ValueError(
+            "The solver takes the drift alone, and Itô noise is added between its steps. Give one for an "
+            "ODE, or leave it out."
+        )
+
+    def gains(t: Array, x: Array) -> Array:
+        return jnp.asarray(diffusion(t, x) if callable(diffusion) else diffusion) * 1.0
+
+    return Noise(Converted.of(gains, jax.ShapeDtypeStruct((), state.real.dtype), state), key)
 
 
 def _refuse_batched_parameters(system: System) -> None:

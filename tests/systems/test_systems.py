@@ -140,3 +140,50 @@ def test_kuramoto_sivashinsky_under_vmap_matches_an_implicit_solver():
         wanted = solve_ivp(slope, (0, 10), start, "Radau", np.arange(11), args=(nu,), rtol=1e-9, atol=1e-11)
         close(found, wanted.y.T, 1e-5)
     close(jkoop.systems.KuramotoSivashinsky(2.0, 32).vector_field(0, start), slope(0, start, 2.0), 1e-12)
+
+
+KEYS = jax.random.split(jax.random.key(0), 200)
+
+
+def ornstein_uhlenbeck(key, sigma=0.7, samples=200):
+    drift = systems.Linear(np.array([[-2.0]]))
+    return jkoop.simulate(drift, 0.0, 0.5, samples, diffusion=lambda t, x: sigma, key=key, transient=5.0)[
+        :, 0
+    ]
+
+
+def test_ornstein_uhlenbeck_has_its_variance_and_autocorrelation():
+    x = np.asarray(jax.vmap(ornstein_uhlenbeck)(KEYS))
+    covariances = [np.mean(x[:, lag:] * x[:, : 200 - lag]) for lag in range(4)]
+    close(covariances, 0.7**2 / 4 * np.exp(-np.arange(4)), 0.02)
+    assert (ornstein_uhlenbeck(KEYS[0]) == ornstein_uhlenbeck(KEYS[0])).all() and (x[0] != x[1]).all()
+    close(ornstein_uhlenbeck(KEYS[0], samples=50), x[0, :50], 1e-12)
+    close(jax.grad(lambda sigma: ornstein_uhlenbeck(KEYS[0], sigma)[-1])(0.7), x[0, -1] / 0.7, 1e-10)
+
+
+def test_noise_is_itos_and_a_state_has_any_shape():
+    x = jkoop.simulate(lambda t, x: -x, np.ones((200, 100)), 0.2, 6, diffusion=lambda t, x: x, key=KEYS[0])
+    assert x.shape == (6, 200, 100)
+    close(x.mean((1, 2)), np.exp(-0.2 * np.arange(6)), 0.01)
+    close(jkoop.simulate(lambda t, x: 1j * x.T, np.eye(2) + 0j, 1.0, 2)[1], np.exp(1j) * np.eye(2), 1e-9)
+
+
+def test_a_matrix_of_gains_correlates_the_noise():
+    gains = np.array([[1.0, 0, 0.5], [-1, 2, 0]])
+    x = jkoop.simulate(lambda t, x: 0 * x, [0.0, 0.0], 0.1, 20_000, diffusion=gains, key=KEYS[0], substeps=3)
+    close(np.cov(np.diff(x, axis=0).T), 0.1 * gains @ gains.T, 0.03)
+
+
+@pytest.mark.parametrize(
+    "settings, message",
+    [
+        (dict(diffusion=1.0), "key="),
+        (dict(key=KEYS[0]), "diffusion="),
+        (dict(diffusion=np.ones(2), key=KEYS[0]), r"shape \(2,\)"),
+        (dict(diffusion=1.0, key=KEYS[0], solver=diffrax.ShARK()), "drift alone"),
+        (dict(diffusion=1.0, key=KEYS[0], substeps=1), "more substeps"),
+    ],
+)
+def test_bad_noise(settings, message):
+    with pytest.raises((ValueError, RuntimeError), match=message):
+        jkoop.simulate(systems.Lorenz(), [1.0, 2, 3], 0.2, 5, **settings)
