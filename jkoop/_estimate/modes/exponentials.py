@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact, Int
 
 from ..._data.samples import Values
-from ..._numerics.control import add, as_complex, stop_gradient
+from ..._numerics.control import add, as_complex, stop_gradient, when
 from ..._numerics.factorisations import solve
 from ..._numerics.linalg import squared, times_complex, zero_filled
 from ..._numerics.namespace import for_backend, xp
@@ -19,6 +19,13 @@ Weights = Float[Any, " time"] | None
 """What each sample counts for in a sum of squares. None is one for all."""
 
 _CACHED_VALUES = 2**16
+_FEW_BLOCKS = 2
+"""A record with no gaps is uneven only where it ends, and where the verdict cuts its start."""
+
+
+def _products(table: Complex[Any, "rows rates"], weights: Any, times: Any, count: int) -> list[Any]:
+    spend(count * table.size * table.shape[1])
+    return [table.conj().T @ ((weights * times**p)[:, None] * table) for p in range(count)]
 
 
 def weighted(values: Values, weights: Weights) -> Values:
@@ -59,7 +66,23 @@ class Exponentials(NamedTuple):
 
     def grams(self, count: int) -> list[Complex[Any, "rates rates"]]:
         """Σ weight · t^p · conj(e_i) · e_j over the samples present, for the first few powers p."""
-        return for_backend(numpy=self._grams_by_blocks, jax=self._grams_by_pairs)(count)
+        return for_backend(numpy=self._grams_by_blocks, jax=self._grams_in_fixed_shapes)(count)
+
+    def _grams_of_even_blocks(self, weights: Float[Any, " blocks"], count: int) -> list[Any]:
+        """Over blocks of one weight each, the sum factors."""
+        outer = _products(self.outer, weights, self.times[:, 0], count)
+        inner = _products(self.inner, 1, self.times[0], count)
+        return [sum(math.comb(p, k) * outer[k] * inner[p - k] for k in range(p + 1)) for p in range(count)]
+
+    def _grams_in_fixed_shapes(self, count: int) -> list[Any]:
+        """A few uneven blocks are summed sample by sample, which in a batch is far faster than pairs."""
+        weights = self.block_weights
+        uneven = (weights != weights[:, :1]).any(1)
+        few = xp.argsort(~uneven)[:_FEW_BLOCKS]
+        table = (self.outer[few, None] * self.inner).reshape(-1, self.inner.shape[1])
+        rest = _products(table, (weights * uneven[:, None])[few].ravel(), self.times[few].ravel(), count)
+        totals = add(self._grams_of_even_blocks(weights[:, 0] * ~uneven, count), rest)
+        return when(uneven.sum() > _FEW_BLOCKS, lambda: self._grams_by_pairs(count), totals)
 
     def _grams_by_pairs(self, count: int) -> list[Any]:
         """Each pair's product is a product of two short tables too."""
@@ -72,21 +95,15 @@ class Exponentials(NamedTuple):
         return [total.reshape(self.inner.shape[1], -1) for total in sums]
 
     def _grams_by_blocks(self, count: int) -> list[Any]:
-        def products(table: Any, weights: Any, times: Any) -> list[Any]:
-            spend(count * table.size * table.shape[1])
-            return [table.conj().T @ ((weights * times**p)[:, None] * table) for p in range(count)]
-
         weights, size = self.block_weights, len(self.inner)
-        # Over a block of one weight the sum factors. The samples of other weights are then corrected for.
+        # The samples of other weights than their block's usual one are then corrected for.
         usual = np.where((weights == weights[:, :1]).mean(1) > 0.5, weights[:, 0], 0)
-        outer = products(self.outer, usual, size * np.arange(len(usual), dtype=float))
-        inner = products(self.inner, 1, np.arange(size, dtype=float))
-        totals = [sum(math.comb(p, k) * outer[k] * inner[p - k] for k in range(p + 1)) for p in range(count)]
+        totals = self._grams_of_even_blocks(usual, count)
         others, batch = np.flatnonzero(weights != usual[:, None]), _CACHED_VALUES // (self.inner.shape[1] + 1)
         for first in range(0, len(others), batch):
             blocks, offsets = np.divmod(times := others[first : first + batch], size)
             table, excess = self.outer[blocks] * self.inner[offsets], weights[blocks, offsets] - usual[blocks]
-            totals = add(totals, products(table, excess, times * 1.0))
+            totals = add(totals, _products(table, excess, times * 1.0, count))
         return totals
 
     def gram(self) -> Complex[Any, "rates rates"]:
@@ -145,6 +162,11 @@ class LinearFit(NamedTuple):
     def signal(self) -> Values:
         """The sum of the lines, in the gaps too."""
         return self.table.combine(self.amplitudes, not xp.iscomplexobj(self.residual))
+
+    @property
+    def line_energies(self) -> Float[Any, " rates"]:
+        """Each line's sum of squares, as if it were alone."""
+        return squared(self.amplitudes).sum(1) * self.table.energies(self.table.block_weights > 0).sum(0)
 
     @property
     def weighted_residual(self) -> Values:
