@@ -43,9 +43,11 @@ def fit(
       says which ones the record bears out.
     - `horizon`: what comes next? The window, the rank and a closure are chosen by held-out forecasts.
     - `delays` and `rank`: the model of that size. This works under `jit`, `vmap` and `grad`.
+    - `max_rank` alone: which ring-downs and tones does each record of a batch hold? This too works under all
+      three. Spare modes are NaN, and in a record that is driven or has breaks, none is trusted.
 
-    `model.notes` says what was chosen, and why. `grad` passes through all three. Choosing needs known
-    values, so for `jit` and `vmap` fit one record first, and use `model.refit`.
+    `model.notes` says what was chosen, and why. `grad` passes through all of them. The first two
+    need known values, so for `jit` and `vmap` fit one record first, and use `model.refit`.
 
     Args:
         y: Shape (time,), (time, channels) or, for a field, (time, ...). It is real or complex, with NaN for
@@ -73,7 +75,8 @@ def fit(
         closure: What forecasts in place of K: `LinearClosure()`, `KernelClosure()`, `NeuralClosure()` or
             `StateSpaceClosure()`.
         max_delays: The most that `delays` or `tau` will mean, so that either can be traced.
-        max_rank: The same for `rank`. With either, the SVD is as accurate as a sweep's.
+        max_rank: The same for `rank`. With either, the SVD is as accurate as a sweep's. With no
+            window and no rank, it is the room for each record's own modes.
         progress: Whether long work shows a progress bar. By default, after two seconds.
 
     Returns:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 
+from .._estimate.modes.bounded import BoundedPlan
 from .._estimate.rank import RankRule
 from .._model.apply import with_forecast_shape
 from .._model.origin import Origin
@@ -24,6 +25,8 @@ from .sweep.padded import PaddedPlan
 def choose(problem: Problem, request: Request) -> Choice:
     if request.largest is not None:
         return Choice(PaddedPlan.of(problem, request), problem)
+    if request.most_modes is not None:
+        return Choice(BoundedPlan.of(problem.record, request.most_modes, request.preprocess), problem)
     if problem.inputs is not None:
         return choose_with_inputs(problem, request)
     if request.horizon is None and not request.searches:

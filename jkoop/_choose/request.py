@@ -43,6 +43,8 @@ class Request(NamedTuple):
     """Whether nothing was given, so that the question is what the record holds."""
     largest: tuple[int, int] | None = None
     """The most that a traced window and rank can be."""
+    most_modes: int | None = None
+    """With nothing else given: room for the modes that each record turns out to hold."""
     longest_window: int | None = None
     """For the components of a wide record, whose filters must fit in memory once they are on its channels."""
 
@@ -77,6 +79,14 @@ def request_for(
             raise ValueError(
                 "max_delays and max_rank give a plain linear model, so leave horizon, closure and inputs out."
             )
+        if all(one is None for one in (delays, tau, rank, max_delays)):
+            if any(one is not None for one in (basis, solver, estimator)):
+                raise ValueError(
+                    "With max_rank alone, each record's modes are fitted as exponentials. Leave basis, "
+                    "solver and estimator out, or give delays and rank."
+                )
+            record.check_fit(None)
+            return given._replace(most_modes=whole_number(max_rank, "max_rank"))
         return given._replace(largest=_largest_sizes(problem, given, max_delays, max_rank))
 
     delays, tau = window(delays, tau, problem.dt, chosen)
@@ -105,7 +115,10 @@ def request_for(
 
 def _largest_sizes(problem: Problem, given: Request, max_delays: Any, max_rank: Any) -> tuple[int, int]:
     if given.rank is None or (given.delays is None and given.tau is None):
-        raise ValueError("max_delays and max_rank bound delays (or tau) and rank, so give both of those.")
+        raise ValueError(
+            "max_delays and max_rank bound delays (or tau) and rank, so give both of those. To choose "
+            "the modes instead, give max_rank alone."
+        )
     delays = window(given.delays, given.tau, problem.dt, given.basis)[0] if max_delays is None else max_delays
     rank = whole_number(given.rank, "rank") if max_rank is None else whole_number(max_rank, "max_rank")
     problem.record.check_fit(as_delays(delays))
@@ -141,7 +154,7 @@ def on_host(problem: Problem) -> Problem:
         if (seen := concrete(values)) is None:
             raise ValueError(
                 "Choosing sets array shapes, so under jit or vmap give delays and rank, and no horizon. Or "
-                "fit one record outside, and call that model's refit inside."
+                "give max_rank alone, or fit one record outside, and call that model's refit inside."
             )
         return seen
 

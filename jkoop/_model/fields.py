@@ -19,7 +19,7 @@ from .._reporting.diagnostics import warn
 from .._subspace.estimators.estimator import Estimator
 from .._subspace.filters.filters import Filters
 from .._subspace.hankel.moments import Moments
-from .._subspace.spectrum import Spectrum
+from .._subspace.spectrum import Spectrum, is_constant
 from .attributes import SpectralAttributes, from_spectrum
 from .origin import Origin
 from .updated import as_layer, up_to_date
@@ -260,6 +260,15 @@ class ModelFields(SpectralAttributes):
     def trusted(self) -> Bool[Array, " rank"]:
         """Whether the record bears each mode out, in frequency and in growth rate, whatever dt is."""
         return self._up_to_date().spectrum.trusted
+
+    @property
+    @from_spectrum
+    def largest_growth_rate(self) -> Float[Array, ""]:
+        """Of the trusted modes, or NaN if there is none. A constant does not count. It suits a batch."""
+        rates = self.spectrum.rates
+        counted = self.spectrum.trusted & ~is_constant(rates, self.shortest[..., None])
+        largest = xp.where(counted, rates.real, -xp.inf).max(-1)
+        return nan_unless(counted.any(-1), xp.where(counted.any(-1), largest, 0) / self.dt)
 
     @property
     def closure_error(self) -> Float[Array, ""]:

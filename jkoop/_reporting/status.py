@@ -36,13 +36,16 @@ class Status(enum.IntFlag):
     """The known inputs do not excite every direction of a window, or the noise hides their effect."""
     BIASED = 512
     """The record is driven or struck, and instruments could not correct the growth rates at this window and
-    rank. With inputs and an estimator of your choice, feedback biases a mode."""
+    rank. With inputs and an estimator of your choice, feedback biases a mode. With `max_rank` alone, the
+    record is more than a free response."""
     NO_STEADY_MODE = 1024
     """With no settings, nothing was found that persists through the record."""
     NO_SKILL = 2048
     """With a horizon, held-out forecasts did no better than the last value, the mean or the last season."""
     DIVERGED = 4096
     """A simulation of held-out samples left the record's range."""
+    RANK_EXCEEDED = 8192
+    """The record holds more modes than `max_rank`, so the weakest are missing."""
 
 
 def flag(condition: ArrayLike, status: Status) -> Int[Array, "..."]:

@@ -53,6 +53,11 @@ def are_real(rates: Complex[Array, " rank"], real_data: bool) -> Bool[Array, " r
     return real_data & (xp.abs(xp.sin(rates.imag)) < ROUND_OFF(rates))
 
 
+def is_constant(rates: Complex[Array, "..."], duration: Any) -> Bool[Array, "..."]:
+    """The modes that change by under a hundredth over the record."""
+    return xp.abs(rates) * duration < 0.01
+
+
 class Spectrum(eqx.Module):
     """K · dt = right · diag(rates) · left, strongest mode first, in the core's units.
 

@@ -9,7 +9,7 @@ from ..._data.samples import Values, block_means
 from ..._estimate.modes.driven import DrivenChoices
 from ..._estimate.modes.exponentials import Rates, partners_of
 from ..._estimate.modes.imputation import short_gaps
-from ..._estimate.modes.lines import LineChoices, pieces_of
+from ..._estimate.modes.lines import LOOSENESS, LineChoices, pieces_of
 from ..._estimate.modes.projection import Prior
 from ..._reporting.budget import budget_of
 from .imputation import filling_taps
@@ -19,8 +19,6 @@ from .noise_level import fit_in_noise
 from .search import Findings
 from .vector_autoregression import VectorAutoregression
 
-_LOOSENESS = 100
-"""A move of so many of its widths costs a line one unit of χ², so that none runs away in noise."""
 _HELD = 1e-3
 """An untrusted line is held by this share of the curvature that it has alone, so that clusters converge."""
 _MOST_STEPS, _FEWEST_STEPS = 40, 6
@@ -53,7 +51,7 @@ def line_choices(findings: Findings, components: list[Values], round_off: float)
     gappy = noise.order > 0 and any(short_gaps(piece).any() for piece in pieces)
     taps, prior = (
         noise.taps * np.sqrt(unit / noise.variances),
-        Prior(rates, partners, free, unit / (_LOOSENESS * widths) ** 2),
+        Prior(rates, partners, free, unit / (LOOSENESS * widths) ** 2),
     )
     choices = LineChoices(prior, candidates, findings.spans, taps, edges, weights, gappy, _MOST_STEPS)
     with budget_of(_OPERATIONS, "estimate", False) as budget:

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..._data.samples import Values, periodogram
 from ..._estimate.modes.exponentials import Exponentials, Rates, Weights, weighted
+from ..._estimate.modes.projection import bounded
 from ..._estimate.modes.trust import detection_threshold
 from ..._subspace.hankel.blocks import fast_length
-from .lines import bounded
 
 _ALIASING = 0.2
 """The overlap of two lines from which the weaker may be a copy of the stronger."""

@@ -7,8 +7,7 @@ from jaxtyping import Bool, Float
 
 from ..._data.samples import Values
 from ..._estimate.modes.exponentials import LinearFit, Rates, Weights, partners_of
-from ..._estimate.modes.projection import Pieces, Prior, descend_rates
-from ..._numerics.linalg import squared
+from ..._estimate.modes.projection import Pieces, Prior, bounded, descend_rates
 from ..._reporting.budget import can_spend
 from .autoregression import Autoregression
 from .imputation import imputed
@@ -44,7 +43,7 @@ class Lines(NamedTuple):
         """Each line's sum of squares, as if it were alone."""
         total = np.zeros(len(self.rates))
         for fit in self.fits:
-            total += squared(fit.amplitudes).sum(1) * fit.table.energies(fit.table.block_weights > 0).sum(0)
+            total += fit.line_energies
         return total
 
     @property
@@ -89,13 +88,6 @@ def joined(rates: Rates, more: Rates, length: int, real: bool) -> Rates:
         ):
             rates = np.append(rates, [rate, rate.conjugate()] if real and rate.imag % np.pi else [rate])
     return rates
-
-
-def bounded(rates: Rates, length: int) -> Rates:
-    """No overflow, and no rate so near zero that it could not be told from the constant."""
-    rates = np.clip(rates.real, -5, 40 / length) + 1j * np.clip(rates.imag, -np.pi, np.pi)
-    least = 0.01 / length
-    return np.where(np.abs(rates) < least, least * np.exp(1j * np.angle(rates)).round(12), rates)
 
 
 def optimise(

@@ -9,12 +9,13 @@ from jaxtyping import Bool, Float, Inexact
 from ..._data.samples import Values
 from ..._estimate.modes.exponentials import LinearFit, Rates, partners_of, scaled_inverse
 from ..._estimate.modes.periodogram import Periodogram
+from ..._estimate.modes.projection import bounded
 from ..._estimate.modes.trust import detection_threshold
 from ..._numerics.runs import runs
 from ..._reporting.budget import can_spend
 from .breaks import Break, spans, split
 from .detection import peaks
-from .lines import bounded, joined, optimise
+from .lines import joined, optimise
 
 MOST_RINGING = 24
 """Rates, conjugates included. Between breaks, more than these could fit anything."""

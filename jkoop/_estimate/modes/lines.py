@@ -25,6 +25,8 @@ from .trust import Verdict, judge_lines
 Span = tuple[int, int, int]
 """A trajectory, and the first sample and the end of a piece of it."""
 
+LOOSENESS = 100
+"""A move of so many of its widths costs a line one unit of χ², so that none runs away in noise."""
 _FURTHEST_MOVE = 64
 """In cycles over the record. A line is looked for so far from where it was."""
 

@@ -20,7 +20,7 @@ from ..._model.origin import Origin
 from ..._model.plan import Estimate, Faults, Plan, Problem
 from ..._numerics.derivative import Solved
 from ..._numerics.dispatch import dispatched, to_host
-from ..._numerics.linalg import nan_unless
+from ..._numerics.linalg import nan_unless, zero_filled
 from ..._numerics.namespace import xp
 from ..._reporting.diagnostics import warn
 from ..._reporting.status import Status, flag
@@ -101,7 +101,8 @@ def _estimate(
     places = np.array(kept)
     rates, shapes, trusted = (x[places] for x in (found.rates, found.shapes, found.trusted))
     partners = xp.searchsorted(places, found.partners[places])
-    leaders, every = xp.minimum(partners, xp.arange(len(rates))), xp.ones(len(rates), bool)
+    leaders, every = xp.minimum(partners, xp.arange(len(rates))), ~xp.isnan(rates)
+    rates = zero_filled(rates)
     valid = problem.finite & valid_step(dt)
     status = flag(filled, Status.GAPS_FILLED)
     status |= flag(~valid, Status.BAD_INPUT) | flag(~found.converged, Status.NOT_CONVERGED)
@@ -125,7 +126,8 @@ def _estimate(
     evidence = Evidence.of(trusted & trusted[partners], errors).carried_over(rates, every, spectrum)
     cancels = outsized(spectrum.amplitudes, found.size) & ~repeated(spectrum.rates, problem.source.length)
     borne_out = evidence.borne_out & ~cancels
-    constant = (xp.arange(len(rates)) == xp.abs(spectrum.rates).argmin()) & (kept[0] == 0)
+    slowest = xp.where(spectrum.mode_mask, xp.abs(spectrum.rates), xp.inf).argmin()
+    constant = (xp.arange(len(rates)) == slowest) & (every & (rates == 0)).any()
     borne_out &= ~constant | stands_alone(spectrum, constant, borne_out, problem.source.length)
     evidence = Evidence.of(borne_out, evidence.errors, none_steady=~(borne_out & ~constant).any())
     return Solved(Estimate(model, evidence), solution)

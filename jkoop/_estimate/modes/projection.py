@@ -115,6 +115,13 @@ class _State(NamedTuple):
     done: Any
 
 
+def bounded(rates: Rates, length: int) -> Rates:
+    """No overflow, and no rate so near zero that it could not be told from the constant."""
+    rates = xp.clip(rates.real, -5, 40 / length) + 1j * xp.clip(rates.imag, -np.pi, np.pi)
+    least = 0.01 / length
+    return xp.where(xp.abs(rates) < least, least * xp.exp(1j * xp.angle(rates)).round(12), rates)
+
+
 def descend_rates(
     pieces: Pieces,
     prior: Prior,
