@@ -1,6 +1,7 @@
 """Families of systems with known eigenvalues."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jkoop
@@ -70,3 +71,45 @@ def rossler(c):
     return jkoop.simulate(
         jkoop.systems.Rossler(0.2, 0.2, c), np.array([1.0, 1.0, 0.0]), 0.25, 4000, substeps=8
     )[:, 0]
+
+
+def planted_sheets(seed, scattered):
+    """Values of two parameters, records, and the rates and the clean record at any value.
+
+    Two to four modes follow smooth sheets whose frequencies cross. The members are a 6 × 6 grid, or 40 at
+    random, with 0.1% to 3% noise. The parameters' units differ.
+    """
+    rng, units = np.random.default_rng(seed), np.array([1.0, 300.0])
+    modes, grid = rng.integers(2, 5), np.stack(np.meshgrid(*[np.linspace(0, 1, 6)] * 2), -1).reshape(-1, 2)
+    sizes = np.array([[0.25], [0.25], [0.25], [0.1], [0.1], [0.03]])
+    speeds, growth = (rng.uniform(-1, 1, (6, modes)) * sizes for _ in range(2))
+
+    def rates(value):
+        p, q = 2 * np.asarray(value) / units - 1
+        terms = np.array([1, p, q, p * q, p**2, np.sin(2 * p + q)])
+        return -0.004 + 0.01 * terms @ growth + 1j * (1.3 + terms @ speeds)
+
+    values = units * (rng.uniform(size=(40, 2)) if scattered else grid)
+    weights = rng.uniform(0.4, 1, modes) * np.exp(2j * np.pi * rng.random(modes))
+
+    def clean(value):
+        return (np.exp(np.outer(np.arange(500), rates(value))) @ weights).real
+
+    return values, noisy(list(map(clean, values)), 10 ** rng.uniform(-3, -1.5), seed), rates, clean
+
+
+def flutter_matrix(coupling, stiffness=225.0):
+    """Two modes that a follower force draws together, with the state (x, x′)."""
+    forces = jnp.array([[100.0, coupling, 0.3, 0], [-coupling, stiffness, 0, 0.6]])
+    return jnp.vstack([jnp.eye(2, 4, 2), -forces])
+
+
+def flutter_growth(*parameters):
+    return np.linalg.eigvals(flutter_matrix(*parameters)).real.max()
+
+
+def flutter(parameters, seed):
+    """x from (1, 0) at rest, at a step of 0.02, with noise of 0.01."""
+    rates, vectors = np.linalg.eig(flutter_matrix(*np.ravel(parameters)))
+    waves = np.exp(np.outer(0.02 * np.arange(500), rates)) * np.linalg.solve(vectors, [1, 0, 0, 0])
+    return noisy((waves @ vectors[:2].T).real, 0.01, seed)

@@ -67,8 +67,8 @@ def by_parametric_dmd(ys, values, unseen, settings, partitioned, kernel):
         [DMD(svd_rank=rank, opt=True) for _ in ys] if partitioned else DMD(svd_rank=rank * len(ys), opt=True)
     )
     model = ParametricDMD(dmd, Pod(4 * rank), Rbf(kernel))
-    model.fit(windows, values[:, None])
-    model.parameters, model.dmd_time["tend"] = np.array(unseen)[:, None], delays + STEPS - 1
+    model.fit(windows, values.reshape(len(values), -1))
+    model.parameters, model.dmd_time["tend"] = np.reshape(unseen, (len(unseen), -1)), delays + STEPS - 1
     return model.reconstructed_data[
         :, 0, delays:
     ].real  # a window's first sample has the least phase to interpolate

@@ -263,7 +263,18 @@ def _mode_member(node: Node) -> Node:
     return {"kind": "mode member", "plan": node | {"kind": "mode plan"}}
 
 
+def _curves(node: Node) -> Node:
+    """Each was interpolated alone, and the members' standard errors were not kept."""
+    return node | {
+        "knots": node["spanned"],
+        "standard_errors": np.full_like(node["errors"].real, np.inf),
+        "partners": np.arange(node["spanned"].shape[1], dtype=np.int32),
+        "splits": np.zeros_like(node["rates"]),
+    }
+
+
 _RESTRUCTURED = {
+    "curves": _curves,
     "model": _model,
     "linear forecaster": _linear_forecaster,
     "nonlinear step": _nonlinear_step,

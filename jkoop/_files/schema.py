@@ -15,6 +15,7 @@ from .._estimate.averaged import AveragePlan
 from .._estimate.closed import ClosedPlan
 from .._estimate.inputs.plan import InputPlan
 from .._estimate.members import KernelMember, LinesMember, ModesMember, WindowMember
+from .._estimate.modes.bounded import BoundedPlan
 from .._estimate.modes.driven import DrivenChoices
 from .._estimate.modes.line_forecast import WithLines
 from .._estimate.modes.lines import LineChoices
@@ -127,7 +128,9 @@ KINDS = {
     "inputs": Kind(KnownInputs, "scaling observer dead_samples whole"),
     "noise": Kind(Noise, "gain lags observer"),
     "curves": Kind(
-        Curves, "rates log_amplitudes directions baselines log_gains errors spanned paired trusted"
+        Curves,
+        "rates log_amplitudes directions baselines log_gains errors spanned paired trusted knots "
+        "standard_errors partners splits",
     ),
     "monomials": Kind(Monomials, "degree"),
     "perceptron": Kind(Perceptron, "weights biases"),
@@ -193,6 +196,7 @@ KINDS = {
     "subspace plan": Kind(SubspacePlan, "delays rank basis estimator preprocess tau scaling steady"),
     "input plan": Kind(InputPlan, "delays rank basis estimator preprocess dead_samples"),
     "mode plan": Kind(ModePlan, "modes delays estimator"),
+    "bounded plan": Kind(BoundedPlan, "max_rank delays preprocess"),
     "relaxation plan": Kind(RelaxationPlan, "inner"),
     "closed plan": Kind(ClosedPlan, "inner closure trained"),
     "average plan": Kind(AveragePlan, "inner basis members weights filling screened directions"),

@@ -1,6 +1,7 @@
 """From models to a family: the checks, the branches and their splines."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +20,12 @@ from ..._numerics.tracing import concrete, refuse_tracers
 from ..._reporting.text import listed
 from .branches import MemberModes, follow_branches
 from .fields import Curves
-from .splines import leave_one_out, sound_knots, spline_matrices
+from .interpolation import Pairing, are_precise, coalescing_pairs, method_for, sound_knots, splits_of
+from .radial import in_box
+from .spreading import spread_branches
 
-_FEWEST = 3
-"""With one member left out, two must remain to give its error."""
+_SPARE_MEMBERS = 2
+"""Beyond the number of parameters. With one left out, the rest must still fix a slope along each."""
 
 
 class _Modes(NamedTuple):
@@ -34,6 +37,7 @@ class _Modes(NamedTuple):
     trusted: Bool[Array, " rank"]
     conjugates: Int[Array, " rank"]
     present: Bool[Array, " rank"]
+    standard_errors: Float[Array, " rank"]
 
 
 def family_fields(models: Any, values: Any) -> dict[str, Any]:
@@ -47,23 +51,31 @@ def family_fields(models: Any, values: Any) -> dict[str, Any]:
         present = index >= 0
         rates = np.where(present, _gathered([one.rates for one in seen], index), np.nan)
         trusted = present & _gathered([one.trusted for one in seen], index)
-        columns = list(zip(rates.T, trusted.T, strict=True))
-        knots = [sound_knots(values, *column) for column in columns]
-        errors = np.stack([leave_one_out(values, *pair) for pair in zip(rates.T, knots, strict=True)], 1)
-    distances = np.where(present[None], np.abs(values[:, None] - values)[..., None], np.inf)
-    curve_of = np.repeat(np.arange(index.shape[1]), 1 + paired.any(0))
+        places = in_box(values, values).reshape(len(values), -1)
+        distances = np.where(present, np.linalg.norm(places[:, None] - places, axis=2)[..., None], np.inf)
+        precise = are_precise(
+            _gathered([one.standard_errors for one in seen], index), distances, places.shape[1]
+        )
+        knots = [sound_knots(values, *column) for column in zip(rates.T, (trusted & precise).T, strict=True)]
+        pairing, method = coalescing_pairs(values, rates, np.transpose(knots)), method_for(values)
+        chosen = _Chosen(
+            values=values,
+            modes=index,
+            curve_of=(curve_of := np.repeat(np.arange(index.shape[1]), 1 + paired.any(0))),
+            for_rates=np.stack([method.matrices(values, one) for one in pairing.knots.T]),
+            for_shapes=np.stack([method.matrices(values, one, level_outside=True) for one in knots]),
+            for_scaling=method.matrices(
+                values, np.array([one.present.any() for one in seen]), level_outside=True
+            ),
+            outward=np.arange(len(values))
+            if values.ndim == 1
+            else np.argsort(np.linalg.norm(places, axis=1)),
+            pairing=pairing,
+            spanned=method.spanned(values, present),
+            paired=np.take_along_axis(paired, distances.argmin(1), 0),
+            trusted=method.spanned(values, trusted),
+        )
     choices = [model.scaling.choice for model in members]
-    sound = np.array([one.present.any() for one in seen])
-    spans = [_between(mask) for mask in (present, trusted)]
-    chosen = _Chosen(
-        values,
-        index,
-        curve_of,
-        np.stack([spline_matrices(values, one) for one in knots]),
-        np.stack([spline_matrices(values, one, level_outside=True) for one in knots]),
-        spline_matrices(values, sound, level_outside=True),
-        (errors, spans[0], np.take_along_axis(paired, distances.argmin(1), 0), spans[1]),
-    )
     origin = dataclasses.replace(members[0].origin, notes=(), index=(None, None), padded=False)
     return _numbers(members, traced, chosen, origin) | dict(
         preprocess=Preprocess(
@@ -80,22 +92,21 @@ def _checked(models: Any, values: Any) -> tuple[list[Model], Float[np.ndarray, "
     """Both in the order of the values."""
     refuse_tracers(values, "Family", "Only its models may be differentiated.")
     values = np.asarray(values)
-    values = values[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values
-    if values.ndim > 1 or (isinstance(models, Model) and len(models.batch_shape) > 1):
-        raise ValueError(
-            "A Family follows one parameter. Make one for each setting of the others, or give them all as "
-            "constant inputs to a StateSpaceClosure."
-        )
     if values.ndim == 0 or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
-        raise ValueError("values must be one finite real number for each model.")
-    members = [models] if isinstance(models, Model) and not models.batch_shape else list(models)
+        raise ValueError("values must be finite real numbers: one for each model, or a row for each.")
+    axes = max(len(models.batch_shape), 1) if isinstance(models, Model) else 1
+    if values.ndim > axes + 1 or (axes > 1 and values.shape[:axes] != models.batch_shape):
+        raise ValueError(f"values must have a row of parameters for each model, not shape {values.shape}.")
+    values = values.reshape(math.prod(values.shape[:axes]), -1)
+    values = values[:, 0] if values.shape[1] == 1 else values
+    members = _flattened(models) if isinstance(models, Model) else list(models)
     if not all(isinstance(model, Model) for model in members):
         raise TypeError("Family takes a list of models from jkoop.fit, or the batch that vmap of it gives.")
     if len(members) != len(values):
         raise ValueError(f"There are {len(members)} models and {len(values)} values. Give one for each.")
-    if len(members) < _FEWEST:
+    if len(members) < (fewest := math.prod(values.shape[1:]) + _SPARE_MEMBERS):
         raise ValueError(
-            f"A family needs at least {_FEWEST} members to follow its branches, not {len(members)}. Fit more."
+            f"A family needs at least {fewest} members to follow its branches, not {len(members)}. Fit more."
         )
     for model in members:
         require_single(model)
@@ -103,14 +114,30 @@ def _checked(models: Any, values: Any) -> tuple[list[Model], Float[np.ndarray, "
             raise ValueError(
                 "The branches set array shapes, so make the Family outside jit and vmap. Its at works inside."
             )
-    order = np.argsort(values := values.astype(members[0].dt.dtype).astype(float))
-    if len(repeated := np.unique(values[order][1:][np.diff(values[order]) == 0])):
+    values = values.astype(members[0].dt.dtype).astype(float)
+    distinct, order, counts = np.unique(values, return_index=True, return_counts=True, axis=0)
+    if len(repeated := distinct[counts > 1]):
         raise ValueError(
             f"Values are repeated: {listed(repeated.tolist())}. Fit the records of one value together, as a "
             "list of trajectories."
         )
+    if values.ndim > 1 and not _vary_freely(values):
+        raise ValueError(
+            "The parameters do not vary independently. Leave out one that is fixed or follows others."
+        )
     _check_alike(members)
     return [up_to_date(members[i]) for i in order], values[order]
+
+
+def _flattened(batch: Model) -> list[Model]:
+    return [one for part in batch for one in _flattened(part)] if batch.batch_shape else [batch]
+
+
+def _vary_freely(values: Float[np.ndarray, "members parameters"]) -> bool:
+    if not np.ptp(values, axis=0).all():
+        return False
+    places = in_box(values, values)
+    return bool(np.linalg.matrix_rank(places - places.mean(0), 1e-5) == values.shape[1])
 
 
 def _check_alike(members: list[Model]) -> None:
@@ -130,7 +157,9 @@ def _modes_of(model: Model) -> _Modes:
     directions = safe_divide(spectrum.modes, norm(spectrum.modes, 1)[:, None])
     numbers = spectrum.rates / model.dt, spectrum.amplitudes * model.scaling.unit, directions
     present = spectrum.mode_mask & xp.isfinite(spectrum.rates)
-    return _Modes(*numbers, spectrum.trusted, conjugate_indices(model), present)
+    return _Modes(
+        *numbers, spectrum.trusted, conjugate_indices(model), present, spectrum.errors.growth / model.dt
+    )
 
 
 def _branches(members: list[_Modes], values: np.ndarray, window: float) -> tuple[np.ndarray, np.ndarray]:
@@ -144,7 +173,8 @@ def _branches(members: list[_Modes], values: np.ndarray, window: float) -> tuple
         MemberModes(value, *(np.asarray(part)[at] for part in (one.rates, one.directions, one.trusted)))
         for value, one, at in zip(values, members, places, strict=True)
     ]
-    index = _gathered([np.append(at, -1) for at in places], follow_branches(modes, 1 / window))
+    follow = follow_branches if values.ndim == 1 else spread_branches
+    index = _gathered([np.append(at, -1) for at in places], follow(modes, 1 / window))
     if not index.size:
         raise ValueError(
             "No mode is trusted, and none continues from member to member. Look at each model's table, or "
@@ -159,19 +189,19 @@ def _gathered(arrays: list[Any], index: Any) -> Any:
     return xp.stack([array[at] for array, at in zip(arrays, index, strict=True)])
 
 
-def _between(mask: Bool[np.ndarray, "members curves"]) -> Bool[np.ndarray, "members curves"]:
-    return np.logical_or.accumulate(mask) & np.logical_or.accumulate(mask[::-1])[::-1]
-
-
 class _Chosen(NamedTuple):
-    values: Float[np.ndarray, " members"]
+    values: Float[np.ndarray, " members *parameters"]
     modes: Int[np.ndarray, "members curves"]
     curve_of: Int[np.ndarray, " branches"]
     for_rates: Float[np.ndarray, "curves 2 members members"]
     for_shapes: Float[np.ndarray, "curves 2 members members"]
     for_scaling: Float[np.ndarray, "2 members members"]
-    verdicts: tuple[np.ndarray, ...]
-    """The last four fields of `Curves`."""
+    outward: Int[np.ndarray, " members"]
+    """An order in which each member is near those before it."""
+    pairing: Pairing
+    spanned: Bool[np.ndarray, "members curves"]
+    paired: Bool[np.ndarray, "members curves"]
+    trusted: Bool[np.ndarray, "members curves"]
 
 
 @dispatched(cheap=True)
@@ -188,15 +218,25 @@ def _numbers(members: list[Model], modes: list[_Modes], chosen: _Chosen, origin:
     def through_all(data: list[Array]) -> Array:
         return xp.tensordot(chosen.for_scaling.astype(dt.dtype), xp.nan_to_num(xp.stack(data)), 1)
 
-    scalings, (errors, spanned, paired, borne_out) = [model.scaling for model in members], chosen.verdicts
+    scalings, pairing, paired = [model.scaling for model in members], chosen.pairing, chosen.paired
+    offsets = [one.unit * xp.stack([one.offset, one.slope / h]) for one, h in zip(scalings, dt, strict=True)]
+    turned = _in_phase(directions[chosen.outward], present[chosen.outward], chosen.values.ndim == 1)
     curves = Curves(
-        curves_of(chosen.for_rates, rates),
-        curves_of(chosen.for_shapes, xp.log(xp.where(amplitudes > 0, amplitudes, xp.finfo(dt.dtype).tiny))),
-        curves_of(chosen.for_shapes, _in_phase(directions, present)),
-        through_all([s.unit * xp.stack([s.offset, s.slope / h]) for s, h in zip(scalings, dt, strict=True)]),
-        through_all([xp.log(one.unit * one.gain) for one in scalings]),
-        xp.asarray(errors, rates.dtype),
-        *map(xp.asarray, (spanned, paired, borne_out)),
+        rates=curves_of(chosen.for_rates, rates),
+        log_amplitudes=curves_of(
+            chosen.for_shapes, xp.log(xp.where(amplitudes > 0, amplitudes, xp.finfo(dt.dtype).tiny))
+        ),
+        directions=curves_of(chosen.for_shapes, turned[xp.argsort(chosen.outward)]),
+        baselines=through_all(offsets),
+        log_gains=through_all([xp.log(one.unit * one.gain) for one in scalings]),
+        errors=xp.asarray(pairing.errors, rates.dtype),
+        spanned=xp.asarray(chosen.spanned),
+        paired=xp.asarray(paired),
+        trusted=xp.asarray(chosen.trusted),
+        knots=xp.asarray(pairing.knots),
+        standard_errors=stop_gradient(_gathered([one.standard_errors for one in modes], chosen.modes)),
+        partners=xp.asarray(pairing.partners, np.int32),
+        splits=curves_of(chosen.for_rates, splits_of(rates, pairing.partners)),
     )
     columns = chosen.curve_of
     mirrored = xp.diff(columns, prepend=-1) == 0
@@ -219,10 +259,10 @@ def _numbers(members: list[Model], modes: list[_Modes], chosen: _Chosen, origin:
     )
 
 
-def _in_phase(directions: Complex[Array, "members curves channels"], present: Any) -> Array:
-    """A mode's phase is arbitrary, so each is turned to agree with the one before it on its curve."""
+def _in_phase(directions: Complex[Array, "members curves channels"], present: Any, in_line: bool) -> Array:
+    """A mode's phase is arbitrary, so each is turned to agree with the one before it, or with all before."""
     turned, last = [], xp.zeros_like(directions[0])
     for row, here in zip(directions, present, strict=True):
         turned.append(row * phase((last * row.conj()).sum(1, keepdims=True)))
-        last = xp.where(here[:, None], turned[-1], last)
+        last = xp.where(here[:, None], turned[-1] if in_line else last + turned[-1], last)
     return xp.stack(turned)

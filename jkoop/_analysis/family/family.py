@@ -9,12 +9,12 @@ from ..._reporting.text import html_table, text_table
 from .assemble import family_fields
 from .fields import FamilyFields
 from .interpolated import model_at
-from .onsets import COLUMNS, onset_rows
+from .onsets import columns_of, onset_rows
 from .summary import describe, member_rows
 
 
 class Family(FamilyFields):
-    """Models of one system at several values of a parameter, with their modes sorted into branches.
+    """Models of one system at several values of its parameters, with their modes sorted into branches.
 
     A branch follows one mode through crossings, and through members that lack it or do not trust it. Modes
     that are untrusted and continue nowhere are left out. Branches come strongest first, each before its
@@ -24,17 +24,18 @@ class Family(FamilyFields):
 
     Args:
         models: A list of at least three, or the batch that `vmap` gives. Windows, ranks and steps may differ.
-        values: Each one's value of the parameter, all different, in any order.
+        values: Shape (members,), or (members, parameters) on a grid or scattered. They are all different, in
+            any order.
 
     Attributes:
-        values: In rising order, which is that of the rows below.
+        values: In rising order, by the first parameter and then by the next, which is that of the rows below.
         eigenvalues: Shape (members, branches), with NaN where a branch is absent.
         amplitudes: As in each member.
         trusted: Each member's own verdict.
         errors: How far each eigenvalue is from the spline through the other members'.
 
     Raises:
-        ValueError: If values repeat, if there are several parameters or too few members, or if the members'
+        ValueError: If values repeat, if there are too few members, or if the members'
             channels differ.
 
     Example:
@@ -50,7 +51,7 @@ class Family(FamilyFields):
         for name, value in family_fields(models, values).items():
             setattr(self, name, value)
 
-    def at(self, value: ArrayLike, *, dt: float | None = None) -> Model:
+    def at(self, value: ArrayLike | Sequence[float], *, dt: float | None = None) -> Model:
         """The model at any value, from cubic splines of the branches. It is differentiable in the value.
 
         It has the branches that reach the nearest member, and the members' median window. Its `notes` give
@@ -58,14 +59,14 @@ class Family(FamilyFields):
         warns outside the members' range. Under `jit` and `vmap` absent branches are masked, as NaN.
 
         Args:
-            value: Of the parameter.
+            value: Of the parameter, or of each.
             dt: The model's step. It is needed only if the members' differ.
 
         Returns:
             A `Model`. It has no record, so it cannot be refitted.
 
         Raises:
-            ValueError: If the value is not one finite number, or `dt` is needed.
+            ValueError: If the value is not a finite number for each parameter, or `dt` is needed.
 
         Example:
             ```python
@@ -78,18 +79,21 @@ class Family(FamilyFields):
         """
         return model_at(self, value, dt)
 
-    def onsets(self, between: tuple[float, float] | None = None) -> Any:
+    def onsets(self, between: tuple[ArrayLike, ArrayLike] | None = None) -> Any:
         """Where a branch's growth rate crosses zero.
 
-        It must be clear of zero on both sides, so the neutral modes of a limit cycle have no onset.
+        It must be clear of zero on both sides, so the neutral modes of a limit cycle have no onset. With
+        several parameters, the onsets are the points where the boundary passes between neighbouring members.
 
         Args:
             between: The lowest and the highest value to look at. By default those of the members. Beyond
-                them the branches are extrapolated, with a warning.
+                them the branches are extrapolated, with a warning. With several parameters, the two ends of a
+                straight path to look along.
 
         Returns:
-            A pandas table of the branch, the value, its error from leaving members out, the frequency there,
-            and whether the branch is unstable "above" or "below".
+            A pandas table of the branch, the value, its 90% error, the frequency there, and whether the
+            branch is unstable "above" or "below". Several parameters give `value_0`, `error_0` and so on,
+            along the path. The error has the members' standard errors in it, and the bend of the branch.
 
         Example:
             ```python
@@ -102,7 +106,7 @@ class Family(FamilyFields):
         import pandas as pd
 
         refuse_tracers(self, "onsets")
-        return pd.DataFrame(onset_rows(self, between), columns=COLUMNS)
+        return pd.DataFrame(onset_rows(self, between), columns=columns_of(self))
 
     def table(self) -> Any:
         """Each branch's frequency, growth rate, amplitude, error and verdict, at each member that has it.

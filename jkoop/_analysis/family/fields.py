@@ -1,7 +1,7 @@
 """What a family holds."""
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from ..._data.scaling import Preprocess
 from ..._model.attributes import SpectralAttributes
@@ -9,7 +9,7 @@ from ..._model.origin import Origin
 
 
 class Curves(eqx.Module):
-    """Splines, as heights and slopes at the members. On real data a conjugate pair has one curve."""
+    """Splines, as `splines.py` or `radial.py` has them. On real data a conjugate pair has one curve."""
 
     rates: Complex[Array, "2 members curves"]
     log_amplitudes: Float[Array, "2 members curves"]
@@ -20,14 +20,22 @@ class Curves(eqx.Module):
     errors: Complex[Array, "members curves"]
     """From leaving each member out."""
     spanned: Bool[Array, "members curves"]
-    """From each curve's first member to its last."""
+    """The members that have each curve, and those between them."""
     paired: Bool[Array, "members curves"]
     """Whether it has a conjugate at the nearest member that it has."""
     trusted: Bool[Array, "members curves"]
+    knots: Bool[Array, "members curves"]
+    """The members that the rates pass through."""
+    standard_errors: Float[Array, "members curves"]
+    """Of the members' growth rates."""
+    partners: Int[Array, " curves"]
+    """The curve that each coalesces with, or itself."""
+    splits: Complex[Array, "2 members curves"]
+    """Half of its difference from that curve, squared."""
 
 
 class FamilyFields(SpectralAttributes):
-    values: Float[Array, " members"]
+    values: Float[Array, " members *parameters"]
     eigenvalues: Complex[Array, "members branches"]
     amplitudes: Float[Array, "members branches"]
     trusted: Bool[Array, "members branches"]
@@ -46,6 +54,10 @@ class FamilyFields(SpectralAttributes):
     common_step: float | None = eqx.field(static=True)
     modes_alone: bool = eqx.field(static=True)
     """False if a member has inputs or a closure, which are not interpolated."""
+
+    def _columns(self, name: str) -> list[str]:
+        """In a table, one for each parameter."""
+        return [name] if self.values.ndim == 1 else [f"{name}_{n}" for n in range(self.values.shape[1])]
 
     @property
     def _leaders(self) -> list[int]:

@@ -1,4 +1,4 @@
-"""Cubic splines through some of the members, and their errors.
+"""Along one parameter: cubic splines through some of the members, and their errors.
 
 A spline is linear in its data, so SciPy gives its matrices on the host, and derivatives pass through them.
 """
@@ -7,21 +7,19 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, make_interp_spline
 
 from ..._numerics.namespace import xp
 
 _NEIGHBOURS = 8
 """A knot's effect on a spline falls almost fourfold with each knot between."""
-_FEWEST_TO_OVERRULE, _OUTLYING = 4, 3
-"""Four trusted members fix a cubic, which an untrusted one may miss by three of its errors."""
 
 
 def _spline(knots: np.ndarray, data: np.ndarray) -> CubicSpline:
     return CubicSpline(knots, data) if len(knots) > 1 else CubicSpline([0, 1], np.repeat(data, 2, 0))
 
 
-def spline_matrices(
+def matrices(
     values: Float[np.ndarray, " members"], knots: Bool[np.ndarray, " members"], level_outside: bool = False
 ) -> Float[np.ndarray, "2 members members"]:
     """From the data to the spline's height and slope at every member."""
@@ -30,17 +28,17 @@ def spline_matrices(
     return np.stack([spline(at), spline(at, 1) * (at == values)[:, None]])
 
 
-def interval_of(values: Float[Array, " members"], value: Float[Array, ""]) -> tuple[Int[Array, ""], Array]:
+def _interval_of(values: Float[Array, " members"], value: Float[Array, ""]) -> tuple[Int[Array, ""], Array]:
     """The member before a value, and the share of the way to the next. The end intervals reach outwards."""
     first = xp.clip(xp.searchsorted(values, value, side="right") - 1, 0, len(values) - 2)
     return first, (value - values[first]) / (values[first + 1] - values[first])
 
 
-def spline_at(
+def value_at(
     values: Float[Any, " members"], curve: Inexact[Any, "2 members ..."], value: Float[Any, "..."]
 ) -> Inexact[Array, "..."]:
     """Hermite's form, from heights and slopes."""
-    first, t = interval_of(values, value)
+    first, t = _interval_of(values, value)
     low, rise = curve[0, first], curve[0, first + 1] - curve[0, first]
     left, right = (curve[1, first + i] * (values[first + 1] - values[first]) - rise for i in (0, 1))
     return low + t * (rise + (1 - t) * ((1 - t) * left - t * right))
@@ -68,19 +66,33 @@ def error_at(
     values: Float[Any, " members"], errors: Float[Any, "members ..."], value: Float[Any, "..."]
 ) -> Float[Array, "..."]:
     """The larger of the neighbours' errors. Outside, it grows as the error of a cubic does."""
-    first, t = interval_of(values, value)
+    first, t = _interval_of(values, value)
     beyond = xp.maximum(xp.maximum(-t, t - 1), 0)
     growth = xp.maximum(beyond * (beyond + 1) * (beyond + 2) * (beyond + 3) / 24, 1)
     return growth * xp.maximum(errors[first], errors[first + 1])
 
 
-def sound_knots(
-    values: Float[np.ndarray, " members"], rates: Complex[np.ndarray, " members"], trusted: np.ndarray
-) -> Bool[np.ndarray, " members"]:
-    """An untrusted eigenvalue counts unless it is far from the spline through the trusted ones."""
-    present = ~np.isnan(rates)
-    if trusted.sum() < _FEWEST_TO_OVERRULE or (trusted == present).all():
-        return present
-    at, errors = values[trusted], np.abs(leave_one_out(values, rates, trusted))[trusted]
-    allowed = error_at(at, errors, values)
-    return trusted | (np.abs(rates - _spline(at, rates[trusted])(values)) <= _OUTLYING * allowed)
+def weights(
+    values: np.ndarray, knots: np.ndarray, points: np.ndarray
+) -> Float[np.ndarray, "2 points members"]:
+    """Of the members in the spline at those points, and in one of another degree, to compare with."""
+    at, data = values[knots], np.eye(len(values))[knots]
+    degree = 5 if len(at) > 5 else 4 if len(at) == 5 else len(at) - 2
+    second = (
+        make_interp_spline(at, data, degree)(points) if degree > 0 else 0 * points[:, None] + data.mean(0)
+    )
+    return np.stack([_spline(at, data)(points), second])
+
+
+def position(values: Float[Any, " members"], value: Float[Any, ""]) -> tuple[Array, Array, Array]:
+    """The nearest member, the members whose trust counts, and whether the value is on one."""
+    first, share = _interval_of(values, value)
+    around = xp.stack([first + (share == 1), first + (share != 0)])
+    return first + (share > 0.5), around, (share == 0) | (share == 1)
+
+
+def spanned(
+    values: np.ndarray, mask: Bool[np.ndarray, "members curves"]
+) -> Bool[np.ndarray, "members curves"]:
+    """From each curve's first member to its last."""
+    return np.logical_or.accumulate(mask) & np.logical_or.accumulate(mask[::-1])[::-1]

@@ -28,7 +28,7 @@ def member_rows(family: FamilyFields) -> list[dict[str, Any]]:
     return [
         {
             "branch": branch,
-            "value": float(values[member]),
+            **dict(zip(family._columns("value"), values[member].ravel().tolist(), strict=True)),
             "frequency": float(rates[member, branch].imag / (2 * np.pi)),
             "growth_rate": float(rates[member, branch].real),
             "amplitude": float(amplitudes[member, branch] * (1 + paired[member, curve])),
@@ -46,19 +46,21 @@ def describe(family: FamilyFields) -> tuple[list[str], list[list[str]]]:
     if tracers(family):
         return [f"{heading} (traced)"], []
     rows, every = (
-        [["branch", "values", "frequency", "growth rate", "median error", "trusted"]],
+        [["branch", *family._columns("values"), "frequency", "growth rate", "median error", "trusted"]],
         member_rows(family),
     )
     for branch in family._leaders[:_SHOWN]:
         own = [row for row in every if row["branch"] == branch]
-        ranges = (
-            f"{cell(own[0][name])} to {cell(own[-1][name])}" for name in ("value", "frequency", "growth_rate")
+        columns = (
+            [row[name] for row in own] for name in (*family._columns("value"), "frequency", "growth_rate")
         )
+        ends = (column if family.values.ndim == 1 else sorted(column) for column in columns)
+        ranges = (f"{cell(column[0])} to {cell(column[-1])}" for column in ends)
         error = cell(float(np.median([row["error"] for row in own])), 2)
         rows.append([str(branch), *ranges, error, f"{sum(row['trusted'] for row in own)} of {len(own)}"])
     more = len(family._leaders) - _SHOWN
     onsets = [
         f"  branch {row['branch']} is unstable {row['unstable']} {row['value']:.5g} ± {row['error']:.1g}"
-        for row in onset_rows(family)
+        for row in (onset_rows(family) if family.values.ndim == 1 else ())
     ]
-    return [heading, *onsets], rows + [[f"{more} more", *[""] * 5]] * (more > 0)
+    return [heading, *onsets], rows + [[f"{more} more", *[""] * (len(rows[0]) - 1)]] * (more > 0)

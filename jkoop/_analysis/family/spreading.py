@@ -1,0 +1,125 @@
+"""Branches over several parameters. They spread from one member, always to the least ambiguous neighbour.
+
+A branch predicts its next eigenvalue by kriging from its nearest members. So it passes a crossing only once
+it has slopes on the way there.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.optimize import linear_sum_assignment
+
+from .branches import DOUBTFUL, LONGEST_FIRST_MOVE, TRUSTED, MemberModes, as_table, link_costs
+from .radial import in_box, neighbours_of
+
+_LENGTH, _NUGGET = 4.0, 1e-6
+"""Of the Matérn covariance, in a box of width 2."""
+_KNOTS_A_PARAMETER = 6
+_STARTS, _REVISIONS = 3, 2
+
+
+class _Proposal(NamedTuple):
+    ambiguity: float
+    """The largest of a prediction's uncertainty over its distance from the mode that it did not take."""
+    links: list[tuple[int, int]]
+    """Branches and their modes."""
+    cost: float
+
+
+def spread_branches(members: list[MemberModes], resolution: float) -> Int[np.ndarray, "members branches"]:
+    """As `follow_branches`. Of a few starts, where the modes are far apart, the cheapest counts."""
+    values = np.array([member.value for member in members])
+    places, linked = in_box(values, values), neighbours_of(values)
+    distances = np.linalg.norm(places[:, None] - places, axis=2)
+    starts = np.argsort([-_separation(member) for member in members], stable=True)[:_STARTS]
+    runs = [_Spread(members, distances, linked, resolution).run(start) for start in starts]
+    return as_table(min(runs, key=lambda run: run[0])[1], members)
+
+
+def _separation(member: MemberModes) -> float:
+    """Members with more trusted modes come first."""
+    rates = member.rates[member.trusted] if member.trusted.any() else member.rates
+    gaps = np.abs(rates[:, None] - rates) / (np.abs(rates).max(initial=0) + 1e-300)
+    return 3 * member.trusted.sum() + gaps[np.triu_indices(len(rates), 1)].min(initial=2)
+
+
+class _Spread:
+    def __init__(
+        self, members: list[MemberModes], distances: np.ndarray, linked: np.ndarray, resolution: float
+    ) -> None:
+        self.members, self.distances, self.linked, self.resolution = members, distances, linked, resolution
+        self.branches: list[dict[int, int]] = []
+        self.kriging = functools.cache(self._kriging)
+
+    def run(self, start: int) -> tuple[float, list[list[tuple[int, int]]]]:
+        """The links' total cost, and each branch's members with their modes."""
+        waiting, costs = {start: _Proposal(0, [], 0)}, {}
+        while waiting:
+            here = min(waiting, key=lambda member: waiting[member].ambiguity)
+            del waiting[here]
+            costs[here] = self._link(here)
+            beside = [other for other in np.flatnonzero(self.linked[here]).tolist() if other not in costs]
+            waiting |= {other: self._proposal(other) for other in beside}
+        # With members on all sides, a prediction is far better than it was at the front.
+        for here in [*costs][::-1] * _REVISIONS:
+            self.branches = [{at: mode for at, mode in one.items() if at != here} for one in self.branches]
+            self.branches = list(filter(None, self.branches))
+            costs[here] = self._link(here)
+        return sum(costs.values()), [list(branch.items()) for branch in self.branches]
+
+    def _link(self, here: int) -> float:
+        """A mode that continues no branch begins one."""
+        proposal = self._proposal(here)
+        for branch, mode in proposal.links:
+            self.branches[branch][here] = mode
+        taken = {mode for _, mode in proposal.links}
+        self.branches += [{here: mode} for mode in range(len(self.members[here].rates)) if mode not in taken]
+        return proposal.cost
+
+    def _proposal(self, here: int) -> _Proposal:
+        member, beside = self.members[here], set(np.flatnonzero(self.linked[here]))
+        near = [
+            number for number, branch in enumerate(self.branches) if len(branch) > 2 or beside & branch.keys()
+        ]
+        if not near or not len(member.rates):
+            return _Proposal(np.inf, [], 0)
+        costs, misses, spreads = map(
+            np.array, zip(*(self._costs(self.branches[n], here) for n in near), strict=True)
+        )
+        pairs = [pair for pair in zip(*linear_sum_assignment(costs), strict=True) if costs[pair] < 0]
+        doubts = [
+            (misses[row, mode] + spreads[row]) / np.delete(misses[row], mode).min(initial=np.inf)
+            for row, mode in pairs
+            if member.trusted[mode] or not member.trusted.any()
+        ]
+        unmatched = member.trusted.sum() - sum(member.trusted[mode] for _, mode in pairs)
+        links = [(near[row], mode) for row, mode in pairs]
+        return _Proposal(max(doubts, default=1) + unmatched, links, sum(costs[pair] for pair in pairs))
+
+    def _costs(self, branch: dict[int, int], here: int) -> tuple[np.ndarray, np.ndarray, float]:
+        """For each mode the cost and the miss, and the prediction's own uncertainty."""
+        member, known = self.members[here], np.array(list(branch))
+        known = known[np.argsort(self.distances[here, known], stable=True)][
+            : _KNOTS_A_PARAMETER * np.size(member.value)
+        ]
+        rates = np.array([self.members[other].rates[branch[other]] for other in known])
+        weights, deviation = self.kriging(here, tuple(known))
+        move, size = weights @ (rates - rates[0]), np.maximum(np.abs(member.rates), np.abs(rates[0]))
+        miss, spread = np.abs(member.rates - rates[0] - move) + 1e-300, deviation * np.abs(rates[0])
+        trusted = member.trusted & any(self.members[other].trusted[branch[other]] for other in known[:3])
+        sure = TRUSTED(np.abs(move), size, self.resolution) + min(3 * deviation, LONGEST_FIRST_MOVE) * size
+        reach = np.where(
+            trusted & self.linked[here, known].any(), sure, DOUBTFUL(np.abs(move), size, self.resolution)
+        )
+        direction = self.members[known[0]].directions[branch[known[0]]]
+        return link_costs(member, direction, miss, reach, size, trusted, self.resolution), miss, spread
+
+    def _kriging(self, here: int, known: tuple[int, ...]) -> tuple[Float[np.ndarray, " known"], float]:
+        """The known members' weights, and the standard deviation that is left, as a share of the prior's."""
+        every = [*known, here]
+        scaled = 5**0.5 * self.distances[np.ix_(every, every)] / _LENGTH
+        covariance = (1 + scaled + scaled**2 / 3) * np.exp(-scaled) + _NUGGET * np.eye(len(every))
+        weights = np.linalg.solve(covariance[:-1, :-1], covariance[:-1, -1])
+        return weights, np.sqrt(covariance[-1, -1] - weights @ covariance[:-1, -1])
