@@ -1,6 +1,7 @@
 """Figures. Each takes an optional `ax` and returns it, and none calls `show`. Overviews return a figure."""
 
-from ._family import branches, root_locus
+from ._eigenfunctions import eigenfunctions
+from ._family import branches, root_locus, stability
 from ._fields import prediction
 from ._model import eigenvalues, filters, generator, modes, singular_values, spectrum
 from ._overviews import comparison, overview, sweep_overview
@@ -12,6 +13,7 @@ __all__ = [
     "attractor",
     "branches",
     "comparison",
+    "eigenfunctions",
     "eigenvalues",
     "error_map",
     "filters",
@@ -28,6 +30,7 @@ __all__ = [
     "spectral_measure",
     "spectrum",
     "stabilisation",
+    "stability",
     "sweep_overview",
     "track",
 ]

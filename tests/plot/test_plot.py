@@ -1,5 +1,6 @@
 import re
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -92,3 +93,23 @@ def test_a_fields_forecast_is_drawn_over_space_and_time():
     close(ahead, field[100:].T, 1e-9)
     close(truth + error, ahead, 1e-9)
     assert plot.forecast(model, field[:100], 30, channel=3).lines
+
+
+def test_eigenfunctions_show_a_cycles_phase_and_isostables():
+    k, starts = np.arange(40), np.linspace(0.3, 2, 9)[:, None]
+    radii, angles = 1 + (starts - 1) * 0.9**k, 0.3 * k + 9 * starts
+    states = np.stack([radii * np.cos(angles), radii * np.sin(angles)], -1)
+    y = jkoop.Trajectories(np.stack([np.cos(angles), np.sin(angles), radii - 1], -1))
+    ax = plot.eigenfunctions(jkoop.fit(y, delays=4, rank=3), y, jkoop.Trajectories(states))
+    ax.figure.canvas.draw()
+    phases, values = (panel.collections[0] for panel in ax.child_axes)
+    places = phases.get_offsets() @ np.array([1, 1j])
+    assert np.std(np.exp(1j * (phases.get_array() - np.angle(places)))) < 1e-8
+    assert abs(np.corrcoef(values.get_array(), np.abs(places))[0, 1]) > 1 - 1e-8
+
+
+def test_an_eigenfunction_parts_a_double_wells_basins():
+    x = jkoop.simulate(lambda t, x: x - x**3, 1.0, 0.25, 20_000, diffusion=0.5, key=jax.random.key(0))
+    (panel,) = plot.eigenfunctions(jkoop.fit(x, 0.25, delays=4, rank=1), x).child_axes
+    places, values = panel.collections[0].get_offsets().T
+    assert abs(np.mean(np.sign(places * values)[np.abs(places) > 0.5])) > 0.98
