@@ -21,10 +21,11 @@ class Planted(NamedTuple):
     growth_error: np.ndarray
 
 
-def planted(seed):
+def planted(seed, kind=None, length=None):
     """One to five modes. Length, samples a period, damping and signal-to-noise each span two decades."""
-    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
-    length, count = round(300 * 100 ** rng.random()), rng.integers(1, 6)
+    rng, kind = np.random.default_rng(seed), kind or KINDS[seed % len(KINDS)]
+    drawn, count = round(300 * 100 ** rng.random()), rng.integers(1, 6)
+    length = length or drawn
     fastest = 2 * np.pi / min(3 * 100 ** rng.random(), length / 20)
     speeds = fastest * np.append(
         1, 0.15 + 0.8 * (np.arange(count - 1) + rng.uniform(0.2, 0.8, count - 1)) / max(count - 1, 1)

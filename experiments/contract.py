@@ -112,6 +112,11 @@ def _(a):
     return jkoop.fit(samples(a), **SIZES, max_delays=14).forecast(Y, 3)
 
 
+@row("fit with max_rank alone", "Model.largest_growth_rate")
+def _(a):
+    return read_all(jkoop.fit(samples(a), max_rank=4), "eigenvalues amplitudes trusted largest_growth_rate")
+
+
 @row("other solvers", "Randomized Autocorrelation Taylor")
 def _(a):
     solvers = (jkoop.Randomized(), jkoop.Autocorrelation(), jkoop.Taylor(tolerance=np.inf))
@@ -499,6 +504,12 @@ def _(a):
     settings = {"substeps": 2, "solver": diffrax.Bosh3()}
     states = [jkoop.simulate(one, Y[: one.dimension], 0.01, 3, **settings) for one in every]
     return states, every[-2].eigenvalues.sum(), every[-1].breather(0.1 + a)
+
+
+@row("simulate with noise")
+def _(a):
+    noise = {"diffusion": lambda t, x: a + jnp.cos(x), "key": jax.random.key(0), "substeps": 2}
+    return jkoop.simulate(lambda t, x: -(1 + a) * x, np.ones((2, 2)), 0.1 + a, 3, **noise)
 
 
 @row("a stiff field", "systems.KuramotoSivashinsky")

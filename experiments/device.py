@@ -148,6 +148,13 @@ def refits(large):
     return f"{members} records of {length} samples", batch, run
 
 
+def chosen_modes(large):
+    members, length = (4096, 1000) if large else (4, 300)
+    batch = tones(length) + 0.1 * np.random.default_rng(1).normal(size=(members, length))
+    run = jax.jit(jax.vmap(lambda y: jkoop.fit(y, max_rank=12).eigenvalues[:6]))
+    return f"{members} records of {length} samples", batch, run
+
+
 def driven(length):
     """The response of a plant, and its input."""
     u, error = np.random.default_rng(0).normal(size=(2, length))
@@ -182,7 +189,7 @@ def forecasts(large):
 
 
 _JOBS = (ensemble, long_record, wide_field, sweep, gradient, learning, bank, decoder, shared_basis)
-_JOBS += (refits, inputs, closure, forecasts)
+_JOBS += (refits, chosen_modes, inputs, closure, forecasts)
 JOBS = {job.__name__: job for job in _JOBS}
 
 

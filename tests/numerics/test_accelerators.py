@@ -170,6 +170,15 @@ def test_a_batch_of_refits_lowers_for_cuda_with_no_loop_over_it(settings, monkey
     assert 0 < serial_solver_calls(text) < 100
 
 
+def test_choosing_modes_lowers_for_cuda_with_no_loop_over_the_batch(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    text = lowered_for_cuda(jax.vmap(lambda y: jkoop.fit(y, max_rank=12).eigenvalues), (1000, 1000))
+    assert 0 < serial_solver_calls(text) < 200 and "f64" not in text
+    assert all(
+        "hybrid_eig" in name for name in re.findall(r"custom_call @(\w*(?:hybrid|lapack|callback)\w*)", text)
+    )
+
+
 def test_a_batch_of_refits_holds_no_table_of_every_sample_and_line():
     y = tones(1j * np.linspace(0.2, 2, 4), 2000) + 0.05 * noise(2000)
     model, ys = jkoop.fit(y), jnp.zeros((4, 500_000))

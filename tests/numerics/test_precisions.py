@@ -39,6 +39,7 @@ FITS = {
     "canonical variates": lambda y: jkoop.fit(y, **SIZES, basis=jkoop.CanonicalVariates()),
     "a borrowed basis": lambda y: jkoop.fit(y, basis=jkoop.fit(y, **SIZES).basis),
     "no settings": jkoop.fit,
+    "max_rank alone": lambda y: jkoop.fit(y, max_rank=4),
     "a horizon": lambda y: jkoop.fit(y, horizon=STEPS),
     "a linear closure": lambda y: jkoop.fit(y, **SIZES, closure=jkoop.LinearClosure()),
     "a kernel closure": lambda y: jkoop.fit(y, **SIZES, closure=jkoop.KernelClosure(centres=20)),
