@@ -17,6 +17,7 @@ from ._data.resample import resample
 from ._data.scaling import Preprocess
 from ._estimate.gaps import fill_gaps
 from ._estimate.rank import Energy, GavishDonoho, RankRule
+from ._estimate.stream import Stream
 from ._fit import fit
 from ._forecast.burg import LinearClosure
 from ._forecast.kernel import KernelClosure
@@ -130,6 +131,7 @@ __all__ = [
     "StateSpaceClosure",
     "StandardErrors",
     "Status",
+    "Stream",
     "SubspaceEstimate",
     "Taylor",
     "TooLargeError",

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from ._choose.choose import choose
-from ._choose.request import problem_of, request_for
+from ._choose.request import as_rank, problem_of, read_in_passing, request_for
 from ._data.aliases import BasisLike, RecordLike, StepLike
 from ._data.scaling import Preprocess
 from ._estimate.rank import RankRule
+from ._estimate.stream import Stream, model_of_stream
 from ._forecast.forecaster import Forecaster
 from ._judge.judge import judge
 from ._model.model import Model
@@ -94,6 +97,15 @@ def fit(
         print(model.frequencies, model.growth_rates, model.trusted)
         ```
     """
+    others = (basis, solver, preprocess, inputs, horizon, closure, max_delays, max_rank)
+    if (
+        isinstance(y, Iterator)
+        and (delays is not None or tau is not None)
+        and all(one is None for one in others)
+    ):
+        y = read_in_passing(y, dt, delays, tau, progress)
+        if isinstance(y, Stream):
+            return model_of_stream(y, None if rank is None else as_rank(rank), estimator)
     problem = problem_of(y, dt, inputs, progress)
     request = request_for(
         problem,

@@ -1,13 +1,17 @@
 """The arguments of `fit`, checked, and with the defaults that follow from what was given."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.record import Record
+from .._data.chunks import at_least, checked_chunks
+from .._data.record import Record, checked_step
 from .._data.scaling import Preprocess
+from .._data.streamed import PIECE_VALUES
 from .._estimate.arguments import as_basis, as_closure, as_estimator, as_preprocess, window
 from .._estimate.rank import RankRule
+from .._estimate.stream import Stream, memory_of_sums
 from .._forecast.forecaster import Forecaster
 from .._model.inputs import input_record
 from .._model.origin import origin_of
@@ -15,6 +19,7 @@ from .._model.plan import Problem
 from .._numerics.tracing import concrete, refuse_tracers
 from .._reporting.diagnostics import warn
 from .._reporting.limits import as_delays, whole_number
+from .._reporting.progress import progress_bar
 from .._subspace.bases.basis import Basis
 from .._subspace.bases.canonical_variates import CanonicalVariates
 from .._subspace.bases.hankel_svd import HankelSVD
@@ -56,6 +61,26 @@ def problem_of(y: Any, dt: Any, inputs: Any = None, progress: bool | None = None
     return Problem(record, dt, origin_of(record, time_unit), driving, progress)
 
 
+def read_in_passing(y: Iterator[Any], dt: Any, delays: Any, tau: Any, progress: bool | None) -> Any:
+    """A `Stream` of the chunks, or their samples if those take less memory than its sums would."""
+    chunks, dt = checked_chunks(y), 1.0 if dt is None else dt
+    delays = window(delays, tau, checked_step(dt, float)[0], HankelSVD())[0]
+    piece = at_least(chunks, PIECE_VALUES)
+    assert piece is not None and delays is not None
+    enough = max(2 * PIECE_VALUES, memory_of_sums(delays, piece[0].size, piece.dtype) // piece.itemsize)
+    more = at_least(chunks, enough - piece.size)
+    piece = piece if more is None else np.concatenate([piece, more])
+    if piece.size < enough:
+        return piece
+    stream = Stream(dt, delays=delays, rank=1)
+    with progress_bar(None, "reading", progress, "samples") as bar:
+        while piece is not None:
+            stream = stream.update(piece)
+            bar.update(len(piece))
+            piece = at_least(chunks, PIECE_VALUES)
+    return stream
+
+
 def request_for(
     problem: Problem,
     *,
@@ -91,7 +116,7 @@ def request_for(
 
     delays, tau = window(delays, tau, problem.dt, chosen)
     record.check_fit(delays)
-    rank = chosen.size(record.channels) if rank is None else _as_rank(rank)
+    rank = chosen.size(record.channels) if rank is None else as_rank(rank)
     request = given._replace(delays=delays, tau=tau, rank=rank, horizon=horizon, closure=closure)
     if problem.inputs is not None:
         choosing = delays is None or horizon is not None
@@ -125,7 +150,7 @@ def _largest_sizes(problem: Problem, given: Request, max_delays: Any, max_rank: 
     return as_delays(delays), rank
 
 
-def _as_rank(rank: Any) -> int | RankRule:
+def as_rank(rank: Any) -> int | RankRule:
     if isinstance(rank, float) and 0 < rank < 1:
         raise ValueError(
             f"rank counts coordinates. To keep a share of the energy, pass rank=jkoop.Energy({rank})."

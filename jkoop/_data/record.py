@@ -15,11 +15,12 @@ from .._numerics.dispatch import is_on_host, to_host
 from .._numerics.namespace import module_for
 from .._numerics.tracing import concrete, known, tracers
 from .._reporting.diagnostics import warn
+from .chunks import checked_chunks, collected
 from .ensemble import Members, Trajectories
 from .source import Gaps
-from .streamed import PIECE_VALUES, release_pages, spool
+from .streamed import PIECE_VALUES, release_pages
 from .time_axis import TimeAxis, in_natural_unit
-from .trajectory import Trajectory, Values, as_array, as_columns, is_pandas, working_dtype
+from .trajectory import Trajectory, Values, working_dtype
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Record:
         if isinstance(y, Trajectories):
             return Ensemble(Members.of(y), True)
         if isinstance(y, Iterator):
-            y = spool(_chunk(part) for part in y)
+            y = collected(checked_chunks(y))
         several = _is_several(y)
         parts = tuple(Trajectory.of(part) for part in (y if several else [y]))
         counts = [part.values.shape[1] for part in parts]
@@ -255,25 +256,9 @@ class Record:
             raise ValueError(
                 f"The trajectories have different steps, {[a.dt for a in axes]}. Resample them to one."
             )
-        unit = None
-        if getattr(getattr(dt, "dtype", None), "kind", None) == "m":  # such as a difference of xarray's times
-            dt = np.asarray(dt)[()]
-        if dt is None:
-            dt, unit = (axes[0].dt, axes[0].unit) if axes else (1.0, None)
-        elif isinstance(dt, datetime.timedelta | np.timedelta64):
-            dt, unit = in_natural_unit(
-                dt.total_seconds() if hasattr(dt, "total_seconds") else dt / np.timedelta64(1, "s")
-            )
-        if np.ndim(dt) != 0 or isinstance(dt, str) or np.iscomplexobj(dt):
-            raise ValueError(
-                "dt is the step between samples, one real number. From times t, pass t[1] - t[0]."
-            )
-        real = jnp.finfo(self.dtype).dtype
-        step = dt.astype(real) if isinstance(dt, jax.core.Tracer) else np.asarray(dt, real)
-        value = concrete(step)
-        if value is not None and not 0 < value < np.inf:
-            raise ValueError(f"dt must be positive and finite, not {value}. It is the time between samples.")
-        return step, unit
+        if dt is not None:
+            return checked_step(dt, self.dtype)
+        return checked_step(axes[0].dt if axes else 1.0, self.dtype)[0], axes[0].unit if axes else None
 
 
 class Ensemble(Record):
@@ -325,6 +310,25 @@ class Ensemble(Record):
         return Ensemble(self.trajectories.with_stacked(stacked), True)
 
 
+def checked_step(dt: Any, dtype: Any) -> tuple[Any, str | None]:
+    """As a scalar of that precision, and its unit if it is a duration."""
+    unit = None
+    if getattr(getattr(dt, "dtype", None), "kind", None) == "m":  # such as a difference of xarray's times
+        dt = np.asarray(dt)[()]
+    if isinstance(dt, datetime.timedelta | np.timedelta64):
+        dt, unit = in_natural_unit(
+            dt.total_seconds() if hasattr(dt, "total_seconds") else dt / np.timedelta64(1, "s")
+        )
+    if np.ndim(dt) != 0 or isinstance(dt, str) or np.iscomplexobj(dt):
+        raise ValueError("dt is the step between samples, one real number. From times t, pass t[1] - t[0].")
+    real = jnp.finfo(dtype).dtype
+    step = dt.astype(real) if isinstance(dt, jax.core.Tracer) else np.asarray(dt, real)
+    value = concrete(step)
+    if value is not None and not 0 < value < np.inf:
+        raise ValueError(f"dt must be positive and finite, not {value}. It is the time between samples.")
+    return step, unit
+
+
 def starts_of(lengths: Sequence[int]) -> Int[np.ndarray, " trajectories"]:
     """Where trajectories of these lengths begin, once they are joined."""
     return np.cumsum(np.add([-1, *lengths[:-1]], 1), dtype=np.int32)
@@ -336,12 +340,6 @@ def _is_several(y: Any) -> bool:
     if all(isinstance(item, list | tuple) for item in y):  # the rows of one table, unless they are ragged
         return len({len(item) for item in y}) > 1
     return any(getattr(item, "ndim", 0) > 0 for item in y)
-
-
-def _chunk(part: Any) -> np.ndarray:
-    array = np.asarray(as_array(part.to_numpy() if is_pandas(part) else part))
-    array = as_columns(array) if array.size and array.ndim != 1 else array
-    return array.astype(float) if array.dtype.kind in "biu" else array
 
 
 @jax.jit

@@ -113,6 +113,11 @@ class Scaled(Source):
         return InMemory(self.scaling.apply_to_record(self.raw.values, self.starts), self.raw.delays)
 
 
+def unit_for(largest: Float[Array, ""]) -> Float[Array, ""]:
+    power = xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1] - 1)
+    return xp.where(xp.isfinite(largest) & (largest > 0), power, 1)
+
+
 def scaled(
     source: Source, starts: Int[Array, " trajectories"], choice: Preprocess
 ) -> tuple[Scaled, Bool[Array, ""]]:
@@ -123,8 +128,7 @@ def scaled(
         return xp.where(xp.isnan(sizes), 0, sizes).max()
 
     largest = source.fold(peak, xp.maximum)
-    finite = xp.isfinite(largest)
-    unit = xp.where(finite & (largest > 0), xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1] - 1), 1)
+    finite, unit = xp.isfinite(largest), unit_for(largest)
 
     def mean(function: Callable[[Array, Array], Array]) -> Array:
         def on_piece(piece: Piece) -> tuple[Array, Array]:

@@ -3,8 +3,7 @@
 import contextlib
 import itertools
 import mmap
-import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
@@ -34,25 +33,6 @@ def release_pages(values: np.ndarray) -> None:
     # Giving back a copy-on-write page would lose the user's changes to it.
     if mapping is not None and getattr(values, "mode", "c") != "c" and hasattr(mmap, "MADV_DONTNEED"):
         mapping.madvise(mmap.MADV_DONTNEED)
-
-
-def spool(chunks: Iterable[np.ndarray]) -> np.ndarray:
-    """Write a stream to an unnamed temporary file, since a fit takes more than one pass."""
-    with tempfile.TemporaryFile() as file:
-        first, rows = None, 0
-        for number, chunk in enumerate(chunks, 1):
-            first = chunk[:0] if first is None else first
-            if chunk.shape[1:] != first.shape[1:] or not np.can_cast(chunk.dtype, first.dtype, "same_kind"):
-                raise ValueError(
-                    f"Chunk {number} is {chunk.dtype} with shape {chunk.shape}, unlike the first. "
-                    "Give every chunk the same channels and dtype, with time along the first axis."
-                )
-            file.write(chunk.astype(first.dtype, copy=False).tobytes())
-            rows += len(chunk)
-        if first is None or rows * np.prod(first.shape[1:]) == 0:
-            raise ValueError("The stream is empty. A generator can be read only once: make a new one.")
-        file.flush()
-        return np.memmap(file, first.dtype, "r", shape=(rows, *first.shape[1:]))
 
 
 class Streamed(Source):

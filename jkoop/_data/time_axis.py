@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from .._reporting.limits import require_memory
 
-_JITTER = 0.2
+JITTER = 0.2
 """As a share of the step. It passes rounded stamps, and leaves no doubt of a sample's place."""
 _SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 UNITS = {
@@ -195,9 +195,9 @@ def _grid(times: Float[np.ndarray, " rows"], index: Any) -> tuple[Int[np.ndarray
     centred, elapsed = places - places.mean(), ordered - ordered.mean()
     slope = (centred * elapsed).sum() / (centred**2).sum()
     drift = np.abs(elapsed / slope - centred)
-    if counts.min() < 1 or drift.max() > _JITTER:
+    if counts.min() < 1 or drift.max() > JITTER:
         misfit = np.where(counts < 1, 1, np.abs(steps / step - counts))
-        row = order[(misfit > _JITTER).argmax() + 1 if misfit.max() > _JITTER else drift.argmax()]
+        row = order[(misfit > JITTER).argmax() + 1 if misfit.max() > JITTER else drift.argmax()]
         raise ValueError(
             f"The times are irregular: row {row + 1}, at {index[row]}, is off the grid. {_REMEDY}"
         )

@@ -27,7 +27,7 @@ from .._numerics.namespace import xp
 from .._numerics.tolerances import EPSILON
 from .._subspace.bases.basis import Basis
 from .._subspace.estimators.dynamics import Dynamics
-from .._subspace.hankel.hankel import Hankel
+from .._subspace.hankel.operator import HankelOperator
 from .._subspace.hankel.past_future import lagged_moments
 
 _HARMLESS_GROWTH = 0.1
@@ -54,7 +54,11 @@ class Correction(NamedTuple):
 
 
 def with_bias_corrected(
-    model: ModelFields, hankel: Hankel, source: Scaled, basis: Basis, solution: Correction | None = None
+    model: ModelFields,
+    hankel: HankelOperator,
+    source: Scaled,
+    basis: Basis,
+    solution: Correction | None = None,
 ) -> Solved[Estimate]:
     """The model and its evidence, once its default estimator has mended what the record contradicts."""
     correction = solution or _correction(stop_gradient(model), stop_gradient(source))
@@ -110,7 +114,7 @@ def _has_kinks_or_noise(source: Scaled) -> Bool[Array, ""]:
     return (twelfth > _KINKED * eighth) & (twelfth > _CLEAN * total)
 
 
-def _instrumented_step(model: ModelFields, hankel: Hankel) -> Inexact[Array, "rank rank"]:
+def _instrumented_step(model: ModelFields, hankel: HankelOperator) -> Inexact[Array, "rank rank"]:
     """As `Instrumental()`, but what the window before does not predict keeps its regression."""
     moments, active = model.moments, model.active
     lagged = lagged_moments(hankel, xp.where(active, model.basis.weights, 0).reshape(hankel.rows, -1))

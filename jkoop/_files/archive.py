@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 from .._analysis.family.family import Family
+from .._estimate.stream import Stream
 from .._estimate.subspace import SubspacePlan
 from .._learn.run import Run
 from .._model.model import Model
@@ -33,7 +34,7 @@ from .binary import read_array
 from .migrations import upgraded
 from .schema import FORMAT, built, described
 
-Saved = Model | Run | FilterBank | Family | Baseline | Observable
+Saved = Model | Run | Stream | FilterBank | Family | Baseline | Observable
 
 _MAGIC = "jkoop model"
 # How a damaged or foreign file shows itself, from the zip to the classes' own checks.
@@ -48,7 +49,8 @@ def save(path: str | os.PathLike[str], model: Saved) -> None:
 
     Args:
         path: Where to write. By custom it ends in `.jkoop`.
-        model: A `Model`, a `Run`, a `FilterBank`, a `Family`, a baseline or a trained `Observable`.
+        model: A `Model`, a `Run`, a `Stream`, a `FilterBank`, a `Family`, a baseline or a trained
+            `Observable`.
 
     Raises:
         TypeError: If it holds code of your own, such as a basis function or a network.
@@ -163,7 +165,7 @@ def _checked(tree: dict[str, Any]) -> Saved:
     result = _on_models(lambda one: settled(with_plan(one, one.plan)), result)
     if isinstance(result, Run):
         _check_fitted(result.model, tree["model"])
-    elif not isinstance(result, Observable | FilterBank):
+    elif not isinstance(result, Observable | FilterBank | Stream):
         _check_fitted(result, tree)
     return result
 

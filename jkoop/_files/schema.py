@@ -13,6 +13,7 @@ from .._analysis.family.fields import Curves
 from .._data.scaling import Preprocess, Scaling
 from .._estimate.averaged import AveragePlan
 from .._estimate.closed import ClosedPlan
+from .._estimate.excerpt import Excerpt
 from .._estimate.inputs.plan import InputPlan
 from .._estimate.members import KernelMember, LinesMember, ModesMember, WindowMember
 from .._estimate.modes.bounded import BoundedPlan
@@ -25,6 +26,7 @@ from .._estimate.modes.projection import Prior
 from .._estimate.modes.screening import Screening
 from .._estimate.refined import RefinementPlan
 from .._estimate.relaxation import RelaxationPlan
+from .._estimate.stream import Seen, Stream
 from .._estimate.subspace import SubspacePlan
 from .._forecast.autoregression import Autoregression
 from .._forecast.average import Average, InSpan
@@ -68,6 +70,7 @@ from .._subspace.estimators.formulas import (
 from .._subspace.filters.mixed import MixedFilters
 from .._subspace.filters.sampled import SampledFilters
 from .._subspace.hankel.moments import Moments
+from .._subspace.hankel.summed import LagSums
 from .._subspace.solvers.autocorrelation import Autocorrelation
 from .._subspace.solvers.automatic import AutoSolver
 from .._subspace.solvers.dense import Dense
@@ -110,6 +113,7 @@ KINDS = {
     ),
     "observable": Kind(Observable, "outputs network width seed mean spread"),
     "run": Kind(Run, "model svd_model losses validation_losses diverged state observable decoders"),
+    "stream": Kind(Stream, "seen origin dt delays rank memory"),
     "filter bank": Kind(FilterBank, "splines dt"),
     # Their parts.
     "spectrum": Kind(
@@ -134,6 +138,9 @@ KINDS = {
     ),
     "monomials": Kind(Monomials, "degree"),
     "perceptron": Kind(Perceptron, "weights biases"),
+    "stream sums": Kind(Seen, "sums excerpt unit length shortest finite"),
+    "lag sums": Kind(LagSums, "first_columns edges edge_weight counts latest"),
+    "excerpt": Kind(Excerpt, "samples filled starts"),
     "training state": Kind(Progress, "filters svd_network steps", start="family"),
     "decoder": Kind(Decoder, "scaling reflections delays projection network components layout"),
     "gated network": Kind(GatedNetwork, "weights biases"),
@@ -248,7 +255,7 @@ def built(node: Any) -> Any:
     if set(node) != {"kind", *kind.attributes}:
         raise ValueError(f"its {node['kind']} has other fields")
     values = {attribute: built(node[field]) for field, attribute in kind.attributes.items()}
-    if kind.made_by not in (Family, FilterBank):
+    if kind.made_by not in (Family, FilterBank, Stream):
         return kind.made_by(**values)
     result = object.__new__(kind.made_by)  # their constructors take what they start from, and do not keep it
     result.__dict__.update(values)

@@ -91,10 +91,11 @@ def standard_errors(model: ModelFields, source: Source, lead: Any) -> ModeErrors
         variance, amplitude = within / unseen + (variance - within) / unseen**2, amplitude / unseen
         # A part that is shorter than a driven mode's memory shows little of its drive, so Cramér and Rao's
         # bound is the floor. A free decay differs in having much of its energy in that first part.
-        decay_times = -spectrum.rates.real * source.length
+        length = model.moments.counts[0] + model.delays - 1
+        decay_times = -spectrum.rates.real * length
         goes_on = 2 / unseen < -xp.expm1(2 * count * xp.minimum(rates.real, 0))
         driven = goes_on & (decay_times > 3) & (lead > 0) & (len(source.starts) == 1)
-        variance = xp.maximum(variance, driven * 2 * decay_times / source.length / source.length)
+        variance = xp.maximum(variance, driven * 2 * decay_times / length / length)
         amplitude = xp.maximum(amplitude, safe_divide(driven / 2, decay_times))
     errors = ModeErrors.of_variances(variance, amplitude, are_real(spectrum.rates, model.origin.real))
     return errors._replace(growth=xp.hypot(errors.growth, bias.real), speed=xp.hypot(errors.speed, bias.imag))

@@ -36,6 +36,9 @@ LARGEST_WEIGHTS = Tolerance(100, stored=100)
 ABOVE_ROUND_OFF = Tolerance(1e3)
 """A pivot, or an eigenvalue of H H*, has about three right digits at this share of the largest."""
 
+SUMMED_PRODUCTS = Tolerance(30, stored=30)
+"""An eigenvalue of a stream's H H* below this share of the largest is the round-off of its sums."""
+
 GRAM_RIDGE = Tolerance(0.3, 0.8)
 """What keeps the normal equations of nearly equal exponentials solvable."""
 

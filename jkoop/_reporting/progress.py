@@ -3,7 +3,7 @@
 from typing import Any
 
 
-def progress_bar(total: int, description: str, show: bool | None, unit: str) -> Any:
+def progress_bar(total: int | None, description: str, show: bool | None, unit: str) -> Any:
     """With `show=None`, the bar appears only once the work has taken two seconds."""
     from tqdm import tqdm
 

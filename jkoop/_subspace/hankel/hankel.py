@@ -202,9 +202,12 @@ class Hankel(HankelOperator):
 
     def lag_products(self) -> LagProducts:
         """H H* from one pass that costs as much as one filter for each channel."""
-        first_column = self.times(lambda chunk: chunk.samples.swapaxes(0, 1).conj(), self.channels)
-        edges = self.source.fold(self._edges, SegmentEnds.merged)
-        return LagProducts(first_column.reshape(self.span, self.channels, self.channels), edges)
+        return LagProducts(self.first_column(), self.source.fold(self._edges, SegmentEnds.merged))
+
+    def first_column(self) -> Inexact[Array, "span channels channels"]:
+        """Of H H*, for each channel."""
+        products = self.times(lambda chunk: chunk.samples.swapaxes(0, 1).conj(), self.channels)
+        return products.reshape(self.span, self.channels, self.channels)
 
     def fast_moments(self, columns: Columns, allowed: Bool[Array, ""] | None) -> Moments:
         pays = takes_moments_from_gram(self.source.length, self.span, columns.shape[1])
@@ -221,7 +224,12 @@ class Hankel(HankelOperator):
                 return products(2 * MARGIN).moments(columns, xp.asarray(self.end - self.span + 1))
             spans = self.span + xp.array([0, 1, 2 * MARGIN])
             counts = self.source.fold(lambda piece: (self._runs(piece) >= spans[:, None]).sum(1))
-            return moments_of_segments(products, columns, self.channels, counts.astype(columns.real.dtype))
+            return moments_of_segments(
+                lambda extra: products(extra).operator(),
+                columns,
+                self.channels,
+                counts.astype(columns.real.dtype),
+            )
 
         return cond(allowed, from_gram, lambda: self.moments(columns))
 

@@ -32,6 +32,21 @@ class SegmentEnds(eqx.Module):
         return SegmentEnds(self.samples + shifted, self.counts + other.counts)
 
 
+def gram_along_diagonals(
+    first_column: Inexact[Array, "delays channels channels"], changes: Inexact[Array, "shorter shorter"]
+) -> Inexact[Array, "rows rows"]:
+    delays, channels, _ = first_column.shape
+
+    def next_row(row: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, change = known
+        row = xp.concatenate([start, row[:, :-channels] + change], 1)
+        return row, row
+
+    top = first_column.reshape(-1, channels).conj().T
+    rest = scan(next_row, top, (first_column[1:], changes.reshape(delays - 1, channels, -1)))[1]
+    return xp.concatenate([top, rest.reshape(-1, delays * channels)])
+
+
 class LagProducts(eqx.Module):
     first_column: Inexact[Array, "delays channels channels"]
     edges: SegmentEnds
@@ -42,18 +57,8 @@ class LagProducts(eqx.Module):
         return self.edges.counts[0] <= self.edges.samples.shape[1]
 
     def matrix(self) -> Inexact[Array, "rows rows"]:
-        delays, channels, _ = self.first_column.shape
-        heads, tails = self.edges.samples.reshape(2, -1, (delays - 1) * channels)
-        changes = (tails.T @ tails.conj() - heads.T @ heads.conj()).reshape(delays - 1, channels, -1)
-
-        def next_row(row: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
-            start, change = known
-            row = xp.concatenate([start, row[:, :-channels] + change], 1)
-            return row, row
-
-        top = self.first_column.reshape(-1, channels).conj().T
-        rest = scan(next_row, top, (self.first_column[1:], changes))[1]
-        return xp.concatenate([top, rest.reshape(-1, delays * channels)])
+        heads, tails = self.edges.samples.reshape(2, self.edges.samples.shape[1], -1)
+        return gram_along_diagonals(self.first_column, tails.T @ tails.conj() - heads.T @ heads.conj())
 
     def operator(self) -> Callable[[Columns], Columns]:
         """Multiplication by H H*: by FFTs of twice the window, unless there are many segments."""
@@ -95,14 +100,17 @@ class LagProducts(eqx.Module):
 
 
 def moments_of_segments(
-    products: Callable[[int], LagProducts], columns: Columns, channels: int, counts: Float[Array, " 3"]
+    normal: Callable[[int], Callable[[Columns], Columns]],
+    columns: Columns,
+    channels: int,
+    counts: Float[Array, " 3"],
 ) -> Moments:
     """The moments of any segments, from the Gram matrices of windows that are so many samples longer."""
 
     def images(before: int, after: int, *more: Columns) -> list[Array]:
         placed = xp.pad(columns, ((before * channels, after * channels), (0, 0)))
         both = xp.hstack([placed, *more])
-        image = products(before + after).operator()(both)
+        image = normal(before + after)(both)
         return [image, adjoint(both) @ image]
 
     rank, later = columns.shape[1], xp.pad(columns, ((channels, 0), (0, 0)))

@@ -1,5 +1,6 @@
 """Products of a window with the one before it, from windows of 2N + 1 samples: past, future, and one more."""
 
+import abc
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -14,6 +15,13 @@ from .operator import Columns, HankelOperator
 def past_and_future(delays: Any) -> Any:
     """How many samples in a row those products need."""
     return 2 * delays + 1
+
+
+class KeepsDoubledWindows(HankelOperator):
+    """An operator that has no record to pass over again."""
+
+    @abc.abstractmethod
+    def doubled_gram(self, columns: Columns) -> Inexact[Array, "block block"]: ...
 
 
 def _doubled(hankel: HankelOperator) -> Hankel:
@@ -33,11 +41,12 @@ def _placed(hankel: HankelOperator, columns: Columns) -> Inexact[Array, "doubled
 
 def lagged_moments(hankel: HankelOperator, columns: Columns) -> Inexact[Array, "2 rank rank"]:
     """Σ w z* and Σ w₊ z*, where z is w one window earlier."""
-    doubled, rank = (
-        dataclasses.replace(_doubled(hankel), dtype=xp.result_type(hankel.dtype, columns)),
-        columns.shape[1],
-    )
-    return doubled.gram(_placed(hankel, columns))[rank:, :rank].reshape(2, rank, rank)
+    placed, rank = _placed(hankel, columns), columns.shape[1]
+    if isinstance(hankel, KeepsDoubledWindows):
+        gram = hankel.doubled_gram(placed)
+    else:
+        gram = dataclasses.replace(_doubled(hankel), dtype=xp.result_type(hankel.dtype, columns)).gram(placed)
+    return gram[rank:, :rank].reshape(2, rank, rank)
 
 
 class PastFuture(NamedTuple):
