@@ -132,7 +132,7 @@ def dispatched(function: Any = None, /, **options: Any) -> Any:
         if _needs_jax(args, kwargs, how):
             return on_jax(*args, **kwargs)
         result = _on_numpy(plain, args, kwargs, how.widened and not how.cheap)
-        arrays, static = eqx.partition(result, eqx.is_array)
+        arrays, static = eqx.partition(_map_arrays(_detached, result), eqx.is_array)
         return placed_like((args, kwargs), eqx.combine(jax.device_put(arrays), static))
 
     return wrapped
@@ -183,6 +183,11 @@ def _on_numpy(function: Callable[..., T], args: Any, kwargs: Any, widened: bool)
 
 def _canonical(leaf: Any) -> np.ndarray:
     return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+
+def _detached(leaf: np.ndarray) -> np.ndarray:
+    """A view of an argument's buffer would keep that alive, and in a loop every earlier one with it."""
+    return leaf if leaf.flags.writeable else leaf.copy()
 
 
 def _wide(leaf: np.ndarray) -> np.ndarray:

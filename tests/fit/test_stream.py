@@ -156,3 +156,12 @@ def test_a_bad_chunk_is_refused_and_leaves_the_stream_as_it_was(chunk, message):
 def test_misuse(call, message):
     with pytest.raises((ValueError, jkoop.TooLargeError), match=message):
         call()
+
+
+def test_an_update_keeps_no_earlier_stream_alive():
+    stream, chunk = jkoop.Stream(delays=10, rank=2), np.cos(0.3 * np.arange(2000))
+    counts = []
+    for _ in range(20):
+        stream = stream.update(chunk)
+        counts.append(len(jax.live_arrays()))
+    assert counts[-1] <= counts[3]
