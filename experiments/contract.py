@@ -246,6 +246,36 @@ def _(a):
     return chosen(**SIZES, horizon=5, closure=jkoop.LinearClosure(6)).refit(samples(a)).forecast(Y, 3)
 
 
+TIMES = K + 0.4 * INPUT
+
+
+def uneven(a):
+    return jkoop.Irregular(TIMES, np.exp(-0.004 * TIMES) * np.cos(0.5 * TIMES) + 0.02 * NOISE + a * DIRECTION)
+
+
+@row("fit at uneven times", "", SHAPES, "model's refit", "refit at uneven times")
+def _(a):
+    return read_all(jkoop.fit(uneven(a)), "eigenvalues amplitudes")
+
+
+@functools.cache
+def chosen_unevenly():
+    with jax.core.eval_context():
+        return jkoop.fit(uneven(0))
+
+
+@row("refit at uneven times", "Irregular")
+def _(a):
+    model = chosen_unevenly().refit(uneven(a))
+    return model.eigenvalues, model.forecast_at(uneven(a), 0.7)
+
+
+@row("a stream", "Stream " + members("Stream", "update merge model channels"))
+def _(a):
+    empty = jkoop.Stream(delays=8, rank=2)
+    return empty.update(samples(a)).merge(empty.update(Y[:40])).model().eigenvalues
+
+
 @row("fit with inputs", "StateSpace Model.state_space Model.dead_time")
 def _(a):
     y, u = RESPONSE + 0.02 * samples(a), INPUT + a * NOISE
@@ -598,7 +628,7 @@ on_host(
     remedy="backtest",
 )
 on_host(
-    "tables, checks and saving",
+    "tables, onsets, principal_angles, check_crowding and save",
     "Model.table Grid.table Track.table Backtest.table Family.table Family.onsets principal_angles "
     "theory.check_crowding save",
     lambda a: layer(a).table(),

@@ -13,6 +13,7 @@ from ._analysis.track import Track, track
 from ._choose.sweep.grid import Grid
 from ._choose.sweep.sweep import sweep
 from ._data.ensemble import Trajectories
+from ._data.irregular import Irregular
 from ._data.resample import resample
 from ._data.scaling import Preprocess
 from ._estimate.gaps import fill_gaps
@@ -107,6 +108,7 @@ __all__ = [
     "HankelSVD",
     "Instrumental",
     "Intervals",
+    "Irregular",
     "JkoopWarning",
     "KernelClosure",
     "Legendre",

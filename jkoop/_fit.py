@@ -6,7 +6,9 @@ from collections.abc import Iterator
 
 from ._choose.choose import choose
 from ._choose.request import as_rank, problem_of, read_in_passing, request_for
+from ._choose.uneven.choice import choose_uneven, repeats_note
 from ._data.aliases import BasisLike, RecordLike, StepLike
+from ._data.irregular import Uneven, is_uneven, on_grid_without_repeats
 from ._data.scaling import Preprocess
 from ._estimate.rank import RankRule
 from ._estimate.stream import Stream, model_of_stream
@@ -55,8 +57,8 @@ def fit(
     Args:
         y: Shape (time,), (time, channels) or, for a field, (time, ...). It is real or complex, with NaN for
             missing samples. An array, a pandas or xarray object or a list of numbers; a list of those, or
-            `Trajectories`, for several trajectories;
-            a memory map or an iterator of chunks for a record larger than memory.
+            `Trajectories`, for several trajectories; a memory map or an iterator of chunks for a record
+            larger than memory; `Irregular`, with no other argument, for uneven times.
         dt: The step between samples. By default an index gives it, and otherwise it is 1.
         delays: Samples in a window.
         tau: Half the window's duration, instead: 2·tau = (delays − 1)·dt. It is rounded to whole
@@ -98,11 +100,13 @@ def fit(
         ```
     """
     others = (basis, solver, preprocess, inputs, horizon, closure, max_delays, max_rank)
-    if (
-        isinstance(y, Iterator)
-        and (delays is not None or tau is not None)
-        and all(one is None for one in others)
-    ):
+    is_plain, repeats = all(one is None for one in others), 0
+    if is_plain and all(one is None for one in (delays, tau, rank, estimator)) and is_uneven(y):
+        y, repeats = on_grid_without_repeats(y)
+        if not repeats and dt is None:
+            choice = choose_uneven(Uneven.of(y))
+            return judge(estimate(choice), choice)
+    if is_plain and isinstance(y, Iterator) and (delays is not None or tau is not None):
         y = read_in_passing(y, dt, delays, tau, progress)
         if isinstance(y, Stream):
             return model_of_stream(y, None if rank is None else as_rank(rank), estimator)
@@ -122,5 +126,6 @@ def fit(
         max_rank=max_rank,
     )
     choice = choose(problem, request)
-    found = estimate(choice)
-    return judge(found, choice)
+    if repeats:
+        choice = choice._replace(notes=(repeats_note(repeats), *choice.notes))
+    return judge(estimate(choice), choice)

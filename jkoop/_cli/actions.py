@@ -13,8 +13,9 @@ import jkoop
 
 from .._choose.horizon.choice import SHORTEST
 from .._choose.settings import default_grid
+from .._data.irregular import Uneven, index_of, is_uneven
 from .._data.record import Record
-from .._data.trajectory import is_pandas
+from .._data.trajectory import Trajectory, is_pandas
 from .._files.atomic import replacing
 from .._model.summary import describe, mode_rows
 from .._reporting.text import text_table
@@ -33,6 +34,10 @@ def analyze(arguments: Namespace) -> None:
     if arguments.steps is not None and (arguments.forecast is None or arguments.steps < 1):
         raise ValueError("--steps is the length of the forecast: give 1 or more, and --forecast FILE.")
     y, inputs, facts = _read(arguments, arguments.input)
+    if arguments.errors or arguments.band:
+        y = _as_irregular(y, arguments)
+    if arguments.forecast and is_uneven(y):
+        raise ValueError("--forecast needs a grid of times. Add --resample, or use the model's forecast_at.")
     if arguments.forecast and inputs is not None:
         arguments.steps = _steps_with_inputs(y, inputs, arguments.steps)
     sizes = {"delays": arguments.delays, "rank": arguments.rank}
@@ -79,38 +84,51 @@ def _check_outputs(source: str | None, figure: str | None, *others: str | None) 
             raise ValueError(f"Cannot write {name}: give a file's name in a folder that exists.")
 
 
-def _read(arguments: Namespace, input_columns: list[str] | None) -> tuple[Any, Any, dict[str, Any]]:
+def _reading_options(arguments: Namespace) -> dict[str, Any]:
     step = arguments.resample
     if isinstance(step, str) and step.replace(".", "", 1).replace("e-", "", 1).isdecimal():
         step = float(step)
     names = ("time", "dayfirst", "decimal", "encoding", "sheet")
     missing = arguments.missing or ([] if arguments.keep_fill else None)
-    options = {"missing": missing, "resample": step} | {name: getattr(arguments, name) for name in names}
+    return {"missing": missing, "resample": step} | {name: getattr(arguments, name) for name in names}
+
+
+def _as_irregular(y: Any, arguments: Namespace) -> jkoop.Irregular:
+    errors = None
+    if arguments.errors:
+        errors = np.asarray(jkoop.read(arguments.file, arguments.errors, **_reading_options(arguments)))
+    return jkoop.Irregular(index_of(y), y, errors, arguments.band)
+
+
+def _read(arguments: Namespace, input_columns: list[str] | None) -> tuple[Any, Any, dict[str, Any]]:
+    options = _reading_options(arguments)
     y, inputs = jkoop.read(arguments.file, arguments.column, **options), None
     if input_columns:
         y, inputs = _apart(y, jkoop.read(arguments.file, input_columns, **options), arguments.column)
-    record = Record.of(y)
-    dt, unit = record.time_step(arguments.dt)
+    record: Record | Trajectory
+    if is_uneven(y):
+        record, timing = Uneven.of(y).layout, "uneven times"
+    else:
+        record = Record.of(y)
+        dt, unit = record.time_step(arguments.dt)
+        timing = f"step {dt:.6g}{f' {unit}' if unit else ''}"
+        if arguments.dt is None and not (y.index.name if is_pandas(y) else y.dims[0] in y.coords):
+            timing += " (no time column: set it with --dt)"
     columns, field = list(record.columns or [str(y.name)]), not is_pandas(y)
     units = {y.name: y.attrs.get("units")} if field else y.attrs.get("units", {})
     facts = {
         "columns": columns,
         "units": [units.get(name) for name in columns],
-        "samples": record.length,
+        "samples": len(record.values),
         "missing": int(np.isnan(record.values).any(1).sum()),
     }
     if inputs is not None:
         facts["inputs"] = list(map(str, inputs.columns))
     shown = [f"{n} in {units[n]}" if units.get(n) and units[n] not in n else n for n in columns[:8]]
     shown += [f"a field of shape {y.shape[1:]}"] * field
-    timed = (
-        ""
-        if arguments.dt is not None or (y.dims[0] in y.coords if field else y.index.name)
-        else " (no time column: set it with --dt)"
-    )
     print(
         f"Read {Path(arguments.file).name}: {', '.join(shown)}{', …' * (len(columns) > 8)}; {len(y)} "
-        f"rows; step {dt:.6g}{f' {unit}' if unit else ''}{timed}; {facts['missing']} missing"
+        f"rows; {timing}; {facts['missing']} missing"
         + ("" if inputs is None else f"; inputs {', '.join(map(str, inputs.columns))}"),
         file=sys.stderr if arguments.json else sys.stdout,
     )

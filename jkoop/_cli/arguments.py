@@ -99,6 +99,11 @@ def parser() -> argparse.ArgumentParser:
         help="a column of known inputs; repeat for more. A forecast is of the rows after the last output",
     )
     _add_common(analyze)
+    group = analyze.add_argument_group("uneven times")
+    group.add_argument("--errors", metavar="NAME_OR_NUMBER", help="a column of the samples' standard errors")
+    group.add_argument(
+        "--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the frequencies to look between"
+    )
     group = analyze.add_argument_group("forecasting")
     group.add_argument(
         "--forecast", metavar="FILE", help="write a forecast as CSV, by a model that is chosen for that"

@@ -17,9 +17,10 @@ from .._numerics.tracing import concrete, known, tracers
 from .._reporting.diagnostics import warn
 from .chunks import checked_chunks, collected
 from .ensemble import Members, Trajectories
+from .irregular import Irregular
 from .source import Gaps
 from .streamed import PIECE_VALUES, release_pages
-from .time_axis import TimeAxis, in_natural_unit
+from .time_axis import NEEDS_A_GRID, TimeAxis, UnevenTimesError, in_natural_unit
 from .trajectory import Trajectory, Values, working_dtype
 
 
@@ -32,10 +33,14 @@ class Record:
     def of(y: Any) -> "Record":
         if isinstance(y, Record):
             return y
+        if isinstance(y, Irregular):
+            raise UnevenTimesError(f"The times are irregular. {NEEDS_A_GRID}")
         if isinstance(y, Trajectories):
             return Ensemble(Members.of(y), True)
         if isinstance(y, Iterator):
             y = collected(checked_chunks(y))
+        if isinstance(y, list | tuple) and any(isinstance(part, Irregular) for part in y[:1]):
+            raise UnevenTimesError("Uneven times are fitted one record at a time. Pass each by itself.")
         several = _is_several(y)
         parts = tuple(Trajectory.of(part) for part in (y if several else [y]))
         counts = [part.values.shape[1] for part in parts]

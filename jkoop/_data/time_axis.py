@@ -23,9 +23,14 @@ UNITS = {
     "year": (31556952.0, "yr yrs"),
 }
 """The seconds in each, and its abbreviations."""
-_REMEDY = (
-    "Resample with jkoop.resample(y) or --resample, or drop the times to take the rows as evenly spaced."
+NEEDS_A_GRID = (
+    "This needs a grid of times. Fit with no settings, which takes them as they are; or resample with "
+    "jkoop.resample(y) or --resample."
 )
+
+
+class UnevenTimesError(ValueError):
+    """Times that are sound, and lie on no grid."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +83,7 @@ def time_axis(index: Any) -> TimeAxis:
         raise ValueError(f"Row {timeless.argmax() + 1} has no time. Give it one, or drop the row.")
     if index.has_duplicates:
         row = index.duplicated().argmax()
-        raise ValueError(f"Row {row + 1} repeats the time {index[row]}. {_REMEDY}")
+        raise UnevenTimesError(f"Row {row + 1} repeats the time {index[row]}. {NEEDS_A_GRID}")
     if isinstance(index, pd.PeriodIndex):
         axis = time_axis(index.to_timestamp())
         return dataclasses.replace(axis, labels=lambda at: axis.labels(at).to_period(index.freq))
@@ -198,8 +203,8 @@ def _grid(times: Float[np.ndarray, " rows"], index: Any) -> tuple[Int[np.ndarray
     if counts.min() < 1 or drift.max() > JITTER:
         misfit = np.where(counts < 1, 1, np.abs(steps / step - counts))
         row = order[(misfit > JITTER).argmax() + 1 if misfit.max() > JITTER else drift.argmax()]
-        raise ValueError(
-            f"The times are irregular: row {row + 1}, at {index[row]}, is off the grid. {_REMEDY}"
+        raise UnevenTimesError(
+            f"The times are irregular: row {row + 1}, at {index[row]}, is off the grid. {NEEDS_A_GRID}"
         )
     require_memory(
         32 * places[-1],

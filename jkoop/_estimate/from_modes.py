@@ -5,18 +5,23 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
+from .._data.scaling import Scaling
 from .._model.dynamics import FittedDynamics
 from .._model.model import Model
 from .._model.origin import Origin
+from .._numerics.control import stop_gradient
 from .._numerics.derivative import Solved
 from .._numerics.factorisations import solve
 from .._numerics.interpolation import MARGIN
-from .._numerics.linalg import gram_schmidt, norm, safe_divide
+from .._numerics.linalg import adjoint, gram_schmidt, norm, safe_divide
 from .._numerics.namespace import xp
+from .._reporting.status import Status, flag
 from .._subspace.bases.basis import Projection
 from .._subspace.estimators.dynamics import Dynamics
 from .._subspace.estimators.estimator import Estimator
+from .._subspace.estimators.formulas import Refined
 from .._subspace.filters.sampled import SampledFilters
+from .._subspace.hankel.moments import Moments
 from .._subspace.hankel.problem import HankelProblem
 
 
@@ -99,3 +104,39 @@ def model_of_modes(
     )
     model = Model(**fields, rule=rule, shortest=problem.shortest, origin=origin)
     return Solved(model, ModalSolution(order, model.spectrum.known_rates))
+
+
+def model_without_windows(
+    *,
+    modes: tuple[Array, Array, Array, Array],
+    sizes: Float[Array, " rank"],
+    residuals: Float[Array, " rank"],
+    count: Int[Array, ""],
+    delays: int,
+    dt: Float[Array, ""],
+    scaling: Scaling,
+    origin: Origin,
+    order: Complex[Array, " rank"] | None = None,
+) -> Model:
+    """Where no record gives moments. `modes` is as `ModalBasis.of` takes it, and `order` has the rates."""
+    basis, (conjugates, mask) = ModalBasis.of(*modes, delays, origin.real), modes[2:]
+    sizes = xp.where(conjugates == xp.arange(len(sizes)), sizes, 2**0.5 * sizes)
+    status = flag((mask & ~basis.mode_mask).any(), Status.RANK_REDUCED)
+    moments = _implied_moments(basis, sizes, residuals, count)
+    estimate = FittedDynamics(Dynamics(basis.step, discrete=True), moments, basis.mode_mask, status)
+    fields = estimate.model_fields(filters_of(basis.rows, dt), scaling, solution=order)
+    return Model(**fields, rule=Refined(), shortest=count, origin=origin)
+
+
+def _implied_moments(
+    basis: ModalBasis, sizes: Float[Array, " rank"], residuals: Float[Array, " rank"], count: Int[Array, ""]
+) -> Moments:
+    """Those of so many windows, in which the modes' coefficients are uncorrelated and have these sizes."""
+    rank, count = len(sizes), stop_gradient(count.astype(sizes.dtype))
+    scaled = xp.diag(xp.where(basis.mode_mask, sizes, 0) * xp.sqrt(count)).astype(basis.step.dtype)
+    now: Inexact[Array, "rank rank"] = solve(basis.mixing + xp.diag(~basis.mode_mask), scaled)
+    later, misfit = basis.step @ now, now * residuals
+    gram, following = now @ adjoint(now), later @ adjoint(later) + misfit @ adjoint(misfit)
+    margins = xp.concatenate([basis.rows[:MARGIN], basis.rows[-MARGIN:]]).reshape(-1, rank) @ gram
+    moments = Moments(gram, gram, later @ adjoint(now), following, gram, margins, xp.full(3, count))
+    return moments.masked(basis.mode_mask)

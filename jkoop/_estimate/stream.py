@@ -349,7 +349,8 @@ def model_of_stream(stream: Stream, rank: int | RankRule | None, estimator: Esti
     if filled is not None and starts is not None:  # so that a short record is judged just as `fit` judges it
         samples = module_for([seen.excerpt.samples]).asarray(concrete(seen.excerpt.samples))[:filled]
         seen = dataclasses.replace(seen, excerpt=Excerpt(samples, filled, np.unique(starts[starts < filled])))
-    pairs, notes = rows if counts is None else int(np.ceil(counts[1])), ()
+    pairs = rows if counts is None else int(np.ceil(counts[1]))
+    notes: tuple[str, ...] = ()
     if not isinstance(rank, int):
         rule = rank or GavishDonoho()
         rank = min(

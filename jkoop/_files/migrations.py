@@ -118,6 +118,7 @@ _ADDED: dict[str, Node] = {
     "neural forecaster": {"inputs": 0},
     "state-space forecaster": {"validation": 0.2},
     "input recipe": {"basis": _SVD, "closure": None},
+    "prior": {"ties": None},
     "kernel member": {"confined": False},
     "window member": {"closure": None},
 }

@@ -14,7 +14,7 @@ import pandas as pd
 from .._data.aliases import RecordLike, StepLike
 from .._data.labelled import labelled_like
 from .._data.resample import resample as resampled
-from .._data.time_axis import time_axis, unit_named
+from .._data.time_axis import UnevenTimesError, time_axis, unit_named
 from .._reporting.diagnostics import warn
 from .binary import READERS
 from .cells import is_number, numbers
@@ -54,7 +54,7 @@ def read(
         missing: Values that mean missing. Fill values such as -999.99 are recognised, with a warning;
             pass an empty list to keep them as data.
         sheet: A spreadsheet's sheet, by name or by number from 1.
-        resample: For irregular or repeated times: the new step, or True for the median one.
+        resample: To interpolate uneven times onto a grid: its step, or True for the median one.
 
     Returns:
         A pandas Series, or a DataFrame for several columns, sorted by time. `fit` takes its step from the
@@ -101,7 +101,8 @@ def read(
         frame = resampled(frame, None if resample is True else resample)
     elif times:
         _check_times(frame.index, table.columns[0].index)
-    result = frame.sort_index() if len(chosen) > 1 else frame.sort_index().iloc[:, 0]
+    frame = frame.sort_index(kind="stable")
+    result = frame if len(chosen) > 1 else frame.iloc[:, 0]
     result.attrs["time_unit"] = times.unit if times else sampling and sampling.unit
     result.attrs["units"] = {
         label: table.unit(i) for label, i in zip(labels, chosen, strict=True) if table.unit(i)
@@ -118,7 +119,11 @@ def _from_labelled(field: Any, options: Options, resample: Any) -> Any:
     table = pd.DataFrame(
         field.values.reshape(len(field), -1).astype(np.result_type(field.dtype, float)), index
     )
-    table = resampled(table, None if resample is True else resample) if resample else table.sort_index()
+    table = (
+        resampled(table, None if resample is True else resample)
+        if resample
+        else table.sort_index(kind="stable")
+    )
     if field.ndim > 1:
         return labelled_like(field, table.to_numpy().reshape(-1, *field.shape[1:]), table.index)
     series = table[0].rename(field.name)
@@ -224,6 +229,8 @@ def _check_times(index: pd.Index, lines: pd.Index) -> None:
             return
     try:
         time_axis(index)
+    except UnevenTimesError:
+        return
     except ValueError as error:
         row = re.search(r"ow (\d+)", str(error))
         where = f"{row[0]} (line {lines[int(row[1]) - 1]} of the file)" if row else ""

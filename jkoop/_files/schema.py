@@ -28,6 +28,7 @@ from .._estimate.refined import RefinementPlan
 from .._estimate.relaxation import RelaxationPlan
 from .._estimate.stream import Seen, Stream
 from .._estimate.subspace import SubspacePlan
+from .._estimate.uneven import UnevenPlan
 from .._forecast.autoregression import Autoregression
 from .._forecast.average import Average, InSpan
 from .._forecast.burg import LinearClosure
@@ -204,6 +205,7 @@ KINDS = {
     "input plan": Kind(InputPlan, "delays rank basis estimator preprocess dead_samples"),
     "mode plan": Kind(ModePlan, "modes delays estimator"),
     "bounded plan": Kind(BoundedPlan, "max_rank delays preprocess"),
+    "uneven plan": Kind(UnevenPlan, "prior periods thresholds colours gains scatter delays has_constant"),
     "relaxation plan": Kind(RelaxationPlan, "inner"),
     "closed plan": Kind(ClosedPlan, "inner closure trained"),
     "average plan": Kind(AveragePlan, "inner basis members weights filling screened directions"),
@@ -220,7 +222,7 @@ KINDS = {
     "lines": Kind(
         LineChoices, "prior candidates spans taps level_edges level_weights gappy steps detail sources"
     ),
-    "prior": Kind(Prior, "rates partners free stiffness"),
+    "prior": Kind(Prior, "rates partners free stiffness ties"),
     "driven modes": Kind(DrivenChoices, "rates candidates windows taps order"),
 }
 _NAMES = {kind.made_by: name for name, kind in KINDS.items()}

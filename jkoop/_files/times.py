@@ -19,6 +19,8 @@ TIME_NAME = re.compile(
     r"(t|times?|timestamp|date|datetime|epoch|elapsed|zeit|seconds?|secs?|hours?|days?|years?"
     r"|decimal.?(date|year))([ _]*[(\[].*|[ _](s|ms|us|ns|sec|min|h))?"
 )
+_JULIAN_DAY = re.compile(r"[bhmr]{0,2}jd(?![a-z]).*|julian.*")
+_AGE = re.compile(r"(gas.?|ice.?)?age(?![a-z]).*|(k|m)?yrs?(?![a-z]).*|ka|ma")
 _MONTHS = MONTHS.split("|")
 # The days that spreadsheets and MATLAB count from, and the counts that are taken for dates.
 _SERIALS = (("1899-12-30", 0, 10_000, 80_000), ("1970-01-01", 719_529, 650_000, 780_000))
@@ -73,6 +75,13 @@ def find_times(table: Table, options: Options, taken: list[int]) -> Times | None
     ]
     if table.index_column in numeric and _is_regular(_values(table, table.index_column or 0)):
         by_name += [table.index_column or 0]
+    # These names are also those of measurements, so they count only for a first column that rises.
+    by_name += [
+        i
+        for i in numeric[:1]
+        if any(pattern.fullmatch(plain(table.names[i])) for pattern in (_JULIAN_DAY, _AGE))
+        and _mostly_rises(_values(table, i))
+    ]
     if by_name:
         return _from_numbers(table, by_name[0])
     unread = [i for i in free if table.kind(i) == "text" and _looks_like_time(table, i)]
@@ -201,7 +210,7 @@ def _from_numbers(table: Table, index: int) -> Times:
             )
             lags = ((seconds / grain).round() * grain * 1e3).round().astype("m8[ms]")
             return Times(pd.DatetimeIndex(np.datetime64(epoch, "ms") + lags), [index])
-    words = [given, *reversed(re.findall("[a-zµμ]+", name))]
+    words = [given, *reversed(re.findall("[a-zµμ]+", name)), "day" if _JULIAN_DAY.fullmatch(name) else ""]
     unit = next(filter(None, map(unit_named, words)), table.clear_sampling and table.clear_sampling.unit)
     return Times(pd.Index(values), [index], unit)
 

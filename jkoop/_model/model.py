@@ -6,6 +6,7 @@ from typing import Any
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from .._data.aliases import RecordLike
+from .._data.irregular import is_uneven
 from .._data.trajectory import as_array
 from .._forecast.system import StateSpace
 from .._numerics.tracing import refuse_tracers
@@ -18,6 +19,7 @@ from .pseudospectrum import pseudospectrum
 from .refit import refit
 from .select import select
 from .state_space import state_space
+from .uneven import forecast_uneven, reconstruct_uneven
 from .updated import as_layer, settled, up_to_date
 from .with_dynamics import with_dynamics
 
@@ -108,6 +110,8 @@ class Model(ModelFields):
     ) -> RecordLike:
         """y as the kept coordinates see it, averaged over all the windows that hold each sample.
 
+        At uneven times it is the sum of the modes, with their amplitudes by least squares.
+
         Args:
             y: Any record with the model's channels and step.
             inputs: For a model fitted with inputs: their values over `y`. Their response is kept.
@@ -126,6 +130,8 @@ class Model(ModelFields):
             denoised = jkoop.fit(y, delays=40, rank=2).reconstruct(y)
             ```
         """
+        if is_uneven(y) and inputs is None:
+            return reconstruct_uneven(up_to_date(self), y)
         return apply.reconstruct(as_layer(self), y, start, inputs)
 
     @public
@@ -210,7 +216,7 @@ class Model(ModelFields):
         """The forecast at any times, on the grid of samples or between.
 
         Args:
-            history: As for `forecast`.
+            history: As for `forecast`, or at uneven times.
             times: Counted from the history's last sample, in the units of `dt`.
             start: As for `forecast`.
 
@@ -227,6 +233,8 @@ class Model(ModelFields):
             assert np.allclose(model.forecast_at(y, [0.5]), np.cos(0.3 * 199.5))
             ```
         """
+        if is_uneven(history):
+            return forecast_uneven(up_to_date(self), history, times)
         return forecast.forecast_at(up_to_date(self), history, times, start)
 
     @public

@@ -70,6 +70,16 @@ class Plan(eqx.Module):
         return True
 
     @property
+    def takes_any_times(self) -> bool:
+        """Whether its record is an `Uneven`."""
+        return False
+
+    @property
+    def scatter_of_samples(self) -> Any:
+        """What is added, in squares, to the errors of samples at uneven times."""
+        return 0.0
+
+    @property
     def screening_of_histories(self) -> Faults:
         """What is left out of a history, as it was or would have been left out of the record."""
         return "none"
@@ -96,6 +106,10 @@ class Derived(Plan):
     @property
     def needs_windows(self) -> bool:
         return self.inner.needs_windows
+
+    @property
+    def takes_any_times(self) -> bool:
+        return self.inner.takes_any_times
 
 
 class NoPlan(Plan):

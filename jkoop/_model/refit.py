@@ -8,6 +8,7 @@ from .fields import ModelFields
 from .inputs import checked_inputs
 from .origin import layout_of
 from .plan import Plan, Problem, model_by, plan_of
+from .uneven import uneven_record
 
 
 def problem_for(model: ModelFields, y: Any, inputs: Any = None) -> Problem:
@@ -20,7 +21,11 @@ def problem_for(model: ModelFields, y: Any, inputs: Any = None) -> Problem:
 
 
 def refit(model: ModelFields, other: Any, inputs: Any, plan: Plan | None = None) -> Any:
-    problem, plan = problem_for(model, other, inputs), plan or plan_of(model)
+    plan = plan or plan_of(model)
+    if plan.takes_any_times and inputs is None:
+        record: Any = uneven_record(model, other)
+        return model_by(plan, Problem(record, model.dt, dataclasses.replace(model.origin, notes=())))
+    problem = problem_for(model, other, inputs)
     needed = plan.needs_windows or max(problem.record.lengths) == model.delays
     problem.record.check_fit(model.delays if needed else None)
     return model_by(plan, problem)

@@ -40,7 +40,7 @@ def times_complex(
     return left @ right
 
 
-def squared(array: Inexact[Array, "..."]) -> Float[Array, "..."]:
+def squared(array: Inexact[Any, "..."]) -> Float[Any, "..."]:
     return (array * array.conj()).real
 
 

@@ -8,6 +8,7 @@ from ._overviews import comparison, overview, sweep_overview
 from ._records import attractor, forcing, forecast
 from ._spectra import pseudospectrum, spectral_measure, track
 from ._studies import error_map, losses, stabilisation
+from ._uneven import folded
 
 __all__ = [
     "attractor",
@@ -17,6 +18,7 @@ __all__ = [
     "eigenvalues",
     "error_map",
     "filters",
+    "folded",
     "forcing",
     "forecast",
     "generator",

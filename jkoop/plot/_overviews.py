@@ -13,12 +13,14 @@ from matplotlib.figure import Figure
 from .._analysis.compare import Comparison
 from .._choose.sweep.grid import Grid
 from .._data.aliases import RecordLike
+from .._data.irregular import is_uneven
 from .._model.model import Model
 from .._model.summary import mode_rows
 from ._model import eigenvalues, filters, generator, singular_values, spectrum
 from ._records import attractor
 from ._studies import error_map, stabilisation
 from ._style import axes, frequency_label, line_style, literal, of_known_values, time_unit
+from ._uneven import along_time, folded, fundamental_period
 
 
 def _panels(ax: Any, rows: int, columns: int) -> Any:
@@ -42,6 +44,8 @@ def _panels(ax: Any, rows: int, columns: int) -> Any:
 def overview(model: Model, y: RecordLike, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
     """What was found and what is trusted, above the singular values, filters and T that it came from.
 
+    At uneven times there are three panels: the record, the eigenvalues and the record folded.
+
     Args:
         model: The model to draw.
         y: The record that it was fitted to.
@@ -59,10 +63,19 @@ def overview(model: Model, y: RecordLike, *, ax: Axes | Sequence[Axes] | None = 
         jkoop.plot.overview(jkoop.fit(y, delays=30, rank=4), y).savefig("overview.png")
         ```
     """
-    panels = _panels(ax, 2, 3)
     rows = mode_rows(model)
-    trusted = sum(row["trusted"] for row in rows)
-    spectrum(model, y, ax=panels[0]).set_title(f"Spectrum: {trusted} of {len(rows)} modes trusted")
+    verdict = f"{sum(row['trusted'] for row in rows)} of {len(rows)} modes trusted"
+    if is_uneven(y):
+        panels = _panels(ax, 1, 3)
+        along_time(model, y, panels[0]).set_title(f"Record: {verdict}")
+        eigenvalues(model, ax=panels[1])
+        if fundamental_period(model):
+            folded(model, y, ax=panels[2])
+        else:
+            panels[2].set_axis_off()
+        return panels[0].figure
+    panels = _panels(ax, 2, 3)
+    spectrum(model, y, ax=panels[0]).set_title(f"Spectrum: {verdict}")
     eigenvalues(model, ax=panels[1])
     attractor(model, y, ax=panels[2])
     singular_values(model, y, ax=panels[3])

@@ -119,7 +119,6 @@ def test_fill_values_are_never_data_in_silence(tmp_path):
         ("a.csv", "", "no data"),
         ("a.csv", "some words\nand more\n", "no rows of numbers"),
         ("a.csv", text().replace(f",{VALUES[5]}\n", ",1.2x\n"), "Line 7.*1.2x"),
-        ("a.csv", text().replace("10 05:00", "10 04:00"), "line 7 of the file.*repeats.*--resample"),
         ("a.csv", "t,y\n#REF!,1.5\n1,2.5\n2,1.5\n3,4.5\n4,0.5\n", "Line 2.*#REF!"),
         ("a.csv", "t,y\n0,1.5\n1,2.5\n2,1.5\n3,4.5\n4,#REF!\n", "Line 6.*#REF!"),
         ("a.csv", "t,y\n0,1.5\n,2.5\n2,1.5\n3,4.5\n4,0.5\n", "line 3 of the file.*no time"),
@@ -134,6 +133,11 @@ def test_bad_files_name_the_cause(tmp_path, name, content, message):
         pytest.importorskip("openpyxl")
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content, name=name)
+
+
+def test_a_repeated_time_is_passed_on_in_the_files_order(tmp_path):
+    y = read(tmp_path, text().replace("10 05:00", "10 04:00"))
+    assert y.index[4] == y.index[5] and y.tolist() == list(VALUES)
 
 
 def test_a_declared_size_is_checked_before_anything_is_allocated(tmp_path):

@@ -198,6 +198,14 @@ def test_format_5_opens_and_refits_for_good(name):
         close(model.refit(y, inputs=inputs).forecast(y[:-5], 5, inputs=inputs), kept["refitted"], 1e-5)
 
 
+def test_a_kept_stream_goes_on_and_a_kept_uneven_model_refits():
+    folder, times = KEPT.with_name("format-5"), K + 0.4 * np.sin(K**2)
+    stream = jkoop.load(folder / "stream.jkoop").update(np.cos(0.3 * K[100:]))
+    close(stream.model().eigenvalues, [0.3j, -0.3j], 1e-6)
+    model = jkoop.load(folder / "uneven.jkoop").refit(jkoop.Irregular(times, np.sin(0.301 * times)))
+    close(model.eigenvalues, [0.301j, -0.301j], 1e-8)
+
+
 def test_the_manual_gives_every_kind_and_field_of_the_format():
     lines = (KEPT.parents[1] / "docs" / "format.md").read_text("utf-8").splitlines()
     rows = [line.split("|")[1:3] for line in lines if line.startswith("| ") and "| kind |" not in line]

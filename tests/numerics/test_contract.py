@@ -28,6 +28,7 @@ WITH_METHODS = (
     "Moments",
     "Family",
     "FilterBank",
+    "Stream",
 )
 POINTS = np.array([0.0, 1e-3])
 

@@ -3,30 +3,24 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float
 
 from ..._data.scaling import Scaling
 from ..._data.trajectory import as_array
-from ..._estimate.from_modes import ModalBasis, filters_of
+from ..._estimate.from_modes import model_without_windows
 from ..._judge.advice import is_known_to_have
 from ..._judge.judge import Evidence, with_evidence, with_notes
-from ..._model.dynamics import FittedDynamics
 from ..._model.model import Model
 from ..._model.plan import NoPlan, with_plan
 from ..._model.updated import as_computed
 from ..._numerics.control import stop_gradient
 from ..._numerics.dispatch import dispatched
-from ..._numerics.factorisations import solve
-from ..._numerics.interpolation import MARGIN
-from ..._numerics.linalg import adjoint, norm, safe_divide
+from ..._numerics.linalg import norm, safe_divide
 from ..._numerics.namespace import xp
 from ..._numerics.tolerances import DISTINCT
 from ..._numerics.tracing import concrete
 from ..._reporting.diagnostics import warn
-from ..._reporting.status import Status, flag
-from ..._subspace.estimators.dynamics import Dynamics
-from ..._subspace.estimators.formulas import Refined
-from ..._subspace.hankel.moments import Moments
+from ..._reporting.status import Status
 from ..._subspace.spectrum import ModeErrors
 from .fields import FamilyFields
 from .interpolation import from_splits, method_for
@@ -141,17 +135,17 @@ def _model(
         rates = xp.where(conjugates == own, alone, rates)
     rates, scaling = xp.where(mask, rates, 0), _scaling(family, inside, dt)
     shapes = spline_at(values, curves.directions, inside)[columns] / scaling.gain
-    basis = ModalBasis.of(rates, shapes, conjugates, mask, delays, real)
-
     amplitudes = xp.exp(spline_at(values, curves.log_amplitudes, inside))[columns] / scaling.unit
-    sizes = amplitudes * safe_divide(norm(shapes, 1), norm(shapes * scaling.gain, 1))
-    count = xp.maximum(xp.round(family.durations.min() / dt), delays).astype(xp.int32)
-    sizes = xp.where(conjugates == own, sizes, 2**0.5 * sizes)
-    moments = _implied_moments(basis, sizes, xp.minimum(errors[order] * dt, 1), count)
-    status = flag((mask & ~basis.mode_mask).any(), Status.RANK_REDUCED)
-    estimate = FittedDynamics(Dynamics(basis.step, discrete=True), moments, basis.mode_mask, status)
-    fields = estimate.model_fields(filters_of(basis.rows, dt), scaling)
-    model = Model(**fields, rule=Refined(), shortest=count, origin=family.origin)
+    model = model_without_windows(
+        modes=(rates, shapes, conjugates, mask),
+        sizes=amplitudes * safe_divide(norm(shapes, 1), norm(shapes * scaling.gain, 1)),
+        residuals=xp.minimum(errors[order] * dt, 1),
+        count=xp.maximum(xp.round(family.durations.min() / dt), delays).astype(xp.int32),
+        delays=delays,
+        dt=dt,
+        scaling=scaling,
+        origin=family.origin,
+    )
     rates = xp.where(conjugates < own, rates.conj(), rates)
     spread = ModeErrors.of_variances(
         (errors[order] * dt) ** 2, xp.full(rank, xp.inf, dt.dtype), real & (conjugates == own)
@@ -165,17 +159,3 @@ def _scaling(family: FamilyFields, value: Array, dt: Array) -> Scaling:
     gain = xp.exp(spline_at(family.values, family.curves.log_gains, value)) / family.unit
     gain = gain if family.preprocess.scale else xp.ones_like(gain)
     return Scaling(family.unit, offset, slope * dt, gain, family.preprocess)
-
-
-def _implied_moments(
-    basis: ModalBasis, sizes: Float[Array, " rank"], residuals: Float[Array, " rank"], count: Int[Array, ""]
-) -> Moments:
-    """Those of so many windows, in which the modes' coefficients are uncorrelated and have these sizes."""
-    rank, count = len(sizes), stop_gradient(count.astype(sizes.dtype))
-    scaled = xp.diag(xp.where(basis.mode_mask, sizes, 0) * xp.sqrt(count)).astype(basis.step.dtype)
-    now: Inexact[Array, "rank rank"] = solve(basis.mixing + xp.diag(~basis.mode_mask), scaled)
-    later, misfit = basis.step @ now, now * residuals
-    gram, following = now @ adjoint(now), later @ adjoint(later) + misfit @ adjoint(misfit)
-    margins = xp.concatenate([basis.rows[:MARGIN], basis.rows[-MARGIN:]]).reshape(-1, rank) @ gram
-    moments = Moments(gram, gram, later @ adjoint(now), following, gram, margins, xp.full(3, count))
-    return moments.masked(basis.mode_mask)

@@ -45,6 +45,17 @@ class Exponentials(NamedTuple):
     weights: Weights
     block_weights: Float[Any, "blocks size"]
     """Zero in the gaps."""
+    uneven_times: Float[Any, " time"] | None = None
+    """They begin at zero. Each sample is then a block of its own."""
+
+    @staticmethod
+    def at_times(
+        values: Values, rates: Rates, weights: Weights, times: Float[Any, " time"]
+    ) -> "Exponentials":
+        present = ~xp.isnan(values).any(1)
+        counted = (present if weights is None else present * weights).astype(rates.real.dtype)
+        outer = xp.exp(times[:, None] * rates - stop_gradient(xp.maximum(rates.real, 0)) * times[-1])
+        return Exponentials(outer, xp.ones_like(rates)[None], present, weights, counted[:, None], times)
 
     @staticmethod
     def of(values: Values, rates: Rates, weights: Weights = None) -> "Exponentials":
@@ -58,6 +69,8 @@ class Exponentials(NamedTuple):
 
     @property
     def times(self) -> Float[Any, "blocks size"]:
+        if self.uneven_times is not None:
+            return self.uneven_times[:, None]
         blocks = self.block_weights
         return xp.arange(blocks.size, dtype=blocks.dtype).reshape(blocks.shape)
 
@@ -145,8 +158,9 @@ class LinearFit(NamedTuple):
     residual: Values
 
     @staticmethod
-    def of(values: Values, rates: Rates, weights: Weights = None) -> "LinearFit":
-        table, real = Exponentials.of(values, rates, weights), not xp.iscomplexobj(values)
+    def of(values: Values, rates: Rates, weights: Weights = None, times: Any = None) -> "LinearFit":
+        given, real = (values, rates, weights), not xp.iscomplexobj(values)
+        table = Exponentials.of(*given) if times is None else Exponentials.at_times(*given, times)
         inverse = scaled_inverse(table.gram())
         amplitudes, residual = xp.zeros((len(rates), values.shape[1]), rates.dtype), values
         for _ in range(2):  # the second round wins back what the normal equations lose

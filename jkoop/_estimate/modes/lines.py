@@ -138,14 +138,16 @@ class LineChoices(eqx.Module):
             )
 
         order = len(self.taps) - 1
-        return Pieces(each(one, *pieces), each(lambda _, w: None if w is None else w[order:], *pieces))
+        return Pieces(
+            each(one, *pieces.samples), each(lambda _, w: None if w is None else w[order:], *pieces.samples)
+        )
 
 
 def _recentred(pieces: Pieces, prior: Prior) -> Rates:
     """Descent finds an optimum only within about a cycle, so lines may start from the periodogram's peaks."""
     rates, length = prior.rates, pieces.longest
     size = fast_length(2 * length)
-    power = summed(lambda *piece: periodogram(weighted(*piece), size).sum(1), *pieces)
+    power = summed(lambda *piece: periodogram(weighted(*piece), size).sum(1), *pieces.samples)
     apart = xp.abs(xp.angle(xp.exp(1j * (rates.imag[:, None] - rates.imag))))
     room = xp.where(apart > 0, apart, np.pi).min(1, keepdims=True) / 2
     offsets = xp.arange(-2 * _FURTHEST_MOVE, 2 * _FURTHEST_MOVE + 1)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..._data.samples import Values
 from ..._numerics.control import as_complex, custom_jvp, stop_gradient, when, while_loop
@@ -32,6 +32,12 @@ class Pieces(NamedTuple):
 
     values: Any
     weights: Any
+    times: Any = None
+    """Of one piece whose samples are uneven. It is not ragged."""
+
+    @staticmethod
+    def at_times(values: Values, times: Any, weights: Weights) -> "Pieces":
+        return Pieces.of([values], [weights])._replace(times=times)
 
     @staticmethod
     def of(values: list[Values], weights: list[Weights] | None = None) -> "Pieces":
@@ -41,8 +47,12 @@ class Pieces(NamedTuple):
     def longest(self) -> int:
         return longest_of(self.values)
 
+    @property
+    def samples(self) -> tuple[Any, Any]:
+        return self.values, self.weights
+
     def fits(self, rates: Rates) -> Any:
-        return each(lambda values, weights: LinearFit.of(values, rates, weights), *self)
+        return each(lambda values, weights: LinearFit.of(values, rates, weights, self.times), *self.samples)
 
 
 class Prior(eqx.Module):
@@ -54,6 +64,8 @@ class Prior(eqx.Module):
     free: Bool[Any, " rates"]
     stiffness: Any = 0.0
     """The cost of a move is this times its squared size."""
+    ties: Float[Any, "real_and_imaginary moves"] | None = None
+    """The only ways in which the rates may move, as columns."""
 
 
 class NewtonSystem(NamedTuple):
@@ -82,18 +94,37 @@ class NewtonSystem(NamedTuple):
             descent, curvature, fit.inverse.conj() * (slopes @ adjoint(slopes)), cross + cross.T - own
         )
 
+    def real_matrix(self, stiffness: Any = 0, exact: Any = False) -> Float[Any, "2*rates 2*rates"]:
+        """The left side, on the real parts and then the imaginary ones."""
+        main = self.curvature + xp.diag(stiffness + xp.zeros_like(self.descent.real)) - exact * self.hermitian
+        plus, minus = main + exact * self.symmetric, main - exact * self.symmetric
+        return xp.block([[plus.real, -minus.imag], [plus.imag, minus.real]])
+
     def step(self, prior: Prior, real: bool, damping: Any, exact: Any) -> Rates:
         count, paired = len(prior.free), prior.partners != xp.arange(len(prior.free))
         diagonal = xp.abs(xp.diagonal(stop_gradient(self.curvature))) + prior.stiffness
-        free = xp.concatenate([prior.free, prior.free & (paired | (not real))]) & xp.tile(diagonal > 0, 2)
-        scales = xp.where(free, safe_divide(1, xp.sqrt(xp.tile(diagonal, 2))), 0)
-        main = self.curvature + xp.diag(prior.stiffness + 0 * diagonal) - exact * self.hermitian
-        plus, minus = main + exact * self.symmetric, main - exact * self.symmetric
-        matrix = xp.block([[plus.real, -minus.imag], [plus.imag, minus.real]]) * xp.outer(scales, scales)
-        right = scales * xp.concatenate([self.descent.real, self.descent.imag])
+        free, diagonal = (
+            xp.concatenate([prior.free, prior.free & (paired | (not real))]),
+            xp.tile(diagonal, 2),
+        )
+        matrix = self.real_matrix(prior.stiffness, exact)
+        right = xp.concatenate([self.descent.real, self.descent.imag])
+        if (ties := prior.ties) is not None:
+            matrix, right, diagonal, free = (
+                ties.T @ matrix @ ties,
+                right @ ties,
+                diagonal @ ties**2,
+                ties.any(0),
+            )
+        free &= diagonal > 0
+        scales = xp.where(free, safe_divide(1, xp.sqrt(diagonal)), 0)
         spend(count**3)
         ridge = xp.where(free, damping + GRAM_RIDGE(scales), 1).astype(scales.dtype)
-        moves = scales * solve(matrix + xp.diag(ridge), right[:, None])[:, 0]
+        moves = (
+            scales
+            * solve(matrix * xp.outer(scales, scales) + xp.diag(ridge), (scales * right)[:, None])[:, 0]
+        )
+        moves = moves if ties is None else ties @ moves
         change = as_complex(moves[:count], moves[count:])
         return (change + change[prior.partners].conj()) / 2 if real else change
 
@@ -132,7 +163,7 @@ def descend_rates(
     """The rates, their fits, and whether they converged: to round-off if `exact`, or else roughly."""
     real = not xp.iscomplexobj(pieces.values[0])
     energy, samples = summed(
-        lambda *piece: (xp.nansum(squared(weighted(*piece))), (~xp.isnan(piece[0])).sum()), *pieces
+        lambda *piece: (xp.nansum(squared(weighted(*piece))), (~xp.isnan(piece[0])).sum()), *pieces.samples
     )
 
     def cost_of(fits: Any, rates: Rates) -> Any:

@@ -193,7 +193,7 @@ def _after_cutting(pieces: Pieces, prior: Prior, rates: Rates, variance: Any) ->
             )
 
         def moves() -> tuple[Any, Any]:
-            return _moves(pieces._replace(weights=each(cut, *pieces)).fits(rates), prior, variance)
+            return _moves(pieces._replace(weights=each(cut, *pieces.samples)).fits(rates), prior, variance)
 
         return when((prior.free & (level == number)).any(), moves, (0 * rates, 0 * variance))
 

@@ -143,7 +143,7 @@ def _edges(samples: Inexact[Array, "time channels"], runs: Array, span: int) -> 
     """For the segments that reach a window's length at a new sample, and those that a new gap ends."""
     signs = (runs[:-1] == span) * 1 - ((runs[:-1] == 0) & (runs[1:] >= span))
     known = concrete(signs)
-    room = 2 * (len(signs) // span + 1) if known is None else max(np.count_nonzero(known), 1)
+    room = 2 * (len(signs) // span + 1) if known is None else max(int(np.count_nonzero(known)), 1)
     places = xp.searchsorted(xp.cumsum(signs != 0), xp.arange(1, room + 1))
     ends = slices(samples, places + 1, span - 1).swapaxes(1, 2).reshape(room, -1)
     return (ends.T * xp.pad(signs, (0, 1))[places].astype(samples.dtype)) @ ends.conj()
