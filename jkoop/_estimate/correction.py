@@ -36,6 +36,8 @@ _KINKED = 130
 """Four more differences raise the power of white forcing 200 times, and that of a smooth signal far less."""
 _CLEAN = 3e-6
 """What twelve differences make of white noise at a millionth of the signal, such as a solver's error."""
+_CLOSED = 1e-6
+"""Under this closure error next to no forcing enters a window, however the coordinates burst."""
 _WEAKEST = 0.01
 """Of the variance that a correlation has in noise. Set on the seeded records of `experiments.driven`."""
 
@@ -93,15 +95,17 @@ def _correction(model: ModelFields, source: Scaled) -> Correction:
     """
     diagnosis, spectrum = Diagnosis.of(model, source), model.spectrum
     may_grow = diagnosis.borne_out | ~spectrum.mode_mask | ~spectrum.has_doubtful_growth
+    is_open = model.closure_error > _CLOSED
     # A bias is news only of an estimator that sets out to have none.
-    evidence = Evidence.of(diagnosis.borne_out, spectrum.errors, diagnosis.biased & model.rule.corrects_bias)
+    biased = diagnosis.biased & is_open & model.rule.corrects_bias
+    evidence = Evidence.of(diagnosis.borne_out, spectrum.errors, biased)
     if not model.rule.corrects_bias:
         return Correction(needed=False, driven=False, may_grow=may_grow, evidence=evidence)
     growth = xp.where(may_grow, 0, spectrum.rates.real) * model.moments.counts[0]
     swamped = (growth > _HARMLESS_GROWTH).any() & ~spectrum.defective
     doubtful = diagnosis.suspect | diagnosis.broad
     noisy = when(doubtful | swamped, lambda: _has_kinks_or_noise(source), xp.array(False))
-    driven = (diagnosis.suspect & diagnosis.fluctuates) | (doubtful & noisy)
+    driven = (diagnosis.suspect & diagnosis.fluctuates & is_open) | (doubtful & noisy)
     return Correction(needed=driven | (swamped & noisy), driven=driven, may_grow=may_grow, evidence=evidence)
 
 

@@ -42,6 +42,12 @@ def test_clean_chaos_keeps_it_by_default(lorenz, stride, delays, rank):
     close(model.step, jkoop.fit(x, delays=delays, rank=rank, estimator=rule).step, 1e-12)
 
 
+def test_the_papers_lorenz_keeps_its_antisymmetric_generator():
+    x = jkoop.simulate(jkoop.systems.Lorenz(), [-8.0, 8.0, 27.0], 1e-3, 100_001)[:, 0]
+    model = jkoop.fit(x, 1e-3, delays=100, rank=15)
+    assert model.estimator == "Derivative" and model.antisymmetry_defect < 0.02
+
+
 def test_an_onset():
     case = late_onset(np.random.default_rng(0))
     model = jkoop.fit(case.y, case.dt, delays=100, rank=2)
