@@ -73,6 +73,13 @@ def test_noisy_sheets_that_cross(seed, is_scattered):
             assert miss(family.at(value).eigenvalues, planted(value)) < 5e-3
 
 
+def test_a_wrong_link_at_a_crossing_is_not_carried_over_a_region():
+    values, ys, planted, _ = planted_sheets(32, False)
+    with expecting_trouble():
+        family = jkoop.Family([jkoop.fit(y, delays=120, rank=8) for y in ys], values)
+        assert all(miss(family.at([0.9, q]).eigenvalues, planted([0.9, q])) < 2e-3 for q in (50, 150, 250))
+
+
 def test_the_boundary_is_tabled_drawn_and_saved(tmp_path):
     jkoop.save(tmp_path / "family", scattered())
     family = jkoop.load(tmp_path / "family")

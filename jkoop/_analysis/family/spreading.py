@@ -5,6 +5,7 @@ it has slopes on the way there.
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,9 @@ from .radial import in_box, neighbours_of
 _LENGTH, _NUGGET = 4.0, 1e-6
 """Of the Matérn covariance, in a box of width 2."""
 _KNOTS_A_PARAMETER = 6
-_STARTS, _REVISIONS = 3, 2
+_STARTS, _REVISIONS = 6, 2
+_NOISY_NUGGET, _SMOOTHER, _SAME_SHAPE = 1e-5, 0.7, 0.9
+"""Modes are least exact where they cross. Those of unlike shapes were told apart by them."""
 
 
 class _Proposal(NamedTuple):
@@ -35,7 +38,52 @@ def spread_branches(members: list[MemberModes], resolution: float) -> Int[np.nda
     distances = np.linalg.norm(places[:, None] - places, axis=2)
     starts = np.argsort([-_separation(member) for member in members], stable=True)[:_STARTS]
     runs = [_Spread(members, distances, linked, resolution).run(start) for start in starts]
-    return as_table(min(runs, key=lambda run: run[0])[1], members)
+    branches = [dict(branch) for branch in min(runs, key=lambda run: run[0])[1]]
+    for pair in [*itertools.combinations(branches, 2)] * _REVISIONS:
+        _uncross(*pair, members, places, _covariance(distances))
+    return as_table([list(branch.items()) for branch in branches], members)
+
+
+def _covariance(distances: np.ndarray) -> np.ndarray:
+    scaled = 5**0.5 * distances / _LENGTH
+    return (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
+
+
+def _uncross(
+    first: dict[int, int],
+    second: dict[int, int],
+    members: list[MemberModes],
+    places: np.ndarray,
+    covariance: np.ndarray,
+) -> None:
+    """Two branches trade a whole region if that makes their difference much smoother.
+
+    One wrong link at a crossing is carried on to all beyond it, where no single member can undo it.
+    """
+    both = sorted(first.keys() & second.keys())
+    modes = [(members[at], first[at], second[at]) for at in both]
+    if len(both) < _KNOTS_A_PARAMETER * places.shape[1]:
+        return
+    likeness = np.mean([abs(np.vdot(one.directions[a], one.directions[b])) for one, a, b in modes])
+    if likeness < _SAME_SHAPE:
+        return
+    gaps = np.array([one.rates[a] - one.rates[b] for one, a, b in modes])
+    precision = np.linalg.inv(covariance[np.ix_(both, both)] + _NOISY_NUGGET * np.eye(len(both)))
+    coupling = (np.outer(gaps.conj(), gaps) * precision).real
+    # The regions that are tried lie to one side of a plane, or of a crossing.
+    sides = np.vstack([np.eye(places.shape[1]), np.random.default_rng(0).normal(size=(16, places.shape[1]))])
+    heights = sides @ places[both].T
+    regions = np.vstack([(heights[:, None] > heights[..., None]).reshape(-1, len(both)), gaps.imag > 0])
+    signs = 1.0 - 2 * regions
+    for _ in both:  # then each mends its border, a member at a time
+        gains = signs * (signs @ coupling) - coupling.diagonal()
+        if not len(rows := np.flatnonzero(gains.max(1) > 0)):
+            break
+        signs[rows, gains.argmax(1)[rows]] *= -1
+    roughness = ((signs @ coupling) * signs).sum(1)
+    if roughness.min() < _SMOOTHER * coupling.sum():
+        for at in np.array(both)[signs[roughness.argmin()] < 0].tolist():
+            first[at], second[at] = second[at], first[at]
 
 
 def _separation(member: MemberModes) -> float:
@@ -119,7 +167,6 @@ class _Spread:
     def _kriging(self, here: int, known: tuple[int, ...]) -> tuple[Float[np.ndarray, " known"], float]:
         """The known members' weights, and the standard deviation that is left, as a share of the prior's."""
         every = [*known, here]
-        scaled = 5**0.5 * self.distances[np.ix_(every, every)] / _LENGTH
-        covariance = (1 + scaled + scaled**2 / 3) * np.exp(-scaled) + _NUGGET * np.eye(len(every))
+        covariance = _covariance(self.distances[np.ix_(every, every)]) + _NUGGET * np.eye(len(every))
         weights = np.linalg.solve(covariance[:-1, :-1], covariance[:-1, -1])
         return weights, np.sqrt(covariance[-1, -1] - weights @ covariance[:-1, -1])
