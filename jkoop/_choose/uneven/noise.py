@@ -47,7 +47,7 @@ def standing_of(samples: Samples, fitted: Fitted) -> Standing:
 
     stands_out, levels = against(0, np.geomspace(2 / len(waves), 3, _MEMORIES), every)
     for number in np.flatnonzero(stands_out):
-        speed = fitted.periods[number].rate.imag
+        speed = rates[np.argmax((fitted.owners == number) * fitted.fit.line_energies)].imag
         near = np.abs(rates.imag - speed) * samples.span < 2 * np.pi * _NEAR
         own = against(speed, 1 / (2 * np.pi * _WIDTHS), np.isin(np.arange(len(every)), fitted.owners[near]))
         stands_out[number], levels[number] = own.stands_out[number], max(levels[number], own.levels[number])

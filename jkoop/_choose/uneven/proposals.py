@@ -45,8 +45,7 @@ def proposals(samples: Samples, residual: Values) -> list[Period]:
     kept: list[Period] = []
     for gain, period in found:
         is_new = not any(
-            are_alike(period, other, samples.span)
-            and (len(other.harmonics) > 1) == (len(period.harmonics) > 1)
+            are_alike(period, other, samples) and (len(other.harmonics) > 1) == (len(period.harmonics) > 1)
             for other in kept
         )
         if len(kept) < _KEPT and gain >= min(_RIVAL * found[0][0], found[0][0]) and is_new:
@@ -54,10 +53,11 @@ def proposals(samples: Samples, residual: Values) -> list[Period]:
     return kept
 
 
-def are_alike(first: Period, second: Period, span: float) -> bool:
-    return abs(first.rate.imag - second.rate.imag) < 2 * np.pi / span + abs(first.rate.real) + abs(
-        second.rate.real
-    )
+def are_alike(first: Period, second: Period, samples: Samples) -> bool:
+    """In a real record a descent may cross to the conjugate."""
+    speeds = np.array([first.rate.imag, second.rate.imag])
+    apart = np.ptp(np.abs(speeds) if samples.real else speeds)
+    return bool(apart < 2 * np.pi / samples.span + abs(first.rate.real) + abs(second.rate.real))
 
 
 def _peaks(samples: Samples, residual: Values, weights: np.ndarray, decay: float, count: int) -> np.ndarray:

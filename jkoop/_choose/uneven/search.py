@@ -118,7 +118,7 @@ def with_aliases_weighed(samples: Samples, fitted: Fitted) -> Aliases:
         )
         options = _options(samples, seen) if own.rate.imag else []
         options = [
-            _tidied(samples, one) for one in options if not _are_related(one.periods[-1], own, samples.span)
+            _tidied(samples, one) for one in options if not _are_related(one.periods[-1], own, samples)
         ][:2]
         options = [one for one in options if len(one.periods) == len(fitted.periods)]
         ranked = sorted([fitted, *options], key=lambda one: -one.score(samples))
@@ -127,11 +127,11 @@ def with_aliases_weighed(samples: Samples, fitted: Fitted) -> Aliases:
             one.periods[-1]
             for one in ranked[1:]
             if fitted.score(samples) - one.score(samples) < _ABOUT_AS_WELL
-            and not _are_related(one.periods[-1], fitted.periods[-1], samples.span)
+            and not _are_related(one.periods[-1], fitted.periods[-1], samples)
         ]
         rivals.append(close[0] if close else None)
     return Aliases(fitted, rivals)
 
 
-def _are_related(first: Period, second: Period, span: float) -> bool:
-    return any(are_alike(first._replace(rate=ratio * first.rate), second, span) for ratio in (0.5, 1, 2))
+def _are_related(first: Period, second: Period, samples: Samples) -> bool:
+    return any(are_alike(first._replace(rate=ratio * first.rate), second, samples) for ratio in (0.5, 1, 2))
