@@ -10,7 +10,7 @@ import numpy as np
 from ._nonlinear import PUBLISHED
 from ._planted import EXPONENTIAL, KINDS
 from .competitions import M4_BEST, N_BEATS
-from .contract import ROWS, TRANSFORMATIONS
+from .contract import DERIVATIVES, ROWS, SHAPES, TRANSFORMATIONS
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 
@@ -117,7 +117,7 @@ def competitions():
         return task, digits(score), reference, f"{run['covered']:.0%}", f"{run['seconds']} s"
 
     yield row("La Jolla's tides, RMS error (ft)", tides["RMS"], f"{tides['NOAA']:.3f}, NOAA's table", tides)
-    references = f"{M4_BEST}, the best entry of 2018; 0.61 to 0.68, pretrained networks"
+    references = f"{M4_BEST}, the best entry of 2018; 0.681, the best zero-shot network"
     yield row("M4 Hourly, MASE", m4["MASE"], references, m4)
     for kind in ("monthly", "quarterly"):
         run = found[f"m3_{kind}"]
@@ -312,6 +312,42 @@ def refits():
         yield name, *(duration(run[key]) for key in ("first", "warm", "refits", "fits")), times(run["ratio"])
 
 
+def batch_speed():
+    yield "records", "`jit(vmap(fit))`, first", "warm", "memory", "a loop of `fit(y)`", "over warm"
+    for name, run in numbers("benchmark")["batches"].items():
+        yield (
+            name,
+            duration(run["first"]),
+            duration(run["warm"]),
+            memory(run),
+            duration(run["fits"]),
+            times(run["ratio"]),
+        )
+
+
+def batches():
+    yield "records", "findable modes", "found", "trusted", "false", "found with no settings"
+    for kind, both in numbers("batches").items():
+        own, search = both["max_rank"], both["no settings"]
+        found = [_share(one, "found", "findable") if one.get("findable") else "" for one in (own, search)]
+        yield kind, own["findable"], found[0], own["reported"], own["false"], found[1]
+
+
+def sheets():
+    yield "members", "rates: median", "within 5e-3", "worst", "jkoop's forecast", "`ParametricDMD`'s"
+    for name, one in numbers("stability")["sheets"].items():
+        rates, peer = np.array(one["rates"]), one["ParametricDMD"]
+        within = f"{(rates < 5e-3).sum()} of {len(rates)}"
+        forecasts = (f"{np.median(errors):.1%}" for errors in (one["jkoop"][: len(peer)], peer))
+        yield name, power(np.median(rates)), within, power(rates.max()), *forecasts
+
+
+def onset_coverage():
+    yield "onset", "within the stated 90% error", "median error, over the parameter's range"
+    for name, one in numbers("stability")["onsets"].items():
+        yield name, f"{one['covered']:.0%}", power(one["median error"])
+
+
 def misleading():
     yield "record", "right", "missed, with a warning", "wrong or silent"
     for name, counts in numbers("misleading").items():
@@ -383,11 +419,56 @@ def first_gradient():
 
 
 def transformations():
-    yield "what", "public names", *(f"`{name}`" for name in TRANSFORMATIONS), "in place of an error"
-    for label, row in ROWS.items():
-        cells = ["error" if name in row.refused else "✓" for name in TRANSFORMATIONS]
-        remedy = row.remedy or ("the same call outside" if row.refused else "")
-        yield label, ", ".join(f"`{name}`" for name in row.names), *cells, remedy
+    """Only the rows that refuse something."""
+    yield "under", "this is an error", "in its place"
+    groups = {SHAPES: "`jit`, `vmap`", DERIVATIVES: "`grad`, `jvp`", TRANSFORMATIONS: "all four"}
+    for refused, under in groups.items():
+        for label, row in ROWS.items():
+            if row.refused == refused:
+                yield under, label, row.remedy or "the same call outside"
+
+
+def stars():
+    yield "method", "right", "trusted", "trusted and wrong", "time"
+    for name, one in numbers("uneven")["stars"].items():
+        verdicts = (one["trusted"], one["wrong"]) if one["trusted"] else ("", "")
+        yield name, f"{one['right']} ({one['right'] / one['stars']:.1%})", *verdicts, duration(one["seconds"])
+
+
+def uneven_ring_downs():
+    yield "method", "found", "false", "time"
+    for name, one in numbers("uneven")["ring-downs"].items():
+        yield name, f"{one['found']} of {one['modes']}", one["false"], duration(one["seconds"])
+
+
+def uneven_noise():
+    yield "noise", "records with a trusted oscillation"
+    for name, one in numbers("uneven")["noise"].items():
+        yield name, f"{one['false']} of {one['records']}"
+
+
+def updates():
+    yield "record", "first", "warm", "memory", "over one fit, first", "warm", "online DMD, over warm"
+    for name, run in numbers("benchmark")["updates"].items():
+        fit = run.get("one fit")
+        ratios = [times(run[call] / fit[call]) if fit else "" for call in ("first", "warm")]
+        own = duration(run["first"]), duration(run["warm"]), memory(run)
+        yield _shortened(name), *own, *ratios, times(run["online DMD"] / run["warm"])
+
+
+def sensors():
+    methods = ("trained", "SVD", "LSTM on windows", "LSTM on whole runs")
+    yield "sensors", "steps", "time", *methods
+    for name, one in numbers("sensors").items():
+        errors = [f"{one[method]:.1%}" if method in one else "" for method in methods]
+        yield name, f"{one['steps']:,}", duration(one["seconds"]), *errors
+
+
+def shared_basis():
+    yield "systems", "rank", "pooled SVD", "its own SVD", "shared, trained"
+    for name, by_rank in numbers("shared_basis").items():
+        for rank, errors in by_rank.items():
+            yield name, rank, *map(digits, errors.values())
 
 
 def long_records():

@@ -127,6 +127,10 @@ def refits(folder):
     yield "64 ring-downs", apart(ours.refits, 64, 1000)
 
 
+def batches(folder):
+    yield "1000 of 1000 samples", apart(ours.chosen_in_a_batch, 1000, 100)
+
+
 def ensembles(folder):
     """10,000 trajectories of 200 samples, beside one record of as many samples."""
     for delays, rank in ((20, 4), (50, 4), (80, 16)):
@@ -212,6 +216,19 @@ def streams(folder):
         yield f"{length} samples", apart(ours.from_disk, *record(folder, "tones", length), 2000, 4)
 
 
+def updates(folder):
+    """Two tones in noise, in chunks of 100,000 samples that hold whole cycles."""
+    chunk = np.sin(np.outer(np.arange(10**5), 2 * np.pi * TONES)).sum(1)
+    chunk += 0.1 * np.random.default_rng(0).normal(size=len(chunk))
+    online = apart(peers.online_dmd, chunk[:5000], 100)
+    for count in (10, 100, 1000):
+        figures = apart(ours.streamed, chunk, count, 100, 4)
+        figures["online DMD"] = online * count * len(chunk)
+        if count < 1000:
+            figures["one fit"] = apart(ours.at_once, chunk, count, 100, 4)
+        yield f"{count * len(chunk)} samples", figures
+
+
 def windows(folder):
     for verb in ("fit", "sweep", "learn"):
         figures, rates = apart(ours.long_window, *record(folder, "tones", 10**6), verb, 10_000, 4)
@@ -240,7 +257,7 @@ def main():
         command,
         first_gradient,
     )
-    others = (fits, ensembles, checks, sweeps, gradients, learning, streams, windows)
+    others = (fits, batches, ensembles, checks, sweeps, gradients, learning, streams, updates, windows)
     parts = {part.__name__: part for part in (*first_calls, *others)}
     parser = argparse.ArgumentParser(
         prog="python -m experiments.benchmark", description="Time jkoop and its peers."

@@ -13,6 +13,7 @@ from jkoop._model.plan import Estimate
 from jkoop._subspace.hankel.blocks import chunk_samples, contract, fast_length
 
 from .._misleading import score
+from .._planted import planted
 from .measure import peak_gigabytes, seconds, timed
 
 
@@ -74,6 +75,16 @@ def refits(count, length):
     loops = {"refits": model.refit, "fits": lambda y: jkoop.fit(y, 0.01)}
     loops = {name: seconds(lambda call=call: [call(y) for y in ys])[0] for name, call in loops.items()}
     return figures | loops | {"ratio": loops["fits"] / figures["warm"]}
+
+
+def chosen_in_a_batch(count, looped):
+    """Planted ring-downs and tones. The loop's time is scaled up from the first few."""
+    ys = np.stack([planted(seed, ("ring-down", "offset")[seed % 2], 1000).y for seed in range(count)])
+    batch = jax.jit(jax.vmap(lambda y: jkoop.fit(y, max_rank=12)))
+    figures = timed(lambda: batch(ys))[0]
+    warnings.simplefilter("ignore", jkoop.JkoopWarning)
+    loop = seconds(lambda: [jkoop.fit(y) for y in ys[:looped]])[0] * count / looped
+    return figures | {"fits": loop, "ratio": loop / figures["warm"]}
 
 
 def checks(path, dt, delays, rank):
@@ -176,6 +187,23 @@ def from_disk(path, dt, delays, rank):
     y = np.load(path, mmap_mode="r")
     first = seconds(lambda: jkoop.fit(y, dt, delays=delays, rank=rank, progress=False))[0]
     return {"first": first, "gigabytes": peak_gigabytes()}
+
+
+def streamed(chunk, count, delays, rank):
+    """The chunk again and again, so that the record itself takes no memory."""
+
+    def run():
+        stream = jkoop.Stream(delays=delays, rank=rank)
+        for _ in range(count):
+            stream = stream.update(chunk)
+        return stream.model().eigenvalues
+
+    return timed(run)[0]
+
+
+def at_once(chunk, count, delays, rank):
+    y = np.tile(chunk, count)
+    return timed(lambda: jkoop.fit(y, delays=delays, rank=rank, progress=False).eigenvalues)[0]
 
 
 def long_window(path, dt, verb, delays, rank):

@@ -122,3 +122,16 @@ def propack(path, dt, delays, rank):
             return {}
 
     return timed(solve, compiles=False)
+
+
+def online_dmd(chunk, delays):
+    """Its time for each sample. It updates for one window at a time, and never forms the spectrum here."""
+    from odmd import OnlineDMD
+
+    windows, model = np.lib.stride_tricks.sliding_window_view(chunk, delays).copy(), OnlineDMD(delays)
+
+    def update():
+        for now, later in zip(windows, windows[1:], strict=False):
+            model.update(now, later)
+
+    return timed(update, compiles=False)[0]["warm"] / (len(windows) - 1)

@@ -29,8 +29,23 @@ CLAIMS = {
     "families": lambda n: all(
         one["history"][0] < min(0.03, one["ParametricDMD"][0]) for (one,) in n["forecasts"].values()
     ),
+    "stability": lambda n: (
+        all(one["rates"][0] < 5e-3 for one in n["sheets"].values())
+        and all(one["median error"] < 0.01 for one in n["onsets"].values())
+    ),
+    "batches": lambda n: all(
+        one["max_rank"]["found"] >= 0.8 * one["max_rank"]["findable"] > 10 for one in n.values()
+    ),
+    "uneven": lambda n: (
+        n["stars"]["jkoop"]["right"] >= 2
+        and (one := n["ring-downs"]["jkoop, told nothing"])["found"] == one["modes"]
+    ),
     "smallest_window": lambda n: n["2tau for 0.001"] == pytest.approx([2.18, 2.18]),
     "learned_bases": lambda n: n["Lorenz"]["floor"] < n["Lorenz"]["learned"][0] < 0.6 * n["Lorenz"]["SVD"][0],
+    "sensors": lambda n: n["17, 58"]["trained"] < n["17, 58"]["SVD"] < 0.8,
+    "shared_basis": lambda n: (
+        (one := n["Van der Pol"]["4"])["shared, trained"] < 0.85 * min(one["pooled SVD"], one["its own SVD"])
+    ),
     "forecasts": lambda n: n["El Niño 1+2 (°C)"]["jkoop"][0] < 2.2,  # the record's own spread
     "intervals": lambda n: n["trend with noise"]["40 samples, 8 ahead"] > 0.7,
     "coverage": lambda n: n["planted tones"]["forecast"] > 0.7,
@@ -41,7 +56,7 @@ CLAIMS = {
 
 @pytest.mark.parametrize("name", CLAIMS)
 def test_quick_form(name, tmp_path, request):
-    if name in ("forecasts", "competitions"):
+    if name in ("forecasts", "competitions", "uneven"):
         request.getfixturevalue("data")
     numbers = write(name, tmp_path, quick=True)
     assert CLAIMS[name](numbers), numbers
