@@ -30,7 +30,7 @@ plugins:
             show_source: false
             show_bases: false
             members_order: source
-            filters: ["!^_", "^__call__$", "!^(least_terms|of|sized|matching|cropped|complete|nodes|on_channels|subspace)$"]
+            filters: ["!^_", "^__call__$", "!^(least_terms|sized|matching|cropped|complete|nodes|on_channels|subspace)$"]
 nav:
   - Getting started: index.md
   - Questions:
@@ -45,6 +45,8 @@ nav:
       - sweeps.md
       - fields.md
       - data.md
+      - uneven.md
+      - streams.md
       - transformations.md
       - scale.md
       - troubleshooting.md
@@ -58,12 +60,18 @@ nav:
       - Control: notebooks/control.ipynb
       - A parameter sweep: notebooks/sweep.ipynb
       - Families of systems: notebooks/families.ipynb
+      - A flutter boundary from noise: notebooks/flutter.ipynb
       - Learning a basis: notebooks/learning.ipynb
+      - A field from two sensors: notebooks/sensors.ipynb
+      - A filter bank in your own loop: notebooks/filter-bank.ipynb
       - Fitting a parameter by gradient: notebooks/gradients.ipynb
+  - Benchmarks:
+      - benchmarks.md
+      - accuracy.md
+      - learning-studies.md
   - Reference:
       - method.md
       - paper.md
-      - benchmarks.md
       - pydmd.md
       - upgrading.md
       - api.md
