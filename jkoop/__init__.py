@@ -66,7 +66,7 @@ if TYPE_CHECKING:
     from ._learn.run import Run
     from .systems._simulate import simulate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # These are loaded on first use, because Diffrax, Optax, SciPy, pandas and Matplotlib are slow to import.
 _MODULES = ("baselines", "losses", "plot", "systems", "theory")
