@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
-from scipy.interpolate import CubicSpline, make_interp_spline
+from scipy.interpolate import CubicSpline, KroghInterpolator, make_interp_spline
 
 from ..._numerics.namespace import xp
 
@@ -77,10 +77,12 @@ def weights(
 ) -> Float[np.ndarray, "2 points members"]:
     """Of the members in the spline at those points, and in one of another degree, to compare with."""
     at, data = values[knots], np.eye(len(values))[knots]
-    degree = 5 if len(at) > 5 else 4 if len(at) == 5 else len(at) - 2
-    second = (
-        make_interp_spline(at, data, degree)(points) if degree > 0 else 0 * points[:, None] + data.mean(0)
-    )
+    if len(at) == 5:  # the quartic through them, which older SciPy has no spline for
+        second = KroghInterpolator(at, data)(points)
+    elif len(at) > 2:
+        second = make_interp_spline(at, data, 5 if len(at) > 5 else len(at) - 2)(points)
+    else:
+        second = 0 * points[:, None] + data.mean(0)
     return np.stack([_spline(at, data)(points), second])
 
 
