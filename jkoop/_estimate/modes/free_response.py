@@ -50,7 +50,8 @@ def is_free_response(
     doubtful |= _shapes_one_peak(rates, fits, energies, plain.longest) & (strengths < _CLEAR)
     has_break = _has_burst(white_fits) | (summed(_stands_still, plain.values, fits) > 0)
     oscillates = xp.abs(rates.imag) > _reach(rates, plain.longest)
-    is_free = ~(doubtful & oscillates).any() & ~has_break
+    matters = energies > xp.finfo(energies.dtype).eps * energies.max()  # else it is fitted to round-off
+    is_free = ~(doubtful & oscillates & matters).any() & ~has_break
     return is_free, is_free & ~doubtful
 
 
