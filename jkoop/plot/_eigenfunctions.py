@@ -48,9 +48,9 @@ def eigenfunctions(
     Example:
         ```python
         k, starts = np.arange(60), np.linspace(0.2, 2, 9)[:, None]
-        z = (1 + (starts - 1) * 0.9**k) * np.exp(0.3j * k + 9j * starts)  # spirals towards a circle
+        z = (1 + (starts - 1) * 0.7**k) * np.exp(0.3j * k + 9j * starts)  # spirals towards a circle
         y = jkoop.Trajectories(np.stack([z.real, z.imag], -1))
-        jkoop.plot.eigenfunctions(jkoop.fit(y, delays=5, rank=4), y, modes=[0])
+        jkoop.plot.eigenfunctions(jkoop.fit(y, delays=15, rank=4), y, modes=[0])
         ```
     """
     require_single(model)
