@@ -227,6 +227,8 @@ def updates(folder):
         if count < 1000:
             figures["one fit"] = apart(ours.at_once, chunk, count, 100, 4)
         yield f"{count * len(chunk)} samples", figures
+        if count == 100:
+            yield "10000000 samples, under `jit`", figures | apart(ours.streamed, chunk, count, 100, 4, True)
 
 
 def windows(folder):

@@ -189,13 +189,14 @@ def from_disk(path, dt, delays, rank):
     return {"first": first, "gigabytes": peak_gigabytes()}
 
 
-def streamed(chunk, count, delays, rank):
+def streamed(chunk, count, delays, rank, jitted=False):
     """The chunk again and again, so that the record itself takes no memory."""
+    update = jax.jit(jkoop.Stream.update) if jitted else jkoop.Stream.update
 
     def run():
         stream = jkoop.Stream(delays=delays, rank=rank)
         for _ in range(count):
-            stream = stream.update(chunk)
+            stream = update(stream, chunk)
         return stream.model().eigenvalues
 
     return timed(run)[0]
