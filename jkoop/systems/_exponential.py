@@ -7,6 +7,8 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ._stateless import StatelessSolver
+
 _TAYLOR_TERMS = 18
 """The series of φ₃ has converged to float64's round-off by then, for |z| < 1."""
 
@@ -26,24 +28,15 @@ def phi_functions(z: Float[Array, "..."]) -> list[Float[Array, "..."]]:
     return [jnp.where(is_small, near, far) for near, far in zip(backwards, forwards, strict=True)]
 
 
-class Krogstad(diffrax.AbstractAdaptiveSolver):
+class Krogstad(StatelessSolver):
     """Krogstad's ETDRK4, which takes the linear part exactly, so that only accuracy limits its step.
 
     The term is the nonlinear part, and `args.linear_rates` the linear one. The error is what would change if
     the last stage were taken at the result.
     """
 
-    term_structure = diffrax.AbstractTerm
-    interpolation_cls = diffrax.LocalLinearInterpolation
-
     def order(self, terms: Any) -> int:
         return 4
-
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
-        return terms.vf(t0, y0, args)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> None:
-        return None
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: None, made_jump: Any

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ._stateless import StatelessSolver
+
 
 def with_counted_stages(solver: Any) -> Any:
     """A user's subclass may step in its own way, so it stays as it is."""
@@ -18,24 +20,16 @@ def with_counted_stages(solver: Any) -> Any:
     return _Explicit(solver) if explicit else solver
 
 
-class _Explicit(diffrax.AbstractAdaptiveSolver):
+class _Explicit(StatelessSolver):
     """For one real array and one `ODETerm`. Steps end on the samples, so nothing is interpolated."""
 
     method: Any
-    term_structure = diffrax.AbstractTerm
-    interpolation_cls = diffrax.LocalLinearInterpolation
 
     def order(self, terms: Any) -> int:
         return self.method.order(terms)
 
     def error_order(self, terms: Any) -> Any:
         return self.method.error_order(terms)
-
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
-        return terms.vf(t0, y0, args)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> None:
-        return None
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: None, made_jump: Any
