@@ -39,8 +39,9 @@ def spread_branches(members: list[MemberModes], resolution: float) -> Int[np.nda
     starts = np.argsort([-_separation(member) for member in members], stable=True)[:_STARTS]
     runs = [_Spread(members, distances, linked, resolution).run(start) for start in starts]
     branches = [dict(branch) for branch in min(runs, key=lambda run: run[0])[1]]
+    covariance = _covariance(distances)
     for pair in [*itertools.combinations(branches, 2)] * _REVISIONS:
-        _uncross(*pair, members, places, _covariance(distances))
+        _uncross(*pair, members, places, covariance)
     return as_table([list(branch.items()) for branch in branches], members)
 
 

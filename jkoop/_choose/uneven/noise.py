@@ -42,7 +42,7 @@ def standing_of(samples: Samples, fitted: Fitted) -> Standing:
     white = _Noise(columns.conj().T @ (weights[:, None] * columns), 0.0)
 
     def against(speed: float, memories: np.ndarray, doubted: np.ndarray) -> Standing:
-        noises = _coloured_noises(samples, weights, columns, speed, samples.span * memories)
+        noises = _coloured_noises(samples, weights, columns, white.gram, speed, samples.span * memories)
         return _best_subset(samples, fitted, amplitudes, [white, *noises], doubted)
 
     stands_out, levels = against(0, np.geomspace(2 / len(waves), 3, _MEMORIES), every)
@@ -86,7 +86,12 @@ def _best_subset(
 
 
 def _coloured_noises(
-    samples: Samples, weights: np.ndarray, columns: np.ndarray, speed: float, memories: np.ndarray
+    samples: Samples,
+    weights: np.ndarray,
+    columns: np.ndarray,
+    white: np.ndarray,
+    speed: float,
+    memories: np.ndarray,
 ) -> Iterator[_Noise]:
     """A wave whose two amplitudes wander as Ornstein–Uhlenbeck processes. At no speed it is red noise.
 
@@ -97,7 +102,7 @@ def _coloured_noises(
     reading = np.stack([np.cos(speed * samples.times), np.sin(speed * samples.times)], 1)
     weighted = weights[:, None] * reading
     forcing = (weighted[..., None] * columns[:, None]).reshape(-1, columns.shape[1])
-    white, across = columns.conj().T @ (weights[:, None] * columns), weighted[:, :1] * reading * [0, 1]
+    across = weighted[:, :1] * reading * [0, 1]
     for memory, strength in itertools.product(memories, _STRENGTHS):
         lags = np.maximum(np.diff(samples.times, prepend=-np.inf) / memory, 1e-7).repeat(2)
         carried, precisions = np.exp(-lags), -1 / (strength * np.expm1(-2 * lags))

@@ -42,6 +42,8 @@ def default_band(times: Float[np.ndarray, " time"]) -> tuple[float, float]:
     """Up to the Nyquist rate of the short steps, and past every strong alias, as of a daily round."""
     span, nyquist = times[-1], 0.5 / np.quantile(np.diff(times), _SHORT_STEPS)
     most, step = MOST_FREQUENCIES / (OVERSAMPLING * span), 1 / (OVERSAMPLING * span)
+    if (grid := _grid_step(times)) is not None:
+        return 0.0, min(0.5 / grid, most)
     count = round(min(_REACH * nyquist, most / 4) / step)
     window = np.abs(fourier_sums(times, np.ones((len(times), 1)), 0, 2 * np.pi * step, count)[:, 0]) / len(
         times
@@ -49,8 +51,6 @@ def default_band(times: Float[np.ndarray, " time"]) -> tuple[float, float]:
     # Above the main lobe, and above what random times would reach.
     tall = np.flatnonzero(window > max(0.5, math.sqrt(2 * math.log(count) / len(times))))
     tall = tall[tall * step > 0.5 * len(times) / span]
-    if (grid := _grid_step(times)) is not None:
-        return 0.0, min(0.5 / grid, most)
     return 0.0, min(max(nyquist, (tall[0] + tall[-1]) * step if len(tall) else 0), most)
 
 
