@@ -35,8 +35,8 @@ from .modes.projection import NewtonSystem, Pieces, Prior, best_rates
 from .modes.trust import outsized
 
 _STEPS = 40
-_LEAST_LEVEL = 16
-"""Squared standard errors, for the constant to be trusted."""
+LEAST_LEVEL = 16
+"""Squared standard errors, for the constant to be kept and trusted."""
 
 
 class UnevenPlan(Plan):
@@ -108,11 +108,12 @@ def _estimate(
     level = stop_gradient(xp.where(present, values, 0).sum(0) / present.sum())
     scaled = xp.where(present, (zero_filled(values) - level) * plan.gains, xp.nan)
     times = (times / stop_gradient(dt)).astype(scaled.real.dtype)
-    pieces = Pieces.at_times(scaled, times, weights_of(errors, plan.scatter))
+    weights = weights_of(errors, plan.scatter)
+    pieces = Pieces.at_times(scaled, times, weights)
     prior = dataclasses.replace(plan.prior, rates=in_double_precision(plan.prior.rates))
     rates, converged = best_rates(pieces, prior, steps=_STEPS)
 
-    fit = LinearFit.of(scaled, rates, weights_of(errors, plan.scatter), times)
+    fit = LinearFit.of(scaled, rates, weights, times)
     is_constant = xp.arange(len(rates)) == 0
     fit = fit._replace(amplitudes=fit.amplitudes + is_constant[:, None] * level * plan.gains)
     shapes = fit.amplitudes / (plan.gains * unit)
@@ -178,5 +179,5 @@ def _verdict(
     # The harmonics prove a period together, but each must also pay for itself against the noise near it.
     is_proved = (plan.periods @ gains > plan.thresholds) & (gains > math.log(len(fit.residual)))
     return ModeErrors(growth, speed, amplitude), xp.where(
-        xp.arange(count) == 0, wald > _LEAST_LEVEL, is_proved
+        xp.arange(count) == 0, wald > LEAST_LEVEL, is_proved
     )

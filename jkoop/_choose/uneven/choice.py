@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from ..._data.irregular import Uneven
 from ..._data.record import checked_step
-from ..._estimate.uneven import LineStatistics, UnevenPlan
+from ..._estimate.uneven import LEAST_LEVEL, LineStatistics, UnevenPlan
 from ..._model.origin import Origin
 from ..._model.plan import Choice, Problem
 from ..._model.uneven import weights_of
@@ -28,8 +28,6 @@ _FIRST_SCATTER = 0.1
 """As a share of the record's spread. While lines are missing, the misfit is not that of the errors alone."""
 _SLOW_MARGIN, _FEWEST_CYCLES = 30, 3
 """A line that makes fewer cycles looks much like red noise, and needs so many times the power."""
-_CLEAR_LEVEL = 16
-"""Squared standard errors, for the model to have the constant."""
 
 
 def choose_uneven(record: Uneven) -> Choice:
@@ -126,7 +124,7 @@ def _plan(
         gains=gains,
         scatter=np.asarray(scatter),
         delays=int(np.clip(samples.span * finer / 4, 2 * len(fitted.owners) + 2, _MOST_DELAYS)),
-        has_constant=bool(level > _CLEAR_LEVEL * statistics.variance or is_slow.any() or not len(kept)),
+        has_constant=bool(level > LEAST_LEVEL * statistics.variance or is_slow.any() or not len(kept)),
     )
     return plan, step / finer, remarks
 
