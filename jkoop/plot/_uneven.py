@@ -46,7 +46,10 @@ def folded(
     ax = axes(ax, "phase (cycles)", "signal (data units)", f"Folded at {period:.7g} ({time_unit(model)})")
     _samples(ax, record.times / period % 1, record, channel)
     phases = np.linspace(0, 1, _POINTS)
-    return _curve(ax, phases, model, record, (record.times[-1] // (2 * period) + phases) * period, channel)
+    times = (record.times[-1] // (2 * period) + phases) * period
+    ax.plot(phases, _fitted(model, record, times, channel), color=RED, label="model", zorder=3)
+    legend(ax)
+    return ax
 
 
 def along_time(model: Model, y: RecordLike, ax: Axes) -> Axes:
@@ -54,14 +57,7 @@ def along_time(model: Model, y: RecordLike, ax: Axes) -> Axes:
     ax = axes(ax, f"time ({time_unit(model)})", "signal (data units)", "Record")
     _samples(ax, record.times, record, 0)
     ax.plot(
-        record.times,
-        np.asarray(model.forecast_at(record, record.times - record.times[-1]))
-        .reshape(len(record.times), -1)[:, 0]
-        .real,
-        ".",
-        color=RED,
-        markersize=2,
-        label="model",
+        record.times, _fitted(model, record, record.times, 0), ".", color=RED, markersize=2, label="model"
     )
     legend(ax)
     return ax
@@ -91,10 +87,6 @@ def _samples(ax: Axes, places: np.ndarray, record: Uneven, channel: int) -> None
     )
 
 
-def _curve(
-    ax: Axes, places: np.ndarray, model: Model, record: Uneven, times: np.ndarray, channel: int
-) -> Axes:
-    values = np.asarray(model.forecast_at(record, times - record.times[-1])).reshape(len(times), -1)
-    ax.plot(places, values[:, channel].real, color=RED, label="model", zorder=3)
-    legend(ax)
-    return ax
+def _fitted(model: Model, record: Uneven, times: np.ndarray, channel: int) -> np.ndarray:
+    values = np.asarray(model.forecast_at(record, times - record.times[-1]))
+    return values.reshape(len(times), -1)[:, channel].real
